@@ -1,0 +1,262 @@
+//! Writing RESP. Callers name what a reply means; the version decides how it is spelt.
+
+use crate::format_double;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Version {
+    #[default]
+    Resp2,
+    Resp3,
+}
+
+/// Appends a command, as an array of bulk strings.
+pub fn write_request<A: AsRef<[u8]>>(out: &mut Vec<u8>, args: &[A]) {
+    Reply::new(out, Version::Resp2).bulks(args.iter());
+}
+
+/// Appends replies to a buffer.
+pub struct Reply<'a> {
+    out: &'a mut Vec<u8>,
+    version: Version,
+}
+
+impl<'a> Reply<'a> {
+    #[inline]
+    pub fn new(out: &'a mut Vec<u8>, version: Version) -> Self {
+        Self { out, version }
+    }
+
+    #[inline]
+    pub fn version(&self) -> Version {
+        self.version
+    }
+
+    /// Where the next byte goes, for [`Self::rewind`] and [`Self::array_at`].
+    #[inline]
+    pub fn position(&self) -> usize {
+        self.out.len()
+    }
+
+    /// Discards what was written since `position`.
+    #[inline]
+    pub fn rewind(&mut self, position: usize) {
+        self.out.truncate(position);
+    }
+
+    /// Appends bytes that are RESP already.
+    #[inline]
+    pub fn raw(&mut self, bytes: &[u8]) {
+        self.out.extend_from_slice(bytes);
+    }
+
+    #[inline]
+    pub fn ok(&mut self) {
+        self.raw(b"+OK\r\n");
+    }
+
+    pub fn simple(&mut self, text: impl AsRef<[u8]>) {
+        self.line(b'+', text.as_ref());
+    }
+
+    /// `text` starts with its code, such as `ERR`.
+    pub fn error(&mut self, text: impl AsRef<[u8]>) {
+        self.line(b'-', text.as_ref());
+    }
+
+    #[inline]
+    pub fn integer(&mut self, number: i64) {
+        self.out.push(b':');
+        self.raw(itoa::Buffer::new().format(number).as_bytes());
+        self.raw(b"\r\n");
+    }
+
+    /// An integer reply that counts something.
+    #[inline]
+    pub fn count(&mut self, count: usize) {
+        self.header(b':', count);
+    }
+
+    /// An integer reply of 1 or 0.
+    #[inline]
+    pub fn flag(&mut self, truth: bool) {
+        self.count(usize::from(truth));
+    }
+
+    pub fn boolean(&mut self, truth: bool) {
+        match self.version {
+            Version::Resp2 => self.flag(truth),
+            Version::Resp3 => self.raw(if truth { b"#t\r\n" } else { b"#f\r\n" }),
+        }
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
+        let bytes = bytes.as_ref();
+        self.out.reserve(bytes.len() + 16);
+        self.header(b'$', bytes.len());
+        self.raw(bytes);
+        self.raw(b"\r\n");
+    }
+
+    #[inline]
+    pub fn bulk_or_null(&mut self, bytes: Option<impl AsRef<[u8]>>) {
+        match bytes {
+            Some(bytes) => self.bulk(bytes),
+            None => self.null(),
+        }
+    }
+
+    /// An array of bulk strings.
+    pub fn bulks(&mut self, items: impl ExactSizeIterator<Item = impl AsRef<[u8]>>) {
+        self.array(items.len());
+        items.for_each(|item| self.bulk(item));
+    }
+
+    pub fn double(&mut self, number: f64) {
+        self.text_or_line(b',', format_double(number).as_bytes());
+    }
+
+    pub fn big_number(&mut self, digits: &[u8]) {
+        self.text_or_line(b'(', digits);
+    }
+
+    /// Text for a person to read; `format` is three letters, such as `txt`.
+    pub fn verbatim(&mut self, format: &[u8; 3], text: &[u8]) {
+        if self.version == Version::Resp2 {
+            return self.bulk(text);
+        }
+        self.header(b'=', text.len() + 4);
+        for part in [format, &b":"[..], text, b"\r\n"] {
+            self.raw(part);
+        }
+    }
+
+    #[inline]
+    pub fn null(&mut self) {
+        match self.version {
+            Version::Resp2 => self.raw(b"$-1\r\n"),
+            Version::Resp3 => self.raw(b"_\r\n"),
+        }
+    }
+
+    pub fn null_array(&mut self) {
+        match self.version {
+            Version::Resp2 => self.raw(b"*-1\r\n"),
+            Version::Resp3 => self.null(),
+        }
+    }
+
+    #[inline]
+    pub fn array(&mut self, len: usize) {
+        self.header(b'*', len);
+    }
+
+    /// Makes an array of the `len` elements written since `position`.
+    pub fn array_at(&mut self, position: usize, len: usize) {
+        let end = self.position();
+        self.array(len);
+        let header_len = self.position() - end;
+        self.out[position..].rotate_right(header_len);
+    }
+
+    pub fn set(&mut self, len: usize) {
+        self.aggregate(b'~', len, len);
+    }
+
+    pub fn push(&mut self, len: usize) {
+        self.aggregate(b'>', len, len);
+    }
+
+    pub fn map(&mut self, pairs: usize) {
+        self.aggregate(b'%', pairs, pairs * 2);
+    }
+
+    /// A list of pairs: nested in RESP3, flat in RESP2. Call [`Self::pair`] before each.
+    pub fn pairs(&mut self, pairs: usize) {
+        self.aggregate(b'*', pairs, pairs * 2);
+    }
+
+    pub fn pair(&mut self) {
+        if self.version == Version::Resp3 {
+            self.array(2);
+        }
+    }
+
+    fn aggregate(&mut self, resp3_kind: u8, resp3_len: usize, resp2_len: usize) {
+        match self.version {
+            Version::Resp2 => self.array(resp2_len),
+            Version::Resp3 => self.header(resp3_kind, resp3_len),
+        }
+    }
+
+    fn text_or_line(&mut self, resp3_kind: u8, text: &[u8]) {
+        match self.version {
+            Version::Resp2 => self.bulk(text),
+            Version::Resp3 => self.line(resp3_kind, text),
+        }
+    }
+
+    /// Line breaks become spaces, so that a client's text cannot forge a second reply.
+    fn line(&mut self, kind: u8, text: &[u8]) {
+        let flatten = |&byte| match byte {
+            b'\r' | b'\n' => b' ',
+            byte => byte,
+        };
+        self.out.push(kind);
+        self.out.extend(text.iter().map(flatten));
+        self.raw(b"\r\n");
+    }
+
+    #[inline]
+    fn header(&mut self, kind: u8, len: usize) {
+        let digit = |value: usize| b'0' + value as u8;
+        if len < 10 {
+            self.raw(&[kind, digit(len), b'\r', b'\n']);
+        } else if len < 100 {
+            self.raw(&[kind, digit(len / 10), digit(len % 10), b'\r', b'\n']);
+        } else {
+            self.out.push(kind);
+            self.raw(itoa::Buffer::new().format(len).as_bytes());
+            self.raw(b"\r\n");
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn written(version: Version, write: impl Fn(&mut Reply)) -> String {
+        let mut out = Vec::new();
+        write(&mut Reply::new(&mut out, version));
+        String::from_utf8(out).unwrap()
+    }
+
+    #[test]
+    fn each_version_has_its_own_spelling() {
+        let write = |reply: &mut Reply| {
+            reply.map(1);
+            reply.double(1.5);
+            reply.null();
+        };
+        assert_eq!(written(Version::Resp2, write), "*2\r\n$3\r\n1.5\r\n$-1\r\n");
+        assert_eq!(written(Version::Resp3, write), "%1\r\n,1.5\r\n_\r\n");
+    }
+
+    #[test]
+    fn an_error_stays_on_one_line() {
+        let text = written(Version::Resp2, |reply| reply.error("ERR a\r\n+OK"));
+        assert_eq!(text, "-ERR a  +OK\r\n");
+    }
+
+    #[test]
+    fn an_array_header_can_follow_its_elements() {
+        let text = written(Version::Resp2, |reply| {
+            reply.ok();
+            let start = reply.position();
+            reply.integer(-4);
+            reply.array_at(start, 1);
+        });
+        assert_eq!(text, "+OK\r\n*1\r\n:-4\r\n");
+    }
+}
