@@ -1,5 +1,7 @@
 //! RESP2 and RESP3, bytes in and bytes out. Nothing here knows of keys or sockets.
 //!
+//! - `parser`: finds requests in a byte stream; `inline` splits the ones typed by hand.
+//! - `request`: a request's words, borrowed or owned.
 //! - `token`: reads replies one element at a time, without allocating.
 //! - `frame`: reads a whole reply into a tree.
 //! - `reply`: writes replies, and requests, in either protocol version.
@@ -8,11 +10,17 @@
 #![forbid(unsafe_code)]
 
 mod frame;
+mod inline;
 mod number;
+mod parser;
 mod reply;
+mod request;
 mod token;
 
 pub use frame::Frame;
-pub use number::{format_double, parse_integer};
+pub use inline::split_words;
+pub use number::{format_double, parse_double, parse_integer};
+pub use parser::{Allowance, Parser, ProtocolError};
 pub use reply::{Reply, Version, write_request};
+pub use request::{Request, Span, Words};
 pub use token::{MalformedReply, Token};

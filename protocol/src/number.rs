@@ -27,6 +27,15 @@ pub fn parse_integer(text: &[u8]) -> Option<i64> {
     }
 }
 
+/// Reads a decimal or an infinity. NaN, and numbers too large or too small to hold, are refused.
+pub fn parse_double(text: &[u8]) -> Option<f64> {
+    let value: f64 = std::str::from_utf8(text).ok()?.parse().ok()?;
+    let mut mantissa = text.iter().take_while(|byte| !matches!(byte, b'e' | b'E'));
+    let out_of_range =
+        (value.is_infinite() || value == 0.0) && mantissa.any(|byte| matches!(byte, b'1'..=b'9'));
+    (!value.is_nan() && !out_of_range).then_some(value)
+}
+
 /// The shortest text that reads back as `value`, laid out as Redis lays out scores.
 pub fn format_double(value: f64) -> String {
     const WHOLE_LIMIT: f64 = (i64::MAX / 2) as f64;

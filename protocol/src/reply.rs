@@ -18,12 +18,37 @@ pub fn write_request<A: AsRef<[u8]>>(out: &mut Vec<u8>, args: &[A]) {
 pub struct Reply<'a> {
     out: &'a mut Vec<u8>,
     version: Version,
+    /// The buffer's length at which bulk strings stop being written.
+    ceiling: usize,
+    overflowed: bool,
 }
 
 impl<'a> Reply<'a> {
     #[inline]
     pub fn new(out: &'a mut Vec<u8>, version: Version) -> Self {
-        Self { out, version }
+        Self {
+            out,
+            version,
+            ceiling: usize::MAX,
+            overflowed: false,
+        }
+    }
+
+    /// Stops writing bulk strings once `max_bytes` have been added; see [`Self::overflowed`].
+    #[inline]
+    pub fn limited_to(mut self, max_bytes: usize) -> Self {
+        self.ceiling = self.out.len().saturating_add(max_bytes);
+        self
+    }
+
+    /// The limit was passed, so what was written is incomplete and must not be sent.
+    #[inline]
+    pub fn overflowed(&self) -> bool {
+        self.overflowed
+    }
+
+    pub fn set_version(&mut self, version: Version) {
+        self.version = version;
     }
 
     #[inline]
@@ -92,6 +117,10 @@ impl<'a> Reply<'a> {
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
         let bytes = bytes.as_ref();
+        if self.out.len() + bytes.len() > self.ceiling {
+            self.overflowed = true;
+            return;
+        }
         self.out.reserve(bytes.len() + 16);
         self.header(b'$', bytes.len());
         self.raw(bytes);

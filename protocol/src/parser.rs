@@ -1,0 +1,252 @@
+//! Reading requests from a byte stream that may stop at any byte.
+
+use crate::{Request, Span, Words, parse_integer, split_words};
+
+/// The longest inline command, or header line.
+const MAX_LINE_LEN: usize = 64 * 1024;
+/// Spans kept allocated between requests.
+const SPARE_SPANS: usize = 1024;
+
+/// The client broke the protocol: it gets this error, and its connection is closed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum ProtocolError {
+    #[error("Protocol error: invalid multibulk length")]
+    InvalidWordCount,
+    #[error("Protocol error: invalid bulk length")]
+    InvalidBulkLength,
+    #[error("Protocol error: unauthenticated multibulk length")]
+    UnauthenticatedWordCount,
+    #[error("Protocol error: unauthenticated bulk length")]
+    UnauthenticatedBulkLength,
+    #[error("Protocol error: too big mbulk count string")]
+    WordCountTooLong,
+    #[error("Protocol error: too big bulk count string")]
+    BulkLengthTooLong,
+    #[error("Protocol error: too big inline request")]
+    InlineTooLong,
+    #[error("Protocol error: unbalanced quotes in request")]
+    UnbalancedQuotes,
+    #[error("Protocol error: invalid CRLF in request")]
+    InvalidLineEnd,
+    #[error("Protocol error: expected '$', got '{}'", char::from(*.0))]
+    ExpectedBulk(u8),
+}
+
+/// How much a client may announce.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Allowance {
+    /// Just enough for AUTH or HELLO.
+    Unauthenticated,
+    Bulk {
+        max_len: usize,
+    },
+}
+
+/// Remembers how far it got in an incomplete request, so no byte is scanned twice. It allocates
+/// for words that have arrived, never for ones that were only announced.
+#[derive(Debug, Default)]
+pub struct Parser {
+    spans: Vec<Span>,
+    /// Where the next word's header starts.
+    scanned: usize,
+    /// Words yet to come; zero between requests.
+    missing: usize,
+    /// The last request, if it was inline: unquoting makes its words differ from the input.
+    inline: Option<Request>,
+}
+
+impl Parser {
+    /// Returns the length of the request that starts `input`, or `None` until it is all there; then
+    /// call again with the same bytes and more. A request may have no words.
+    #[inline]
+    pub fn parse(
+        &mut self,
+        input: &[u8],
+        allowance: Allowance,
+    ) -> Result<Option<usize>, ProtocolError> {
+        let mut at = self.scanned;
+        if self.missing == 0 {
+            match input.first() {
+                None => return Ok(None),
+                Some(b'*') => {}
+                Some(_) => return self.parse_inline(input),
+            }
+            let Some((count, header_len)) = header(input, ProtocolError::WordCountTooLong)? else {
+                return Ok(None);
+            };
+            let count = count.filter(|&count| count <= i64::from(i32::MAX));
+            let count = count.ok_or(ProtocolError::InvalidWordCount)?;
+            if count > 10 && allowance == Allowance::Unauthenticated {
+                return Err(ProtocolError::UnauthenticatedWordCount);
+            }
+            self.inline = None;
+            self.spans.clear();
+            self.missing = count.max(0) as usize;
+            at = header_len;
+        }
+        while self.missing > 0 {
+            let Some(span) = bulk(input, at, allowance)? else {
+                self.scanned = at;
+                return Ok(None);
+            };
+            self.spans.push(span);
+            self.missing -= 1;
+            at = span.end as usize + 2;
+        }
+        Ok(Some(at))
+    }
+
+    /// The request that [`Self::parse`] just found in `input`.
+    #[inline]
+    pub fn words<'a>(&'a self, input: &'a [u8]) -> Words<'a> {
+        match &self.inline {
+            Some(request) => request.words(),
+            None => Words::from_parts(input, &self.spans),
+        }
+    }
+
+    /// Like [`Self::words`], but takes over the buffer instead of borrowing it.
+    pub fn take_request(&mut self, input: Vec<u8>) -> Request {
+        self.inline.take().unwrap_or_else(|| Request {
+            bytes: input,
+            spans: std::mem::take(&mut self.spans),
+        })
+    }
+
+    /// Gives back the memory that an unusually long request left behind.
+    pub fn trim(&mut self) {
+        if self.missing == 0 && self.spans.capacity() > SPARE_SPANS {
+            self.spans = Vec::new();
+        }
+    }
+
+    #[cold]
+    fn parse_inline(&mut self, input: &[u8]) -> Result<Option<usize>, ProtocolError> {
+        match memchr::memchr(b'\n', input) {
+            Some(end) => {
+                self.inline = Some(split_words(&input[..end])?);
+                Ok(Some(end + 1))
+            }
+            None if input.len() > MAX_LINE_LEN => Err(ProtocolError::InlineTooLong),
+            None => Ok(None),
+        }
+    }
+}
+
+#[inline(always)]
+fn bulk(input: &[u8], at: usize, allowance: Allowance) -> Result<Option<Span>, ProtocolError> {
+    let rest = &input[at..];
+    let Some((len, header_len)) = header(rest, ProtocolError::BulkLengthTooLong)? else {
+        return Ok(None);
+    };
+    if rest[0] != b'$' {
+        return Err(ProtocolError::ExpectedBulk(rest[0]));
+    }
+    let len = len.and_then(|len| usize::try_from(len).ok());
+    let len = len.ok_or(ProtocolError::InvalidBulkLength)?;
+    match allowance {
+        Allowance::Bulk { max_len } if len > max_len => {
+            return Err(ProtocolError::InvalidBulkLength);
+        }
+        Allowance::Unauthenticated if len > 16 * 1024 => {
+            return Err(ProtocolError::UnauthenticatedBulkLength);
+        }
+        _ => {}
+    }
+    let start = at + header_len;
+    let end = start + len;
+    if end > u32::MAX as usize {
+        return Err(ProtocolError::InvalidBulkLength);
+    }
+    match input.get(end..end + 2) {
+        None => Ok(None),
+        Some(b"\r\n") => Ok(Some(Span {
+            start: start as u32,
+            end: end as u32,
+        })),
+        Some(_) => Err(ProtocolError::InvalidLineEnd),
+    }
+}
+
+/// A header line's number, if it holds one, and the line's length.
+type Header = (Option<i64>, usize);
+
+#[inline(always)]
+fn header(input: &[u8], too_long: ProtocolError) -> Result<Option<Header>, ProtocolError> {
+    let digit = |byte: &u8| i64::from(byte - b'0');
+    match input {
+        [b'$' | b'*', ones @ b'0'..=b'9', b'\r', b'\n', ..] => Ok(Some((Some(digit(ones)), 4))),
+        [
+            b'$' | b'*',
+            tens @ b'1'..=b'9',
+            ones @ b'0'..=b'9',
+            b'\r',
+            b'\n',
+            ..,
+        ] => Ok(Some((Some(digit(tens) * 10 + digit(ones)), 5))),
+        _ => long_header(input, too_long),
+    }
+}
+
+fn long_header(input: &[u8], too_long: ProtocolError) -> Result<Option<Header>, ProtocolError> {
+    let Some(end) = memchr::memchr(b'\r', input) else {
+        return if input.len() > MAX_LINE_LEN {
+            Err(too_long)
+        } else {
+            Ok(None)
+        };
+    };
+    match input.get(end + 1) {
+        None => Ok(None),
+        Some(b'\n') => Ok(Some((input.get(1..end).and_then(parse_integer), end + 2))),
+        Some(_) => Err(ProtocolError::InvalidLineEnd),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ALLOWANCE: Allowance = Allowance::Bulk { max_len: 1 << 20 };
+
+    #[test]
+    fn a_request_may_arrive_a_byte_at_a_time() {
+        let long = [b'x'; 300];
+        let sent = [&b"SET"[..], b"", b"\r\n", &long];
+        let mut bytes = Vec::new();
+        crate::write_request(&mut bytes, &sent);
+        let mut parser = Parser::default();
+        for cut in 0..bytes.len() {
+            assert_eq!(parser.parse(&bytes[..cut], ALLOWANCE), Ok(None));
+        }
+        assert_eq!(parser.parse(&bytes, ALLOWANCE), Ok(Some(bytes.len())));
+        assert!(parser.words(&bytes).iter().eq(sent));
+    }
+
+    #[test]
+    fn an_announced_length_allocates_nothing() {
+        let mut parser = Parser::default();
+        assert_eq!(
+            parser.parse(b"*2000000000\r\n$999999\r\n", ALLOWANCE),
+            Ok(None)
+        );
+        assert_eq!(parser.spans.capacity(), 0);
+    }
+
+    #[test]
+    fn each_fault_has_its_error() {
+        for (input, error) in [
+            ("*x\r\n", ProtocolError::InvalidWordCount),
+            ("*1\r\n$-1\r\n", ProtocolError::InvalidBulkLength),
+            ("*1\r\n$2000000\r\n", ProtocolError::InvalidBulkLength),
+            ("*1\r\n:1\r\n", ProtocolError::ExpectedBulk(b':')),
+            ("*1\r\n$1\r\nabc", ProtocolError::InvalidLineEnd),
+            ("get 'a\r\n", ProtocolError::UnbalancedQuotes),
+        ] {
+            assert_eq!(
+                Parser::default().parse(input.as_bytes(), ALLOWANCE),
+                Err(error)
+            );
+        }
+    }
+}
