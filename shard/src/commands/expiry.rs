@@ -1,0 +1,134 @@
+//! Setting and reading deadlines.
+
+use keyloom_protocol::parse_integer;
+
+use super::prelude::*;
+use crate::UnixMillis;
+
+pub fn commands() -> Vec<Command> {
+    use TimeArg::{Millis, Seconds, UnixMs, UnixSeconds};
+    let setter = |name, handler| row(name, -3, WRITE | FAST, Keys::FIRST, handler);
+    let getter = |name, handler| row(name, 2, READ | FAST, Keys::FIRST, handler);
+    vec![
+        setter("expire", |v, a, r| expire(Seconds, v, a, r))
+            .about("Expires a key after some seconds."),
+        setter("pexpire", |v, a, r| expire(Millis, v, a, r))
+            .about("Expires a key after some milliseconds."),
+        setter("expireat", |v, a, r| expire(UnixSeconds, v, a, r))
+            .about("Expires a key at a Unix time in seconds."),
+        setter("pexpireat", |v, a, r| expire(UnixMs, v, a, r))
+            .about("Expires a key at a Unix time in milliseconds."),
+        getter("ttl", |v, a, r| ttl(Seconds, v, a, r))
+            .about("Returns the seconds that a key has left."),
+        getter("pttl", |v, a, r| ttl(Millis, v, a, r))
+            .about("Returns the milliseconds that a key has left."),
+        getter("expiretime", |v, a, r| ttl(UnixSeconds, v, a, r))
+            .about("Returns a key's deadline in Unix seconds."),
+        getter("pexpiretime", |v, a, r| ttl(UnixMs, v, a, r))
+            .about("Returns a key's deadline in Unix milliseconds."),
+        row("persist", 2, WRITE | FAST, Keys::FIRST, persist).about("Removes a key's deadline."),
+    ]
+}
+
+/// The four ways to state a deadline.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum TimeArg {
+    Seconds,
+    Millis,
+    UnixSeconds,
+    UnixMs,
+}
+
+impl TimeArg {
+    #[inline]
+    pub fn named(option: &[u8]) -> Option<Self> {
+        match option {
+            b"EX" => Some(Self::Seconds),
+            b"PX" => Some(Self::Millis),
+            b"EXAT" => Some(Self::UnixSeconds),
+            b"PXAT" => Some(Self::UnixMs),
+            _ => None,
+        }
+    }
+
+    /// The deadline of SET and its kin, which refuse a time of zero or less.
+    #[inline]
+    pub fn positive_deadline(
+        self,
+        time: &[u8],
+        now: UnixMillis,
+        args: &Args,
+    ) -> Result<UnixMillis> {
+        let time = parse_integer(time).ok_or(Error::NotInteger)?;
+        self.deadline(time, now)
+            .filter(|_| time > 0)
+            .ok_or(Error::InvalidExpiry(args.name()))
+    }
+
+    #[inline]
+    fn deadline(self, time: i64, now: UnixMillis) -> Option<UnixMillis> {
+        let (origin, unit_ms) = self.scale(now);
+        time.checked_mul(unit_ms)?.checked_add(origin)
+    }
+
+    /// Where the count starts, and its unit.
+    #[inline]
+    fn scale(self, now: UnixMillis) -> (UnixMillis, i64) {
+        match self {
+            Self::Seconds => (now, 1000),
+            Self::Millis => (now, 1),
+            Self::UnixSeconds => (0, 1000),
+            Self::UnixMs => (0, 1),
+        }
+    }
+}
+
+fn expire(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let (key, mut time) = (args.bytes()?, args.split_off(1)?);
+    let [mut nx, mut xx, mut gt, mut lt] = [false; 4];
+    while let (Some(word), Some(option)) = (args.peek(), args.keyword()) {
+        match &*option {
+            b"NX" => nx = true,
+            b"XX" => xx = true,
+            b"GT" => gt = true,
+            b"LT" => lt = true,
+            _ => return Err(Error::UnsupportedOption(word.into())),
+        }
+    }
+    if nx && (xx || gt || lt) {
+        return Err(Error::ExpiryNxConflict);
+    }
+    if gt && lt {
+        return Err(Error::ExpiryGtLtConflict);
+    }
+    let new = form
+        .deadline(time.integer()?, view.now)
+        .ok_or(Error::InvalidExpiry(args.name()))?;
+    let mut key = view.open(key);
+    let applies = key.entry().is_some_and(|entry| match entry.deadline() {
+        None => !xx && !gt,
+        Some(old) => !nx && (!gt || new > old) && (!lt || new < old),
+    });
+    if applies {
+        key.expire_at(new);
+    }
+    reply.flag(applies);
+    Ok(())
+}
+
+fn ttl(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let (origin, unit_ms) = form.scale(view.now);
+    reply.integer(
+        match view.inspect(args.bytes()?).map(|entry| entry.deadline()) {
+            None => -2,
+            Some(None) => -1,
+            Some(Some(deadline)) => (deadline - origin).saturating_add(unit_ms / 2) / unit_ms,
+        },
+    );
+    Ok(())
+}
+
+fn persist(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    reply.flag(view.open(args.bytes()?).persist());
+    Ok(())
+}

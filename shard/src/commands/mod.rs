@@ -1,0 +1,39 @@
+//! The data commands. Each family lists its rows of the command table above its handlers.
+
+mod counters;
+mod databases;
+mod expiry;
+mod keys;
+mod lcs;
+mod object;
+mod scan;
+mod strings;
+
+pub use scan::scan_start;
+
+use crate::{Command, Group};
+
+/// What nearly every family needs.
+mod prelude {
+    pub use keyloom_protocol::Reply;
+
+    pub use crate::command::flags::{FAST, GROW, READ, WRITE};
+    pub use crate::command::row;
+    pub use crate::{Args, Command, Error, Flags, Keys, Result, View};
+}
+
+pub fn data_commands() -> impl Iterator<Item = (Group, Command)> {
+    let families = [
+        (Group::Keyspace, keys::commands()),
+        (Group::Keyspace, expiry::commands()),
+        (Group::Keyspace, scan::commands()),
+        (Group::Keyspace, object::commands()),
+        (Group::Keyspace, databases::commands()),
+        (Group::String, strings::commands()),
+        (Group::String, counters::commands()),
+        (Group::String, lcs::commands()),
+    ];
+    families
+        .into_iter()
+        .flat_map(|(group, rows)| rows.into_iter().map(move |row| (group, row)))
+}

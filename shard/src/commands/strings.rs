@@ -1,0 +1,265 @@
+//! Reading and writing strings.
+
+use super::expiry::TimeArg;
+use super::prelude::*;
+use crate::keyspace::{Event, KeyMut, Ttl};
+use crate::{Merge, UnixMillis};
+
+const PAIRS: Keys = Keys::Range {
+    first: 1,
+    last: -1,
+    step: 2,
+};
+
+pub fn commands() -> Vec<Command> {
+    vec![
+        row("get", 2, READ | FAST, Keys::FIRST, get).about("Returns a string."),
+        row("mget", -2, READ | FAST, Keys::ALL, mget)
+            .piecewise(Merge::Join)
+            .about("Returns several strings."),
+        row("getdel", 2, WRITE | FAST, Keys::FIRST, getdel)
+            .about("Returns a string and deletes its key."),
+        row("getex", -2, WRITE | FAST, Keys::FIRST, getex)
+            .about("Returns a string and changes its expiry."),
+        row("getset", 3, GROW | FAST, Keys::FIRST, getset)
+            .about("Replaces a string and returns the old one."),
+        row("set", -3, GROW, Keys::FIRST, set)
+            .about("Stores a string, with optional conditions and expiry."),
+        row("setnx", 3, GROW | FAST, Keys::FIRST, msetnx)
+            .about("Stores a string if its key is free."),
+        row("setex", 4, GROW, Keys::FIRST, setex).about("Stores a string for some seconds."),
+        row("psetex", 4, GROW, Keys::FIRST, psetex).about("Stores a string for some milliseconds."),
+        row("mset", -3, GROW, PAIRS, mset)
+            .piecewise(Merge::Same)
+            .about("Stores several strings."),
+        row("msetnx", -3, GROW, PAIRS, msetnx)
+            .about("Stores several strings if all their keys are free."),
+        row("strlen", 2, READ | FAST, Keys::FIRST, strlen).about("Returns a string's length."),
+        row("append", 3, GROW | FAST, Keys::FIRST, append)
+            .about("Adds bytes to the end of a string."),
+        row("getrange", 4, READ, Keys::FIRST, getrange).about("Returns part of a string."),
+        row("substr", 4, READ, Keys::FIRST, getrange).about("An old name for GETRANGE."),
+        row("setrange", 4, GROW, Keys::FIRST, setrange).about("Overwrites part of a string."),
+    ]
+}
+
+fn get(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    reply.bulk_or_null(view.string(args.bytes()?)?);
+    Ok(())
+}
+
+fn mget(view: &mut View, args: Args, reply: &mut Reply) -> Result {
+    reply.array(args.len());
+    for key in args {
+        reply.bulk_or_null(view.string(key).unwrap_or(None));
+    }
+    Ok(())
+}
+
+/// Replies with the string of a key that is about to change.
+fn reply_with_old(key: &mut KeyMut, reply: &mut Reply) -> Result {
+    key.count_lookup();
+    reply.bulk_or_null(key.string()?);
+    Ok(())
+}
+
+fn getdel(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let mut key = view.open(args.bytes()?);
+    reply_with_old(&mut key, reply)?;
+    key.delete(Event::DEL);
+    Ok(())
+}
+
+fn getset(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let mut key = view.open(args.bytes()?);
+    reply_with_old(&mut key, reply)?;
+    key.set(args.bytes()?, Ttl::Clear, Event::SET);
+    Ok(())
+}
+
+/// The expiry option of SET or GETEX, before its number is read.
+#[derive(Clone, Copy)]
+enum Expiry<'a> {
+    Unstated,
+    /// KEEPTTL for SET, PERSIST for GETEX.
+    Keyword,
+    At(TimeArg, &'a [u8]),
+}
+
+impl<'a> Expiry<'a> {
+    /// An option may be repeated, but not mixed with another.
+    #[inline]
+    fn then(self, option: &[u8], keyword: &[u8], args: &mut Args<'a>) -> Result<Self> {
+        let next = match TimeArg::named(option) {
+            Some(form) => Expiry::At(form, args.bytes()?),
+            None if option == keyword => Expiry::Keyword,
+            None => return Err(Error::Syntax),
+        };
+        match (self, next) {
+            (Expiry::Unstated, _) | (Expiry::Keyword, Expiry::Keyword) => Ok(next),
+            (Expiry::At(old, _), Expiry::At(new, _)) if old == new => Ok(next),
+            _ => Err(Error::Syntax),
+        }
+    }
+}
+
+fn getex(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let (name, now) = (args.bytes()?, view.now);
+    let mut expiry = Expiry::Unstated;
+    while let Some(option) = args.keyword() {
+        expiry = expiry.then(&option, b"PERSIST", &mut args)?;
+    }
+    let deadline = match expiry {
+        Expiry::At(form, time) => Some(form.positive_deadline(time, now, &args)?),
+        _ => None,
+    };
+    let mut key = view.open(name);
+    reply_with_old(&mut key, reply)?;
+    if let Some(deadline) = deadline {
+        key.expire_at(deadline);
+    } else if matches!(expiry, Expiry::Keyword) {
+        key.persist();
+    }
+    Ok(())
+}
+
+fn set(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let (name, value, now) = (args.bytes()?, args.bytes()?, view.now);
+    let (mut must_exist, mut returns_old, mut expiry) = (None, false, Expiry::Unstated);
+    while let Some(option) = args.keyword() {
+        match &*option {
+            b"NX" if must_exist != Some(true) => must_exist = Some(false),
+            b"XX" if must_exist != Some(false) => must_exist = Some(true),
+            b"GET" => returns_old = true,
+            option => expiry = expiry.then(option, b"KEEPTTL", &mut args)?,
+        }
+    }
+    let ttl = match expiry {
+        Expiry::Unstated => Ttl::Clear,
+        Expiry::Keyword => Ttl::Keep,
+        Expiry::At(form, time) => Ttl::Until(form.positive_deadline(time, now, &args)?),
+    };
+    let mut key = view.open(name);
+    let allowed = must_exist.is_none_or(|must_exist| must_exist == key.exists());
+    match (returns_old, allowed) {
+        (true, _) => reply_with_old(&mut key, reply)?,
+        (false, true) => reply.ok(),
+        (false, false) => reply.null(),
+    }
+    if allowed {
+        store(&mut key, value, ttl, now);
+    }
+    Ok(())
+}
+
+#[inline]
+fn store(key: &mut KeyMut, value: &[u8], ttl: Ttl, now: UnixMillis) {
+    if matches!(ttl, Ttl::Until(deadline) if deadline <= now) {
+        key.delete(Event::DEL);
+        return;
+    }
+    key.set(value, ttl, Event::SET);
+    if matches!(ttl, Ttl::Until(_)) {
+        key.notify(Event::EXPIRE);
+    }
+}
+
+fn setex(view: &mut View, args: Args, reply: &mut Reply) -> Result {
+    set_for(TimeArg::Seconds, view, args, reply)
+}
+
+fn psetex(view: &mut View, args: Args, reply: &mut Reply) -> Result {
+    set_for(TimeArg::Millis, view, args, reply)
+}
+
+fn set_for(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let (name, time, now) = (args.bytes()?, args.bytes()?, view.now);
+    let ttl = Ttl::Until(form.positive_deadline(time, now, &args)?);
+    store(&mut view.open(name), args.bytes()?, ttl, now);
+    reply.ok();
+    Ok(())
+}
+
+fn mset(view: &mut View, args: Args, reply: &mut Reply) -> Result {
+    for (key, value) in args.pairs()? {
+        view.open(key).set(value, Ttl::Clear, Event::SET);
+    }
+    reply.ok();
+    Ok(())
+}
+
+fn msetnx(view: &mut View, args: Args, reply: &mut Reply) -> Result {
+    let pairs = args.pairs()?;
+    let all_free = pairs.clone().all(|(key, _)| !view.open(key).exists());
+    for (key, value) in pairs.filter(|_| all_free) {
+        view.open(key).set(value, Ttl::Clear, Event::SET);
+    }
+    reply.flag(all_free);
+    Ok(())
+}
+
+fn strlen(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    reply.count(view.string(args.bytes()?)?.map_or(0, <[u8]>::len));
+    Ok(())
+}
+
+fn append(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let max_len = view.settings.max_string_len;
+    let (mut key, suffix) = (view.open(args.bytes()?), args.bytes()?);
+    let len = key.string()?.map_or(0, <[u8]>::len) + suffix.len();
+    if len > max_len {
+        return Err(Error::StringTooLong);
+    }
+    if key.exists() {
+        let mut string = key.edit_or_create::<Vec<u8>>()?;
+        make_room(&mut string, len);
+        string.extend_from_slice(suffix);
+        string.record("append");
+    } else {
+        key.set(
+            suffix,
+            Ttl::Clear,
+            Event::of(crate::value::Kind::String, "append"),
+        );
+    }
+    reply.count(len);
+    Ok(())
+}
+
+/// Grows by a quarter at a time: appends stay cheap, and a long string wastes little.
+pub(super) fn make_room(string: &mut Vec<u8>, len: usize) {
+    if len > string.capacity() {
+        string.reserve_exact(len.max(string.len() + string.len() / 4) - string.len());
+    }
+}
+
+fn getrange(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let (key, start, end) = (args.bytes()?, args.integer()?, args.integer()?);
+    let string = view.string(key)?.unwrap_or_default();
+    let offset = |index: i64| if index < 0 { (string.len() as i64 + index).max(0) } else { index } as usize;
+    let backwards = start < 0 && end < 0 && start > end;
+    let range = offset(start)..string.len().min(offset(end) + 1);
+    reply.bulk(string.get(range).filter(|_| !backwards).unwrap_or_default());
+    Ok(())
+}
+
+fn setrange(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let (name, offset, patch) = (args.bytes()?, args.integer()?, args.bytes()?);
+    let offset = usize::try_from(offset).map_err(|_| Error::OffsetOutOfRange)?;
+    let (end, max_len) = (offset + patch.len(), view.settings.max_string_len);
+    let key = view.open(name);
+    let mut len = key.string()?.map_or(0, <[u8]>::len);
+    if !patch.is_empty() {
+        if end > max_len {
+            return Err(Error::StringTooLong);
+        }
+        len = len.max(end);
+        let mut string = key.edit_or_create::<Vec<u8>>()?;
+        make_room(&mut string, len);
+        string.resize(len, 0);
+        string[offset..end].copy_from_slice(patch);
+        string.record("setrange");
+    }
+    reply.count(len);
+    Ok(())
+}

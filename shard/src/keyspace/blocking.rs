@@ -1,0 +1,178 @@
+//! Blocking commands. A handler that finds nothing writes the reply that it would give inside
+//! MULTI, and calls [`View::block`]. Where blocking is allowed, the server discards that reply and
+//! queues a [`Waiter`] on each key. After any command or transaction that changes such a key, the
+//! waiters' handlers are run again, oldest first, in the same view, until one blocks again.
+//!
+//! So that view must hold all of a waiter's keys. The server sees to it by widening every write to
+//! one of them into a claim on them all.
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use keyloom_protocol::{Reply, Request, Version};
+
+use super::{DbKey, View};
+use crate::value::{Kind, Typed};
+use crate::{Args, Command, UnixMillis};
+
+/// What a handler would wait for.
+#[derive(Debug)]
+pub struct Block {
+    pub keys: Vec<DbKey>,
+    kind: Kind,
+    /// `None` is for ever.
+    pub deadline: Option<UnixMillis>,
+    /// What to run on waking, if not the original request.
+    pub(crate) rewritten: Option<Request>,
+    /// Losing a key, to deletion or to another type, ends the wait too.
+    pub(crate) needs_keys: bool,
+}
+
+#[derive(Debug)]
+pub struct Waiter {
+    pub block: Block,
+    /// The server's name for the connection that waits.
+    pub address: u64,
+    command: Command,
+    request: Request,
+    version: Version,
+    /// Held while the command runs again, so that a timeout falls wholly before or after that.
+    finished: Mutex<bool>,
+}
+
+impl Waiter {
+    /// Ends the wait. Returns false if it had ended already, and an [`Outcome`] is on its way.
+    pub fn cancel(&self) -> bool {
+        !std::mem::replace(&mut self.finished(), true)
+    }
+
+    pub(super) fn is_finished(&self) -> bool {
+        *self.finished()
+    }
+
+    fn finished(&self) -> MutexGuard<'_, bool> {
+        self.finished.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[derive(Debug)]
+pub enum Outcome {
+    Served(Vec<u8>),
+    /// A key was lost, perhaps to expiry, where its fellows are not at hand: send the request anew.
+    Retry(Request),
+}
+
+impl View<'_> {
+    /// Asks to be run again when one of `keys` holds a `T`.
+    pub fn block<'k, T: Typed>(
+        &mut self,
+        keys: impl IntoIterator<Item = &'k [u8]>,
+        deadline: Option<UnixMillis>,
+    ) -> &mut Block {
+        let keys = keys
+            .into_iter()
+            .map(|key| DbKey::new(self.router(), self.db, key))
+            .collect();
+        self.block.insert(Box::new(Block {
+            keys,
+            kind: T::KIND,
+            deadline,
+            rewritten: None,
+            needs_keys: false,
+        }))
+    }
+
+    /// What the last handler would wait for, if anything.
+    #[inline]
+    pub fn take_block(&mut self) -> Option<Box<Block>> {
+        self.block.take()
+    }
+
+    pub fn add_waiter(
+        &mut self,
+        mut block: Block,
+        command: Command,
+        request: Request,
+        version: Version,
+        address: u64,
+    ) -> Arc<Waiter> {
+        let request = block.rewritten.take().unwrap_or(request);
+        let waiter = Arc::new(Waiter {
+            block,
+            address,
+            command,
+            request,
+            version,
+            finished: Mutex::new(false),
+        });
+        for key in &waiter.block.keys {
+            let (shard, key) = self.locate(&key.bytes);
+            let waiters = &mut self.shards[shard]
+                .observers
+                .get_or_add(self.db, key)
+                .waiters;
+            if !waiters
+                .back()
+                .is_some_and(|last| Arc::ptr_eq(last, &waiter))
+            {
+                waiters.push_back(waiter.clone());
+            }
+        }
+        waiter
+    }
+
+    /// Call after each command or transaction.
+    #[inline]
+    pub fn serve_waiters(&mut self) {
+        if !self.effects.ready.is_empty() {
+            self.serve_ready_keys();
+        }
+    }
+
+    fn serve_ready_keys(&mut self) {
+        let db = self.db;
+        while let Some(key) = self.effects.ready.pop_front() {
+            self.db = key.db;
+            let mut place = 0;
+            while let Some(waiter) = self.waiter_at(&key, place) {
+                if let Some(outcome) = self.offer(&waiter, &key) {
+                    self.effects.outcomes.push((waiter, outcome));
+                }
+                place += 1;
+            }
+        }
+        self.db = db;
+    }
+
+    fn waiter_at(&mut self, key: &DbKey, place: usize) -> Option<Arc<Waiter>> {
+        let (shard, _) = self.locate(&key.bytes);
+        self.shards[shard]
+            .observers
+            .get(key.db, key.key())?
+            .waiters
+            .get(place)
+            .cloned()
+    }
+
+    fn offer(&mut self, waiter: &Waiter, key: &DbKey) -> Option<Outcome> {
+        let usable = self
+            .peek(&key.bytes)
+            .is_some_and(|entry| entry.kind() == waiter.block.kind);
+        if !usable {
+            let lost = waiter.block.needs_keys && waiter.cancel();
+            return lost.then(|| Outcome::Retry(waiter.request.clone()));
+        }
+        let mut finished = waiter.finished();
+        if *finished {
+            return None;
+        }
+        let mut out = Vec::new();
+        let mut reply = Reply::new(&mut out, waiter.version);
+        let args = Args::new(waiter.request.words(), waiter.command.spec.name, 1);
+        if let Err(error) = (waiter.command.handler)(self, args, &mut reply) {
+            reply.rewind(0);
+            reply.error(error.to_string());
+        }
+        *finished = self.block.take().is_none();
+        finished.then_some(Outcome::Served(out))
+    }
+}

@@ -1,0 +1,65 @@
+//! Changes to whole databases, in a view of every shard.
+
+use super::{Effects, Keyspace, View};
+use crate::DbIndex;
+use crate::store::Db;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Freeing {
+    Now,
+    Background,
+}
+
+impl View<'_> {
+    pub(crate) fn flush(&mut self, index: DbIndex, freeing: Freeing) {
+        for shard in self
+            .shards
+            .iter_mut()
+            .filter(|shard| shard.db(index).is_some())
+        {
+            shard.signal_present(index, &[index], self.effects);
+            let empty = Db::new(shard.router);
+            let old = std::mem::replace(shard.open_db(index).0, empty);
+            self.effects.counters.changes += old.len() as u64;
+            if freeing == Freeing::Background && old.len() > 0 {
+                self.effects.garbage.push(Box::new(old));
+            }
+        }
+    }
+
+    pub(crate) fn flush_all(&mut self, freeing: Freeing) {
+        let opened = self.shards.iter().map(|shard| shard.dbs.len()).max();
+        (0..opened.unwrap_or(0)).for_each(|index| self.flush(DbIndex(index as u16), freeing));
+    }
+
+    /// Watches and waiters stay with their database's number.
+    pub(crate) fn swap(&mut self, a: DbIndex, b: DbIndex) {
+        self.effects.counters.changes += 1;
+        for shard in self.shards.iter_mut().filter(|_| a != b) {
+            shard.open_db(a.max(b));
+            shard.signal_present(a, &[a, b], self.effects);
+            shard.signal_present(b, &[a, b], self.effects);
+            shard.dbs.swap(a.0.into(), b.0.into());
+        }
+    }
+}
+
+impl Keyspace {
+    /// Signals the observed keys of `index` whose names exist in any of `places`.
+    fn signal_present(&mut self, index: DbIndex, places: &[DbIndex], effects: &mut Effects) {
+        for observed in self
+            .observers
+            .iter_mut()
+            .filter(|observed| observed.key.db == index)
+        {
+            let holds = |place: &DbIndex| {
+                self.dbs[usize::from(place.0)]
+                    .get(observed.key.key())
+                    .is_some()
+            };
+            if places.iter().any(holds) {
+                observed.signal(effects);
+            }
+        }
+    }
+}

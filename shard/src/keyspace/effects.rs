@@ -1,0 +1,132 @@
+//! What commands leave behind for the server to act on.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::{DbKey, Outcome, Waiter};
+use crate::value::{Kind, Value};
+
+/// A value with more blocks or bytes than this is freed on another thread.
+const FREE_HERE_ALLOCATIONS: usize = 64;
+const FREE_HERE_BYTES: usize = 4 << 20;
+
+bitflags::bitflags! {
+    /// The letters of `notify-keyspace-events`.
+    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    pub struct EventClass: u16 {
+        const GENERIC = 1;
+        const STRING = 1 << 1;
+        const LIST = 1 << 2;
+        const SET = 1 << 3;
+        const HASH = 1 << 4;
+        const SORTED_SET = 1 << 5;
+        const EXPIRED = 1 << 6;
+        const EVICTED = 1 << 7;
+        const STREAM = 1 << 8;
+        const MISS = 1 << 9;
+        const NEW = 1 << 10;
+    }
+}
+
+/// What happened to a key, by the name that keyspace notifications use.
+#[derive(Debug, Clone, Copy)]
+pub struct Event {
+    pub(super) class: EventClass,
+    pub(super) name: &'static str,
+}
+
+impl Event {
+    pub const SET: Event = Event::of(Kind::String, "set");
+    pub const DEL: Event = Event::generic("del");
+    pub const EXPIRE: Event = Event::generic("expire");
+    pub const EXPIRED: Event = Event {
+        class: EventClass::EXPIRED,
+        name: "expired",
+    };
+    pub(super) const MISS: Event = Event {
+        class: EventClass::MISS,
+        name: "keymiss",
+    };
+    pub(super) const NEW: Event = Event {
+        class: EventClass::NEW,
+        name: "new",
+    };
+
+    pub const fn generic(name: &'static str) -> Self {
+        Self {
+            class: EventClass::GENERIC,
+            name,
+        }
+    }
+
+    pub const fn of(kind: Kind, name: &'static str) -> Self {
+        let class = match kind {
+            Kind::String => EventClass::STRING,
+            Kind::List => EventClass::LIST,
+            Kind::Hash => EventClass::HASH,
+            Kind::Set => EventClass::SET,
+            Kind::SortedSet => EventClass::SORTED_SET,
+            Kind::Stream => EventClass::STREAM,
+        };
+        Self { class, name }
+    }
+}
+
+#[derive(Debug)]
+pub struct Notification {
+    pub key: DbKey,
+    pub event: &'static str,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Counters {
+    pub hits: u64,
+    pub misses: u64,
+    pub expired: u64,
+    pub changes: u64,
+}
+
+impl std::ops::AddAssign for Counters {
+    fn add_assign(&mut self, other: Self) {
+        self.hits += other.hits;
+        self.misses += other.misses;
+        self.expired += other.expired;
+        self.changes += other.changes;
+    }
+}
+
+/// One for each core. The server drains the public fields.
+pub struct Effects {
+    pub counters: Counters,
+    pub notifications: Vec<Notification>,
+    /// Things that would take long to drop.
+    pub garbage: Vec<Box<dyn Send>>,
+    /// Waiters that are waiting no more.
+    pub outcomes: Vec<(Arc<Waiter>, Outcome)>,
+    /// Changed keys that have waiters.
+    pub(super) ready: VecDeque<DbKey>,
+    pub(super) rng: fastrand::Rng,
+}
+
+impl Effects {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            counters: Counters::default(),
+            notifications: Vec::new(),
+            garbage: Vec::new(),
+            outcomes: Vec::new(),
+            ready: VecDeque::new(),
+            rng: fastrand::Rng::with_seed(seed),
+        }
+    }
+
+    #[inline]
+    pub(super) fn discard(&mut self, value: Option<Value>) {
+        let Some(value) = value else { return };
+        let contents = value.contents();
+        if contents.allocations() > FREE_HERE_ALLOCATIONS || contents.heap_bytes() > FREE_HERE_BYTES
+        {
+            self.garbage.push(Box::new(value));
+        }
+    }
+}

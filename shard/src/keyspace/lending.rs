@@ -1,0 +1,87 @@
+//! Lending moves a key's entry, watches and waiters out of its shard, into a borrowing core's spare
+//! keyspace, and back. Collections and long strings move by pointer; short strings are copied. The
+//! key is locked meanwhile, so nothing at home can notice that it is away.
+
+use super::observers::Observed;
+use super::{Census, DbKey, Keyspace};
+use crate::store::Stored;
+
+#[derive(Debug)]
+struct Item {
+    key: DbKey,
+    stored: Option<Stored<'static>>,
+    observed: Option<Observed>,
+    /// What the lender goes on counting while the key is away.
+    share: Census,
+}
+
+/// Keys of one shard, and, while they travel, what they hold.
+#[derive(Debug, Default)]
+pub struct Loan(Vec<Item>);
+
+impl Loan {
+    pub fn add(&mut self, key: DbKey) {
+        self.0.push(Item {
+            key,
+            stored: None,
+            observed: None,
+            share: Census::default(),
+        });
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &DbKey> {
+        self.0.iter().map(|item| &item.key)
+    }
+}
+
+impl Keyspace {
+    /// At home: fills the loan.
+    pub fn lend(&mut self, loan: &mut Loan) {
+        for item in &mut loan.0 {
+            if let Some(entry) = self.db(item.key.db).and_then(|db| db.get(item.key.key())) {
+                item.share = Census {
+                    keys: 1,
+                    volatile_keys: entry.deadline().iter().count(),
+                    deadline_sum: entry.deadline().unwrap_or(0).into(),
+                    used_bytes: entry.used_bytes(),
+                };
+                self.lent[usize::from(item.key.db.0)] += item.share;
+            }
+            self.move_out(item);
+        }
+    }
+
+    /// At the borrower, before the command.
+    pub fn borrow(&mut self, loan: &mut Loan) {
+        loan.0.iter_mut().for_each(|item| self.move_in(item));
+    }
+
+    /// At the borrower, after the command.
+    pub fn repay(&mut self, loan: &mut Loan) {
+        loan.0.iter_mut().for_each(|item| self.move_out(item));
+    }
+
+    /// At home again.
+    pub fn take_back(&mut self, mut loan: Loan) {
+        for item in &mut loan.0 {
+            self.move_in(item);
+            self.lent[usize::from(item.key.db.0)] -= item.share;
+        }
+    }
+
+    fn move_out(&mut self, item: &mut Item) {
+        let (db, observers) = self.open_db(item.key.db);
+        item.stored = db.slot(item.key.key()).take();
+        item.observed = observers.take(&item.key);
+    }
+
+    fn move_in(&mut self, item: &mut Item) {
+        let (db, observers) = self.open_db(item.key.db);
+        if let Some(stored) = item.stored.take() {
+            db.slot(item.key.key()).put(stored);
+        }
+        if let Some(observed) = item.observed.take() {
+            observers.put_back(observed);
+        }
+    }
+}

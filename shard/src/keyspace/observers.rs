@@ -1,0 +1,111 @@
+//! The watchers and waiters of keys. They travel with a key when it is lent.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use hashbrown::HashTable;
+
+use super::{DbKey, Effects, Keyspace, Waiter};
+use crate::DbIndex;
+use crate::store::Key;
+
+/// A connection's WATCH, shared by all the keys that it watches.
+#[derive(Debug, Default)]
+pub struct Watch(AtomicBool);
+
+impl Watch {
+    /// Also how a connection says that it watches no more.
+    pub fn trip(&self) {
+        self.0.store(true, Ordering::Release);
+    }
+
+    pub fn is_tripped(&self) -> bool {
+        self.0.load(Ordering::Acquire)
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Observed {
+    pub key: DbKey,
+    pub watches: Vec<Arc<Watch>>,
+    pub waiters: VecDeque<Arc<Waiter>>,
+}
+
+impl Observed {
+    pub fn signal(&mut self, effects: &mut Effects) {
+        self.watches.drain(..).for_each(|watch| watch.trip());
+        if !self.waiters.is_empty() && effects.ready.back() != Some(&self.key) {
+            effects.ready.push_back(self.key.clone());
+        }
+    }
+
+    /// Drops those that are finished, and says whether any are left.
+    fn prune(&mut self) -> bool {
+        self.watches.retain(|watch| !watch.is_tripped());
+        self.waiters.retain(|waiter| !waiter.is_finished());
+        !self.watches.is_empty() || !self.waiters.is_empty()
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Observers(HashTable<Observed>);
+
+fn is(db: DbIndex, key: Key) -> impl Fn(&Observed) -> bool {
+    move |observed| observed.key.db == db && *observed.key.bytes == *key.bytes
+}
+
+fn hash_of(observed: &Observed) -> u64 {
+    observed.key.hash.0
+}
+
+impl Observers {
+    #[inline]
+    pub fn get(&mut self, db: DbIndex, key: Key) -> Option<&mut Observed> {
+        if self.0.is_empty() {
+            return None;
+        }
+        self.0.find_mut(key.hash.0, is(db, key))
+    }
+
+    pub fn get_or_add(&mut self, db: DbIndex, key: Key) -> &mut Observed {
+        let blank = || Observed {
+            key: DbKey::of(db, key),
+            watches: Vec::new(),
+            waiters: VecDeque::new(),
+        };
+        self.0
+            .entry(key.hash.0, is(db, key), hash_of)
+            .or_insert_with(blank)
+            .into_mut()
+    }
+
+    pub fn take(&mut self, key: &DbKey) -> Option<Observed> {
+        let found = self.0.find_entry(key.hash.0, is(key.db, key.key()));
+        found.ok().map(|entry| entry.remove().0)
+    }
+
+    pub fn put_back(&mut self, mut observed: Observed) {
+        if observed.prune() {
+            self.0.insert_unique(hash_of(&observed), observed, hash_of);
+        }
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Observed> {
+        self.0.iter_mut()
+    }
+}
+
+impl Keyspace {
+    /// Forgets the key's finished watches and waiters. A lent key forgets them when it returns.
+    pub fn prune_observers(&mut self, key: &DbKey) {
+        if let Some(observed) = self.observers.take(key) {
+            self.observers.put_back(observed);
+        }
+    }
+
+    /// How many keys have a watch or a waiter.
+    pub fn observed_keys(&self) -> usize {
+        self.observers.0.len()
+    }
+}

@@ -1,0 +1,66 @@
+//! Work that no client asks for, on one shard, a bounded slice at a time.
+
+use keyloom_protocol::Request;
+
+use super::{Keyspace, View};
+use crate::{DbIndex, LockId, UnixMillis};
+
+/// A slice of expiry ends after this many pages, or once this many keys are gone.
+const SLICE_PAGES: usize = 16;
+const SLICE_KEYS: usize = 500;
+/// Expiry hurries while more than one in this many of the entries that it reads has expired.
+const HURRY_RATIO: usize = 32;
+
+impl Keyspace {
+    /// Whether [`View::expire_slice`] may have work.
+    pub fn has_due_keys(&self, now: UnixMillis) -> bool {
+        self.dbs.iter().any(|db| db.pages_due(now).next().is_some())
+    }
+
+    /// One slice of giving memory back. Returns whether there is more to do.
+    pub fn tidy(&mut self) -> bool {
+        self.dbs.iter_mut().any(|db| db.tidy())
+    }
+}
+
+impl View<'_> {
+    /// Deletes expired keys, but for locked ones: a command that waits for its lock has an earlier
+    /// timestamp, at which the key may be alive. Returns whether to go on without a break.
+    pub fn expire_slice(&mut self, is_locked: impl Fn(LockId) -> bool) -> bool {
+        let (now, router) = (self.now, self.router());
+        let due = self.shards[0].dbs.iter().zip(0..).flat_map(|(db, index)| {
+            db.pages_due(now)
+                .take(SLICE_PAGES)
+                .map(move |page| (DbIndex(index), page))
+        });
+        let mut due: Vec<_> = due.collect();
+        self.effects.rng.shuffle(&mut due);
+        let (mut read, mut expired) = (0, 0);
+        let mut keys = Request::default();
+        for &(index, page) in due.iter().take(SLICE_PAGES) {
+            let (db, _) = self.shards[0].open_db(index);
+            keys.clear();
+            for entry in db
+                .page_entries(page)
+                .inspect(|_| read += 1)
+                .filter(|entry| entry.is_expired(now))
+            {
+                let hash = router.hash(entry.key());
+                if !is_locked(hash.in_db(index)) {
+                    db.prefetch_slots(hash);
+                    keys.push(entry.key());
+                }
+            }
+            keys.words()
+                .iter()
+                .for_each(|key| self.expire_if_due(index, key));
+            self.shards[0].open_db(index).0.reindex(page);
+            expired += keys.words().len();
+            if expired >= SLICE_KEYS {
+                break;
+            }
+        }
+        self.serve_waiters();
+        expired * HURRY_RATIO > read
+    }
+}

@@ -1,0 +1,211 @@
+//! What a command sees. It holds one keyspace (a shard's own, or one filled with lent keys) or
+//! those of all shards, and a handler cannot tell which.
+
+use std::sync::Arc;
+
+use super::{Block, Edit, Effects, Event, KeyMut, Keyspace, Ttl, Watch};
+use crate::store::{Entry, Key, Payload};
+use crate::value::Typed;
+use crate::{DbIndex, Error, Result, Router, Settings, UnixMillis};
+
+pub struct View<'a> {
+    pub(super) shards: &'a mut [Keyspace],
+    pub(super) effects: &'a mut Effects,
+    pub(super) block: Option<Box<Block>>,
+    router: Router,
+    pub settings: &'a Settings,
+    /// The same for a whole transaction, on all its shards.
+    pub now: UnixMillis,
+    pub db: DbIndex,
+    /// Whether using a key counts as an access to it.
+    pub touches: bool,
+}
+
+impl<'a> View<'a> {
+    /// `shards` is one keyspace, or every shard's in order.
+    #[inline]
+    pub fn new(
+        shards: &'a mut [Keyspace],
+        effects: &'a mut Effects,
+        settings: &'a Settings,
+        now: UnixMillis,
+    ) -> Self {
+        let router = shards[0].router;
+        Self {
+            shards,
+            effects,
+            block: None,
+            router,
+            settings,
+            now,
+            db: DbIndex(0),
+            touches: true,
+        }
+    }
+
+    #[inline]
+    pub fn shards(&self) -> &[Keyspace] {
+        self.shards
+    }
+
+    #[inline]
+    pub fn effects(&mut self) -> &mut Effects {
+        self.effects
+    }
+
+    pub fn router(&self) -> Router {
+        self.router
+    }
+
+    pub fn rng(&mut self) -> fastrand::Rng {
+        self.effects.rng.fork()
+    }
+
+    pub fn db_index(&self, number: i64) -> Result<DbIndex> {
+        let index = u16::try_from(number).ok();
+        index
+            .filter(|&index| usize::from(index) < self.shards[0].db_count)
+            .map(DbIndex)
+            .ok_or(Error::DbOutOfRange)
+    }
+
+    /// Reads a key: an access, and a hit or a miss.
+    #[inline]
+    pub fn get<'s>(&'s mut self, key: &'s [u8]) -> Option<Entry<'s>> {
+        let mut key = self.open(key);
+        key.count_lookup();
+        key.slot.into_entry()
+    }
+
+    /// Like [`Self::get`], but not an access.
+    #[inline]
+    pub fn inspect<'s>(&'s mut self, key: &'s [u8]) -> Option<Entry<'s>> {
+        let mut key = self.open_in(self.db, key);
+        key.count_lookup();
+        key.slot.into_entry()
+    }
+
+    /// Looks without any effect, so that several keys can be held at once. Call [`Self::get`] first.
+    pub fn peek(&self, key: &[u8]) -> Option<Entry<'_>> {
+        let (shard, key) = self.locate(key);
+        self.shards[shard]
+            .db(self.db)?
+            .get(key)
+            .filter(|entry| !entry.is_expired(self.now))
+    }
+
+    #[inline]
+    pub fn string<'s>(&'s mut self, key: &'s [u8]) -> Result<Option<&'s [u8]>> {
+        self.get(key).map(Entry::string).transpose()
+    }
+
+    #[inline]
+    pub fn read<'s, T: Typed>(&'s mut self, key: &'s [u8]) -> Result<Option<&'s T>> {
+        self.get(key).map(Entry::typed).transpose()
+    }
+
+    /// Reads several keys at once.
+    pub fn get_all<'k>(
+        &mut self,
+        keys: impl Iterator<Item = &'k [u8]> + Clone,
+    ) -> Vec<Option<Entry<'_>>> {
+        keys.clone().for_each(|key| _ = self.get(key));
+        keys.map(|key| self.peek(key)).collect()
+    }
+
+    /// Opens a key for changing: an access, but neither a hit nor a miss.
+    #[inline]
+    pub fn open<'s>(&'s mut self, key: &'s [u8]) -> KeyMut<'s> {
+        let (touches, now) = (self.touches, self.now);
+        let key = self.open_in(self.db, key);
+        if let Some(entry) = key.entry().filter(|_| touches) {
+            entry.set_access(entry.access().touched(now));
+        }
+        key
+    }
+
+    /// Opens a key of any database, which is not an access.
+    #[inline(always)]
+    pub fn open_in<'s>(&'s mut self, db: DbIndex, key: &'s [u8]) -> KeyMut<'s> {
+        let (shard, key) = self.locate(key);
+        let (store, observers) = self.shards[shard].open_db(db);
+        let slot = store.slot(key);
+        let mut key = KeyMut {
+            slot,
+            observers,
+            effects: self.effects,
+            settings: self.settings,
+            db,
+            now: self.now,
+        };
+        if key.entry().is_some_and(|entry| entry.is_expired(key.now)) {
+            key.expire();
+        }
+        key
+    }
+
+    #[inline]
+    pub fn edit<'s, T: Typed>(&'s mut self, key: &'s [u8]) -> Result<Option<Edit<'s, T>>> {
+        self.open(key).edit()
+    }
+
+    #[inline]
+    pub fn edit_or_create<'s, T: Typed>(&'s mut self, key: &'s [u8]) -> Result<Edit<'s, T>> {
+        self.open(key).edit_or_create()
+    }
+
+    /// What a STORE does: replaces the key and clears its TTL, or deletes it if `value` is empty.
+    pub fn store<T: Typed>(&mut self, key: &[u8], value: T, event: &'static str) {
+        let mut key = self.open(key);
+        if value.is_spent() {
+            key.delete(Event::DEL);
+        } else {
+            key.set(
+                Payload::Value(value.into()),
+                Ttl::Clear,
+                Event::of(T::KIND, event),
+            );
+        }
+    }
+
+    /// Makes the key's next change, or its expiry, trip `watch`.
+    pub fn watch(&mut self, key: &[u8], watch: &Arc<Watch>) {
+        let opened = self.open_in(self.db, key);
+        let watches = &mut opened
+            .observers
+            .get_or_add(opened.db, opened.slot.key())
+            .watches;
+        if !watches.iter().any(|other| Arc::ptr_eq(other, watch)) {
+            watches.push(watch.clone());
+        }
+    }
+
+    /// Deletes the key if it has expired, which trips its watches.
+    pub fn expire_if_due(&mut self, db: DbIndex, key: &[u8]) {
+        self.open_in(db, key);
+    }
+
+    #[inline(always)]
+    pub(super) fn locate<'k>(&self, bytes: &'k [u8]) -> (usize, Key<'k>) {
+        let hash = self.router.hash(bytes);
+        let shard = if self.shards.len() == 1 {
+            0
+        } else {
+            self.router.shard_of(bytes, hash).index()
+        };
+        (shard, Key { bytes, hash })
+    }
+}
+
+impl KeyMut<'_> {
+    /// Counts a hit or a miss, for a command that reads the key as well as changing it.
+    #[inline]
+    pub fn count_lookup(&mut self) {
+        if self.exists() {
+            self.effects.counters.hits += 1;
+        } else {
+            self.effects.counters.misses += 1;
+            self.notify(Event::MISS);
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! One shard of Keyloom. Everything here is synchronous: there is no socket, thread or clock, and
+//! time and seeds are passed in. The crate serves the `keyloom` server and has no stable interface.
+//!
+//! - `routing`: a key's hash, and the shard that owns it.
+//! - `table`: the segmented hash table behind keyspaces and large collections.
+//! - `store`: a database's entries, the pages that hold them, and the deadline index.
+//! - `value`: the value types.
+//! - `keyspace`: a shard's databases, the one place where changes pass, and lending.
+//! - `command`: what a row of the command table says, and the cursor over arguments.
+//! - `commands`: the data commands, by family.
+//! - `locks`: per-key first-come, first-served queues.
+
+mod command;
+mod commands;
+mod error;
+mod glob;
+mod keyspace;
+mod locks;
+mod long_double;
+mod routing;
+mod settings;
+mod store;
+mod table;
+mod value;
+
+pub use command::{Args, Command, Flags, Footprint, Group, Handler, KeyUse, Keys, Merge, Spec};
+pub use commands::{data_commands, scan_start};
+pub use error::{Error, Quoted, Result};
+pub use glob::glob_matches;
+pub use keyspace::{
+    Block, Census, Counters, DbKey, Effects, EventClass, Keyspace, Loan, Notification, Outcome,
+    View, Waiter, Watch,
+};
+pub use locks::{Claim, Locks};
+pub use routing::{KeyHash, LockId, MAX_SHARDS, Router, ShardId};
+pub use settings::{Encodings, Settings};
+
+/// Milliseconds since 1970.
+pub type UnixMillis = i64;
+
+/// The number that SELECT takes.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DbIndex(pub u16);

@@ -1,0 +1,92 @@
+//! Where a key lives. One hash serves twice: its low bits pick the shard, its high bits the place
+//! in that shard's table.
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::DbIndex;
+
+/// SCAN's cursor has this many low bits for the shard.
+pub(crate) const SHARD_BITS: u32 = 9;
+pub const MAX_SHARDS: usize = 1 << SHARD_BITS;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ShardId(pub u16);
+
+impl ShardId {
+    #[inline]
+    pub fn index(self) -> usize {
+        usize::from(self.0)
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct KeyHash(pub(crate) u64);
+
+/// Names a key in a database, for locking. Keys that collide share a lock, which is only slower.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LockId(pub(crate) u64);
+
+impl KeyHash {
+    #[inline]
+    pub fn in_db(self, db: DbIndex) -> LockId {
+        LockId(self.0 ^ u64::from(db.0).wrapping_mul(0x9e37_79b9_7f4a_7c15))
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Router {
+    seed: u64,
+    shards: u16,
+}
+
+impl Router {
+    /// `seed` must be secret, or clients could choose keys that collide.
+    pub fn new(seed: u64, shards: usize) -> Self {
+        assert!((1..=MAX_SHARDS).contains(&shards));
+        let shards = shards as u16;
+        Self { seed, shards }
+    }
+
+    #[inline]
+    pub fn shard_count(self) -> usize {
+        usize::from(self.shards)
+    }
+
+    pub fn shards(self) -> impl Iterator<Item = ShardId> {
+        (0..self.shards).map(ShardId)
+    }
+
+    #[inline]
+    pub fn hash(self, key: &[u8]) -> KeyHash {
+        KeyHash(xxh3_64_with_seed(key, self.seed))
+    }
+
+    /// Keys with the same `{tag}` share a shard.
+    #[inline]
+    pub fn shard_of(self, key: &[u8], hash: KeyHash) -> ShardId {
+        if self.shards == 1 {
+            return ShardId(0);
+        }
+        let hash = tag(key).map_or(hash, |tag| self.hash(tag));
+        ShardId(((u32::from(hash.0 as u16) * u32::from(self.shards)) >> 16) as u16)
+    }
+}
+
+#[inline]
+fn tag(key: &[u8]) -> Option<&[u8]> {
+    let rest = &key[memchr::memchr(b'{', key)? + 1..];
+    Some(&rest[..memchr::memchr(b'}', rest)?]).filter(|tag| !tag.is_empty())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_tag_is_the_first_braces_unless_they_are_empty() {
+        assert_eq!(tag(b"a{b}{c}"), Some(&b"b"[..]));
+        assert_eq!(tag(b"a{{b}}"), Some(&b"{b"[..]));
+        assert_eq!(tag(b"a{}{c}"), None);
+        assert_eq!(tag(b"a{b"), None);
+    }
+}

@@ -1,0 +1,57 @@
+//! The settings that data commands obey.
+
+use crate::EventClass;
+
+#[derive(Debug, Clone)]
+pub struct Settings {
+    pub encodings: Encodings,
+    /// The longest string that APPEND, SETRANGE and their kin may build.
+    pub max_string_len: usize,
+    /// The most elements that SRANDMEMBER and its kin may be asked to repeat.
+    pub max_random_count: usize,
+    /// The keyspace events to report.
+    pub notify: EventClass,
+}
+
+/// The sizes up to which collections stay packed flat.
+#[derive(Debug, Clone)]
+pub struct Encodings {
+    pub hash_max_entries: usize,
+    pub hash_max_value: usize,
+    /// Positive: elements in a node. From -1 to -5: a node of 4 KiB to 64 KiB.
+    pub list_max_size: i64,
+    pub set_max_intset_entries: usize,
+    pub set_max_entries: usize,
+    pub set_max_value: usize,
+    pub zset_max_entries: usize,
+    pub zset_max_value: usize,
+    /// The secret seed of the table that a collection gets when it outgrows these sizes.
+    pub hash_seed: u64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            encodings: Encodings::default(),
+            max_string_len: 512 << 20,
+            max_random_count: 10_000_000,
+            notify: EventClass::empty(),
+        }
+    }
+}
+
+impl Default for Encodings {
+    fn default() -> Self {
+        Self {
+            hash_max_entries: 512,
+            hash_max_value: 64,
+            list_max_size: -2,
+            set_max_intset_entries: 512,
+            set_max_entries: 128,
+            set_max_value: 64,
+            zset_max_entries: 128,
+            zset_max_value: 64,
+            hash_seed: 0,
+        }
+    }
+}

@@ -1,0 +1,18 @@
+//! One database's storage, behind a safe interface. It knows nothing of expiry's rules, watchers
+//! or events: those belong to `keyspace`.
+//!
+//! - `pages`: memory from the kernel, in 64 KiB pages, and back again.
+//! - `slab`: pages cut into cells of one size each, and the index of their earliest deadlines.
+//! - `record`: the layout of an entry in its cell.
+//! - `db`: the table of entries.
+//! - `access`: when an entry was last used.
+
+mod access;
+mod db;
+mod pages;
+mod record;
+mod slab;
+
+pub use access::Access;
+pub use db::{Db, Key, Slot};
+pub use record::{Entry, Payload, Stored, ValueRef};

@@ -1,0 +1,181 @@
+//! One segment of the table: slots sorted by tag, with gaps.
+//!
+//! A tag's home is its proportional place in the segment. A slot sits at or after its home with no
+//! gap between, and slots stay sorted, so a search stops at the first greater tag, hit or miss.
+
+use super::{HANDLE_BITS, Handle, TAG_BITS};
+
+/// Sorts after every slot. The last slot is always empty, which ends every search.
+const EMPTY: u64 = u64::MAX;
+const MIN_SLOTS: usize = 8;
+
+pub(super) type Slot = u64;
+
+#[inline]
+pub(super) fn slot(tag: u64, handle: Handle) -> Slot {
+    debug_assert!(handle < (1 << HANDLE_BITS) - 1);
+    tag << HANDLE_BITS | handle
+}
+
+#[inline]
+pub(super) fn tag_of(slot: Slot) -> u64 {
+    slot >> HANDLE_BITS
+}
+
+#[inline]
+pub(super) fn handle_of(slot: Slot) -> Handle {
+    slot & ((1 << HANDLE_BITS) - 1)
+}
+
+#[derive(Debug, Clone)]
+pub(super) struct Segment {
+    slots: Box<[Slot]>,
+    /// How many slots can be a home; the rest take the overflow.
+    homes: u32,
+    len: u32,
+    /// The segment holds the hashes that start with the `depth` bits of `prefix`.
+    pub prefix: u32,
+    pub depth: u8,
+}
+
+impl Segment {
+    /// Lays out `sorted` in the smallest size that leaves room to grow.
+    pub fn new(prefix: u32, depth: u8, sorted: &[Slot]) -> Self {
+        let mut size = MIN_SLOTS;
+        loop {
+            let homes = size - (size / 8).clamp(2, 24);
+            if sorted.len() * 5 <= homes * 4 {
+                let mut segment = Self {
+                    slots: vec![EMPTY; size].into(),
+                    homes: homes as u32,
+                    len: sorted.len() as u32,
+                    prefix,
+                    depth,
+                };
+                if segment.fill(sorted) {
+                    return segment;
+                }
+            }
+            // Four sizes to a doubling: the allocator's own steps, so none of a block is wasted.
+            size += 1 << (size.ilog2() - 2);
+        }
+    }
+
+    fn fill(&mut self, sorted: &[Slot]) -> bool {
+        let mut next = 0;
+        for &slot in sorted {
+            let at = next.max(self.home(tag_of(slot)));
+            if at + 1 == self.slots.len() {
+                return false;
+            }
+            self.slots[at] = slot;
+            next = at + 1;
+        }
+        true
+    }
+
+    pub fn len(&self) -> usize {
+        self.len as usize
+    }
+
+    pub fn size(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub fn is_sparse(&self) -> bool {
+        self.size() > MIN_SLOTS && self.len() * 5 < self.homes as usize * 2
+    }
+
+    /// The bits of `hash` that follow this segment's prefix.
+    #[inline]
+    pub fn tag(&self, hash: u64) -> u64 {
+        (hash << self.depth) >> HANDLE_BITS
+    }
+
+    #[inline]
+    fn home(&self, tag: u64) -> usize {
+        ((tag * u64::from(self.homes)) >> TAG_BITS) as usize
+    }
+
+    /// Where a search for `tag` starts reading.
+    #[inline]
+    pub fn home_address(&self, tag: u64) -> *const Slot {
+        self.slots.as_ptr().wrapping_add(self.home(tag))
+    }
+
+    /// The first place whose slot is empty or has at least `tag`.
+    #[inline]
+    fn lower_bound(&self, tag: u64) -> usize {
+        let floor = tag << HANDLE_BITS;
+        let mut at = self.home(tag);
+        while self.slots[at] < floor {
+            at += 1;
+        }
+        at
+    }
+
+    #[inline]
+    pub fn find(
+        &self,
+        tag: u64,
+        mut accept: impl FnMut(Handle) -> bool,
+    ) -> Option<(usize, Handle)> {
+        let mut at = self.lower_bound(tag);
+        loop {
+            let slot = self.slots[at];
+            if tag_of(slot) != tag || slot == EMPTY {
+                return None;
+            }
+            if accept(handle_of(slot)) {
+                return Some((at, handle_of(slot)));
+            }
+            at += 1;
+        }
+    }
+
+    /// Returns false, having changed nothing, when the segment must grow first.
+    pub fn insert(&mut self, slot: Slot) -> bool {
+        if (self.len() + 1) * 8 > self.homes as usize * 7 {
+            return false;
+        }
+        let at = self.lower_bound(tag_of(slot));
+        let mut gap = at;
+        while self.slots[gap] != EMPTY {
+            gap += 1;
+        }
+        if gap + 1 == self.slots.len() {
+            return false;
+        }
+        self.slots.copy_within(at..gap, at + 1);
+        self.slots[at] = slot;
+        self.len += 1;
+        true
+    }
+
+    pub fn remove(&mut self, mut at: usize) {
+        loop {
+            let next = self.slots[at + 1];
+            if next == EMPTY || self.home(tag_of(next)) > at {
+                break;
+            }
+            self.slots[at] = next;
+            at += 1;
+        }
+        self.slots[at] = EMPTY;
+        self.len -= 1;
+    }
+
+    pub fn replace(&mut self, at: usize, handle: Handle) {
+        self.slots[at] = slot(tag_of(self.slots[at]), handle);
+    }
+
+    pub fn get(&self, at: usize) -> Option<Slot> {
+        self.slots.get(at).copied().filter(|&slot| slot != EMPTY)
+    }
+
+    /// The slots with at least `tag`, in order.
+    pub fn from(&self, tag: u64) -> impl Iterator<Item = Slot> + Clone + '_ {
+        let slots = self.slots[self.lower_bound(tag)..].iter();
+        slots.copied().filter(|&slot| slot != EMPTY)
+    }
+}

@@ -1,0 +1,138 @@
+//! The value types. Each knows its own size and encoding, and nothing of keys or replies.
+
+use crate::Result;
+
+/// What the keyspace needs to know of any value.
+pub trait Contents {
+    /// The bytes that it owns on the heap, in constant time.
+    fn heap_bytes(&self) -> usize;
+
+    /// Roughly how many blocks dropping it would free, in constant time.
+    fn allocations(&self) -> usize;
+
+    /// True for an empty collection, whose key is then deleted.
+    fn is_spent(&self) -> bool;
+
+    /// The name that OBJECT ENCODING gives.
+    fn encoding(&self) -> &'static str;
+}
+
+/// A type that a [`Value`] can hold.
+pub trait Typed: Contents + Default + Into<Value> {
+    const KIND: Kind;
+
+    fn of(value: &Value) -> Option<&Self>;
+
+    fn of_mut(value: &mut Value) -> Option<&mut Self>;
+}
+
+/// Declares [`Value`], and makes each of its variants' types [`Typed`].
+macro_rules! values {
+    ($($kind:ident($type:ty),)*) => {
+        #[derive(Debug, Clone)]
+        pub enum Value {
+            $($kind($type),)*
+        }
+
+        impl Value {
+            pub fn kind(&self) -> Kind {
+                match self {
+                    $(Value::$kind(_) => Kind::$kind,)*
+                }
+            }
+
+            pub fn contents(&self) -> &dyn Contents {
+                match self {
+                    $(Value::$kind(contents) => contents,)*
+                }
+            }
+        }
+
+        $(impl From<$type> for Value {
+            fn from(contents: $type) -> Self {
+                Value::$kind(contents)
+            }
+        }
+
+        #[allow(unreachable_patterns)]
+        impl Typed for $type {
+            const KIND: Kind = Kind::$kind;
+
+            #[inline]
+            fn of(value: &Value) -> Option<&Self> {
+                match value {
+                    Value::$kind(contents) => Some(contents),
+                    _ => None,
+                }
+            }
+
+            #[inline]
+            fn of_mut(value: &mut Value) -> Option<&mut Self> {
+                match value {
+                    Value::$kind(contents) => Some(contents),
+                    _ => None,
+                }
+            }
+        })*
+    };
+}
+
+values! {
+    String(Vec<u8>),
+}
+
+// Every key that is not a short string pays for this, so other types must fit in 16 bytes.
+const _: () = assert!(size_of::<Value>() == 24 && align_of::<Value>() == 8);
+
+/// What TYPE reports.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    String,
+    List,
+    Hash,
+    Set,
+    SortedSet,
+    Stream,
+}
+
+impl Kind {
+    const NAMES: [(Kind, &'static str); 6] = [
+        (Kind::String, "string"),
+        (Kind::List, "list"),
+        (Kind::Hash, "hash"),
+        (Kind::Set, "set"),
+        (Kind::SortedSet, "zset"),
+        (Kind::Stream, "stream"),
+    ];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize].1
+    }
+
+    pub fn named(word: &[u8]) -> Result<Self> {
+        let found = Self::NAMES
+            .iter()
+            .find(|(_, name)| word.eq_ignore_ascii_case(name.as_bytes()));
+        found
+            .map(|&(kind, _)| kind)
+            .ok_or_else(|| crate::Error::UnknownType(word.into()))
+    }
+}
+
+impl Contents for Vec<u8> {
+    fn heap_bytes(&self) -> usize {
+        self.capacity()
+    }
+
+    fn allocations(&self) -> usize {
+        1
+    }
+
+    fn is_spent(&self) -> bool {
+        false
+    }
+
+    fn encoding(&self) -> &'static str {
+        "raw"
+    }
+}
