@@ -1,0 +1,154 @@
+//! A blocking client.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::TcpStream;
+
+use crate::{Frame, PATIENCE};
+
+pub struct Client {
+    pub stream: TcpStream,
+    input: Vec<u8>,
+}
+
+impl Client {
+    pub fn connect(port: u16) -> Self {
+        let stream = TcpStream::connect(("127.0.0.1", port)).expect("connect");
+        stream.set_nodelay(true).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_write_timeout(Some(PATIENCE)).unwrap();
+        Self {
+            stream,
+            input: Vec::new(),
+        }
+    }
+
+    pub fn resp3(mut self) -> Self {
+        assert!(matches!(self.call("HELLO 3"), Frame::Map(_)));
+        self
+    }
+
+    /// Runs a line, quoted as in `redis-cli`.
+    #[track_caller]
+    pub fn call(&mut self, line: &str) -> Frame {
+        self.call_args(&words(line))
+    }
+
+    #[track_caller]
+    pub fn call_args(&mut self, args: &[impl AsRef<[u8]>]) -> Frame {
+        self.send_raw(&encode(args));
+        self.read()
+    }
+
+    /// Writes every line before it reads any reply.
+    #[track_caller]
+    pub fn pipeline(&mut self, lines: &[impl AsRef<str>]) -> Vec<Frame> {
+        let requests = lines.iter().flat_map(|line| encode(&words(line.as_ref())));
+        self.send_raw(&requests.collect::<Vec<_>>());
+        lines.iter().map(|_| self.read()).collect()
+    }
+
+    pub fn send(&mut self, line: &str) {
+        self.send_raw(&encode(&words(line)));
+    }
+
+    #[track_caller]
+    pub fn send_raw(&mut self, bytes: &[u8]) {
+        self.stream.write_all(bytes).expect("write a request");
+    }
+
+    #[track_caller]
+    pub fn read(&mut self) -> Frame {
+        self.read_or_closed()
+            .expect("the server closed the connection")
+    }
+
+    #[track_caller]
+    pub fn read_or_closed(&mut self) -> Option<Frame> {
+        loop {
+            if let Some((frame, len)) = Frame::parse(&self.input).expect("a well-formed reply") {
+                self.input.drain(..len);
+                return Some(frame);
+            }
+            let mut chunk = [0; 65536];
+            match self.stream.read(&mut chunk) {
+                Ok(0) => return None,
+                Ok(len) => self.input.extend_from_slice(&chunk[..len]),
+                Err(error) if error.kind() == ErrorKind::ConnectionReset => return None,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => panic!("no reply: {error}"),
+            }
+        }
+    }
+
+    #[track_caller]
+    pub fn ok(&mut self, line: &str) {
+        assert_eq!(self.text(line), "OK", "{line}");
+    }
+
+    #[track_caller]
+    pub fn integer(&mut self, line: &str) -> i64 {
+        match self.call(line) {
+            Frame::Integer(number) => number,
+            other => panic!("{line}: expected an integer, got {}", show(&other)),
+        }
+    }
+
+    #[track_caller]
+    pub fn text(&mut self, line: &str) -> String {
+        match self.call(line) {
+            Frame::Simple(text) => text,
+            Frame::Bulk(bytes) | Frame::Verbatim(bytes) => String::from_utf8_lossy(&bytes).into(),
+            other => panic!("{line}: expected text, got {}", show(&other)),
+        }
+    }
+
+    /// One field of `INFO everything`.
+    #[track_caller]
+    pub fn info(&mut self, field: &str) -> String {
+        let info = self.text("INFO everything");
+        let value = info
+            .lines()
+            .find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        value.unwrap_or_else(|| panic!("INFO lacks {field}")).into()
+    }
+}
+
+pub fn words(line: &str) -> Vec<Vec<u8>> {
+    let request = keyloom_protocol::split_words(line.as_bytes()).expect("balanced quotes");
+    request.words().iter().map(<[u8]>::to_vec).collect()
+}
+
+pub fn ok() -> Frame {
+    Frame::Simple("OK".into())
+}
+
+pub fn bulk(bytes: impl AsRef<[u8]>) -> Frame {
+    Frame::Bulk(bytes.as_ref().to_vec())
+}
+
+/// A reply with its strings as text.
+pub fn show(frame: &Frame) -> String {
+    let list = |items: &[Frame]| items.iter().map(show).collect::<Vec<_>>().join(", ");
+    match frame {
+        Frame::Bulk(bytes) => format!("\"{}\"", bytes.escape_ascii()),
+        Frame::Array(items) => format!("[{}]", list(items)),
+        Frame::Set(items) => format!("Set[{}]", list(items)),
+        Frame::Push(items) => format!("Push[{}]", list(items)),
+        Frame::Map(pairs) => {
+            let pairs: Vec<_> = pairs
+                .iter()
+                .map(|(k, v)| format!("{}: {}", show(k), show(v)))
+                .collect();
+            format!("{{{}}}", pairs.join(", "))
+        }
+        other => format!("{other:?}"),
+    }
+}
+
+fn encode(args: &[impl AsRef<[u8]>]) -> Vec<u8> {
+    let mut out = format!("*{}\r\n", args.len()).into_bytes();
+    for arg in args.iter().map(AsRef::as_ref) {
+        out.extend([format!("${}\r\n", arg.len()).as_bytes(), arg, b"\r\n"].concat());
+    }
+    out
+}

@@ -1,0 +1,28 @@
+//! The harness of the black-box tests. Everything here panics on failure.
+//!
+//! - `server`: runs Keyloom, Valkey or Redis on a free port.
+//! - `client`: a blocking client.
+//! - `pair`: holds Keyloom's replies against Valkey's.
+
+mod client;
+mod pair;
+mod server;
+
+use std::time::{Duration, Instant};
+
+pub use client::{Client, bulk, ok, show, words};
+pub use keyloom_protocol::Frame;
+pub use pair::{Pair, compare, each_pair};
+pub use server::{Program, Server, Setup, each_setup};
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Polls `condition` until it holds.
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !condition() {
+        assert!(Instant::now() < deadline, "timed out waiting until {what}");
+        std::thread::sleep(Duration::from_millis(3));
+    }
+}

@@ -1,0 +1,118 @@
+//! Sends each command to Keyloom and Valkey, and asserts that the replies agree.
+
+use crate::{Client, Frame, Server, Setup, show, words};
+
+pub struct Pair {
+    pub keyloom: Client,
+    pub valkey: Client,
+    queued: Vec<String>,
+}
+
+/// Runs `body` on fresh servers: 1 and 4 shards, both drivers, RESP2 and RESP3.
+pub fn each_pair(mut body: impl FnMut(&mut Pair)) {
+    for (shards, io, resp) in [
+        (1, "glommio", 2),
+        (1, "epoll", 3),
+        (4, "glommio", 3),
+        (4, "epoll", 2),
+    ] {
+        println!("{shards} shards on {io}, RESP{resp}");
+        let (keyloom, valkey) = (Setup { shards, io }.start(&[]), Server::valkey(&[]));
+        let connect = |server: &Server| {
+            if resp == 3 {
+                server.client().resp3()
+            } else {
+                server.client()
+            }
+        };
+        body(&mut Pair::new(connect(&keyloom), connect(&valkey)));
+    }
+}
+
+/// Runs a script of one command a line on every pair.
+pub fn compare(script: &str) {
+    each_pair(|pair| pair.script(script));
+}
+
+impl Pair {
+    pub fn new(keyloom: Client, valkey: Client) -> Self {
+        Self {
+            keyloom,
+            valkey,
+            queued: Vec::new(),
+        }
+    }
+
+    /// Returns Keyloom's reply.
+    #[track_caller]
+    pub fn call(&mut self, line: &str) -> Frame {
+        self.pipeline(&[line]).remove(0)
+    }
+
+    #[track_caller]
+    pub fn script(&mut self, script: &str) {
+        for line in script
+            .lines()
+            .map(str::trim)
+            .filter(|line| !line.is_empty())
+        {
+            self.call(line);
+        }
+    }
+
+    #[track_caller]
+    pub fn pipeline(&mut self, lines: &[impl AsRef<str>]) -> Vec<Frame> {
+        let replies = self.keyloom.pipeline(lines);
+        for ((line, ours), theirs) in lines.iter().zip(&replies).zip(self.valkey.pipeline(lines)) {
+            let line = line.as_ref();
+            assert!(
+                self.agree(line, ours.clone(), theirs.clone()),
+                "{line}\nKeyloom: {}\n Valkey: {}",
+                show(ours),
+                show(&theirs)
+            );
+            if *ours == Frame::Simple("QUEUED".into()) {
+                self.queued.push(line.into());
+            } else if name(line) == "MULTI" && *ours == crate::ok() {
+                self.queued.clear();
+            }
+        }
+        replies
+    }
+
+    fn agree(&self, line: &str, ours: Frame, theirs: Frame) -> bool {
+        use Frame::{Array, Integer, Map, Set};
+        match (name(line).as_str(), ours, theirs) {
+            ("EXEC", Array(a), Array(b)) if a.len() == b.len() && a.len() == self.queued.len() => {
+                self.queued
+                    .iter()
+                    .zip(a)
+                    .zip(b)
+                    .all(|((line, a), b)| self.agree(line, a, b))
+            }
+            // The two servers read their clocks at different moments.
+            ("TTL" | "EXPIRETIME", Integer(a @ 0..), Integer(b @ 0..)) => a.abs_diff(b) <= 2,
+            ("PTTL" | "PEXPIRETIME", Integer(a @ 0..), Integer(b @ 0..)) => a.abs_diff(b) <= 2000,
+            (
+                "KEYS" | "SMEMBERS" | "SINTER" | "SUNION" | "SDIFF" | "HKEYS" | "HVALS",
+                Array(a),
+                Array(b),
+            )
+            | (_, Set(a), Set(b)) => sorted(a) == sorted(b),
+            ("HGETALL" | "CONFIG", Array(a), Array(b)) => {
+                sorted(a.chunks(2).collect()) == sorted(b.chunks(2).collect())
+            }
+            (_, Map(a), Map(b)) => sorted(a) == sorted(b),
+            (_, a, b) => a == b,
+        }
+    }
+}
+
+fn name(line: &str) -> String {
+    String::from_utf8_lossy(&words(line)[0]).to_uppercase()
+}
+
+fn sorted<T: Ord>(mut items: Vec<T>) -> Vec<T> {
+    items.sort();
+    items
+}

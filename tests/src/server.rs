@@ -1,0 +1,197 @@
+//! Server processes, each with its own port and directory.
+
+use std::fs::{self, File};
+use std::net::{TcpListener, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::{env, process};
+
+use tempfile::TempDir;
+
+use crate::{Client, wait_until};
+
+#[derive(Debug, Clone, Copy)]
+pub enum Program {
+    Keyloom,
+    Valkey,
+    Redis,
+}
+
+impl Program {
+    pub fn path(self) -> PathBuf {
+        let exe = env::current_exe().unwrap();
+        let profile = exe.ancestors().nth(2).unwrap();
+        let on_path = |name| {
+            env::split_paths(&env::var_os("PATH")?)
+                .map(|dir| dir.join(name))
+                .find(|path| path.exists())
+        };
+        let (variable, found) = match self {
+            Self::Keyloom => ("KEYLOOM_BIN", Some(profile.join("keyloom"))),
+            Self::Valkey => (
+                "VALKEY_SERVER",
+                on_path("valkey-server")
+                    .or_else(|| Some(profile.join("../venv/bin/valkey-server"))),
+            ),
+            Self::Redis => ("REDIS_SERVER", on_path("redis-server")),
+        };
+        let path = env::var_os(variable)
+            .map(PathBuf::from)
+            .or(found)
+            .filter(|path| path.exists());
+        path.unwrap_or_else(|| panic!("{self:?} is missing: run scripts/test, or set {variable}"))
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Setup {
+    pub shards: usize,
+    pub io: &'static str,
+}
+
+impl Setup {
+    pub fn start(self, flags: &[&str]) -> Server {
+        let shards = self.shards.to_string();
+        Server::keyloom(&[&["--shards", &shards, "--io", self.io], flags].concat())
+    }
+}
+
+/// Runs `body` for 1, 3 and 4 shards on both drivers.
+pub fn each_setup(mut body: impl FnMut(Setup)) {
+    for shards in [1, 3, 4] {
+        for io in ["glommio", "epoll"] {
+            println!("{shards} shards on {io}");
+            body(Setup { shards, io });
+        }
+    }
+}
+
+/// Killed on drop; its log is printed if the test is failing.
+pub struct Server {
+    pub port: u16,
+    child: Child,
+    command: Command,
+    dir: TempDir,
+}
+
+impl Server {
+    pub fn keyloom(flags: &[&str]) -> Self {
+        Self::start(Program::Keyloom, flags)
+    }
+
+    pub fn valkey(flags: &[&str]) -> Self {
+        Self::start(Program::Valkey, flags)
+    }
+
+    pub fn start(program: Program, flags: &[&str]) -> Self {
+        for _ in 0..5 {
+            let (dir, port) = (TempDir::new().unwrap(), free_port());
+            let log = File::create(dir.path().join("log")).unwrap();
+            let mut command = Command::new(program.path());
+            command.args(["--port", &port.to_string(), "--enable-debug-command", "yes"]);
+            if !flags.contains(&"--bind") {
+                command.args(["--bind", "127.0.0.1"]);
+            }
+            if !matches!(program, Program::Keyloom) {
+                command.args(["--save", ""]);
+            }
+            command
+                .args(flags)
+                .current_dir(&dir)
+                .stdout(log.try_clone().unwrap())
+                .stderr(log);
+            let child = command.spawn().expect("start the server");
+            let mut server = Self {
+                port,
+                child,
+                command,
+                dir,
+            };
+            if server.comes_up() {
+                return server;
+            }
+            assert!(
+                server.log().contains("in use"),
+                "{program:?} failed to start"
+            );
+        }
+        panic!("every port tried was in use");
+    }
+
+    fn comes_up(&mut self) -> bool {
+        let mut exited = false;
+        wait_until("the server listens", || {
+            let listening = TcpStream::connect(("127.0.0.1", self.port)).is_ok();
+            exited = self.child.try_wait().unwrap().is_some();
+            listening || exited
+        });
+        !exited
+    }
+
+    pub fn client(&self) -> Client {
+        Client::connect(self.port)
+    }
+
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Standard output and standard error so far.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.dir().join("log")).unwrap_or_default()).into()
+    }
+
+    pub fn signal(&mut self, signal: libc::c_int) {
+        assert_eq!(
+            self.child.try_wait().unwrap(),
+            None,
+            "the server has exited"
+        );
+        // SAFETY: `kill` takes no pointer, and the child is unreaped, so the id is still its own.
+        assert_eq!(unsafe { libc::kill(self.pid() as libc::pid_t, signal) }, 0);
+    }
+
+    pub fn wait_for_exit(&mut self) -> ExitStatus {
+        wait_until("the server exits", || {
+            self.child.try_wait().unwrap().is_some()
+        });
+        self.child.wait().unwrap()
+    }
+
+    /// Kills the server if it still runs, and starts it with the same port, flags and directory.
+    pub fn restart(&mut self) {
+        self.kill();
+        self.child = self.command.spawn().expect("restart the server");
+        assert!(self.comes_up(), "the server failed to restart");
+    }
+
+    fn kill(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.kill();
+        if std::thread::panicking() {
+            println!("{:?}\n{}", self.command, self.log());
+        }
+    }
+}
+
+/// Counts through ports below the ephemeral range, so that neither another test nor an outgoing
+/// connection takes one between this check and the server's bind.
+fn free_port() -> u16 {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    let start = process::id() % 20_000 * 977;
+    (0..1000)
+        .map(|_| (10_000 + (start + NEXT.fetch_add(1, Ordering::Relaxed)) % 20_000) as u16)
+        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+        .expect("a free port")
+}

@@ -1,0 +1,4 @@
+//! Every black-box test, in one binary to save link time: one module per topic.
+
+mod lifecycle;
+mod transactions;
