@@ -1,5 +1,7 @@
 //! The value types. Each knows its own size and encoding, and nothing of keys or replies.
 
+pub mod packed;
+
 use crate::Result;
 
 /// What the keyspace needs to know of any value.
