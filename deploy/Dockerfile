@@ -1,0 +1,25 @@
+# From the repository's root:
+#   docker build -f deploy/Dockerfile -t keyloom .
+#   docker build -f deploy/Dockerfile -t keyloom-proxy --target proxy .
+
+FROM docker.io/library/rust:1.95-bookworm AS build
+WORKDIR /src
+COPY . .
+RUN deploy/build-static release /out
+
+# twemproxy, for a chart release with more than one pod.
+FROM docker.io/library/debian:bookworm-slim AS proxy
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends nutcracker \
+    && rm -rf /var/lib/apt/lists/*
+USER 65532:65532
+ENTRYPOINT ["/usr/sbin/nutcracker"]
+
+FROM scratch
+COPY --from=build /out/bin/ /usr/bin/
+COPY --from=build --chown=65532:65532 /out/data /data
+USER 65532:65532
+WORKDIR /data
+ENV PATH=/usr/bin KEYLOOM_BIND="* -::*"
+EXPOSE 6379
+ENTRYPOINT ["/usr/bin/keyloom"]

@@ -1,0 +1,41 @@
+groups:
+  - name: keyloom
+    rules:
+      - alert: KeyloomDown
+        expr: up == 0 and on (job, instance) last_over_time(keyloom_connected_clients[1h])
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer scrapes"
+      - alert: KeyloomShardStalled
+        expr: keyloom_shard_stalled == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Shard {{ $labels.shard }} of {{ $labels.instance }} makes no progress"
+      - alert: KeyloomRefusingWrites
+        expr: rate(keyloom_errors_total{code="OOM"}[5m]) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is at maxmemory and cannot evict"
+      - alert: KeyloomRefusingConnections
+        expr: rate(keyloom_rejected_connections_total[5m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is turning clients away"
+      - alert: KeyloomSnapshotFailing
+        expr: keyloom_snapshot_last_failed == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its snapshot"
+      - alert: KeyloomSlowCommands
+        expr: >-
+          histogram_quantile(0.99,
+            sum by (job, instance, le) (rate(keyloom_command_duration_seconds_bucket[5m]))) > 0.01
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "One command in a hundred on {{ $labels.instance }} runs for over 10 ms"
