@@ -1,0 +1,149 @@
+//! One logged-in, non-blocking connection, with or without TLS.
+
+use std::{
+    io::{self, ErrorKind, Read, Write},
+    net::{TcpStream, ToSocketAddrs},
+    os::fd::{AsRawFd, RawFd},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use keyloom_protocol::{Frame, write_request};
+use rustls::ClientConnection;
+
+use crate::{options::Options, stats::printable, target::Target};
+
+pub struct Link {
+    socket: TcpStream,
+    tls: Option<Box<ClientConnection>>,
+}
+
+impl Link {
+    pub fn open(target: &Target, options: &Options) -> Result<Self> {
+        let socket = connect(target, options.timeout)?;
+        socket.set_nodelay(true)?;
+        socket.set_read_timeout(Some(options.timeout))?;
+        socket.set_write_timeout(Some(options.timeout))?;
+        let mut link = Self { socket, tls: None };
+        if let Some(config) = &target.tls {
+            let mut tls = ClientConnection::new(config.clone(), target.host.clone().try_into()?)?;
+            while tls.is_handshaking() {
+                tls.complete_io(&mut link.socket)
+                    .map_err(explain)
+                    .context("TLS handshake")?;
+            }
+            link.tls = Some(Box::new(tls));
+        }
+        link.log_in(target, options)?;
+        link.socket.set_nonblocking(true)?;
+        Ok(link)
+    }
+
+    fn log_in(&mut self, target: &Target, options: &Options) -> Result<()> {
+        match (&target.user, &target.password) {
+            (Some(user), Some(password)) => self.require(&[b"AUTH", user, password])?,
+            (None, Some(password)) => self.require(&[b"AUTH", password])?,
+            (Some(_), None) => bail!("--user needs --password"),
+            (None, None) => {}
+        }
+        if options.resp == 3 {
+            self.require(&[b"HELLO", b"3"])?;
+        }
+        if target.database != 0 {
+            self.require(&[b"SELECT", target.database.to_string().as_bytes()])?;
+        }
+        // A user may be denied PING and still be allowed the workload.
+        let fatal = ["NOAUTH", "DENIED", "LOADING", "ERR max number"];
+        match self.call(&[b"PING"])? {
+            Some(error) if fatal.iter().any(|start| error.starts_with(start)) => bail!(error),
+            _ => Ok(()),
+        }
+    }
+
+    fn require(&mut self, args: &[&[u8]]) -> Result<()> {
+        match self.call(args)? {
+            Some(error) => bail!("{} was refused: {error}", printable(args[0])),
+            None => Ok(()),
+        }
+    }
+
+    /// Runs a command while the socket still blocks, and returns its error reply, if any.
+    fn call(&mut self, args: &[&[u8]]) -> Result<Option<String>> {
+        let mut bytes = Vec::new();
+        write_request(&mut bytes, args);
+        self.write_all(&bytes)
+            .and_then(|()| self.flush())
+            .map_err(explain)?;
+        bytes.clear();
+        loop {
+            let mut chunk = [0; 1024];
+            let len = self.read(&mut chunk).map_err(explain)?;
+            ensure!(len > 0, "the server closed the connection");
+            bytes.extend_from_slice(&chunk[..len]);
+            match Frame::parse(&bytes)? {
+                Some((Frame::Error(text), _)) => return Ok(Some(printable(text.as_bytes()))),
+                Some(_) => return Ok(None),
+                None => ensure!(bytes.len() < 1 << 16, "the server's greeting is too long"),
+            }
+        }
+    }
+
+    pub fn fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
+    }
+
+    /// Whether a read that did not fill its buffer shows that nothing more is waiting.
+    pub fn short_read_drains(&self) -> bool {
+        self.tls.is_none()
+    }
+}
+
+// rustls's own `Stream` will not read while a write is blocked, which deadlocks a deep pipeline.
+impl Read for Link {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Some(tls) = &mut self.tls else {
+            return self.socket.read(buffer);
+        };
+        loop {
+            match tls.reader().read(buffer) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Ok(0),
+                result => return result,
+            }
+            tls.read_tls(&mut self.socket)?;
+            tls.process_new_packets().map_err(io::Error::other)?;
+        }
+    }
+}
+
+impl Write for Link {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.flush()?;
+        match &mut self.tls {
+            Some(tls) => tls.writer().write(bytes),
+            None => self.socket.write(bytes),
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        while let Some(tls) = self.tls.as_mut().filter(|tls| tls.wants_write()) {
+            tls.write_tls(&mut self.socket)?;
+        }
+        Ok(())
+    }
+}
+
+fn connect(target: &Target, timeout: Duration) -> io::Result<TcpStream> {
+    let mut result = Err(io::Error::other("the host has no address"));
+    for address in (target.host.as_str(), target.port).to_socket_addrs()? {
+        result = result.or_else(|_| TcpStream::connect_timeout(&address, timeout));
+    }
+    result
+}
+
+fn explain(error: io::Error) -> anyhow::Error {
+    match error.kind() {
+        ErrorKind::WouldBlock => anyhow!("no reply from the server within --timeout"),
+        _ => error.into(),
+    }
+}

@@ -1,0 +1,79 @@
+//! A load generator for any server that speaks the Redis protocol.
+//!
+//! - `options`, `target`: what to do, and to which servers.
+//! - `workload`, `template`, `dataset`, `trace`: the commands, keys and values.
+//! - `experiment`, `run`, `worker`, `client`, `link`: from the order of runs down to one socket.
+//! - `stats`, `progress`, `report`: what was measured.
+
+mod client;
+mod dataset;
+mod experiment;
+mod link;
+mod options;
+mod os;
+mod progress;
+mod report;
+mod run;
+mod stats;
+mod target;
+mod template;
+mod trace;
+mod worker;
+mod workload;
+
+use std::{process::ExitCode, time::Duration};
+
+use anyhow::Result;
+use clap::Parser;
+
+use crate::{
+    dataset::Dataset,
+    experiment::{Experiment, Subject},
+    options::Options,
+    report::{Outputs, Report},
+    run::{INTERRUPTED_STATUS, Limit, Plan, Stop},
+    target::Target,
+    workload::Workload,
+};
+
+fn main() -> ExitCode {
+    let stop = Stop::default();
+    let Err(error) = measure(&Options::parse(), &stop) else {
+        return ExitCode::SUCCESS;
+    };
+    eprintln!("keyloom-loadgen: {error:#}");
+    ExitCode::from(if stop.is_interrupted() {
+        INTERRUPTED_STATUS
+    } else {
+        1
+    })
+}
+
+fn measure(options: &Options, stop: &Stop) -> Result<()> {
+    let dataset = Dataset::new(options)?;
+    let workload = Workload::new(options, &dataset)?;
+    let limit = match (options.requests, options.duration) {
+        (Some(requests), _) => Limit::Requests(requests),
+        (_, Some(duration)) => Limit::Time(duration),
+        _ if options.trace.is_some() && options.sweep.is_none() => Limit::Keys(dataset.key_count),
+        _ => Limit::Time(Duration::from_secs(10)),
+    };
+    let plan = Plan {
+        workload: &workload,
+        limit,
+        rate: options.rate,
+        threads: options.threads as usize,
+        pipeline: options.pipeline as usize,
+        timeout: options.timeout,
+        stop,
+    };
+    let connect = |target| Subject::connect(target, options);
+    let targets = Target::all(options)?;
+    let mut subjects = targets.iter().map(connect).collect::<Result<Vec<_>>>()?;
+    let mut outputs = Outputs::create(options)?;
+    stop.watch_signals()?;
+    let result = Experiment::new(options, plan, outputs.hdr_log.take())?.conduct(&mut subjects);
+    let report = Report::new(options, &workload, &subjects, result);
+    outputs.write(&report)?;
+    report.verdict
+}

@@ -1,0 +1,98 @@
+//! The results for programs.
+
+use serde_json::{Value, json};
+
+use super::{Entry, Report};
+use crate::{
+    run::Run,
+    stats::{PERCENTILES, Spread, Tally},
+};
+
+/// The first target's figures stand at the top level, so that one target needs no indexing.
+pub fn render(report: &Report) -> String {
+    let options = report.options;
+    let mut root = figures(&report.entries[0].run, &report.entries[0].run.total);
+    root["targets"] = report
+        .entries
+        .iter()
+        .map(|entry| target(report, entry))
+        .collect();
+    root["warnings"] = report.warnings().into();
+    root["failure"] = report
+        .verdict
+        .as_ref()
+        .err()
+        .map(|error| format!("{error:#}"))
+        .into();
+    root["settings"] = json!({
+        "workload": report.workload_name(),
+        "connections": options.connections,
+        "pipeline": options.pipeline,
+        "threads": options.threads.min(options.connections),
+        "rate": options.rate,
+        "keys": report.workload.dataset.key_count,
+        "value_size": [options.value_size.start(), options.value_size.end()],
+        "resp": options.resp,
+        "seed": options.seed,
+    });
+    format!("{root:#}\n")
+}
+
+fn figures(run: &Run, tally: &Tally) -> Value {
+    json!({
+        "seconds": run.seconds,
+        "requests": tally.requests(),
+        "errors": tally.errors,
+        "error_replies": tally.error_texts,
+        "requests_per_second": run.rate_of(tally),
+        "hits": tally.hits,
+        "misses": tally.misses,
+        "hit_ratio": tally.hit_ratio(),
+        "mismatches": tally.mismatches,
+        "latency_us": Value::from_iter(PERCENTILES.map(|(name, _, quantile)| (name, tally.latency_us(quantile)))),
+    })
+}
+
+fn target(report: &Report, entry: &Entry) -> Value {
+    let Entry { subject, run, .. } = entry;
+    let spread =
+        |spread: &Option<Spread>| {
+            Value::from(spread.as_ref().map(
+                |Spread { median, min, max }| json!({"median": median, "min": min, "max": max}),
+            ))
+        };
+    let mut target = figures(run, &run.total);
+    target["name"] = json!(subject.name);
+    target["unsent"] = json!(run.unsent);
+    target["generator"] = json!({"cpu_seconds": run.cpu_seconds, "busy": run.busy});
+    target["rate"] = spread(&entry.rate);
+    target["rate_ratio"] = spread(&entry.rate_ratio);
+    target["p99_ratio"] = spread(&entry.p99_ratio);
+    target["rounds"] = subject
+        .rounds
+        .iter()
+        .map(|round| figures(round, &round.total))
+        .collect();
+    target["commands"] = report
+        .workload
+        .commands
+        .iter()
+        .zip(&run.commands)
+        .map(|(command, tally)| {
+            let mut row = figures(run, tally);
+            row["name"] = json!(command.name);
+            row
+        })
+        .collect();
+    target["timeline"] = run.timeline.iter().map(|point| {
+        json!({"seconds": point.seconds, "requests_per_second": point.rate, "p50_us": point.p50_us, "p99_us": point.p99_us})
+    }).collect();
+    if report.options.sweep.is_some() {
+        let steps = subject.sweep.iter().map(|step| {
+            json!({"rate": step.asked_rate, "requests_per_second": step.rate, "p99_us": step.p99_us, "held": step.held})
+        });
+        target["sweep"] =
+            json!({"best_rate": subject.best_rate(), "steps": Value::from_iter(steps)});
+    }
+    target
+}

@@ -1,0 +1,383 @@
+//! The built binary against Valkey and against mock servers.
+
+use std::{
+    fs,
+    io::{BufRead, BufReader, Read, Write},
+    net::TcpListener,
+    process::{Child, Command, Stdio},
+    thread,
+    time::Duration,
+};
+
+use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
+use keyloom_protocol::Frame;
+use keyloom_tests::{Server, wait_until};
+use serde_json::Value;
+
+struct Outcome {
+    status: Option<i32>,
+    json: Value,
+    stderr: String,
+}
+
+impl Outcome {
+    #[track_caller]
+    fn number(&self, pointer: &str) -> f64 {
+        let number = self.json.pointer(pointer).and_then(Value::as_f64);
+        number.unwrap_or_else(|| panic!("no {pointer}: {}", self.stderr))
+    }
+
+    #[track_caller]
+    fn expect(self, status: i32, message: &str) -> Self {
+        assert_eq!(self.status, Some(status), "{}", self.stderr);
+        assert!(self.stderr.contains(message), "{}", self.stderr);
+        self
+    }
+}
+
+fn start(flags: &str) -> Child {
+    let patience: &[&str] = if flags.contains("--timeout") {
+        &[]
+    } else {
+        &["--timeout", "60s"]
+    };
+    Command::new(env!("CARGO_BIN_EXE_keyloom-loadgen"))
+        .args(shlex::split(flags).unwrap())
+        .args(["--json", "-"])
+        .args(patience)
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap()
+}
+
+fn finish(child: Child) -> Outcome {
+    let output = child.wait_with_output().unwrap();
+    let json = match &output.stdout[..] {
+        [] => Value::Null,
+        text => serde_json::from_slice(text).unwrap(),
+    };
+    Outcome {
+        status: output.status.code(),
+        json,
+        stderr: String::from_utf8(output.stderr).unwrap(),
+    }
+}
+
+fn run(port: u16, flags: &str) -> Outcome {
+    finish(start(&format!("-p {port} {flags}")))
+}
+
+fn calls(server: &Server, command: &str) -> f64 {
+    let stats = server.client().text("INFO commandstats");
+    let line = stats.split_once(&format!("cmdstat_{}:calls=", command.to_lowercase()));
+    line.map_or(0.0, |(_, rest)| {
+        rest.split(',').next().unwrap().parse().unwrap()
+    })
+}
+
+/// Starts a long run and waits until it is under way.
+fn start_load(server: &Server, flags: &str) -> Child {
+    let child = start(&format!("-p {} -c 2 -d 2m -w set {flags}", server.port));
+    wait_until("the load starts", || calls(server, "set") > 10.0);
+    child
+}
+
+/// Serves one connection. `reply` is given each request's number, from 0 for the opening PING.
+fn mock(mut reply: impl FnMut(usize) -> &'static [u8] + Send + 'static) -> u16 {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = listener.local_addr().unwrap().port();
+    thread::spawn(move || {
+        let (mut stream, _) = listener.accept().unwrap();
+        stream.set_nodelay(true).unwrap();
+        let (mut input, mut chunk, mut count) = (Vec::new(), [0; 4096], 0);
+        while let Ok(len @ 1..) = stream.read(&mut chunk) {
+            input.extend(&chunk[..len]);
+            while let Some((_, len)) = Frame::parse(&input).unwrap() {
+                input.drain(..len);
+                let _ = stream.write_all(reply(count));
+                count += 1;
+            }
+        }
+    });
+    port
+}
+
+#[test]
+fn every_workload_counts_what_the_server_counts() {
+    let server = Server::valkey(&[]);
+    let workloads = "get set 3:1 cache-aside expiring mget mset multi-key scan collections";
+    for (workload, resp) in workloads.split(' ').zip([2, 3].into_iter().cycle()) {
+        server.client().ok("CONFIG RESETSTAT");
+        let flags = format!(
+            "-w {workload} --resp {resp} -n 2003 -c 5 -t 2 -P 8 --verify --value-size 8-300"
+        );
+        let outcome = run(server.port, &flags).expect(0, "p99.99");
+        assert_eq!(
+            (outcome.number("/requests"), outcome.number("/errors")),
+            (2003.0, 0.0)
+        );
+        for command in outcome.json["targets"][0]["commands"].as_array().unwrap() {
+            assert_eq!(
+                command["requests"],
+                calls(&server, command["name"].as_str().unwrap()),
+                "{workload}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_timed_run_counts_the_replies_in_flight_at_its_end() {
+    let server = Server::valkey(&[]);
+    let outcome = run(server.port, "-w set -d 500ms -P 32").expect(0, "");
+    assert_eq!(outcome.number("/requests"), calls(&server, "set"));
+}
+
+#[test]
+fn prefill_and_warm_up_are_not_counted() {
+    let server = Server::valkey(&[]);
+    let outcome = run(
+        server.port,
+        "-w get -k 777 --prefill --warmup 300ms -n 500 --db 2",
+    )
+    .expect(0, "");
+    assert_eq!(
+        (outcome.number("/hits"), calls(&server, "set")),
+        (500.0, 777.0)
+    );
+    assert!(calls(&server, "get") > 500.0 && !outcome.stderr.contains("missed"));
+    assert!(server.client().info("db2").starts_with("keys=777,"));
+}
+
+#[test]
+fn custom_commands_fill_their_gaps_and_follow_their_weights() {
+    let server = Server::valkey(&[]);
+    let flags = r#"-k 1 -n 4000 -P 16 --value-size 5 --command '3 INCR "{tag} {key}"' --command 'SET v {value}'"#;
+    run(server.port, flags).expect(0, "");
+    let count: u32 = server
+        .client()
+        .text("GET '{tag} key:000000000000'")
+        .parse()
+        .unwrap();
+    assert!((2850..3150).contains(&count), "{count}");
+    assert_eq!(server.client().integer("STRLEN v"), 5);
+}
+
+#[test]
+fn a_trace_is_replayed_once_as_a_cache_would_see_it() {
+    let server = Server::valkey(&[]);
+    let path = server.dir().join("trace");
+    fs::write(&path, "a\nb c\na\na\nd\n").unwrap();
+    let outcome = run(
+        server.port,
+        &format!("-c 1 -w trace --verify --trace {path:?}"),
+    )
+    .expect(0, "");
+    assert_eq!(
+        (outcome.number("/hit_ratio"), outcome.number("/requests")),
+        (0.4, 8.0)
+    );
+    assert_eq!(server.client().integer("EXISTS a 'b c' d"), 3);
+}
+
+#[test]
+fn values_larger_than_the_socket_buffers_arrive_whole() {
+    let server = Server::valkey(&[]);
+    let outcome = run(
+        server.port,
+        "-c 1 -P 8 -n 16 -k 2 -w 1:1 --prefill --verify --value-size 3000000",
+    )
+    .expect(0, "");
+    assert!(outcome.number("/hits") > 0.0);
+}
+
+#[test]
+fn verify_notices_a_value_under_the_wrong_key() {
+    let server = Server::valkey(&[]);
+    let flags = "-w get -k 4 -n 4 --distribution sequential --verify";
+    run(server.port, &format!("{flags} --prefill")).expect(0, "");
+    server
+        .client()
+        .ok("RENAME key:000000000001 key:000000000002");
+    run(server.port, flags).expect(1, "1 values failed --verify");
+}
+
+#[test]
+fn the_rate_holds_within_two_percent() {
+    let server = Server::valkey(&[]);
+    let outcome = run(server.port, "-w set --rate 1000 -d 2s -c 5 -t 2 -P 500").expect(0, "");
+    assert!((1960.0..=2040.0).contains(&calls(&server, "set")));
+    assert!(outcome.number("/seconds") >= 2.0);
+}
+
+#[test]
+fn a_stall_is_charged_to_every_request_that_fell_due_in_it() {
+    let port = mock(|count| {
+        if count == 20 {
+            thread::sleep(Duration::from_secs(1));
+        }
+        b"+OK\r\n"
+    });
+    let outcome = run(port, "-c 1 --rate 200 -n 400").expect(0, "");
+    // A closed loop would see one slow request. Only lower bounds hold on a busy machine.
+    assert!(outcome.number("/latency_us/p99") > 950_000.0);
+    assert!(outcome.number("/latency_us/p90") > 750_000.0);
+}
+
+#[test]
+fn a_rate_that_is_not_reached_is_reported() {
+    let outcome =
+        run(mock(|_| b"+OK\r\n"), "-c 1 --rate 1e8 -d 500ms").expect(0, "the rate was not reached");
+    assert!(outcome.number("/targets/0/unsent") > 4e7);
+}
+
+#[test]
+fn error_replies_are_shown_and_are_not_successes() {
+    let port = mock(|count| {
+        if count % 4 == 1 {
+            b"-OOM \x1b[2Jfull\r\n"
+        } else {
+            b">1\r\n+push\r\n+OK\r\n"
+        }
+    });
+    let outcome = run(port, "-c 1 -n 100").expect(0, "25 x OOM  [2Jfull");
+    assert_eq!(outcome.number("/errors"), 25.0);
+    assert_eq!(
+        (outcome.number("/requests_per_second") * outcome.number("/seconds")).round(),
+        75.0
+    );
+    run(mock(|_| b"-ERR no\r\n"), "-c 1 -n 9").expect(1, "no request succeeded");
+}
+
+#[test]
+fn mostly_missing_gets_are_reported() {
+    run(mock(|_| b"$-1\r\n"), "-c 1 -n 9 -w get").expect(0, "100% of lookups missed");
+}
+
+#[test]
+fn a_generator_that_never_waits_says_it_was_the_bottleneck() {
+    // A deep pipeline of Zipf draws costs the generator far more than EXISTS costs the server.
+    let server = Server::valkey(&[]);
+    run(server.port, "-c 8 -P 256 -d 1s --distribution zipf --command 'EXISTS {key}{key}{key}{key}{key}{key}{key}{key}{key}{key}{key}{key}'")
+        .expect(0, "the generator was a bottleneck");
+}
+
+#[test]
+fn a_refused_connection_is_an_error() {
+    // The near end of a connection holds a port on which nothing can be listening.
+    let holder = std::net::TcpStream::connect(("127.0.0.1", mock(|_| b""))).unwrap();
+    run(holder.local_addr().unwrap().port(), "").expect(1, "Connection refused");
+}
+
+#[test]
+fn only_the_right_password_is_accepted() {
+    let server = Server::valkey(&[]);
+    server.client().ok("CONFIG SET requirepass s@cret");
+    run(server.port, "").expect(1, "NOAUTH");
+    run(server.port, "-a wrong").expect(1, "WRONGPASS");
+    let outcome = finish(start(&format!(
+        "-n 9 redis://default:s%40cret@127.0.0.1:{}",
+        server.port
+    )))
+    .expect(0, "");
+    assert!(!format!("{}{}", outcome.json, outcome.stderr).contains("cret"));
+}
+
+#[test]
+fn a_server_that_dies_leaves_partial_results_and_an_error() {
+    let mut server = Server::valkey(&[]);
+    let child = start_load(&server, "");
+    server.signal(libc::SIGKILL);
+    assert!(
+        finish(child)
+            .expect(1, "the server closed the connection")
+            .number("/requests")
+            > 0.0
+    );
+}
+
+#[test]
+fn a_server_that_hangs_or_babbles_is_an_error() {
+    run(mock(|_| b""), "-c 1 --timeout 200ms").expect(1, "no reply from the server");
+    run(
+        mock(|count| if count < 5 { b"+OK\r\n" } else { b"" }),
+        "-c 1 --timeout 1s",
+    )
+    .expect(1, "no reply from the server");
+    run(mock(|_| b"HTTP/1.1 400\r\n"), "-c 1").expect(1, "not valid RESP");
+}
+
+#[test]
+fn ctrl_c_prints_the_results_so_far() {
+    let server = Server::valkey(&[]);
+    let mut child = start_load(&server, "--rate 500");
+    let mut progress = String::new();
+    BufReader::new(child.stderr.as_mut().unwrap())
+        .read_line(&mut progress)
+        .unwrap();
+    assert!(progress.contains("requests/s"), "{progress}");
+    // SAFETY: the child has not been reaped, so the id is still its own.
+    unsafe { libc::kill(child.id() as i32, libc::SIGINT) };
+    assert!(finish(child).expect(130, "interrupted").number("/requests") > 0.0);
+}
+
+#[test]
+fn a_sweep_keeps_the_highest_rate_that_held() {
+    let server = Server::valkey(&[]);
+    let outcome = finish(start(&format!(
+        "-p {} --sweep 1ns -d 100ms -c 2",
+        server.port
+    )))
+    .expect(1, "");
+    assert!(outcome.json["targets"][0]["sweep"]["best_rate"].is_null());
+    let outcome = run(server.port, "--sweep 1m -d 400ms -c 2");
+    let sweep = &outcome.json["targets"][0]["sweep"];
+    let held = sweep["steps"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|step| step["held"] == true);
+    assert_eq!(
+        held.filter_map(|step| step["rate"].as_f64())
+            .reduce(f64::max),
+        sweep["best_rate"].as_f64()
+    );
+}
+
+#[test]
+fn a_comparison_gives_ratios_charts_and_a_log() {
+    let servers = [Server::valkey(&[]), Server::valkey(&[])];
+    let [html, svg, log] = ["html", "svg", "hlog"].map(|name| servers[0].dir().join(name));
+    let outcome = finish(start(&format!(
+        "a=redis://127.0.0.1:{} '<b>=redis://127.0.0.1:{}' -w set -n 500 --rounds 3 --html {html:?} --svg {svg:?} --hdr-log {log:?}",
+        servers[0].port, servers[1].port
+    ))).expect(0, "rate ratio");
+    let rate = |target, round| {
+        outcome.number(&format!(
+            "/targets/{target}/rounds/{round}/requests_per_second"
+        ))
+    };
+    let mut ratios = [0, 1, 2].map(|round| rate(1, round) / rate(0, round));
+    ratios.sort_by(f64::total_cmp);
+    for (name, ratio) in ["min", "median", "max"].into_iter().zip(ratios) {
+        assert!((outcome.number(&format!("/targets/1/rate_ratio/{name}")) - ratio).abs() < 1e-9);
+    }
+    let [html, svg, log] = [html, svg, log].map(|path| fs::read_to_string(path).unwrap());
+    assert!(html.contains(&svg) && svg.contains("&lt;b&gt;"));
+    assert_eq!(
+        (
+            html.matches("<svg").count(),
+            svg.matches("<polyline").count()
+        ),
+        (3, 2)
+    );
+    let mut tags: Vec<_> = IntervalLogIterator::new(log.as_bytes())
+        .filter_map(|entry| match entry.unwrap() {
+            LogEntry::Interval(interval) => Some(interval.tag().unwrap().as_str()),
+            _ => None,
+        })
+        .collect();
+    tags.dedup();
+    assert_eq!(tags, ["a", "<b>", "a", "<b>"]);
+}
