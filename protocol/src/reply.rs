@@ -182,8 +182,17 @@ impl<'a> Reply<'a> {
 
     /// Makes an array of the `len` elements written since `position`.
     pub fn array_at(&mut self, position: usize, len: usize) {
+        self.header_at(position, |reply| reply.array(len));
+    }
+
+    /// Makes a map of the `pairs` pairs written since `position`.
+    pub fn map_at(&mut self, position: usize, pairs: usize) {
+        self.header_at(position, |reply| reply.map(pairs));
+    }
+
+    fn header_at(&mut self, position: usize, write: impl FnOnce(&mut Self)) {
         let end = self.position();
-        self.array(len);
+        write(self);
         let header_len = self.position() - end;
         self.out[position..].rotate_right(header_len);
     }

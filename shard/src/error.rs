@@ -44,6 +44,8 @@ pub enum Error {
     // Blocking.
     #[error("ERR timeout is not a float or out of range")]
     TimeoutNotFloat,
+    #[error("ERR timeout is not an integer or out of range")]
+    TimeoutNotInteger,
     #[error("ERR timeout is negative")]
     TimeoutNegative,
     #[error("ERR timeout is out of range")]
@@ -106,10 +108,106 @@ pub enum Error {
     // Geo.
 
     // Bitmaps.
+    #[error("ERR bit offset is not an integer or out of range")]
+    BitOffset,
+    #[error("ERR bit is not an integer or out of range")]
+    BitValue,
+    #[error("ERR The bit argument must be 1 or 0.")]
+    BitArgument,
+    #[error("ERR BITOP NOT must be called with a single source key.")]
+    BitopNotArity,
+    #[error(
+        "ERR Invalid bitfield type. Use something like i16 u8. Note that u64 is not supported but i64 is."
+    )]
+    BitfieldType,
+    #[error("ERR Invalid OVERFLOW type specified")]
+    OverflowType,
+    #[error("ERR BITFIELD_RO only supports the GET subcommand")]
+    BitfieldReadOnly,
 
     // HyperLogLog.
+    #[error("WRONGTYPE Key is not a valid HyperLogLog string value.")]
+    NotHyperLogLog,
+    #[error("INVALIDOBJ Corrupted HLL object detected")]
+    CorruptHyperLogLog,
+    #[error("ERR The specified key does not exist")]
+    NoHyperLogLog,
+    #[error("ERR HLL encoding is not sparse")]
+    NotSparse,
+    #[error("ERR Unknown PFDEBUG subcommand '{0}'")]
+    UnknownPfdebug(Quoted),
+    #[error("TESTFAILED wrong count of {0} elements")]
+    SelfTestFailed(i64),
 
     // Streams.
-
+    #[error("ERR Invalid stream ID specified as stream command argument")]
+    InvalidStreamId,
+    #[error("ERR invalid {0} ID for the interval")]
+    InvalidInterval(&'static str),
+    #[error("ERR The ID specified in XADD must be greater than 0-0")]
+    StreamIdZero,
+    #[error("ERR The ID specified in XADD is equal or smaller than the target stream top item")]
+    StreamIdTooSmall,
+    #[error("ERR The stream has exhausted the last possible ID, unable to add more items")]
+    StreamExhausted,
+    #[error("ERR Elements are too large to be stored")]
+    StreamEntryTooLarge,
+    #[error("ERR syntax error, MAXLEN and MINID options at the same time are not compatible")]
+    TwoTrimStrategies,
+    #[error("ERR syntax error, XTRIM must be called with a trimming strategy")]
+    NoTrimStrategy,
+    #[error("ERR syntax error, LIMIT cannot be used without specifying a trimming strategy")]
+    LimitWithoutStrategy,
+    #[error("ERR syntax error, LIMIT cannot be used without the special ~ option")]
+    LimitWithoutTilde,
+    #[error("ERR The {0} argument must be >= 0.")]
+    NegativeTrimOption(&'static str),
+    #[error("ERR The ID specified in XSETID is smaller than {0}")]
+    SetIdBelow(&'static str),
+    #[error("ERR entries_added must be positive")]
+    EntriesAddedNegative,
+    #[error("ERR The entries_added specified in XSETID is smaller than the target stream length")]
+    EntriesAddedTooSmall,
+    #[error(
+        "ERR Unbalanced '{0}' list of streams: for each stream key an ID or '{1}' must be specified."
+    )]
+    UnbalancedStreams(&'static str, char),
+    #[error("ERR The {0} option is only supported by XREADGROUP. You called XREAD instead.")]
+    OnlyInXreadgroup(&'static str),
+    #[error("ERR Missing GROUP option for XREADGROUP")]
+    MissingGroupOption,
+    #[error(
+        "ERR The > ID can be specified only when calling XREADGROUP using the GROUP <group> <consumer> option."
+    )]
+    NewEntriesNeedGroup,
+    #[error(
+        "ERR The {0} ID is meaningless in the context of XREADGROUP: you want to read the history of \
+         this consumer by specifying a proper ID, or use the > ID to get new messages. The {0} ID \
+         would just return an empty result set."
+    )]
+    MeaninglessInGroup(char),
+    #[error("ERR unknown subcommand or wrong number of arguments for '{0}'. Try {1} HELP.")]
+    SubcommandSyntax(Quoted, &'static str),
+    #[error(
+        "ERR The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to \
+         use the MKSTREAM option to create an empty stream automatically."
+    )]
+    XgroupNeedsKey,
+    #[error("ERR value for ENTRIESREAD must be positive or -1")]
+    EntriesReadNegative,
+    #[error("BUSYGROUP Consumer Group name already exists")]
+    GroupExists,
+    #[error("NOGROUP No such consumer group '{1}' for key name '{0}'")]
+    NoGroup(Quoted, Quoted),
+    #[error("NOGROUP No such key '{0}' or consumer group '{1}'")]
+    NoKeyOrGroup(Quoted, Quoted),
+    #[error("NOGROUP No such key '{0}' or consumer group '{1}' in XREADGROUP with GROUP option")]
+    NoGroupToRead(Quoted, Quoted),
+    #[error("ERR Invalid {0} argument for {1}")]
+    InvalidClaimArgument(&'static str, &'static str),
+    #[error("ERR Unrecognized XCLAIM option '{0}'")]
+    UnknownClaimOption(Quoted),
+    #[error("ERR COUNT must be > 0")]
+    ClaimCount,
     // DUMP and RESTORE.
 }

@@ -25,6 +25,10 @@ pub struct Encodings {
     pub set_max_value: usize,
     pub zset_max_entries: usize,
     pub zset_max_value: usize,
+    pub hll_sparse_max_bytes: usize,
+    /// For this and the next, zero is no limit.
+    pub stream_node_max_entries: usize,
+    pub stream_node_max_bytes: usize,
     /// The secret seed of the table that a collection gets when it outgrows these sizes.
     pub hash_seed: u64,
 }
@@ -51,6 +55,9 @@ impl Default for Encodings {
             set_max_value: 64,
             zset_max_entries: 128,
             zset_max_value: 64,
+            hll_sparse_max_bytes: 3000,
+            stream_node_max_entries: 100,
+            stream_node_max_bytes: 4096,
             hash_seed: 0,
         }
     }

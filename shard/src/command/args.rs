@@ -134,14 +134,26 @@ impl<'a> Args<'a> {
     /// A blocking command's timeout in seconds, as a deadline; `None` is for ever.
     pub fn timeout_seconds(&mut self, now: UnixMillis) -> Result<Option<UnixMillis>> {
         let seconds = parse_double(self.bytes()?).ok_or(Error::TimeoutNotFloat)?;
-        match (seconds * 1000.0).ceil() as i64 {
-            0 => Ok(None),
-            ..0 => Err(Error::TimeoutNegative),
-            millis => now
-                .checked_add(millis)
-                .map(Some)
-                .ok_or(Error::TimeoutOutOfRange),
-        }
+        deadline_after((seconds * 1000.0).ceil() as i64, now)
+    }
+
+    /// Like [`Self::timeout_seconds`], in whole milliseconds.
+    pub fn timeout_millis(&mut self, now: UnixMillis) -> Result<Option<UnixMillis>> {
+        deadline_after(
+            parse_integer(self.bytes()?).ok_or(Error::TimeoutNotInteger)?,
+            now,
+        )
+    }
+}
+
+fn deadline_after(millis: i64, now: UnixMillis) -> Result<Option<UnixMillis>> {
+    match millis {
+        0 => Ok(None),
+        ..0 => Err(Error::TimeoutNegative),
+        _ => now
+            .checked_add(millis)
+            .map(Some)
+            .ok_or(Error::TimeoutOutOfRange),
     }
 }
 

@@ -1,12 +1,16 @@
 //! The data commands. Each family lists its rows of the command table above its handlers.
 
+mod bitfield;
+mod bitmaps;
 mod counters;
 mod databases;
 mod expiry;
+mod hyperloglog;
 mod keys;
 mod lcs;
 mod object;
 mod scan;
+mod streams;
 mod strings;
 
 pub use scan::scan_start;
@@ -32,6 +36,10 @@ pub fn data_commands() -> impl Iterator<Item = (Group, Command)> {
         (Group::String, strings::commands()),
         (Group::String, counters::commands()),
         (Group::String, lcs::commands()),
+        (Group::Bitmap, bitmaps::commands()),
+        (Group::Bitmap, bitfield::commands()),
+        (Group::HyperLogLog, hyperloglog::commands()),
+        (Group::Stream, streams::commands()),
     ];
     families
         .into_iter()

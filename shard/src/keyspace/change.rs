@@ -214,8 +214,25 @@ impl<T: Typed> Edit<'_, T> {
 
     /// Reports an event without tripping WATCH or waking waiters.
     pub fn notify(&mut self, event: &'static str) {
-        self.key.effects.counters.changes += 1;
+        self.count_change();
         self.key.notify(Event::of(T::KIND, event));
+    }
+
+    /// Says that the value changed in a way that has no event.
+    pub fn record_unannounced(&mut self) {
+        self.key.changed(Event::UNANNOUNCED);
+    }
+
+    /// Counts a change towards the next snapshot, and tells no one.
+    pub fn count_change(&mut self) {
+        self.key.effects.counters.changes += 1;
+    }
+
+    /// Runs the key's waiters again, without tripping WATCH.
+    pub fn wake_waiters(&mut self) {
+        if let Some(observed) = self.key.observers.get(self.key.db, self.key.slot.key()) {
+            observed.wake(self.key.effects);
+        }
     }
 
     /// The key did not exist before this edit, and nothing has been recorded.

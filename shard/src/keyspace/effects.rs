@@ -47,6 +47,10 @@ impl Event {
         class: EventClass::MISS,
         name: "keymiss",
     };
+    pub(super) const UNANNOUNCED: Event = Event {
+        class: EventClass::empty(),
+        name: "",
+    };
     pub(super) const NEW: Event = Event {
         class: EventClass::NEW,
         name: "new",

@@ -35,6 +35,10 @@ pub(super) struct Observed {
 impl Observed {
     pub fn signal(&mut self, effects: &mut Effects) {
         self.watches.drain(..).for_each(|watch| watch.trip());
+        self.wake(effects);
+    }
+
+    pub fn wake(&self, effects: &mut Effects) {
         if !self.waiters.is_empty() && effects.ready.back() != Some(&self.key) {
             effects.ready.push_back(self.key.clone());
         }

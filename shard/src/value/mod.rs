@@ -1,6 +1,8 @@
 //! The value types. Each knows its own size and encoding, and nothing of keys or replies.
 
+pub mod hyperloglog;
 pub mod packed;
+pub mod stream;
 
 use crate::Result;
 
@@ -81,6 +83,7 @@ macro_rules! values {
 
 values! {
     String(Vec<u8>),
+    Stream(stream::Stream),
 }
 
 // Every key that is not a short string pays for this, so other types must fit in 16 bytes.

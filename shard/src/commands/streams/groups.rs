@@ -1,0 +1,144 @@
+//! XGROUP: making and removing groups and consumers.
+
+use super::*;
+
+pub fn commands() -> Vec<Command> {
+    vec![
+        row("xgroup|create", -5, GROW, Keys::SECOND, create).about("Creates a consumer group."),
+        row("xgroup|setid", -5, WRITE, Keys::SECOND, setid)
+            .about("Sets the last ID that a group has read."),
+        row("xgroup|destroy", 4, WRITE, Keys::SECOND, destroy).about("Removes a consumer group."),
+        row(
+            "xgroup|createconsumer",
+            5,
+            GROW,
+            Keys::SECOND,
+            createconsumer,
+        )
+        .about("Adds a consumer to a group."),
+        row("xgroup|delconsumer", 5, WRITE, Keys::SECOND, delconsumer)
+            .about("Removes a consumer and its pending entries."),
+    ]
+}
+
+#[derive(Default)]
+struct Options {
+    makes_stream: bool,
+    entries_read: Option<u64>,
+}
+
+impl Options {
+    fn parse(mut args: Args) -> Result<Self> {
+        let mut options = Self::default();
+        while let Some(option) = args.keyword() {
+            match (&*option, args.len()) {
+                (b"MKSTREAM", _) if args.name() == "xgroup|create" => options.makes_stream = true,
+                (b"ENTRIESREAD", 1..) => match args.integer()? {
+                    ..-1 => return Err(Error::EntriesReadNegative),
+                    read => options.entries_read = read.try_into().ok(),
+                },
+                _ => return Err(misuse(&args)),
+            }
+        }
+        Ok(options)
+    }
+}
+
+fn misuse(args: &Args) -> Error {
+    Error::SubcommandSyntax(args.words().at(1).into(), "XGROUP")
+}
+
+fn edit<'v>(view: &'v mut View, key: &'v [u8]) -> Result<Edit<'v, Stream>> {
+    view.edit(key)?.ok_or(Error::XgroupNeedsKey)
+}
+
+fn create(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let (key, name, id) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let options = Options::parse(args.clone())?;
+    let mut stream = if options.makes_stream {
+        view.edit_or_create(key)?
+    } else {
+        edit(view, key)?
+    };
+    if args.len() > 3 {
+        return Err(misuse(&args));
+    }
+    let last_id = if id == b"$" {
+        stream.log().last_id
+    } else {
+        parse_id(id)?
+    };
+    if !stream.add_group(name, ConsumerGroup::new(last_id, options.entries_read)) {
+        return Err(Error::GroupExists);
+    }
+    // As in Redis, changes to groups alone do not trip WATCH.
+    if stream.is_new() {
+        stream.record("xgroup-create");
+    } else {
+        stream.notify("xgroup-create");
+    }
+    reply.ok();
+    Ok(())
+}
+
+fn setid(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let (key, name, id) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let options = Options::parse(args.clone())?;
+    let mut stream = edit(view, key)?;
+    let outcome = stream.change_group(name, |group, log| {
+        if args.len() > 2 {
+            return Err(misuse(&args));
+        }
+        group.last_id = if id == b"$" {
+            log.last_id
+        } else {
+            parse_id_or_extreme(id, 0)?
+        };
+        group.entries_read = options.entries_read;
+        Ok(())
+    });
+    outcome.ok_or_else(|| Error::NoGroup(key.into(), name.into()))??;
+    stream.notify("xgroup-setid");
+    reply.ok();
+    Ok(())
+}
+
+fn destroy(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let mut stream = edit(view, args.bytes()?)?;
+    let group = stream.remove_group(args.bytes()?);
+    reply.flag(group.is_some());
+    if let Some(group) = group {
+        stream.notify("xgroup-destroy");
+        // Those that wait as members of the group get their error now.
+        stream.wake_waiters();
+        drop(stream);
+        if group.pending().len() + group.consumers().len() > 1000 {
+            view.effects().garbage.push(Box::new(group));
+        }
+    }
+    Ok(())
+}
+
+fn createconsumer(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let (key, name, consumer, now) = (args.bytes()?, args.bytes()?, args.bytes()?, view.now);
+    let mut stream = edit(view, key)?;
+    let added = stream.change_group(name, |group, _| group.add_consumer(consumer, now));
+    let added = added.ok_or_else(|| Error::NoGroup(key.into(), name.into()))?;
+    if added {
+        stream.notify("xgroup-createconsumer");
+    }
+    reply.flag(added);
+    Ok(())
+}
+
+fn delconsumer(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let (key, name, consumer) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let mut stream = edit(view, key)?;
+    let pending = stream.change_group(name, |group, _| group.remove_consumer(consumer));
+    let pending = pending.ok_or_else(|| Error::NoGroup(key.into(), name.into()))?;
+    if pending.is_some() {
+        stream.notify("xgroup-delconsumer");
+    }
+    reply.count(pending.unwrap_or(0));
+    Ok(())
+}

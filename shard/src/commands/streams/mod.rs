@@ -1,0 +1,111 @@
+//! Streams, and the IDs and replies that their commands share.
+
+mod entries;
+mod groups;
+mod info;
+mod pending;
+mod read;
+
+use super::prelude::*;
+use crate::keyspace::Edit;
+use crate::value::stream::{ConsumerGroup, Log, Stream, StreamEntry, StreamId};
+
+pub fn commands() -> Vec<Command> {
+    let parts = [
+        entries::commands(),
+        read::commands(),
+        groups::commands(),
+        pending::commands(),
+        info::commands(),
+    ];
+    parts.concat()
+}
+
+fn parse_id(word: &[u8]) -> Result<StreamId> {
+    StreamId::parse(word, 0).ok_or(Error::InvalidStreamId)
+}
+
+/// An ID, or `-` or `+` for the least or greatest.
+fn parse_id_or_extreme(word: &[u8], default_seq: u64) -> Result<StreamId> {
+    match word {
+        b"-" => Ok(StreamId::MIN),
+        b"+" => Ok(StreamId::MAX),
+        _ => StreamId::parse(word, default_seq).ok_or(Error::InvalidStreamId),
+    }
+}
+
+/// The first ID of an interval; `(` leaves out the ID that follows it.
+fn parse_start(word: &[u8]) -> Result<StreamId> {
+    match word.strip_prefix(b"(") {
+        Some(id) => parse_id(id)?.next().ok_or(Error::InvalidInterval("start")),
+        None => parse_id_or_extreme(word, 0),
+    }
+}
+
+/// The last ID of an interval.
+fn parse_end(word: &[u8]) -> Result<StreamId> {
+    match word.strip_prefix(b"(") {
+        Some(id) => {
+            let id = StreamId::parse(id, u64::MAX).ok_or(Error::InvalidStreamId)?;
+            id.previous().ok_or(Error::InvalidInterval("end"))
+        }
+        None => parse_id_or_extreme(word, u64::MAX),
+    }
+}
+
+/// A count, where a negative one is zero.
+fn parse_count(args: &mut Args) -> Result<usize> {
+    Ok(args.integer()?.try_into().unwrap_or(0))
+}
+
+/// For the commands that take a count of zero to mean all.
+fn or_unlimited(count: usize) -> usize {
+    if count == 0 { usize::MAX } else { count }
+}
+
+/// Lets a consumer, created if need be, act on its group. `None` if there is no such group.
+fn as_consumer<R>(
+    stream: &mut Edit<Stream>,
+    group: &[u8],
+    consumer: &[u8],
+    now: crate::UnixMillis,
+    act: impl FnOnce(&mut ConsumerGroup, &Log) -> R,
+) -> Option<R> {
+    let (is_new, outcome) = stream.change_group(group, |group, log| {
+        (group.see_consumer(consumer, now), act(group, log))
+    })?;
+    if is_new {
+        stream.notify("xgroup-createconsumer");
+    }
+    Some(outcome)
+}
+
+fn write_id(reply: &mut Reply, id: StreamId) {
+    reply.bulk(id.text().as_str());
+}
+
+fn write_entry(reply: &mut Reply, entry: StreamEntry) {
+    reply.array(2);
+    write_id(reply, entry.id);
+    reply.array(2 * entry.field_count);
+    let mut digits = itoa::Buffer::new();
+    for word in entry.fields().flatten() {
+        reply.bulk(word.text(&mut digits));
+    }
+}
+
+/// Writes an array of unknown length, and returns that length.
+fn write_each<T>(
+    reply: &mut Reply,
+    items: impl Iterator<Item = T>,
+    mut write: impl FnMut(&mut Reply, T),
+) -> usize {
+    let start = reply.position();
+    let mut len = 0;
+    for item in items {
+        write(reply, item);
+        len += 1;
+    }
+    reply.array_at(start, len);
+    len
+}

@@ -1,0 +1,167 @@
+//! A consumer group: how far it has read, and which consumer owes an acknowledgement for what.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::{Log, StreamId, tree_bytes};
+use crate::UnixMillis;
+
+/// An entry that was delivered and is not yet acknowledged.
+#[derive(Debug, Clone)]
+pub struct Pending {
+    pub consumer: Arc<[u8]>,
+    pub delivered_at: UnixMillis,
+    pub deliveries: u64,
+}
+
+impl Pending {
+    pub fn idle_ms(&self, now: UnixMillis) -> i64 {
+        now.saturating_sub(self.delivered_at).max(0)
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Consumer {
+    /// When it last tried to read or claim.
+    pub seen_at: UnixMillis,
+    /// When it last got something.
+    pub active_at: Option<UnixMillis>,
+    pending: BTreeSet<StreamId>,
+}
+
+impl Consumer {
+    pub fn pending(&self) -> &BTreeSet<StreamId> {
+        &self.pending
+    }
+}
+
+/// Each pending ID is in the group's map and in the set of just the consumer that it names.
+#[derive(Debug, Clone)]
+pub struct ConsumerGroup {
+    pub last_id: StreamId,
+    /// How many entries the stream had had up to `last_id`, if that is known.
+    pub entries_read: Option<u64>,
+    pending: BTreeMap<StreamId, Pending>,
+    consumers: BTreeMap<Arc<[u8]>, Consumer>,
+    name_bytes: usize,
+}
+
+impl ConsumerGroup {
+    pub fn new(last_id: StreamId, entries_read: Option<u64>) -> Self {
+        Self {
+            last_id,
+            entries_read,
+            pending: BTreeMap::new(),
+            consumers: BTreeMap::new(),
+            name_bytes: 0,
+        }
+    }
+
+    pub fn pending(&self) -> &BTreeMap<StreamId, Pending> {
+        &self.pending
+    }
+
+    pub fn consumers(&self) -> &BTreeMap<Arc<[u8]>, Consumer> {
+        &self.consumers
+    }
+
+    pub(super) fn heap_bytes(&self) -> usize {
+        // A consumer's set keeps its root node once it has had one.
+        let roots = self.consumers.len() * tree_bytes::<StreamId>(1);
+        self.name_bytes
+            + roots
+            + tree_bytes::<(Arc<[u8]>, Consumer)>(self.consumers.len())
+            + tree_bytes::<(StreamId, Pending, StreamId)>(self.pending.len())
+    }
+
+    /// Returns whether the consumer is new.
+    pub fn add_consumer(&mut self, name: &[u8], now: UnixMillis) -> bool {
+        let new = !self.consumers.contains_key(name);
+        if new {
+            let consumer = Consumer {
+                seen_at: now,
+                active_at: None,
+                pending: BTreeSet::new(),
+            };
+            self.consumers.insert(name.into(), consumer);
+            self.name_bytes += name.len();
+        }
+        new
+    }
+
+    /// Notes that a consumer is about to read or claim. Returns whether it is new.
+    pub fn see_consumer(&mut self, name: &[u8], now: UnixMillis) -> bool {
+        match self.consumers.get_mut(name) {
+            Some(consumer) => {
+                consumer.seen_at = now;
+                false
+            }
+            None => self.add_consumer(name, now),
+        }
+    }
+
+    pub fn mark_active(&mut self, name: &[u8], now: UnixMillis) {
+        if let Some(consumer) = self.consumers.get_mut(name) {
+            consumer.active_at = Some(now);
+        }
+    }
+
+    /// Forgets the consumer's pending entries too, and returns how many there were.
+    pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
+        let consumer = self.consumers.remove(name)?;
+        self.name_bytes -= name.len();
+        for id in &consumer.pending {
+            self.pending.remove(id);
+        }
+        Some(consumer.pending.len())
+    }
+
+    /// Makes `id` pending for a consumer that has been added, and for no other.
+    pub fn assign(&mut self, id: StreamId, name: &[u8], delivered_at: UnixMillis, deliveries: u64) {
+        self.acknowledge(id);
+        let from_name = (
+            std::ops::Bound::Included(name),
+            std::ops::Bound::Included(name),
+        );
+        if let Some((name, consumer)) = self.consumers.range_mut::<[u8], _>(from_name).next() {
+            consumer.pending.insert(id);
+            self.pending.insert(
+                id,
+                Pending {
+                    consumer: name.clone(),
+                    delivered_at,
+                    deliveries,
+                },
+            );
+        }
+    }
+
+    /// Returns whether `id` was pending.
+    pub fn acknowledge(&mut self, id: StreamId) -> bool {
+        let owner = self
+            .pending
+            .remove(&id)
+            .and_then(|pending| self.consumers.get_mut(&pending.consumer));
+        owner.is_some_and(|owner| owner.pending.remove(&id))
+    }
+
+    /// Moves past `id`, the next entry of `log`.
+    pub fn advance(&mut self, id: StreamId, log: &Log) {
+        self.entries_read = match self.entries_read {
+            Some(read) if self.last_id >= log.first_id() && !log.has_gap_from(self.last_id) => {
+                Some(read.wrapping_add(1))
+            }
+            _ => log.added_through(id),
+        };
+        self.last_id = id;
+    }
+
+    /// How many entries it has yet to read, if that is known.
+    pub fn lag(&self, log: &Log) -> Option<i64> {
+        let counted = self
+            .entries_read
+            .filter(|_| log.entries_added > 0 && !log.has_gap_from(self.last_id));
+        let read = counted.or_else(|| log.added_through(self.last_id))?;
+        Some(log.entries_added.wrapping_sub(read).cast_signed())
+    }
+}

@@ -1,0 +1,267 @@
+//! A run of neighbouring entries, packed as Redis packs them. So nodes fill, and approximate
+//! trimming stops, where they do in Redis, and a node goes into a snapshot as it is.
+//!
+//! A node starts with the field names of its first entry: their number, the names, and a zero. Each
+//! entry is then its flags; its ID less the node's base, in two parts; either its values alone, if
+//! it has the node's field names, or a number of fields and each name and value; and last the number
+//! of elements that all this took. A deleted entry is only flagged, until its whole node goes.
+
+use super::StreamId;
+use super::element::{Element, Elements};
+
+const DELETED: u8 = 1;
+const SHARES_NAMES: u8 = 2;
+
+/// A listpack's length in bytes and in elements, before the elements.
+const HEADER_LEN: usize = 6;
+const END: u8 = 0xff;
+
+#[derive(Debug)]
+pub struct Node {
+    pub base: StreamId,
+    /// The last ID appended, deleted or not.
+    pub(super) last: StreamId,
+    pub(super) live: usize,
+    pub(super) deleted: usize,
+    /// The listpack without its header, its two counts of entries and its end.
+    bytes: Vec<u8>,
+}
+
+/// Keeps spare capacity too, since the log's total counts it.
+impl Clone for Node {
+    fn clone(&self) -> Self {
+        let mut bytes = Vec::with_capacity(self.bytes.capacity());
+        bytes.extend(&self.bytes);
+        Self { bytes, ..*self }
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct StreamEntry<'a> {
+    pub id: StreamId,
+    pub field_count: usize,
+    deleted: bool,
+    /// Where its flags are in the node.
+    at: usize,
+    /// Empty unless it shares the node's names.
+    shared_names: Elements<'a>,
+    own: Elements<'a>,
+}
+
+impl<'a> StreamEntry<'a> {
+    /// Each field's name and value.
+    pub fn fields(mut self) -> impl Iterator<Item = [Element<'a>; 2]> {
+        std::iter::from_fn(move || {
+            Some([
+                self.shared_names.next().or_else(|| self.own.next())?,
+                self.own.next()?,
+            ])
+        })
+    }
+}
+
+/// Yields a node's entries, deleted ones too, and stops before one that is malformed.
+struct Scan<'a> {
+    node: &'a Node,
+    name_count: usize,
+    names: Elements<'a>,
+    rest: Elements<'a>,
+}
+
+impl<'a> Iterator for Scan<'a> {
+    type Item = StreamEntry<'a>;
+
+    fn next(&mut self) -> Option<StreamEntry<'a>> {
+        let (mut rest, base) = (self.rest, self.node.base);
+        let at = self.node.bytes.len() - rest.0.len();
+        // Flags must be in their one-byte form, where deleting can change them in place.
+        let flags = *rest
+            .0
+            .first()
+            .filter(|&&flags| flags <= DELETED | SHARES_NAMES)?;
+        rest.next()?;
+        let id = StreamId::new(
+            base.ms.wrapping_add_signed(rest.integer()?),
+            base.seq.wrapping_add_signed(rest.integer()?),
+        );
+        let (field_count, shared_names, own_count, head_count) = if flags & SHARES_NAMES != 0 {
+            (self.name_count, self.names, self.name_count, 3)
+        } else {
+            let count = rest.length()?;
+            (count, Elements(&[]), count.checked_mul(2)?, 4)
+        };
+        let own = rest.split_off(own_count)?;
+        self.rest = (rest.length()? == head_count + own_count).then_some(rest)?;
+        Some(StreamEntry {
+            id,
+            field_count,
+            deleted: flags & DELETED != 0,
+            at,
+            shared_names,
+            own,
+        })
+    }
+}
+
+impl Node {
+    /// An empty node for entries like the one with these names and values.
+    pub(super) fn new<'w>(base: StreamId, words: impl ExactSizeIterator<Item = &'w [u8]>) -> Self {
+        let mut bytes = Vec::new();
+        Element::Integer(words.len() as i64 / 2).write(&mut bytes);
+        words
+            .step_by(2)
+            .for_each(|name| Element::of(name).write(&mut bytes));
+        Element::Integer(0).write(&mut bytes);
+        Self {
+            base,
+            last: base,
+            live: 0,
+            deleted: 0,
+            bytes,
+        }
+    }
+
+    /// Checks everything that the listpack claims.
+    pub fn from_listpack(base: StreamId, listpack: &[u8]) -> Option<Self> {
+        let (header, body) = listpack
+            .strip_suffix(&[END])?
+            .split_first_chunk::<HEADER_LEN>()?;
+        let mut elements = Elements(body);
+        let (live, deleted) = (elements.length()?, elements.length()?);
+        let mut node = Self {
+            base,
+            last: base,
+            live,
+            deleted,
+            bytes: elements.0.to_vec(),
+        };
+        let (mut scan, mut counts, mut last) = (node.scan()?, [0, 0], None);
+        for entry in &mut scan {
+            if entry.id < base || Some(entry.id) <= last || entry.field_count == 0 {
+                return None;
+            }
+            counts[usize::from(entry.deleted)] += 1;
+            last = Some(entry.id);
+        }
+        let claimed = Self::header(listpack.len(), Elements(body).count());
+        let uncounted = Self::header(listpack.len(), usize::MAX);
+        let sound = scan.rest.0.is_empty()
+            && counts == [live, deleted]
+            && [claimed, uncounted].contains(header);
+        node.last = last?;
+        sound.then_some(node)
+    }
+
+    pub fn to_listpack(&self) -> Vec<u8> {
+        let mut listpack = Vec::with_capacity(self.listpack_len());
+        listpack.extend(Self::header(
+            self.listpack_len(),
+            2 + Elements(&self.bytes).count(),
+        ));
+        for count in [self.live, self.deleted] {
+            Element::Integer(count as i64).write(&mut listpack);
+        }
+        listpack.extend(&self.bytes);
+        listpack.push(END);
+        listpack
+    }
+
+    fn header(len: usize, elements: usize) -> [u8; HEADER_LEN] {
+        let [a, b, c, d] = (len as u32).to_le_bytes();
+        let [e, f] = u16::try_from(elements).unwrap_or(u16::MAX).to_le_bytes();
+        [a, b, c, d, e, f]
+    }
+
+    pub(super) fn listpack_len(&self) -> usize {
+        let count_len = |count: usize| match count {
+            ..128 => 2,
+            128..4096 => 3,
+            4096..0x8000 => 4,
+            0x8000..0x80_0000 => 5,
+            _ => 6,
+        };
+        HEADER_LEN + count_len(self.live) + count_len(self.deleted) + self.bytes.len() + 1
+    }
+
+    pub(super) fn heap_bytes(&self) -> usize {
+        self.bytes.capacity()
+    }
+
+    pub(super) fn shrink(&mut self) {
+        self.bytes.shrink_to_fit();
+    }
+
+    fn scan(&self) -> Option<Scan<'_>> {
+        let mut rest = Elements(&self.bytes);
+        let name_count = rest.length()?;
+        let names = rest.split_off(name_count)?;
+        (rest.integer()? == 0).then_some(Scan {
+            node: self,
+            name_count,
+            names,
+            rest,
+        })
+    }
+
+    pub(super) fn entries(&self) -> impl Iterator<Item = StreamEntry<'_>> {
+        self.scan()
+            .into_iter()
+            .flatten()
+            .filter(|entry| !entry.deleted)
+    }
+
+    /// `words` are names and values in turn, and hold `text_len` bytes.
+    pub(super) fn push<'w>(
+        &mut self,
+        id: StreamId,
+        words: impl ExactSizeIterator<Item = &'w [u8]> + Clone,
+        text_len: usize,
+    ) {
+        let names = words.clone().step_by(2);
+        let shares_names = self.scan().is_some_and(|scan| {
+            scan.name_count == names.len()
+                && scan
+                    .names
+                    .zip(names)
+                    .all(|(shared, name)| shared == Element::of(name))
+        });
+        let (out, field_count) = (&mut self.bytes, words.len() as i64 / 2);
+        // Reserving for the worst case keeps a large entry from doubling its node.
+        out.reserve(text_len + 10 * words.len() + 40);
+        Element::Integer(if shares_names { SHARES_NAMES.into() } else { 0 }).write(out);
+        Element::Integer(id.ms.wrapping_sub(self.base.ms).cast_signed()).write(out);
+        Element::Integer(id.seq.wrapping_sub(self.base.seq).cast_signed()).write(out);
+        if shares_names {
+            words
+                .skip(1)
+                .step_by(2)
+                .for_each(|value| Element::of(value).write(out));
+            Element::Integer(3 + field_count).write(out);
+        } else {
+            Element::Integer(field_count).write(out);
+            words.for_each(|word| Element::of(word).write(out));
+            Element::Integer(4 + 2 * field_count).write(out);
+        }
+        self.live += 1;
+        self.last = id;
+    }
+
+    /// Deletes the entries from `first` on for as long as `doomed` says so, and returns how many.
+    pub(super) fn delete_while(
+        &mut self,
+        first: StreamId,
+        mut doomed: impl FnMut(StreamId) -> bool,
+    ) -> usize {
+        let entries = self.entries().skip_while(|entry| entry.id < first);
+        let places: Vec<_> = entries
+            .take_while(|entry| doomed(entry.id))
+            .map(|entry| entry.at)
+            .collect();
+        for &at in &places {
+            self.bytes[at] |= DELETED;
+        }
+        self.live -= places.len();
+        self.deleted += places.len();
+        places.len()
+    }
+}
