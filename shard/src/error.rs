@@ -95,11 +95,37 @@ pub enum Error {
     LcsLenAndIdx,
     #[error("ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len")]
     LcsTooLarge,
+
+    // Any collection.
+    #[error("ERR value is out of range, must be positive")]
+    NotPositive,
+    #[error("ERR value is out of range")]
+    CountOutOfRange,
+    #[error("ERR {0} should be greater than 0")]
+    NotAboveZero(&'static str),
+    #[error("ERR {0} can't be negative")]
+    Negative(&'static str),
+
     // Lists.
+    #[error("ERR index out of range")]
+    IndexOutOfRange,
+    #[error(
+        "ERR RANK can't be zero: use 1 to start from the first match, 2 from the second ... or use \
+         negative to start from the end of the list"
+    )]
+    RankZero,
 
     // Hashes.
+    #[error("ERR hash value is not an integer")]
+    HashValueNotInteger,
+    #[error("ERR hash value is not a float")]
+    HashValueNotFloat,
+    #[error("ERR value is NaN or Infinity")]
+    AmountNotFinite,
 
     // Sets.
+    #[error("ERR Number of keys can't be greater than number of args")]
+    TooFewKeys,
 
     // Sorted sets.
 

@@ -5,11 +5,17 @@ mod bitmaps;
 mod counters;
 mod databases;
 mod expiry;
+mod hashes;
 mod hyperloglog;
 mod keys;
 mod lcs;
+mod list_ends;
+mod lists;
 mod object;
+mod sampling;
 mod scan;
+mod set_algebra;
+mod sets;
 mod streams;
 mod strings;
 
@@ -36,6 +42,11 @@ pub fn data_commands() -> impl Iterator<Item = (Group, Command)> {
         (Group::String, strings::commands()),
         (Group::String, counters::commands()),
         (Group::String, lcs::commands()),
+        (Group::List, list_ends::commands()),
+        (Group::List, lists::commands()),
+        (Group::Hash, hashes::commands()),
+        (Group::Set, sets::commands()),
+        (Group::Set, set_algebra::commands()),
         (Group::Bitmap, bitmaps::commands()),
         (Group::Bitmap, bitfield::commands()),
         (Group::HyperLogLog, hyperloglog::commands()),

@@ -1,8 +1,18 @@
 //! The value types. Each knows its own size and encoding, and nothing of keys or replies.
 
+mod dictionary;
+mod element;
+mod hash;
 pub mod hyperloglog;
+mod list;
 pub mod packed;
+mod set;
 pub mod stream;
+
+pub use element::Element;
+pub use hash::{Hash, Pair};
+pub use list::{End, List};
+pub use set::Set;
 
 use crate::Result;
 
@@ -83,6 +93,9 @@ macro_rules! values {
 
 values! {
     String(Vec<u8>),
+    List(List),
+    Hash(Hash),
+    Set(Set),
     Stream(stream::Stream),
 }
 

@@ -107,7 +107,7 @@ impl Packed {
         }
     }
 
-    fn place_of(&self, index: usize) -> Place {
+    pub fn place_of(&self, index: usize) -> Place {
         let mut items = self.iter();
         items.pass(index);
         items.place()

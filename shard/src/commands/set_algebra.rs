@@ -1,0 +1,128 @@
+//! Intersections, unions and differences of sets.
+
+use std::collections::HashSet;
+
+use super::prelude::*;
+use crate::store::Entry;
+use crate::value::{Element, Set};
+
+pub fn commands() -> Vec<Command> {
+    vec![
+        row("sinter", -2, READ, Keys::ALL, sinter).about("Returns the members common to sets."),
+        row("sunion", -2, READ, Keys::ALL, sunion)
+            .about("Returns the members of any of several sets."),
+        row("sdiff", -2, READ, Keys::ALL, sdiff)
+            .about("Returns the members of a set that the others lack."),
+        row("sinterstore", -3, GROW, Keys::ALL, sinterstore).about("Stores the result of SINTER."),
+        row("sunionstore", -3, GROW, Keys::ALL, sunionstore).about("Stores the result of SUNION."),
+        row("sdiffstore", -3, GROW, Keys::ALL, sdiffstore).about("Stores the result of SDIFF."),
+        row("sintercard", -3, READ, Keys::Counted(1), sintercard)
+            .about("Counts the members common to sets."),
+    ]
+}
+
+/// Takes at least one set, with `None` for a missing key, and gives each resulting member once.
+type Operation = for<'a> fn(&[Option<&'a Set>]) -> Vec<Element<'a>>;
+
+fn operands<'a>(view: &'a mut View, keys: Args) -> Result<Vec<Option<&'a Set>>> {
+    let entries = view.get_all(keys).into_iter();
+    entries
+        .map(|entry| entry.map(Entry::typed).transpose())
+        .collect()
+}
+
+fn common_members<'a>(sets: &[Option<&'a Set>]) -> impl Iterator<Item = Element<'a>> + use<'a> {
+    let all_present: Option<Vec<&Set>> = sets.iter().copied().collect();
+    let mut sets = all_present.unwrap_or_default();
+    sets.sort_by_key(|set| set.len());
+    let candidates = sets.first().copied().into_iter().flat_map(Set::iter);
+    candidates.filter(move |member| sets[1..].iter().all(|set| set.contains(member)))
+}
+
+fn all_members<'a>(sets: &[Option<&'a Set>]) -> impl Iterator<Item = Element<'a>> {
+    sets.iter().flatten().flat_map(|set| set.iter())
+}
+
+fn intersection<'a>(sets: &[Option<&'a Set>]) -> Vec<Element<'a>> {
+    common_members(sets).collect()
+}
+
+fn union<'a>(sets: &[Option<&'a Set>]) -> Vec<Element<'a>> {
+    let mut seen = HashSet::new();
+    all_members(sets)
+        .filter(|&member| seen.insert(member))
+        .collect()
+}
+
+/// Asks each other set about each member, unless gathering their members first is less work.
+fn difference<'a>(sets: &[Option<&'a Set>]) -> Vec<Element<'a>> {
+    let (Some(first), others) = (sets[0], &sets[1..]) else {
+        return Vec::new();
+    };
+    let total_len: usize = sets.iter().flatten().map(|set| set.len()).sum();
+    if first.len().saturating_mul(others.len()) <= 2 * total_len {
+        let is_kept = |member: &Element| !others.iter().flatten().any(|set| set.contains(member));
+        return first.iter().filter(is_kept).collect();
+    }
+    let excluded: HashSet<_> = all_members(others).collect();
+    let is_kept = |member: &Element<'a>| !excluded.contains(member);
+    first.iter().filter(is_kept).collect()
+}
+
+fn list(operation: Operation, view: &mut View, keys: Args, reply: &mut Reply) -> Result {
+    let members = operation(&operands(view, keys)?);
+    reply.set(members.len());
+    members.iter().for_each(|member| reply.bulk(member));
+    Ok(())
+}
+
+fn store(operation: Operation, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let (destination, event, mut rng) = (args.bytes()?, args.name(), view.rng());
+    let encodings = &view.settings.encodings;
+    let mut members = operation(&operands(view, args)?);
+    // A large set gives its members in hash order, which would crowd one end of the new table.
+    if members.len() > encodings.set_max_entries {
+        rng.shuffle(&mut members);
+    }
+    let result = Set::from_members(members, encodings);
+    reply.count(result.len());
+    view.store(destination, result, event);
+    Ok(())
+}
+
+fn sinter(view: &mut View, args: Args, reply: &mut Reply) -> Result {
+    list(intersection, view, args, reply)
+}
+
+fn sunion(view: &mut View, args: Args, reply: &mut Reply) -> Result {
+    list(union, view, args, reply)
+}
+
+fn sdiff(view: &mut View, args: Args, reply: &mut Reply) -> Result {
+    list(difference, view, args, reply)
+}
+
+fn sinterstore(view: &mut View, args: Args, reply: &mut Reply) -> Result {
+    store(intersection, view, args, reply)
+}
+
+fn sunionstore(view: &mut View, args: Args, reply: &mut Reply) -> Result {
+    store(union, view, args, reply)
+}
+
+fn sdiffstore(view: &mut View, args: Args, reply: &mut Reply) -> Result {
+    store(difference, view, args, reply)
+}
+
+fn sintercard(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let key_count = args.at_least(1, Error::NotAboveZero("numkeys"))?;
+    let keys = args.split_off(key_count).or(Err(Error::TooFewKeys))?;
+    let mut limit = 0;
+    while args.accept("LIMIT") {
+        limit = args.at_least(0, Error::Negative("LIMIT"))?;
+    }
+    args.finish()?;
+    let limit = if limit == 0 { usize::MAX } else { limit };
+    reply.count(common_members(&operands(view, keys)?).take(limit).count());
+    Ok(())
+}
