@@ -108,9 +108,10 @@ impl List {
     /// Drops `count` elements, or all if there are fewer.
     #[inline]
     pub fn discard(&mut self, end: End, count: usize, encodings: &Encodings) {
+        let count = count.min(self.len());
         match self {
             _ if count == 0 => {}
-            List::Short(node) => node.discard(end, count.min(node.len())),
+            List::Short(node) => node.discard(end, count),
             List::Long(chain) => {
                 chain.discard(end, count);
                 self.shorten_within(Limit::new(encodings).halved());
