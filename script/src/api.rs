@@ -1,0 +1,257 @@
+//! The `redis` table, which also goes by the name `server`.
+
+use keyloom_protocol::{Reply, Version, format_double};
+
+use crate::context::{Context, Output};
+use crate::convert::{push_reply, push_tagged, tag};
+use crate::stack::{Kind, Results, Stack};
+use crate::{Digest, LogLevel};
+
+const LOG_LEVELS: [(&str, LogLevel); 4] = [
+    ("LOG_DEBUG", LogLevel::Debug),
+    ("LOG_VERBOSE", LogLevel::Verbose),
+    ("LOG_NOTICE", LogLevel::Notice),
+    ("LOG_WARNING", LogLevel::Warning),
+];
+
+/// Pushes the part of the table that a loading library sees too.
+pub fn push_common(stack: Stack) {
+    stack.push_table(0, 0);
+    stack.set_functions(&[("log", log)]);
+    for (number, (name, _)) in LOG_LEVELS.into_iter().enumerate() {
+        stack.push_number(number as f64);
+        stack.set_field(-2, name);
+    }
+    for (name, text) in [("REDIS_VERSION", "7.2.4"), ("SERVER_NAME", "keyloom")] {
+        stack.push_bytes(text);
+        stack.set_field(-2, name);
+    }
+    stack.push_number(0x07_02_04.into());
+    stack.set_field(-2, "REDIS_VERSION_NUM");
+}
+
+pub fn push(stack: Stack) {
+    push_common(stack);
+    stack.set_functions(&[
+        ("call", call),
+        ("pcall", pcall),
+        ("acl_check_cmd", acl_check_cmd),
+        ("error_reply", error_reply),
+        ("status_reply", status_reply),
+        ("sha1hex", sha1hex),
+        ("setresp", setresp),
+        ("set_repl", set_repl),
+        ("replicate_commands", replicate_commands),
+        ("breakpoint", breakpoint),
+        ("debug", debug),
+    ]);
+    for (name, number) in [
+        ("REPL_NONE", 0.0),
+        ("REPL_AOF", 1.0),
+        ("REPL_SLAVE", 2.0),
+        ("REPL_REPLICA", 2.0),
+        ("REPL_ALL", 3.0),
+    ] {
+        stack.push_number(number);
+        stack.set_field(-2, name);
+    }
+}
+
+/// Raises an error table, whose text gains no position.
+pub fn refuse(stack: Stack, text: &str) -> ! {
+    push_tagged(stack, "err", text.as_bytes());
+    stack.raise()
+}
+
+extern "C-unwind" fn call(stack: Stack) -> Results {
+    if run_command(stack).is_err() {
+        stack.raise();
+    }
+    1
+}
+
+extern "C-unwind" fn pcall(stack: Stack) -> Results {
+    // An error is the result.
+    let _ = run_command(stack);
+    1
+}
+
+/// The command failed, and an error table is on the stack.
+struct Failed;
+
+#[inline]
+fn run_command(stack: Stack) -> Result<(), Failed> {
+    let context = stack.context();
+    gather_request(stack, context)?;
+    let version = context.version.get();
+    let overflowed = context.output.with(|out| {
+        out.clear();
+        let mut reply = Reply::new(out, version).limited_to(context.spare_bytes());
+        context.with_host(|host| host.call(context.request.borrow().words(), &mut reply));
+        reply.overflowed()
+    });
+    if overflowed {
+        stack.out_of_memory();
+    }
+    // SAFETY: converting a reply does not write to the output buffer.
+    let reply = unsafe { context.output.bytes() };
+    push_reply(stack, &mut { reply }, version);
+    match reply.first() {
+        Some(b'-') => Err(Failed),
+        _ => Ok(()),
+    }
+}
+
+/// Copies the arguments into the context's request.
+#[inline]
+fn gather_request(stack: Stack, context: &Context) -> Result<(), Failed> {
+    // A request's spans are 32 bits wide.
+    const MAX_REQUEST_BYTES: usize = 1 << 31;
+    let failed = |text: &str| {
+        push_tagged(stack, "err", text.as_bytes());
+        Err(Failed)
+    };
+    if stack.top() == 0 {
+        return failed("ERR Please specify at least one argument for this call");
+    }
+    context.request.borrow_mut().clear();
+    let append = |word: &[u8]| context.request.borrow_mut().push(word);
+    let mut room = context.spare_bytes().min(MAX_REQUEST_BYTES);
+    for index in 1..=stack.top() {
+        match stack.kind(index) {
+            Kind::String => {
+                let word = stack.bytes(index).unwrap_or_default();
+                room = room
+                    .checked_sub(word.len())
+                    .unwrap_or_else(|| stack.out_of_memory());
+                append(word);
+            }
+            Kind::Number => match stack.number(index) {
+                whole if whole.abs() < 4e18 && whole as i64 as f64 == whole => {
+                    append(itoa::Buffer::new().format(whole as i64).as_bytes());
+                }
+                number => append(format_double(number).as_bytes()),
+            },
+            _ => return failed("ERR Command arguments must be strings or integers"),
+        }
+    }
+    Ok(())
+}
+
+extern "C-unwind" fn acl_check_cmd(stack: Stack) -> Results {
+    let context = stack.context();
+    if gather_request(stack, context).is_err() {
+        stack.raise();
+    }
+    let permitted = context.with_host(|host| host.permits(context.request.borrow().words()));
+    match permitted.flatten() {
+        Some(permitted) => stack.push_boolean(permitted),
+        None => refuse(
+            stack,
+            "ERR Invalid command passed to server.acl_check_cmd()",
+        ),
+    }
+    1
+}
+
+/// The one string argument; otherwise an error table is pushed.
+fn reply_text<'a>(stack: Stack) -> Option<&'a [u8]> {
+    if stack.top() == 1 && stack.kind(1) == Kind::String {
+        return stack.bytes(1);
+    }
+    push_tagged(stack, "err", b"ERR wrong number or type of arguments");
+    None
+}
+
+extern "C-unwind" fn error_reply(stack: Stack) -> Results {
+    if let Some(text) = reply_text(stack) {
+        let mut text = text.strip_prefix(b"-").unwrap_or(text);
+        while let [rest @ .., b'\r' | b'\n'] = text {
+            text = rest;
+        }
+        // The first of several words is the error's code.
+        stack.push_bytes(if text.contains(&b' ') { "" } else { "ERR " });
+        stack.push_bytes(text);
+        stack.concat(2);
+        tag(stack, "err");
+    }
+    1
+}
+
+extern "C-unwind" fn status_reply(stack: Stack) -> Results {
+    if reply_text(stack).is_some() {
+        tag(stack, "ok");
+    }
+    1
+}
+
+extern "C-unwind" fn sha1hex(stack: Stack) -> Results {
+    if stack.top() != 1 {
+        refuse(stack, "ERR wrong number of arguments");
+    }
+    stack.push_bytes(Digest::of(stack.bytes(1).unwrap_or_default()).as_bytes());
+    1
+}
+
+extern "C-unwind" fn setresp(stack: Stack) -> Results {
+    if stack.top() != 1 {
+        refuse(stack, "ERR server.setresp() requires one argument.");
+    }
+    stack.context().version.set(match stack.number(1) as i64 {
+        2 => Version::Resp2,
+        3 => Version::Resp3,
+        _ => refuse(stack, "ERR RESP version must be 2 or 3."),
+    });
+    0
+}
+
+extern "C-unwind" fn log(stack: Stack) -> Results {
+    if stack.top() < 2 {
+        refuse(stack, "ERR server.log() requires two arguments or more.");
+    }
+    if !stack.is_numeric(1) {
+        refuse(stack, "ERR First argument must be a number (log level).");
+    }
+    let level = usize::try_from(stack.number(1) as i64).ok();
+    let Some(&(_, level)) = level.and_then(|level| LOG_LEVELS.get(level)) else {
+        refuse(stack, "ERR Invalid log level.");
+    };
+    let message = Output::new(stack);
+    for word in (2..=stack.top()).filter_map(|index| stack.bytes(index)) {
+        message.write(if message.len() == 0 { "" } else { " " });
+        message.write(word);
+    }
+    let context = stack.context();
+    context.with_host(|host| context.output.with(|message| host.log(level, message)));
+    0
+}
+
+/// There is no replica or append-only file to steer writes to, so this only checks its argument.
+extern "C-unwind" fn set_repl(stack: Stack) -> Results {
+    if stack.top() != 1 {
+        refuse(stack, "ERR server.set_repl() requires one argument.");
+    }
+    if !(0..=3).contains(&(stack.number(1) as i64)) {
+        let text =
+            "ERR Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.";
+        refuse(stack, text);
+    }
+    0
+}
+
+/// Always true since Redis 7.
+extern "C-unwind" fn replicate_commands(stack: Stack) -> Results {
+    stack.push_boolean(true);
+    1
+}
+
+/// What Redis answers outside a debugging session.
+extern "C-unwind" fn breakpoint(stack: Stack) -> Results {
+    stack.push_boolean(false);
+    1
+}
+
+/// Prints only in a debugging session, of which there is none.
+extern "C-unwind" fn debug(_: Stack) -> Results {
+    0
+}

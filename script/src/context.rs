@@ -1,0 +1,181 @@
+//! What the functions that scripts call share: the memory budget, the host and reusable buffers.
+
+use std::alloc::{self, Layout};
+use std::cell::{Cell, RefCell};
+use std::ffi::c_void;
+use std::ptr::{self, NonNull};
+
+use keyloom_protocol::{Request, Version};
+
+use crate::libraries::{JsonOptions, Random};
+use crate::registration::Loading;
+use crate::stack::Stack;
+use crate::{Error, Host};
+
+/// Buffers that have grown past this are given back after a run.
+const KEPT_BUFFER_BYTES: usize = 64 << 10;
+
+#[derive(Default)]
+pub struct Context {
+    pub used_bytes: Cell<usize>,
+    pub limit_bytes: Cell<usize>,
+    /// Set for the length of a run.
+    pub host: Cell<Option<NonNull<dyn Host>>>,
+    /// Set while a library's top level runs.
+    pub loading: RefCell<Option<Loading>>,
+    /// Why the run is being ended from outside.
+    pub interruption: RefCell<Option<Error>>,
+    /// Where the error that ended the run was raised, as `@user_script:3`.
+    pub position: RefCell<Option<String>>,
+    /// The version in which `redis.call` gets its replies.
+    pub version: Cell<Version>,
+    pub random: Random,
+    pub json: Cell<JsonOptions>,
+    pub request: RefCell<Request>,
+    /// A command's reply, or what an encoder has produced.
+    pub output: Buffer,
+    pub message: Buffer,
+}
+
+impl Context {
+    /// Lends the host to `visit`, which must not call into Lua.
+    #[inline]
+    pub fn with_host<T>(&self, visit: impl FnOnce(&mut dyn Host) -> T) -> Option<T> {
+        let mut host = self.host.take()?;
+        // SAFETY: the engine sets the pointer from an exclusive borrow that lasts the whole run,
+        // and taking it out of the cell keeps this use the only one.
+        let result = visit(unsafe { host.as_mut() });
+        self.host.set(Some(host));
+        Some(result)
+    }
+
+    pub fn spare_bytes(&self) -> usize {
+        self.limit_bytes.get().saturating_sub(self.used_bytes.get())
+    }
+
+    #[inline]
+    pub fn shrink_buffers(&self) {
+        for buffer in [&self.output, &self.message] {
+            buffer.with(|bytes| {
+                if bytes.capacity() > KEPT_BUFFER_BYTES {
+                    *bytes = Vec::new();
+                }
+            });
+        }
+        if self.request.borrow().heap_bytes() > KEPT_BUFFER_BYTES {
+            self.request.take();
+        }
+    }
+}
+
+/// Bytes that can be read while Lua may raise an error, since no guard is held meanwhile.
+#[derive(Default)]
+pub struct Buffer(RefCell<Vec<u8>>);
+
+impl Buffer {
+    /// `visit` must not call into Lua.
+    #[inline]
+    pub fn with<T>(&self, visit: impl FnOnce(&mut Vec<u8>) -> T) -> T {
+        visit(&mut self.0.borrow_mut())
+    }
+
+    /// # Safety
+    /// The buffer must not be changed while the slice is in use.
+    #[inline]
+    pub unsafe fn bytes(&self) -> &[u8] {
+        // SAFETY: the caller rules out a mutable borrow.
+        unsafe { &*self.0.as_ptr() }
+    }
+
+    pub fn push_to(&self, stack: Stack) {
+        // SAFETY: pushing runs no script code, as scripts cannot make finalizers.
+        stack.push_bytes(unsafe { self.bytes() });
+    }
+}
+
+/// Builds a string in the context's output buffer, within the memory limit.
+#[derive(Clone, Copy)]
+pub struct Output<'a> {
+    stack: Stack,
+    context: &'a Context,
+}
+
+impl Output<'_> {
+    pub fn new(stack: Stack) -> Self {
+        let context = stack.context();
+        context.output.with(Vec::clear);
+        Self { stack, context }
+    }
+
+    pub fn len(self) -> usize {
+        self.context.output.with(|bytes| bytes.len())
+    }
+
+    #[inline]
+    pub fn write(self, bytes: impl AsRef<[u8]> + Copy) {
+        let bytes = bytes.as_ref();
+        self.make_room(bytes.len());
+        self.context.output.with(|out| out.extend_from_slice(bytes));
+    }
+
+    pub fn write_zeros(self, count: usize) {
+        self.make_room(count);
+        self.context
+            .output
+            .with(|out| out.resize(out.len() + count, 0));
+    }
+
+    pub fn push(self) {
+        self.context.output.push_to(self.stack);
+    }
+
+    #[inline]
+    fn make_room(self, count: usize) {
+        if self.len().saturating_add(count) > self.context.spare_bytes() {
+            self.stack.out_of_memory();
+        }
+    }
+}
+
+/// Lua's allocator: the process's own, with a limit.
+///
+/// # Safety
+/// `context` must point to a [`Context`], and `block` must be null or have come from this
+/// function with the size `old_size`.
+pub unsafe extern "C" fn allocate(
+    context: *mut c_void,
+    block: *mut c_void,
+    old_size: usize,
+    new_size: usize,
+) -> *mut c_void {
+    // Lua keeps nothing wider than a double or a pointer.
+    const ALIGNMENT: usize = 8;
+    // SAFETY: the caller's contract.
+    let context = unsafe { &*context.cast::<Context>() };
+    let too_large = new_size > old_size && new_size - old_size > context.spare_bytes();
+    let (Ok(old), Ok(new), false) = (
+        Layout::from_size_align(old_size, ALIGNMENT),
+        Layout::from_size_align(new_size, ALIGNMENT),
+        too_large,
+    ) else {
+        return ptr::null_mut();
+    };
+    // SAFETY: a block is freed or resized with the layout that it was made with, and no request
+    // is for zero bytes.
+    let moved = unsafe {
+        match (block.is_null(), new_size) {
+            (true, 0) => ptr::null_mut(),
+            (true, _) => alloc::alloc(new),
+            (false, 0) => {
+                alloc::dealloc(block.cast(), old);
+                ptr::null_mut()
+            }
+            (false, _) => alloc::realloc(block.cast(), old, new_size),
+        }
+    };
+    if new_size == 0 || !moved.is_null() {
+        let used = &context.used_bytes;
+        used.set(used.get() - old_size + new_size);
+    }
+    moved.cast()
+}
