@@ -323,6 +323,22 @@ mod tests {
     }
 
     #[test]
+    fn entries_crowded_at_the_end_of_hash_space_take_little_room() {
+        let mut table = Table::default();
+        insert(&mut table, 0..50_000);
+        let in_order: Vec<_> = table.iter().collect();
+        let (gone, kept) = in_order.split_at(49_900);
+        gone.iter()
+            .for_each(|&old| remove(&mut table, old..old + 1));
+        let mut copy = Table::default();
+        kept.iter().for_each(|&new| insert(&mut copy, new..new + 1));
+        for table in [table, copy] {
+            assert_eq!(table.iter().count(), kept.len());
+            assert!(table.heap_bytes() < 8192, "{} bytes", table.heap_bytes());
+        }
+    }
+
+    #[test]
     fn colliding_hashes_are_all_kept() {
         let mut table = Table::default();
         (0..100).for_each(|handle| table.insert(u64::MAX, handle, |_| u64::MAX));

@@ -40,25 +40,29 @@ pub(super) struct Segment {
 
 impl Segment {
     /// Lays out `sorted` in the smallest size that leaves room to grow.
+    ///
+    /// The number of homes follows from the number of slots alone. Tags can crowd the high end,
+    /// as when entries are deleted in scan order, and then only the overflow grows: spreading
+    /// them out would take as many homes as the table had at its largest.
     pub fn new(prefix: u32, depth: u8, sorted: &[Slot]) -> Self {
+        // Four sizes to a doubling: the allocator's own steps, so none of a block is wasted.
+        let next_size = |size: usize| size + (1 << (size.ilog2() - 2));
+        let homes = |size: usize| size - (size / 8).clamp(2, 24);
         let mut size = MIN_SLOTS;
-        loop {
-            let homes = size - (size / 8).clamp(2, 24);
-            if sorted.len() * 5 <= homes * 4 {
-                let mut segment = Self {
-                    slots: vec![EMPTY; size].into(),
-                    homes: homes as u32,
-                    len: sorted.len() as u32,
-                    prefix,
-                    depth,
-                };
-                if segment.fill(sorted) {
-                    return segment;
-                }
-            }
-            // Four sizes to a doubling: the allocator's own steps, so none of a block is wasted.
-            size += 1 << (size.ilog2() - 2);
+        while sorted.len() * 5 > homes(size) * 4 {
+            size = next_size(size);
         }
+        let mut segment = Self {
+            slots: vec![EMPTY; size].into(),
+            homes: homes(size) as u32,
+            len: sorted.len() as u32,
+            prefix,
+            depth,
+        };
+        while !segment.fill(sorted) {
+            segment.slots = vec![EMPTY; next_size(segment.size())].into();
+        }
+        segment
     }
 
     fn fill(&mut self, sorted: &[Slot]) -> bool {
