@@ -142,7 +142,12 @@ impl<'a> Reply<'a> {
     }
 
     pub fn double(&mut self, number: f64) {
-        self.text_or_line(b',', format_double(number).as_bytes());
+        self.decimal(&format_double(number));
+    }
+
+    /// A double that is spelt out already.
+    pub fn decimal(&mut self, text: &str) {
+        self.text_or_line(b',', text.as_bytes());
     }
 
     pub fn big_number(&mut self, digits: &[u8]) {

@@ -128,10 +128,56 @@ pub enum Error {
     TooFewKeys,
 
     // Sorted sets.
+    #[error("ERR XX and NX options at the same time are not compatible")]
+    ZaddNxXxConflict,
+    #[error("ERR GT, LT, and/or NX options at the same time are not compatible")]
+    ZaddGtLtConflict,
+    #[error("ERR INCR option supports a single increment-element pair")]
+    ZaddIncrementsOne,
+    #[error("ERR resulting score is not a number (NaN)")]
+    ScoreNotANumber,
+    #[error("ERR min or max is not a float")]
+    BadScoreRange,
+    #[error("ERR min or max not valid string range item")]
+    BadNameRange,
+    #[error(
+        "ERR syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX"
+    )]
+    LimitByRank,
+    #[error("ERR syntax error, WITHSCORES not supported in combination with BYLEX")]
+    ScoresByName,
+    #[error("ERR at least 1 input key is needed for '{0}' command")]
+    NoInputKeys(&'static str),
+    #[error("ERR weight value is not a float")]
+    WeightNotFloat,
 
     // SORT.
+    #[error("ERR One or more scores can't be converted into double")]
+    SortWeightNotFloat,
+    #[error("ERR Insufficient memory, the values that SORT fetches exceed proto-max-bulk-len")]
+    SortTooLarge,
 
     // Geo.
+    #[error("ERR invalid longitude,latitude pair {0}")]
+    BadPoint(Box<str>),
+    #[error("ERR unsupported unit provided. please use M, KM, FT, MI")]
+    UnknownUnit,
+    #[error("ERR member {0} does not exist")]
+    NoSuchPlace(Quoted),
+    #[error("ERR need numeric {0}")]
+    LengthNotNumeric(&'static str),
+    #[error("ERR {0} cannot be negative")]
+    NegativeLength(&'static str),
+    #[error("ERR COUNT must be > 0")]
+    GeoCountNotPositive,
+    #[error("ERR the ANY argument requires COUNT argument")]
+    AnyWithoutCount,
+    #[error("ERR {0} is not compatible with WITHDIST, WITHHASH and WITHCOORD options")]
+    StoreWithDetails(&'static str),
+    #[error("ERR exactly one of FROMMEMBER or FROMLONLAT can be specified for {0}")]
+    NoCentre(Quoted),
+    #[error("ERR exactly one of BYRADIUS and BYBOX can be specified for {0}")]
+    NoShape(Quoted),
 
     // Bitmaps.
     #[error("ERR bit offset is not an integer or out of range")]

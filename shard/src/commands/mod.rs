@@ -5,6 +5,7 @@ mod bitmaps;
 mod counters;
 mod databases;
 mod expiry;
+mod geo;
 mod hashes;
 mod hyperloglog;
 mod keys;
@@ -16,6 +17,8 @@ mod sampling;
 mod scan;
 mod set_algebra;
 mod sets;
+mod sort;
+mod sorted_sets;
 mod streams;
 mod strings;
 
@@ -47,6 +50,9 @@ pub fn data_commands() -> impl Iterator<Item = (Group, Command)> {
         (Group::Hash, hashes::commands()),
         (Group::Set, sets::commands()),
         (Group::Set, set_algebra::commands()),
+        (Group::SortedSet, sorted_sets::commands()),
+        (Group::List, sort::commands()),
+        (Group::Geo, geo::commands()),
         (Group::Bitmap, bitmaps::commands()),
         (Group::Bitmap, bitfield::commands()),
         (Group::HyperLogLog, hyperloglog::commands()),

@@ -19,6 +19,8 @@ pub struct View<'a> {
     pub db: DbIndex,
     /// Whether using a key counts as an access to it.
     pub touches: bool,
+    /// A script runs the command, and must not be shown a set in its random order by SORT.
+    pub in_script: bool,
 }
 
 impl<'a> View<'a> {
@@ -40,6 +42,7 @@ impl<'a> View<'a> {
             now,
             db: DbIndex(0),
             touches: true,
+            in_script: false,
         }
     }
 

@@ -7,12 +7,14 @@ pub mod hyperloglog;
 mod list;
 pub mod packed;
 mod set;
+mod sorted_set;
 pub mod stream;
 
 pub use element::Element;
 pub use hash::{Hash, Pair};
 pub use list::{End, List};
 pub use set::Set;
+pub use sorted_set::{Direction, Scored, SortedSet};
 
 use crate::Result;
 
@@ -96,6 +98,7 @@ values! {
     List(List),
     Hash(Hash),
     Set(Set),
+    SortedSet(SortedSet),
     Stream(stream::Stream),
 }
 
