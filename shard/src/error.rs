@@ -37,9 +37,6 @@ pub enum Error {
     OutOfRange(i64, i64),
     #[error("ERR no such key")]
     NoSuchKey,
-    /// A whole error line from the server's side: a script's, or one of its own commands'.
-    #[error("{0}")]
-    Relayed(Box<str>),
 
     // Blocking.
     #[error("ERR timeout is not a float or out of range")]

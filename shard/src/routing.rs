@@ -19,7 +19,7 @@ impl ShardId {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct KeyHash(pub(crate) u64);
 
 /// Names a key in a database, for locking. Keys that collide share a lock, which is only slower.

@@ -34,7 +34,7 @@ pub struct Waiter {
     pub address: u64,
     command: Command,
     request: Request,
-    version: Version,
+    pub version: Version,
     /// Held while the command runs again, so that a timeout falls wholly before or after that.
     finished: Mutex<bool>,
 }

@@ -31,7 +31,7 @@ use crate::{DbIndex, KeyHash, LockId, Router, ShardId};
 use observers::Observers;
 
 /// An owned key, with its database.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct DbKey {
     pub db: DbIndex,
     pub bytes: Box<[u8]>,

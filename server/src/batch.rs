@@ -1,0 +1,188 @@
+//! One tick's work for one shard, and then its replies. The buffers are reused, so a plain command
+//! allocates nothing on its way.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use keyloom_protocol::{Span, Version, Words};
+use keyloom_shard::{DbIndex, KeyHash, ShardId, UnixMillis};
+
+use crate::command_table::Row;
+use crate::gate::Place;
+use crate::job::Claimant;
+use crate::message::ConnId;
+
+/// A buffer that has grown past this is not kept for reuse.
+const KEPT_BYTES: usize = 1 << 20;
+
+/// Who asks, and for what.
+#[derive(Clone, Copy)]
+pub struct Header {
+    pub row: &'static Row,
+    pub conn: ConnId,
+    pub db: DbIndex,
+    pub version: Version,
+    pub touches: bool,
+    /// False for all pieces of a command but the first, so that statistics count it once.
+    pub counts: bool,
+}
+
+/// A data command whose keys are all on this shard.
+#[derive(Clone, Copy)]
+pub struct Op {
+    pub header: Header,
+    /// The next op is of the same transaction.
+    pub continues: bool,
+    bytes_start: usize,
+    spans: (u32, u32),
+    keys: (u32, u32),
+}
+
+#[derive(Default)]
+pub struct Batch {
+    pub origin: ShardId,
+    /// The origin's number for the tick.
+    pub flight: usize,
+    pub shard: ShardId,
+    pub place: Place,
+    pub now: UnixMillis,
+    pub ops: Vec<Op>,
+    /// The keys of all ops, in order, for locking and prefetching.
+    pub keys: Vec<(DbIndex, KeyHash)>,
+    /// Other work, each with the number of ops that come before it.
+    pub claimants: VecDeque<(usize, Claimant)>,
+    /// The connections that wait for this batch.
+    pub conns: Vec<ConnId>,
+    bytes: Vec<u8>,
+    spans: Vec<Span>,
+
+    pub replies: Vec<u8>,
+    /// Where each op's reply ends. It is empty if the op was left waiting.
+    pub reply_ends: Vec<usize>,
+    /// The connection of each run of ops that was left waiting; a late batch will follow for it.
+    pub deferred: Vec<ConnId>,
+    /// In a late batch: where its ops stood in the original.
+    pub first_op: usize,
+}
+
+impl Batch {
+    /// Adds a request and the hashes of its keys. Returns the op's index.
+    #[inline]
+    pub fn push(
+        &mut self,
+        header: Header,
+        words: Words,
+        hashes: impl IntoIterator<Item = KeyHash>,
+    ) -> usize {
+        let (bytes, spans) = words.parts();
+        let start = (self.bytes.len(), self.spans.len());
+        self.bytes.extend_from_slice(bytes);
+        self.spans.extend_from_slice(spans);
+        self.close_op(header, start, hashes)
+    }
+
+    /// Adds the part of a request that concerns one key: the words `range`, under an empty name.
+    #[inline]
+    pub fn push_piece(
+        &mut self,
+        header: Header,
+        words: Words,
+        range: Range<usize>,
+        hash: KeyHash,
+    ) -> usize {
+        let start = (self.bytes.len(), self.spans.len());
+        self.spans.push(Span::append(&mut self.bytes, start.0, b""));
+        for index in range {
+            self.spans
+                .push(Span::append(&mut self.bytes, start.0, words.at(index)));
+        }
+        self.close_op(header, start, [hash])
+    }
+
+    #[inline]
+    fn close_op(
+        &mut self,
+        header: Header,
+        (bytes_start, spans_start): (usize, usize),
+        hashes: impl IntoIterator<Item = KeyHash>,
+    ) -> usize {
+        let keys_start = self.keys.len();
+        self.keys
+            .extend(hashes.into_iter().map(|hash| (header.db, hash)));
+        self.ops.push(Op {
+            header,
+            continues: false,
+            bytes_start,
+            spans: (spans_start as u32, self.spans.len() as u32),
+            keys: (keys_start as u32, self.keys.len() as u32),
+        });
+        self.ops.len() - 1
+    }
+
+    #[inline]
+    pub fn words(&self, op: &Op) -> Words<'_> {
+        Words::from_parts(
+            &self.bytes[op.bytes_start..],
+            &self.spans[op.spans.0 as usize..op.spans.1 as usize],
+        )
+    }
+
+    /// The indexes in `keys` of the keys of `ops`, which is not empty.
+    #[inline]
+    pub fn key_range(&self, ops: Range<usize>) -> Range<usize> {
+        self.ops[ops.start].keys.0 as usize..self.ops[ops.end - 1].keys.1 as usize
+    }
+
+    /// The replies of consecutive ops.
+    #[inline]
+    pub fn replies_of(&self, ops: Range<usize>) -> &[u8] {
+        let start = ops
+            .start
+            .checked_sub(1)
+            .map_or(0, |before| self.reply_ends[before]);
+        &self.replies[start..self.reply_ends[ops.end - 1]]
+    }
+
+    /// Copies ops that must wait into a late batch, so that this one can go home without them.
+    pub fn defer(&mut self, ops: Range<usize>) -> Box<Batch> {
+        let mut late = Box::new(Batch {
+            origin: self.origin,
+            shard: self.shard,
+            now: self.now,
+            first_op: ops.start,
+            conns: vec![self.ops[ops.start].header.conn],
+            ..Batch::default()
+        });
+        for index in ops {
+            let op = &self.ops[index];
+            let hashes = self.keys[self.key_range(index..index + 1)]
+                .iter()
+                .map(|&(_, hash)| hash);
+            let copy = late.push(op.header, self.words(op), hashes);
+            late.ops[copy].continues = op.continues;
+            self.reply_ends.push(self.replies.len());
+        }
+        self.deferred.push(late.conns[0]);
+        late
+    }
+
+    pub fn clear(&mut self) {
+        if self
+            .bytes
+            .capacity()
+            .max(self.replies.capacity())
+            .max(self.ops.capacity() * size_of::<Op>())
+            > KEPT_BYTES
+        {
+            *self = Self::default();
+        }
+        self.ops.clear();
+        self.keys.clear();
+        self.conns.clear();
+        self.bytes.clear();
+        self.spans.clear();
+        self.replies.clear();
+        self.reply_ends.clear();
+        self.deferred.clear();
+    }
+}

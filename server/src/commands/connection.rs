@@ -1,0 +1,79 @@
+//! Greeting, checking and steering a connection.
+
+use keyloom_protocol::{Version, parse_integer};
+
+use super::control;
+use super::prelude::*;
+use crate::command_table::Control;
+
+pub fn commands() -> Vec<Command> {
+    let instant = Flags::FAST | Flags::IMMEDIATE;
+    let always = Flags::FAST | Flags::NO_AUTH | Flags::BUSY;
+    vec![
+        row("ping", -1, instant | Flags::SUBSCRIBED, ping).about("Checks that the server answers."),
+        row("echo", 2, instant | Flags::LOADING, echo).about("Returns its argument."),
+        row("select", 2, instant | Flags::LOADING, select).about("Chooses the database."),
+        row("hello", -1, OWN | always | Flags::SECRET, hello)
+            .about("Chooses the protocol version, and describes the server."),
+        control("reset", 1, always | Flags::SUBSCRIBED, Control::Reset)
+            .about("Returns the connection to its first state."),
+        control("quit", -1, always | Flags::SUBSCRIBED, Control::Quit)
+            .about("Closes the connection."),
+    ]
+}
+
+fn ping(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    match (args.next(), args.next()) {
+        (None, _) => reply.simple("PONG"),
+        (Some(message), None) => reply.bulk(message),
+        _ => return Err(Error::arity("ping")),
+    }
+    Ok(())
+}
+
+fn echo(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    reply.bulk(args.bytes()?);
+    Ok(())
+}
+
+fn select(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    call.session.db = args.db(&call.view)?;
+    reply.ok();
+    Ok(())
+}
+
+fn hello(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    let version = match args.next().map(parse_integer) {
+        None => call.session.version,
+        Some(Some(2)) => Version::Resp2,
+        Some(Some(3)) => Version::Resp3,
+        Some(Some(_)) => return Err(Error::UnsupportedVersion),
+        Some(None) => return Err(Error::VersionNotInteger),
+    };
+    let mut name = None;
+    while let (Some(word), Some(option)) = (args.peek(), args.keyword()) {
+        match &*option {
+            b"SETNAME" if !args.is_done() => {
+                name = Some(super::client::printable(args.bytes()?, b"Client names")?)
+            }
+            _ => return Err(Error::HelloOption(word.into())),
+        }
+    }
+    if let Some(name) = name {
+        call.session.client.details.lock().name = name;
+    }
+    call.session.version = version;
+    reply.set_version(version);
+    reply.map(7);
+    for word in ["server", "redis", "version", crate::REDIS_VERSION, "proto"] {
+        reply.bulk(word);
+    }
+    reply.count(if version == Version::Resp3 { 3 } else { 2 });
+    reply.bulk("id");
+    reply.integer(call.session.client.id as i64);
+    for word in ["mode", "standalone", "role", "master", "modules"] {
+        reply.bulk(word);
+    }
+    reply.array(0);
+    Ok(())
+}

@@ -1,0 +1,70 @@
+//! DEBUG: what tests need. It is off unless `enable-debug-command` says otherwise.
+
+use std::net::SocketAddr;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::prelude::*;
+use crate::config::DebugAccess;
+
+pub fn commands() -> Vec<Command> {
+    vec![
+        row(
+            "debug|sleep",
+            3,
+            ADMIN | Flags::WHOLE | Flags::PAUSES,
+            sleep,
+        )
+        .about("Holds every shard for some seconds."),
+        row("debug|set-active-expire", 3, ADMIN, set_active_expire)
+            .about("Turns the background removal of expired keys off or on."),
+        row("debug|shard", 3, ADMIN, shard)
+            .about("Returns the index of the shard that owns a key."),
+    ]
+}
+
+fn permit(call: &Call) -> Result {
+    let is_local = || {
+        call.session
+            .client
+            .peer
+            .parse::<SocketAddr>()
+            .ok()
+            .is_none_or(|peer| peer.ip().is_loopback())
+    };
+    match call.settings.enable_debug_command {
+        DebugAccess::Yes => Ok(()),
+        DebugAccess::Local if is_local() => Ok(()),
+        _ => Err(Error::DebugDisabled),
+    }
+}
+
+fn sleep(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    permit(call)?;
+    let until = call
+        .shared
+        .clock
+        .now()
+        .saturating_add((args.double()? * 1000.0).ceil() as i64);
+    while let Ok(left) = u64::try_from(until.saturating_sub(call.shared.clock.now())) {
+        call.pause(Duration::from_millis(left + 1));
+    }
+    reply.ok();
+    Ok(())
+}
+
+fn set_active_expire(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    permit(call)?;
+    call.shared
+        .expires_actively
+        .store(args.integer()? != 0, Ordering::Relaxed);
+    reply.ok();
+    Ok(())
+}
+
+fn shard(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    permit(call)?;
+    let (key, router) = (args.bytes()?, call.shared.router);
+    reply.count(router.shard_of(key, router.hash(key)).index());
+    Ok(())
+}

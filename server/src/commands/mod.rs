@@ -1,0 +1,80 @@
+//! The commands that need the session or the server's own state, by family.
+
+mod client;
+mod command;
+mod config;
+mod connection;
+mod debug;
+mod info;
+
+pub use command::help;
+use keyloom_shard::{Command, Flags, Group, Keys};
+
+use crate::command_table::{Body, Control};
+
+/// What nearly every family needs.
+mod prelude {
+    pub use keyloom_protocol::Reply;
+    pub use keyloom_shard::{Args, Flags, Keys};
+
+    use crate::command_table::{Body, ServerHandler};
+    pub use crate::engine::Call;
+    pub use crate::error::{Error, Result};
+
+    pub type Command = keyloom_shard::Command<Body>;
+
+    /// Administration, which scripts may not do.
+    pub const ADMIN: Flags = Flags::ADMIN.union(Flags::NO_SCRIPT).union(Flags::LOADING);
+    /// Concerns only the connection itself.
+    pub const OWN: Flags = Flags::NO_SCRIPT
+        .union(Flags::LOADING)
+        .union(Flags::IMMEDIATE);
+
+    /// The row of a command that names no key.
+    pub fn row(name: &'static str, arity: i32, flags: Flags, handler: ServerHandler) -> Command {
+        Command::with_handler(name, arity, flags, Keys::None, Body::Server(handler))
+    }
+}
+
+pub fn server_commands() -> impl Iterator<Item = (Group, Command<Body>)> {
+    let families = [
+        (Group::Transaction, transaction_commands()),
+        (Group::Connection, connection::commands()),
+        (Group::Connection, client::commands()),
+        (Group::Connection, command::commands()),
+        (Group::Server, config::commands()),
+        (Group::Server, info::commands()),
+        (Group::Server, debug::commands()),
+    ];
+    families
+        .into_iter()
+        .flat_map(|(group, rows)| rows.into_iter().map(move |row| (group, row)))
+}
+
+fn control(name: &'static str, arity: i32, flags: Flags, control: Control) -> Command<Body> {
+    let keys = if control == Control::Watch {
+        Keys::ALL
+    } else {
+        Keys::None
+    };
+    Command::with_handler(
+        name,
+        arity,
+        flags | Flags::NO_SCRIPT | Flags::LOADING,
+        keys,
+        Body::Control(control),
+    )
+}
+
+fn transaction_commands() -> Vec<Command<Body>> {
+    let fast = Flags::FAST | Flags::BUSY;
+    vec![
+        control("multi", 1, fast | Flags::NO_MULTI, Control::Multi).about("Starts a transaction."),
+        control("exec", 1, Flags::empty(), Control::Exec)
+            .about("Runs a transaction's commands as one."),
+        control("discard", 1, fast, Control::Discard).about("Abandons a transaction."),
+        control("watch", -2, fast | Flags::NO_MULTI, Control::Watch)
+            .about("Makes the next EXEC fail if any of these keys changes."),
+        control("unwatch", 1, fast, Control::Unwatch).about("Forgets the watched keys."),
+    ]
+}

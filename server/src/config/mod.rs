@@ -1,0 +1,86 @@
+//! Settings. One table (`table`) drives the flags and CONFIG GET and SET.
+
+mod command_line;
+mod live;
+mod table;
+mod text;
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+pub use command_line::from_command_line;
+use keyloom_shard::MAX_SHARDS;
+pub use live::{LiveSettings, SettingsCache};
+pub use table::{Change, setting_named, settings_table};
+use text::choice;
+
+#[derive(Debug, Clone)]
+pub struct Settings {
+    pub port: u16,
+    pub bind: Vec<BindAddress>,
+    pub shards: usize,
+    pub io: Driver,
+    pub databases: usize,
+    pub loglevel: LogLevel,
+    pub enable_debug_command: DebugAccess,
+    pub client_query_buffer_limit: usize,
+    /// Those that data commands obey.
+    pub data: keyloom_shard::Settings,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            port: 6379,
+            bind: vec![
+                BindAddress {
+                    ip: Ipv4Addr::LOCALHOST.into(),
+                    optional: false,
+                },
+                BindAddress {
+                    ip: Ipv6Addr::LOCALHOST.into(),
+                    optional: true,
+                },
+            ],
+            // The standard library counts the CPUs that affinity and the cgroup's quota allow.
+            shards: std::thread::available_parallelism()
+                .map_or(1, |cpus| cpus.get().min(MAX_SHARDS)),
+            io: Driver::Auto,
+            databases: 16,
+            loglevel: LogLevel::Notice,
+            enable_debug_command: DebugAccess::No,
+            client_query_buffer_limit: 1 << 30,
+            data: keyloom_shard::Settings::default(),
+        }
+    }
+}
+
+impl Settings {
+    /// The most that one connection's replies from one shard may come to in one round.
+    pub fn max_reply_bytes(&self) -> usize {
+        1 << 30
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct BindAddress {
+    pub ip: IpAddr,
+    /// Written with a leading `-`: the server starts even if the machine lacks the address.
+    pub optional: bool,
+}
+
+choice!(Driver { Auto = "auto", Glommio = "glommio", Epoll = "epoll" });
+choice!(DebugAccess { No = "no", Yes = "yes", Local = "local" });
+choice!(LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning", Nothing = "nothing" });
+
+impl LogLevel {
+    pub fn filter(self) -> tracing::level_filters::LevelFilter {
+        use tracing::level_filters::LevelFilter;
+        match self {
+            LogLevel::Debug => LevelFilter::TRACE,
+            LogLevel::Verbose => LevelFilter::DEBUG,
+            LogLevel::Notice => LevelFilter::INFO,
+            LogLevel::Warning => LevelFilter::WARN,
+            LogLevel::Nothing => LevelFilter::OFF,
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! The table of settings. Where Redis has a setting, it has Redis's name and meaning.
+
+use std::ops::RangeInclusive;
+use std::sync::LazyLock;
+
+use keyloom_shard::MAX_SHARDS;
+
+use super::Settings;
+use super::text::{self, Parsed, Text};
+
+const ANY_SIZE: RangeInclusive<i64> = 0..=i64::MAX;
+/// A request's words are found by 32-bit offsets.
+const REQUEST_SIZE: RangeInclusive<i64> = 1 << 20..=u32::MAX as i64;
+
+fn rows() -> Vec<Setting> {
+    vec![
+        integer("port", 1..=65535, |s| &mut s.port).at_start().about("The TCP port."),
+        value("bind", |s| &mut s.bind).at_start().about("The addresses to listen on; one with a leading `-` may be missing."),
+        integer("shards", 1..=MAX_SHARDS as i64, |s| &mut s.shards).at_start().about("Shards, and threads; by default one for each CPU allowed."),
+        value("io", |s| &mut s.io).at_start().about("The I/O driver: auto, glommio or epoll."),
+        integer("databases", 1..=u16::MAX.into(), |s| &mut s.databases).at_start().about("The number of databases."),
+        value("loglevel", |s| &mut s.loglevel).at_start().about("debug, verbose, notice, warning or nothing."),
+        value("enable-debug-command", |s| &mut s.enable_debug_command).at_start().about("Who may run DEBUG: no, yes or local."),
+        // Limits.
+        bytes("proto-max-bulk-len", REQUEST_SIZE, |s| &mut s.data.max_string_len).about("The longest argument or string."),
+        bytes("client-query-buffer-limit", REQUEST_SIZE, |s| &mut s.client_query_buffer_limit)
+            .about("The most unprocessed input, queued transaction included, before a client is closed."),
+        integer("max-random-count", 1..=i64::MAX, |s| &mut s.data.max_random_count)
+            .about("The most repeating elements that SRANDMEMBER, HRANDFIELD and ZRANDMEMBER may be asked for."),
+        // Encodings.
+        integer("hash-max-listpack-entries", ANY_SIZE, |s| &mut s.data.encodings.hash_max_entries)
+            .alias("hash-max-ziplist-entries").about("The most fields in a packed hash."),
+        bytes("hash-max-listpack-value", ANY_SIZE, |s| &mut s.data.encodings.hash_max_value)
+            .alias("hash-max-ziplist-value").about("The longest field or value in a packed hash."),
+        integer("list-max-listpack-size", i32::MIN.into()..=i32::MAX.into(), |s| &mut s.data.encodings.list_max_size)
+            .alias("list-max-ziplist-size").about("The most elements in a list's node, or -1 to -5 for 4 to 64 KiB."),
+        integer("set-max-intset-entries", ANY_SIZE, |s| &mut s.data.encodings.set_max_intset_entries).about("The most members in a packed set of integers."),
+        integer("set-max-listpack-entries", ANY_SIZE, |s| &mut s.data.encodings.set_max_entries).about("The most members in a packed set."),
+        bytes("set-max-listpack-value", ANY_SIZE, |s| &mut s.data.encodings.set_max_value).about("The longest member in a packed set."),
+        integer("zset-max-listpack-entries", ANY_SIZE, |s| &mut s.data.encodings.zset_max_entries)
+            .alias("zset-max-ziplist-entries").about("The most members in a packed sorted set."),
+        bytes("zset-max-listpack-value", ANY_SIZE, |s| &mut s.data.encodings.zset_max_value)
+            .alias("zset-max-ziplist-value").about("The longest member in a packed sorted set."),
+    ]
+}
+
+pub fn settings_table() -> &'static [Setting] {
+    static TABLE: LazyLock<Vec<Setting>> = LazyLock::new(rows);
+    &TABLE
+}
+
+pub fn setting_named(name: &[u8]) -> Option<&'static Setting> {
+    settings_table().iter().find(|setting| {
+        setting
+            .names()
+            .any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
+    })
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Change {
+    AtStart,
+    /// Also by CONFIG SET.
+    Live,
+}
+
+type Field<T> = fn(&mut Settings) -> &mut T;
+type Getter = Box<dyn Fn(&mut Settings) -> String + Send + Sync>;
+type Setter = Box<dyn Fn(&mut Settings, &str) -> Parsed<()> + Send + Sync>;
+
+pub struct Setting {
+    pub name: &'static str,
+    pub alias: Option<&'static str>,
+    pub about: &'static str,
+    pub change: Change,
+    get: Getter,
+    set: Setter,
+}
+
+impl Setting {
+    fn new<T: 'static>(
+        name: &'static str,
+        field: Field<T>,
+        parse: impl Fn(&str) -> Parsed<T> + Send + Sync + 'static,
+        show: fn(&T) -> String,
+    ) -> Self {
+        Self {
+            name,
+            alias: None,
+            about: "",
+            change: Change::Live,
+            get: Box::new(move |settings| show(field(settings))),
+            set: Box::new(move |settings, text| parse(text).map(|value| *field(settings) = value)),
+        }
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &'static str> {
+        [self.name].into_iter().chain(self.alias)
+    }
+
+    pub fn get(&self, settings: &Settings) -> String {
+        (self.get)(&mut settings.clone())
+    }
+
+    pub fn set(&self, settings: &mut Settings, text: &str) -> Parsed<()> {
+        (self.set)(settings, text)
+    }
+
+    fn about(self, about: &'static str) -> Self {
+        Self { about, ..self }
+    }
+
+    fn alias(self, alias: &'static str) -> Self {
+        Self {
+            alias: Some(alias),
+            ..self
+        }
+    }
+
+    fn at_start(self) -> Self {
+        Self {
+            change: Change::AtStart,
+            ..self
+        }
+    }
+}
+
+fn value<T: Text + 'static>(name: &'static str, field: Field<T>) -> Setting {
+    Setting::new(name, field, T::parse, T::show)
+}
+
+fn integer<T: TryFrom<i64> + ToString + 'static>(
+    name: &'static str,
+    range: RangeInclusive<i64>,
+    field: Field<T>,
+) -> Setting {
+    Setting::new(
+        name,
+        field,
+        move |text| text::integer(text, &range),
+        T::to_string,
+    )
+}
+
+fn bytes(name: &'static str, range: RangeInclusive<i64>, field: Field<usize>) -> Setting {
+    Setting::new(
+        name,
+        field,
+        move |text| text::bytes(text, &range),
+        usize::to_string,
+    )
+}

@@ -1,0 +1,68 @@
+//! Connections that wait in a blocking command. Whoever first ends the waiter, be it the shard that
+//! serves it or a timeout or disconnection here, decides the outcome, so no element is lost.
+
+use std::sync::Arc;
+
+use keyloom_protocol::{Reply, write_request};
+use keyloom_shard::{Outcome, UnixMillis, Waiter};
+
+use super::Coordinator;
+use super::connection::Phase;
+use crate::message::{ConnId, Post};
+
+impl Coordinator {
+    pub(super) fn block(&mut self, id: ConnId, waiter: Arc<Waiter>) {
+        let conn = &mut self.conns[id.0 as usize];
+        self.timeouts
+            .extend(waiter.block.deadline.map(|deadline| (deadline, id)));
+        self.blocked_count += 1;
+        conn.session.client.details.lock().waiter = Some(waiter.clone());
+        conn.waiter = Some(waiter);
+    }
+
+    pub fn check_timeouts(&mut self, now: UnixMillis, post: &mut Post) {
+        while let Some(&(_, id)) = self
+            .timeouts
+            .first()
+            .filter(|&&(deadline, _)| deadline < now)
+        {
+            self.timeouts.pop_first();
+            let conn = &mut self.conns[id.0 as usize];
+            if conn.waiter.as_ref().is_some_and(|waiter| waiter.cancel()) {
+                let mut null = Vec::new();
+                Reply::new(&mut null, conn.session.version).null_array();
+                conn.outcome = Some(Outcome::Served(null));
+                self.review(id, post);
+            }
+        }
+    }
+
+    pub(super) fn review_blocked(&mut self, id: ConnId) {
+        let conn = &mut self.conns[id.0 as usize];
+        let gone = conn.phase != Phase::Open;
+        let Some(waiter) = conn
+            .waiter
+            .take_if(|waiter| conn.outcome.is_some() || (gone && waiter.cancel()))
+        else {
+            return;
+        };
+        match conn.outcome.take() {
+            Some(Outcome::Served(reply)) => conn.output.buffer().extend_from_slice(&reply),
+            Some(Outcome::Retry(request)) => {
+                let mut bytes = Vec::new();
+                write_request(&mut bytes, &request.words().iter().collect::<Vec<_>>());
+                conn.input.put_back(&bytes);
+                conn.starved = false;
+            }
+            None if conn.phase == Phase::Finishing => conn.phase = Phase::Closing,
+            None => {}
+        }
+        if let Some(deadline) = waiter.block.deadline {
+            self.timeouts.remove(&(deadline, id));
+        }
+        self.blocked_count -= 1;
+        conn.session.client.details.lock().waiter = None;
+        conn.finished_observing
+            .extend_from_slice(&waiter.block.keys);
+    }
+}

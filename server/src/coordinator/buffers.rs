@@ -1,0 +1,93 @@
+//! A connection's bytes in and out. An idle connection holds no buffer: they come from a small pool,
+//! so the few in use stay in the processor's cache.
+
+/// The size of a pooled buffer, and the least room that a read is given.
+const BUFFER_BYTES: usize = 16 << 10;
+const MAX_POOLED_BYTES: usize = 256 << 10;
+const MAX_POOLED_BUFFERS: usize = 64;
+
+#[derive(Default)]
+pub struct Spares(Vec<Vec<u8>>);
+
+/// Bytes that are added at one end and used up from the other.
+#[derive(Default)]
+pub struct Buffer {
+    bytes: Vec<u8>,
+    used: usize,
+}
+
+impl Buffer {
+    #[inline]
+    pub fn unused(&self) -> &[u8] {
+        &self.bytes[self.used..]
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.bytes.len() - self.used
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    #[inline]
+    pub fn consume(&mut self, len: usize) {
+        self.used += len;
+    }
+
+    /// For appending.
+    #[inline]
+    pub fn buffer(&mut self) -> &mut Vec<u8> {
+        &mut self.bytes
+    }
+
+    pub fn prepare(&mut self, spares: &mut Spares) {
+        if self.bytes.capacity() == 0 {
+            self.bytes = spares
+                .0
+                .pop()
+                .unwrap_or_else(|| Vec::with_capacity(BUFFER_BYTES));
+        }
+    }
+
+    /// For reading into. It grows with what has arrived, never with what was announced.
+    pub fn with_room(&mut self, spares: &mut Spares) -> &mut Vec<u8> {
+        self.prepare(spares);
+        if self.bytes.capacity() - self.bytes.len() < BUFFER_BYTES / 2 {
+            self.bytes.reserve(BUFFER_BYTES);
+        }
+        &mut self.bytes
+    }
+
+    /// Gives up an empty buffer, or drops the used part when that is the greater.
+    pub fn settle(&mut self, spares: &mut Spares) {
+        if self.is_empty() {
+            let Self { mut bytes, .. } = std::mem::take(self);
+            if (BUFFER_BYTES..=MAX_POOLED_BYTES).contains(&bytes.capacity())
+                && spares.0.len() < MAX_POOLED_BUFFERS
+            {
+                bytes.clear();
+                spares.0.push(bytes);
+            }
+        } else if self.used > self.len() {
+            self.bytes.drain(..std::mem::take(&mut self.used));
+        }
+    }
+
+    /// Takes the next `len` bytes, by moving the buffer if that copies less.
+    pub fn take_front(&mut self, len: usize) -> Vec<u8> {
+        if self.used == 0 && self.len() - len < len {
+            let rest = self.bytes.split_off(len);
+            return std::mem::replace(&mut self.bytes, rest);
+        }
+        self.used += len;
+        self.bytes[self.used - len..self.used].to_vec()
+    }
+
+    pub fn put_back(&mut self, bytes: &[u8]) {
+        self.bytes
+            .splice(..std::mem::take(&mut self.used), bytes.iter().copied());
+    }
+}

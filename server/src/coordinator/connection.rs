@@ -1,0 +1,184 @@
+//! One connection's state, and the rules for when it reads, runs commands and closes.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use keyloom_protocol::Parser;
+use keyloom_shard::{DbKey, Outcome, Waiter};
+
+use super::buffers::{Buffer, Spares};
+use super::links::OwnLink;
+use super::round::Round;
+use super::transaction::{Transaction, Watched};
+use crate::config::Settings;
+use crate::io::{Received, Stream};
+use crate::message::ConnId;
+use crate::session::Session;
+
+/// With this much unsent, a connection runs no more commands until its client reads.
+const STALL_BYTES: usize = 1 << 20;
+/// With this much yet to run, a connection reads no more, unless it is stalled or blocked.
+const BACKLOG_BYTES: usize = 256 << 10;
+/// What one connection may read before the others get their turn.
+const READ_TURN_BYTES: usize = 1 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Phase {
+    Open,
+    /// The client has sent all that it will. What it sent still runs.
+    Finishing,
+    /// Nothing more runs. It closes once its replies are written.
+    Closing,
+    /// It closes once nothing is on its way to it.
+    Dead,
+}
+
+pub struct Connection {
+    pub id: ConnId,
+    stream: Box<dyn Stream>,
+    pub session: Session,
+    pub phase: Phase,
+    pub readable: bool,
+    pub hung_up: bool,
+    pub in_service_queue: bool,
+    pub in_flush_queue: bool,
+    pub postponed: bool,
+    pub input: Buffer,
+    pub parser: Parser,
+    /// The input holds no complete request.
+    pub starved: bool,
+    pub output: Buffer,
+    pub round: Round,
+    pub transaction: Option<Transaction>,
+    pub watched: Option<Watched>,
+    pub waiter: Option<Arc<Waiter>>,
+    /// How the wait ended. It can overtake the news that it began.
+    pub outcome: Option<Outcome>,
+    pub link: Option<OwnLink>,
+    /// Keys whose shards are to forget this connection's finished watch or waiter.
+    pub finished_observing: Vec<DbKey>,
+}
+
+impl Connection {
+    pub fn new(id: ConnId, stream: Box<dyn Stream>, session: Session) -> Self {
+        Self {
+            id,
+            stream,
+            session,
+            phase: Phase::Open,
+            readable: false,
+            hung_up: false,
+            in_service_queue: false,
+            in_flush_queue: false,
+            postponed: false,
+            input: Buffer::default(),
+            parser: Parser::default(),
+            starved: true,
+            output: Buffer::default(),
+            round: Round::default(),
+            transaction: None,
+            watched: None,
+            waiter: None,
+            outcome: None,
+            link: None,
+            finished_observing: Vec::new(),
+        }
+    }
+
+    pub fn queue_service(&mut self, queue: &mut VecDeque<ConnId>) {
+        if !std::mem::replace(&mut self.in_service_queue, true) {
+            queue.push_back(self.id);
+        }
+    }
+
+    pub fn queue_flush(&mut self, queue: &mut Vec<ConnId>) {
+        if !std::mem::replace(&mut self.in_flush_queue, true) {
+            queue.push(self.id);
+        }
+    }
+
+    /// No reply is on its way to it.
+    pub fn is_idle(&self) -> bool {
+        self.round.awaited == 0 && self.waiter.is_none()
+    }
+
+    fn is_stalled(&self) -> bool {
+        self.output.len() >= STALL_BYTES
+    }
+
+    pub fn can_start_round(&self) -> bool {
+        matches!(self.phase, Phase::Open | Phase::Finishing)
+            && self.is_idle()
+            && !self.starved
+            && !self.postponed
+            && !self.is_stalled()
+    }
+
+    /// A stalled connection reads on, because its client may not read until it has written all, and
+    /// a blocked one to learn whether its client has gone. The query buffer's limit bounds both.
+    pub fn wants_to_read(&self) -> bool {
+        let has_room = self.starved
+            || self.input.len() < BACKLOG_BYTES
+            || self.is_stalled()
+            || self.waiter.is_some();
+        self.readable && self.phase == Phase::Open && has_room
+    }
+
+    /// Returns how many bytes came.
+    pub fn receive(&mut self, spares: &mut Spares, settings: &Settings) -> usize {
+        let before = self.input.len();
+        while self.wants_to_read() && self.input.len() - before < READ_TURN_BYTES {
+            match self.stream.read(self.input.with_room(spares)) {
+                Ok(Received::More) => {}
+                Ok(Received::Drained) => self.readable = self.hung_up,
+                Ok(Received::Closed) => self.phase = Phase::Finishing,
+                Err(_) => self.abandon(),
+            }
+        }
+        let received = self.input.len().saturating_sub(before);
+        self.starved &= received == 0;
+        let held = self.transaction.as_ref().map_or(0, Transaction::bytes)
+            + self.watched.as_ref().map_or(0, Watched::bytes);
+        if self.input.len() + held > settings.client_query_buffer_limit {
+            tracing::warn!(
+                client = self.session.client.peer,
+                "Closing a client that passed client-query-buffer-limit"
+            );
+            self.abandon();
+        }
+        self.input.settle(spares);
+        received
+    }
+
+    /// Returns how many bytes went.
+    pub fn flush(&mut self) -> usize {
+        if self.output.is_empty() || self.phase == Phase::Dead {
+            return 0;
+        }
+        let written = self.stream.write(self.output.unused());
+        let written = written.inspect_err(|_| self.abandon()).unwrap_or(0);
+        self.output.consume(written);
+        if !self.output.is_empty() {
+            self.output.settle(&mut Spares::default());
+        }
+        written
+    }
+
+    /// Acts on what other connections have asked of this one.
+    pub fn heed_client(&mut self) {
+        if self.session.client.is_killed() {
+            self.abandon();
+        }
+    }
+
+    pub fn close_if_exhausted(&mut self) {
+        if self.phase == Phase::Finishing && self.starved {
+            self.phase = Phase::Closing;
+        }
+    }
+
+    pub fn abandon(&mut self) {
+        self.phase = Phase::Dead;
+        (self.input, self.output) = Default::default();
+    }
+}

@@ -1,0 +1,279 @@
+//! Parses a connection's round, and decides what becomes of each request: refused, queued in a
+//! transaction, run here, sent in one hop, or made a job.
+
+use keyloom_protocol::{Allowance, Reply, Words};
+use keyloom_shard::{Flags, Keys, UnixMillis};
+
+use super::buffers::Buffer;
+use super::connection::{Connection, Phase};
+use super::plan::{Plan, Reach};
+use crate::batch::Header;
+use crate::command_table::{Body, Control, Row};
+use crate::config::SettingsCache;
+use crate::engine::Runner;
+use crate::error::{Error, Result};
+use crate::job::{Job, Queued, Work};
+use crate::message::{Address, Post};
+use crate::stats::Failure;
+
+/// A round ends once it has this many bytes of requests, or of replies that were known at once.
+const ROUND_BYTES: usize = 256 << 10;
+/// A request this long goes as a job, which takes over its buffer where a batch would copy it.
+const MOVED_BYTES: usize = 64 << 10;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum End {
+    Done,
+    /// The next command cannot start yet.
+    Postponed,
+}
+
+/// What became of a request.
+pub enum Verdict {
+    Taken,
+    /// Taken, and the commands after it must wait for it.
+    TakenLast,
+    /// Left for the next round, when the commands before it will have finished.
+    NextRound,
+    /// To be a job that owns the request.
+    Job(&'static Row, Reach),
+}
+
+pub struct Intake<'a> {
+    pub conn: &'a mut Connection,
+    pub plan: &'a mut Plan,
+    pub runner: &'a mut Runner,
+    pub settings: &'a mut SettingsCache,
+    pub post: &'a mut Post,
+    pub now: UnixMillis,
+}
+
+impl<'a> Intake<'a> {
+    pub fn new(
+        conn: &'a mut Connection,
+        plan: &'a mut Plan,
+        runner: &'a mut Runner,
+        settings: &'a mut SettingsCache,
+        post: &'a mut Post,
+        now: UnixMillis,
+    ) -> Self {
+        Self {
+            conn,
+            plan,
+            runner,
+            settings,
+            post,
+            now,
+        }
+    }
+
+    pub fn take_round(mut self) -> End {
+        let mut input: Buffer = std::mem::take(&mut self.conn.input);
+        let mut parser = std::mem::take(&mut self.conn.parser);
+        let (input_len, output_len) = (input.len(), self.conn.output.len());
+        self.conn.round.commands = 0;
+        for _ in 0..self.conn.round.max_commands() {
+            let allowance = Allowance::Bulk {
+                max_len: self.settings.data.max_string_len,
+            };
+            let len = match parser.parse(input.unused(), allowance) {
+                Ok(Some(len)) => len,
+                Ok(None) => {
+                    self.conn.starved = true;
+                    break;
+                }
+                Err(error) => {
+                    self.refuse(None, error.into());
+                    self.conn.phase = Phase::Closing;
+                    break;
+                }
+            };
+            let verdict = self.dispatch(parser.words(input.unused()), len);
+            self.conn.round.commands += 1;
+            match verdict {
+                Verdict::Taken => input.consume(len),
+                Verdict::TakenLast => {
+                    input.consume(len);
+                    break;
+                }
+                Verdict::NextRound => break,
+                Verdict::Job(row, reach) => {
+                    let request = if len < MOVED_BYTES {
+                        let request = parser.words(input.unused()).to_request();
+                        input.consume(len);
+                        request
+                    } else {
+                        parser.take_request(input.take_front(len))
+                    };
+                    self.add_job(
+                        Work::Command(Queued { row, request }),
+                        reach,
+                        row.is(Flags::PAUSES),
+                    );
+                    if row.is(Flags::BLOCKING) {
+                        break;
+                    }
+                }
+            }
+            let replied = self.conn.output.len() - output_len + self.conn.round.literal_bytes();
+            if (input_len - input.len()).max(replied) >= ROUND_BYTES {
+                break;
+            }
+        }
+        self.plan.bytes += (input_len - input.len()).max(self.conn.round.expected_reply_bytes());
+        self.conn.starved |= input.is_empty();
+        parser.trim();
+        (self.conn.input, self.conn.parser) = (input, parser);
+        if self.conn.postponed {
+            End::Postponed
+        } else {
+            End::Done
+        }
+    }
+
+    #[inline]
+    fn dispatch(&mut self, words: Words, len: usize) -> Verdict {
+        if words.is_empty() {
+            return Verdict::Taken;
+        }
+        let row = match self.post.shared.commands.resolve(words) {
+            Ok(row) => row,
+            Err(error) => return self.refuse(None, error),
+        };
+        if let Err(error) = self.admit(row, words) {
+            return self.refuse(Some(row), error);
+        }
+        if let (Some(key), None, ..MOVED_BYTES) = (row.plain_key, &self.conn.transaction, len)
+            && self
+                .plan
+                .add_plain(self.header(row), words, key, &mut self.conn.round)
+        {
+            return Verdict::Taken;
+        }
+        self.dispatch_other(row, words, len)
+    }
+
+    /// Every reason to refuse a known command before it starts.
+    #[inline]
+    fn admit(&self, row: &'static Row, words: Words) -> Result {
+        if !row.spec.accepts(words.len()) {
+            return Err(Error::arity(row.spec.name));
+        }
+        if self.conn.transaction.is_some() && row.is(Flags::NO_MULTI) {
+            return Err(Error::NotInTransaction(row.spec.name));
+        }
+        Ok(())
+    }
+
+    fn dispatch_other(&mut self, row: &'static Row, words: Words, len: usize) -> Verdict {
+        match (row.body, &mut self.conn.transaction) {
+            (Body::Control(control), queue) if control != Control::Unwatch || queue.is_none() => {
+                return self.control(control, row, words);
+            }
+            (_, Some(transaction)) => {
+                transaction.queue(row, words);
+                self.reply(|reply| reply.raw(b"+QUEUED\r\n"));
+                return Verdict::Taken;
+            }
+            (Body::Server(_), None)
+                if matches!(row.spec.keys, Keys::None) && !row.is(Flags::WHOLE | Flags::PAUSES) =>
+            {
+                return self.run_here(row, words);
+            }
+            _ => {}
+        }
+        let db = self.conn.session.db;
+        if let Some(hop) = self
+            .plan
+            .hop(row, words, db, &self.post.shared)
+            .filter(|_| len < MOVED_BYTES || row.spec.merge.is_some())
+        {
+            self.plan
+                .add_hop(hop, self.header(row), words, &mut self.conn.round);
+            return Verdict::Taken;
+        }
+        let mut reach = Reach::default();
+        self.plan.extend_reach(&mut reach, row, words, db);
+        let needs_link =
+            row.is(Flags::BLOCKING) && reach.keys.iter().any(|key| *key != reach.keys[0]);
+        if needs_link && !self.conn.ensure_link(&reach.keys, self.now, self.post) {
+            return Verdict::NextRound;
+        }
+        Verdict::Job(row, reach)
+    }
+
+    fn run_here(&mut self, row: &'static Row, words: Words) -> Verdict {
+        let Connection {
+            round,
+            output,
+            session,
+            ..
+        } = self.conn;
+        if round.is_pending() && !row.is(Flags::IMMEDIATE) {
+            return Verdict::NextRound;
+        }
+        let shared = &self.post.shared;
+        round.literal(output.buffer(), |out| {
+            self.runner.run_keyless(row, words, session, out, shared)
+        });
+        self.settings.refresh(&shared.settings);
+        Verdict::Taken
+    }
+
+    #[inline]
+    pub fn header(&self, row: &'static Row) -> Header {
+        let session = &self.conn.session;
+        Header {
+            row,
+            conn: self.conn.id,
+            db: session.db,
+            version: session.version,
+            touches: session.touches,
+            counts: true,
+        }
+    }
+
+    pub fn add_job(&mut self, work: Work, reach: Reach, pauses: bool) {
+        let job = Job {
+            work,
+            session: self.conn.session.clone(),
+            reply_to: Address {
+                core: self.post.me,
+                conn: self.conn.id,
+            },
+            number: self.conn.round.add_job(),
+            pauses,
+            guests: 0,
+            now: self.now,
+        };
+        self.plan
+            .add_job(Box::new(job), reach, self.settings.databases);
+    }
+
+    /// Adds a reply that is known at once.
+    pub fn reply<T>(&mut self, write: impl FnOnce(&mut Reply) -> T) -> T {
+        let Connection {
+            round,
+            output,
+            session,
+            ..
+        } = self.conn;
+        round.literal(output.buffer(), |out| {
+            write(&mut Reply::new(out, session.version))
+        })
+    }
+
+    /// A refusal also dooms an open transaction.
+    #[cold]
+    fn refuse(&mut self, row: Option<&'static Row>, mut error: Error) -> Verdict {
+        if row.is_some_and(|row| matches!(row.body, Body::Control(Control::Exec))) {
+            error = Error::ExecRefused(error.to_string());
+            self.conn.discard();
+        } else if let Some(transaction) = &mut self.conn.transaction {
+            transaction.doom();
+        }
+        let code = self.reply(|reply| error.write(reply));
+        self.runner.recorder.error(row, Failure::Rejected, code);
+        Verdict::Taken
+    }
+}

@@ -1,0 +1,371 @@
+//! A core's connections: it reads their requests, plans the work for the shards, and writes the
+//! replies in the order of the requests.
+//!
+//! A connection works in rounds. A round is the commands that it contributes to one tick, and the
+//! next starts only when all their replies are in. That bounds what any client can have in the
+//! mailboxes, and lets a command that needs its predecessors done simply wait for the next round.
+//!
+//! - `connection`, `buffers`: one connection's state, and its bytes in and out.
+//! - `intake`: parses a round, and decides what becomes of each request.
+//! - `transaction`: MULTI, EXEC and WATCH.
+//! - `plan`: the tick's batches and jobs, and sending them through the gate.
+//! - `round`: the order of a round's replies, and putting them together.
+//! - `blocked`, `links`: connections that wait for a key.
+
+mod blocked;
+mod buffers;
+mod connection;
+mod intake;
+mod links;
+mod plan;
+mod round;
+mod transaction;
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use keyloom_shard::{ShardId, UnixMillis};
+use slab::Slab;
+
+use crate::batch::Batch;
+use crate::client::Client;
+use crate::config::SettingsCache;
+use crate::engine::Runner;
+use crate::io::{Readiness, Stream};
+use crate::message::{Address, ConnId, Post, ToCoordinator, ToEngine};
+use crate::session::Session;
+use crate::shared::Shared;
+use crate::stats::Traffic;
+use buffers::Spares;
+use connection::{Connection, Phase};
+use intake::Intake;
+use plan::Plan;
+use round::Flight;
+
+/// How often postponed commands are tried again.
+const RETRY_MS: UnixMillis = 2;
+
+pub struct Coordinator {
+    id: ShardId,
+    shared: Arc<Shared>,
+    settings: SettingsCache,
+    conns: Slab<Connection>,
+    /// Connections that may have something to read or to run, and to write.
+    to_serve: VecDeque<ConnId>,
+    to_flush: Vec<ConnId>,
+    /// Connections whose next command cannot start yet, and when they next try.
+    postponed: Vec<ConnId>,
+    retry_at: UnixMillis,
+    /// When blocked connections give up.
+    timeouts: BTreeSet<(UnixMillis, ConnId)>,
+    blocked_count: usize,
+    plan: Plan,
+    /// Ticks whose replies are not all collected.
+    flights: Slab<Flight>,
+    /// Runs the commands that name no key.
+    runner: Runner,
+    spares: Spares,
+    traffic: Traffic,
+}
+
+impl Coordinator {
+    pub fn new(id: ShardId, shared: Arc<Shared>, seed: u64) -> Self {
+        Self {
+            id,
+            settings: SettingsCache::new(&shared.settings),
+            conns: Slab::new(),
+            to_serve: VecDeque::new(),
+            to_flush: Vec::new(),
+            postponed: Vec::new(),
+            retry_at: 0,
+            timeouts: BTreeSet::new(),
+            blocked_count: 0,
+            plan: Plan::new(id, shared.router),
+            flights: Slab::new(),
+            runner: Runner::new(&shared, seed),
+            spares: Spares::default(),
+            traffic: Traffic::default(),
+            shared,
+        }
+    }
+
+    /// Adds a connection, given the names of its two ends.
+    pub fn open(
+        &mut self,
+        names: (String, String),
+        attach: impl FnOnce(ConnId) -> std::io::Result<Box<dyn Stream>>,
+    ) {
+        let conn = ConnId(self.conns.vacant_key() as u32);
+        let stream = match attach(conn) {
+            Ok(stream) => stream,
+            Err(error) => {
+                tracing::warn!(%error, "Cannot serve a new connection");
+                self.shared
+                    .core(self.id)
+                    .connections
+                    .fetch_sub(1, Ordering::Relaxed);
+                return;
+            }
+        };
+        let id = self.shared.last_client_id.fetch_add(1, Ordering::Relaxed) + 1;
+        let client = Arc::new(Client::new(
+            id,
+            Address {
+                core: self.id,
+                conn,
+            },
+            names,
+            self.shared.clock.now(),
+        ));
+        self.shared.clients.lock().insert(id, client.clone());
+        self.conns
+            .insert(Connection::new(conn, stream, Session::new(client)));
+        self.traffic.connections += 1;
+        self.on_ready(
+            conn,
+            Readiness {
+                readable: true,
+                ..Readiness::default()
+            },
+        );
+    }
+
+    /// An event may be stale, and is then harmless.
+    pub fn on_ready(&mut self, id: ConnId, readiness: Readiness) {
+        let Some(conn) = self.conns.get_mut(id.0 as usize) else {
+            return;
+        };
+        conn.hung_up |= readiness.hung_up;
+        conn.readable |= readiness.readable;
+        if readiness.writable && !conn.output.is_empty() {
+            conn.queue_flush(&mut self.to_flush);
+        }
+        if readiness.readable {
+            conn.queue_service(&mut self.to_serve);
+        }
+    }
+
+    /// Starts a round for each connection that can have one, until the tick is full.
+    pub fn take_requests(&mut self, now: UnixMillis, post: &mut Post) {
+        if !self.postponed.is_empty() && !(1..=RETRY_MS).contains(&(self.retry_at - now)) {
+            self.retry_postponed();
+        }
+        self.settings.refresh(&self.shared.settings);
+        let mut rounds = 0;
+        for _ in 0..self.to_serve.len() {
+            let Some(id) = self.to_serve.pop_front() else {
+                break;
+            };
+            let Some(conn) = self.conns.get_mut(id.0 as usize) else {
+                continue;
+            };
+            conn.in_service_queue = false;
+            self.traffic.bytes_in += conn.receive(&mut self.spares, &self.settings) as u64;
+            if conn.can_start_round() && !self.shared.stopping.load(Ordering::Relaxed) {
+                conn.output.prepare(&mut self.spares);
+                let (plan, runner, settings) =
+                    (&mut self.plan, &mut self.runner, &mut self.settings);
+                if Intake::new(conn, plan, runner, settings, post, now).take_round()
+                    == intake::End::Postponed
+                {
+                    self.postponed.push(id);
+                    self.retry_at = now + RETRY_MS;
+                }
+                conn.round.flight = (conn.round.awaited > 0).then(|| self.flights.vacant_key());
+                rounds += usize::from(conn.round.awaited > 0);
+                conn.input.settle(&mut self.spares);
+            }
+            self.review(id, post);
+            if self.plan.is_full() {
+                break;
+            }
+        }
+        if rounds > 0 {
+            let flight = self.flights.insert(Flight::new(rounds));
+            self.plan.send(flight, post, &mut self.traffic);
+        }
+    }
+
+    pub fn retry_postponed(&mut self) {
+        for id in self.postponed.drain(..) {
+            if let Some(conn) = self.conns.get_mut(id.0 as usize) {
+                conn.postponed = false;
+                conn.queue_service(&mut self.to_serve);
+            }
+        }
+    }
+
+    pub fn handle(&mut self, message: ToCoordinator, post: &mut Post) {
+        match message {
+            ToCoordinator::Replies(batch) => self.take_replies(batch, post),
+            ToCoordinator::LateReplies(late) => {
+                let id = late.conns[0];
+                self.conns[id.0 as usize].round.add_late(&late);
+                self.arrived(id, post);
+            }
+            ToCoordinator::Answer(id, answer) => {
+                self.conns[id.0 as usize].round.add_answer(answer);
+                self.arrived(id, post);
+            }
+            ToCoordinator::Unblocked(id, outcome) => {
+                self.conns[id.0 as usize].outcome = Some(outcome);
+                self.review(id, post);
+            }
+            ToCoordinator::Link(keys, asker) => {
+                self.plan.links.add(keys);
+                post.send(asker.core, ToCoordinator::Linked(asker.conn));
+            }
+            ToCoordinator::Linked(id) => self.arrived(id, post),
+            ToCoordinator::Unlink(keys) => self.plan.links.remove(&keys),
+            ToCoordinator::Nudge(id) => {
+                if let Some(conn) = self.conns.get_mut(id.0 as usize) {
+                    conn.heed_client();
+                    self.review(id, post);
+                }
+            }
+        }
+    }
+
+    fn take_replies(&mut self, mut batch: Box<Batch>, post: &mut Post) {
+        for id in &batch.deferred {
+            self.conns[id.0 as usize].round.awaited += 1;
+        }
+        let mut waiting = std::mem::take(&mut batch.conns);
+        self.flights[batch.flight].add(batch);
+        for id in waiting.drain(..) {
+            self.arrived(id, post);
+        }
+        self.plan.recycle_conn_list(waiting);
+    }
+
+    /// One of the things that a round waits for has come. After the last, its replies go out.
+    fn arrived(&mut self, id: ConnId, post: &mut Post) {
+        let conn = &mut self.conns[id.0 as usize];
+        conn.round.awaited -= 1;
+        if conn.round.awaited > 0 {
+            return;
+        }
+        let index = conn
+            .round
+            .flight
+            .take()
+            .expect("a round that waits is in a flight");
+        let flight = &mut self.flights[index];
+        conn.output.prepare(&mut self.spares);
+        let waiter = conn
+            .round
+            .collect(flight, &mut conn.session, conn.output.buffer());
+        if flight.leave() {
+            self.flights
+                .remove(index)
+                .into_batches()
+                .for_each(|batch| self.plan.recycle(batch));
+        }
+        if let Some(waiter) = waiter {
+            self.block(id, waiter);
+        }
+        self.review(id, post);
+    }
+
+    /// Looks at a connection whose state has changed, and queues whatever is next for it.
+    fn review(&mut self, id: ConnId, post: &mut Post) {
+        if self.conns[id.0 as usize].waiter.is_some() {
+            self.review_blocked(id);
+        }
+        let conn = &mut self.conns[id.0 as usize];
+        if conn.is_idle() {
+            for key in conn.finished_observing.drain(..) {
+                post.send(key.shard(self.shared.router), ToEngine::Forget(key));
+            }
+            conn.close_if_exhausted();
+            if conn.phase == Phase::Dead || (conn.phase == Phase::Closing && conn.output.is_empty())
+            {
+                return self.close(id, post);
+            }
+        }
+        if !conn.output.is_empty() {
+            conn.queue_flush(&mut self.to_flush);
+        } else {
+            conn.output.settle(&mut self.spares);
+        }
+        if conn.wants_to_read()
+            || (conn.can_start_round() && !self.shared.stopping.load(Ordering::Relaxed))
+        {
+            conn.queue_service(&mut self.to_serve);
+        }
+    }
+
+    /// One write for each connection that has replies.
+    pub fn send_replies(&mut self, post: &mut Post) {
+        self.publish(post);
+        let mut ids = std::mem::take(&mut self.to_flush);
+        for id in ids.drain(..) {
+            let Some(conn) = self.conns.get_mut(id.0 as usize) else {
+                continue;
+            };
+            // It stays marked during the review, so that a full socket is not tried again at once.
+            conn.in_flush_queue = true;
+            self.traffic.bytes_out += conn.flush() as u64;
+            self.review(id, post);
+            if let Some(conn) = self.conns.get_mut(id.0 as usize) {
+                conn.in_flush_queue = false;
+            }
+        }
+        self.to_flush = ids;
+    }
+
+    fn publish(&mut self, post: &mut Post) {
+        self.runner.settle(post);
+        self.traffic.messages += std::mem::take(&mut post.sent);
+        self.traffic.wakes += std::mem::take(&mut post.wakes);
+        let mut stats = self.shared.core(self.id).stats.lock();
+        self.runner.publish(&mut stats);
+        stats.traffic += std::mem::take(&mut self.traffic);
+        stats.blocked_clients = self.blocked_count;
+    }
+
+    fn close(&mut self, id: ConnId, post: &mut Post) {
+        let mut conn = self.conns.remove(id.0 as usize);
+        conn.unwatch();
+        conn.unlink(post);
+        for key in conn.finished_observing.drain(..) {
+            post.send(key.shard(self.shared.router), ToEngine::Forget(key));
+        }
+        self.shared.clients.lock().remove(&conn.session.client.id);
+        self.shared
+            .core(self.id)
+            .connections
+            .fetch_sub(1, Ordering::Relaxed);
+    }
+
+    /// Runs about ten times a second.
+    pub fn chores(&mut self, now: UnixMillis, post: &mut Post) {
+        for (_, conn) in &mut self.conns {
+            conn.unlink_if_unused(now, post);
+        }
+    }
+
+    pub fn has_rounds_in_flight(&self) -> bool {
+        !self.flights.is_empty()
+    }
+
+    /// Every reply that is owed has been written.
+    pub fn is_quiet(&self) -> bool {
+        self.flights.is_empty() && self.conns.iter().all(|(_, conn)| conn.output.is_empty())
+    }
+
+    pub fn next_deadline(&self) -> UnixMillis {
+        if !self.to_serve.is_empty() || !self.to_flush.is_empty() {
+            return 0;
+        }
+        let retry = if self.postponed.is_empty() {
+            UnixMillis::MAX
+        } else {
+            self.retry_at
+        };
+        self.timeouts.first().map_or(retry, |&(deadline, _)| {
+            retry.min(deadline.saturating_add(1))
+        })
+    }
+}

@@ -1,0 +1,349 @@
+//! The tick being planned: a batch for each shard that it touches.
+
+use keyloom_protocol::Words;
+use keyloom_shard::{
+    DbIndex, DbKey, Flags, Footprint, KeyHash, Keys, Loan, Merge, Router, ShardId,
+};
+
+use super::links::Links;
+use super::round::Round;
+use crate::batch::{Batch, Header};
+use crate::command_table::{Body, Row};
+use crate::gate::Place;
+use crate::job::{Claimant, Job, Need, Role, Ticket};
+use crate::message::{ConnId, Post, ToEngine};
+use crate::shared::Shared;
+use crate::stats::Traffic;
+
+/// A tick takes no more connections once it has this much, so that its data stays in the cache and
+/// the first replies do not wait long for the last.
+const TICK_KEYS: usize = 1024;
+const TICK_BYTES: usize = 256 << 10;
+const SPARE_BATCHES_PER_SHARD: usize = 4;
+
+/// The keys that a job needs.
+#[derive(Default)]
+pub struct Reach {
+    pub keys: Vec<DbKey>,
+    pub everything: bool,
+    pub writes: bool,
+}
+
+/// How a command can reach its shards in one hop.
+#[derive(Clone, Copy)]
+pub enum Hop {
+    /// As it is, to one shard.
+    Whole(ShardId),
+    /// A piece for each key.
+    ByKey(Merge),
+    /// As it is, to every shard.
+    Everywhere(Merge),
+}
+
+pub struct Plan {
+    me: ShardId,
+    router: Router,
+    pub links: Links,
+    /// By shard.
+    batches: Vec<Option<Box<Batch>>>,
+    touched: Vec<(ShardId, Place)>,
+    keys: usize,
+    pub bytes: usize,
+    #[expect(
+        clippy::vec_box,
+        reason = "batches travel and are recycled in their boxes"
+    )]
+    spare_batches: Vec<Box<Batch>>,
+    spare_conn_lists: Vec<Vec<ConnId>>,
+    last_ticket: u64,
+    footprint: Footprint,
+    /// The keys that `hop` has just placed.
+    located: Vec<(ShardId, KeyHash)>,
+}
+
+impl Plan {
+    pub fn new(me: ShardId, router: Router) -> Self {
+        Self {
+            me,
+            router,
+            links: Links::default(),
+            batches: router.shards().map(|_| None).collect(),
+            touched: Vec::new(),
+            keys: 0,
+            bytes: 0,
+            spare_batches: Vec::new(),
+            spare_conn_lists: Vec::new(),
+            last_ticket: 0,
+            footprint: Footprint::default(),
+            located: Vec::new(),
+        }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.keys >= TICK_KEYS * self.touched.len().max(1) || self.bytes >= TICK_BYTES
+    }
+
+    #[inline]
+    fn batch(&mut self, shard: ShardId) -> &mut Batch {
+        self.keys += 1;
+        self.batches[shard.index()].get_or_insert_with(|| {
+            self.touched.push((shard, 0));
+            let mut batch = self.spare_batches.pop().unwrap_or_default();
+            batch.conns = self.spare_conn_lists.pop().unwrap_or_default();
+            batch
+        })
+    }
+
+    /// The batch for `shard`, which `round` then waits for.
+    #[inline]
+    fn batch_for(&mut self, shard: ShardId, conn: ConnId, round: &mut Round) -> &mut Batch {
+        let batch = self.batch(shard);
+        if batch.conns.last() != Some(&conn) {
+            batch.conns.push(conn);
+            round.awaited += 1;
+        }
+        batch
+    }
+
+    /// The path of GET and SET: a data command whose only key is word `key_index`. Returns false,
+    /// having planned nothing, if it must be a job.
+    #[inline]
+    pub fn add_plain(
+        &mut self,
+        header: Header,
+        words: Words,
+        key_index: usize,
+        round: &mut Round,
+    ) -> bool {
+        let key = words.at(key_index);
+        let hash = self.router.hash(key);
+        if self.links.includes(hash.in_db(header.db)) && header.row.is(Flags::WRITE) {
+            return false;
+        }
+        let shard = self.router.shard_of(key, hash);
+        let op = self
+            .batch_for(shard, header.conn, round)
+            .push(header, words, [hash]);
+        round.add_op(shard, op);
+        true
+    }
+
+    /// How the command can go in one hop, if it can. Pass the answer straight to [`Self::add_hop`].
+    pub fn hop(&mut self, row: &Row, words: Words, db: DbIndex, shared: &Shared) -> Option<Hop> {
+        if !matches!(row.body, Body::Data(_)) || row.is(Flags::BLOCKING | Flags::PAUSES) {
+            return None;
+        }
+        self.located.clear();
+        if row.is(Flags::WHOLE) {
+            return match row.spec.merge {
+                Some(merge) => Some(Hop::Everywhere(merge)),
+                None => scan_shard(row, words, db, shared).map(Hop::Whole),
+            };
+        }
+        row.spec.keys.locate(words, &mut self.footprint);
+        for key in self.footprint.keys() {
+            let bytes = words.at(key.word);
+            let hash = self.router.hash(bytes);
+            if key.db.is_some() || (self.links.includes(hash.in_db(db)) && row.is(Flags::WRITE)) {
+                return None;
+            }
+            self.located.push((self.router.shard_of(bytes, hash), hash));
+        }
+        let &(first, _) = self
+            .located
+            .first()
+            .filter(|_| !self.footprint.is_everything())?;
+        if self.located.iter().all(|&(shard, _)| shard == first) {
+            return Some(Hop::Whole(first));
+        }
+        row.spec
+            .merge
+            .filter(|_| self.located.len() * piece_len(row) + 1 == words.len())
+            .map(Hop::ByKey)
+    }
+
+    pub fn add_hop(&mut self, hop: Hop, mut header: Header, words: Words, round: &mut Round) {
+        let located = std::mem::take(&mut self.located);
+        match hop {
+            Hop::Whole(shard) => {
+                let op = self.batch_for(shard, header.conn, round).push(
+                    header,
+                    words,
+                    located.iter().map(|&(_, hash)| hash),
+                );
+                self.keys += located.len();
+                round.add_op(shard, op);
+            }
+            Hop::ByKey(merge) => {
+                round.add_merged(merge, located.len());
+                let len = piece_len(header.row);
+                for (&(shard, hash), start) in located.iter().zip((1..).step_by(len)) {
+                    let op = self.batch_for(shard, header.conn, round).push_piece(
+                        header,
+                        words,
+                        start..start + len,
+                        hash,
+                    );
+                    round.add_piece(shard, op);
+                    header.counts = false;
+                }
+            }
+            Hop::Everywhere(merge) => {
+                round.add_merged(merge, self.router.shard_count());
+                for shard in self.router.shards() {
+                    let op = self
+                        .batch_for(shard, header.conn, round)
+                        .push(header, words, []);
+                    round.add_piece(shard, op);
+                    header.counts = false;
+                }
+            }
+        }
+        self.located = located;
+    }
+
+    /// Makes one transaction of the ops that `add` plans.
+    pub fn as_transaction(&mut self, add: impl FnOnce(&mut Self)) {
+        let op_count = |plan: &Self, shard: ShardId| {
+            plan.batches[shard.index()]
+                .as_ref()
+                .map_or(0, |batch| batch.ops.len())
+        };
+        let starts: Vec<usize> = self
+            .touched
+            .iter()
+            .map(|&(shard, _)| op_count(self, shard))
+            .collect();
+        add(self);
+        for (index, (shard, _)) in self.touched.iter().enumerate() {
+            let ops = self.batches[shard.index()]
+                .iter_mut()
+                .flat_map(|batch| &mut batch.ops[starts.get(index).copied().unwrap_or(0)..]);
+            ops.rev().skip(1).for_each(|op| op.continues = true);
+        }
+    }
+
+    /// Adds what a command may touch to a job's reach.
+    pub fn extend_reach(&mut self, reach: &mut Reach, row: &Row, words: Words, db: DbIndex) {
+        row.spec.keys.locate(words, &mut self.footprint);
+        reach.everything |= self.footprint.is_everything() || row.is(Flags::WHOLE);
+        reach.writes |= !row.is(Flags::READ);
+        let keys = self.footprint.keys().iter();
+        reach.keys.extend(
+            keys.map(|key| DbKey::new(self.router, key.db.unwrap_or(db), words.at(key.word))),
+        );
+    }
+
+    /// Its host is this core's shard if that is among its shards, which saves two messages.
+    pub fn add_job(&mut self, mut job: Box<Job>, mut reach: Reach, databases: usize) {
+        reach.keys.retain(|key| usize::from(key.db.0) < databases);
+        self.keys += reach.keys.len();
+        let mut needs: Vec<(ShardId, Need)> = Vec::new();
+        if reach.everything || (reach.writes && !self.links.widen(&mut reach.keys)) {
+            needs.extend(self.router.shards().map(|shard| (shard, Need::Shard)));
+        } else if reach.keys.is_empty() {
+            needs.push((self.me, Need::Keys(Loan::default())));
+        } else {
+            for key in reach.keys {
+                let shard = key.shard(self.router);
+                let at = needs.binary_search_by_key(&shard, |(shard, _)| *shard);
+                let at = at.unwrap_or_else(|at| {
+                    needs.insert(at, (shard, Need::Keys(Loan::default())));
+                    at
+                });
+                if let (_, Need::Keys(loan)) = &mut needs[at] {
+                    loan.add(key);
+                }
+            }
+        }
+        let host = needs
+            .iter()
+            .map(|(shard, _)| *shard)
+            .find(|&shard| shard == self.me)
+            .unwrap_or(needs[0].0);
+        self.last_ticket += 1;
+        let ticket = Ticket {
+            origin: self.me,
+            serial: self.last_ticket,
+        };
+        job.guests = needs.len() - 1;
+        let mut job = Some(job);
+        for (shard, need) in needs {
+            let role = job
+                .take_if(|_| shard == host)
+                .map_or(Role::Guest { host }, Role::Host);
+            let batch = self.batch(shard);
+            batch
+                .claimants
+                .push_back((batch.ops.len(), Claimant { ticket, need, role }));
+        }
+    }
+
+    /// Passes the gate, and sends each batch to its place.
+    pub fn send(&mut self, flight: usize, post: &mut Post, traffic: &mut Traffic) {
+        (self.keys, self.bytes) = (0, 0);
+        if self.touched.is_empty() {
+            return;
+        }
+        let passage = post.shared.gate.pass(&mut self.touched, &post.shared.clock);
+        traffic.gate_passes += 1;
+        traffic.gate_wait += passage.waited;
+        for (shard, place) in self.touched.drain(..) {
+            let mut batch = self.batches[shard.index()]
+                .take()
+                .expect("a touched shard has a batch");
+            (
+                batch.origin,
+                batch.flight,
+                batch.shard,
+                batch.place,
+                batch.now,
+            ) = (self.me, flight, shard, place, passage.now);
+            post.send(shard, ToEngine::Batch(batch));
+        }
+    }
+
+    pub fn recycle(&mut self, mut batch: Box<Batch>) {
+        if self.spare_batches.len() < SPARE_BATCHES_PER_SHARD * self.batches.len() {
+            batch.clear();
+            self.spare_batches.push(batch);
+        }
+    }
+
+    pub fn recycle_conn_list(&mut self, list: Vec<ConnId>) {
+        if self.spare_conn_lists.len() < SPARE_BATCHES_PER_SHARD * self.batches.len() {
+            self.spare_conn_lists.push(list);
+        }
+    }
+}
+
+/// How many words each key's piece has: the key, and for MSET its value.
+fn piece_len(row: &Row) -> usize {
+    match row.spec.keys {
+        Keys::Range { step, .. } => step.into(),
+        _ => 1,
+    }
+}
+
+/// The one shard that a SCAN needs. A SCAN whose COUNT covers the whole database borrows all shards
+/// instead, so that, as in Redis, a small database is scanned in one call.
+fn scan_shard(row: &Row, words: Words, db: DbIndex, shared: &Shared) -> Option<ShardId> {
+    if row.spec.name != "scan" {
+        return None;
+    }
+    let (shard, count) = keyloom_shard::scan_start(words, shared.router);
+    let keys_on = |shard| {
+        shared
+            .core(shard)
+            .stats
+            .lock()
+            .census
+            .get(usize::from(db.0))
+            .map_or(0, |census| census.keys)
+    };
+    let mut shards = shared.router.shards();
+    shards
+        .try_fold(count, |left, shard| left.checked_sub(keys_on(shard)))
+        .is_none()
+        .then_some(shard)
+}

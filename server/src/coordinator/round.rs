@@ -1,0 +1,281 @@
+//! The replies of one connection's round: where each will be found, and putting them in order.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use keyloom_protocol::{Reply, Token};
+use keyloom_shard::{Merge, ShardId, Waiter};
+
+use crate::batch::Batch;
+use crate::job::Answer;
+use crate::session::Session;
+
+/// A round has at most this many commands, and fewer when replies have lately been large, so that
+/// they come to about `ROUND_REPLY_BYTES`.
+const MAX_ROUND_COMMANDS: usize = 512;
+const FIRST_ROUND_COMMANDS: usize = 32;
+const ROUND_REPLY_BYTES: usize = 256 << 10;
+
+/// The batches of one tick, kept until every round in it has collected its replies.
+pub struct Flight {
+    /// Sorted by shard.
+    #[expect(
+        clippy::vec_box,
+        reason = "batches travel and are recycled in their boxes"
+    )]
+    batches: Vec<Box<Batch>>,
+    rounds: usize,
+}
+
+impl Flight {
+    pub fn new(rounds: usize) -> Self {
+        Self {
+            batches: Vec::new(),
+            rounds,
+        }
+    }
+
+    pub fn add(&mut self, batch: Box<Batch>) {
+        let at = self
+            .batches
+            .partition_point(|other| other.shard < batch.shard);
+        self.batches.insert(at, batch);
+    }
+
+    /// Returns whether that was the last round.
+    pub fn leave(&mut self) -> bool {
+        self.rounds -= 1;
+        self.rounds == 0
+    }
+
+    pub fn into_batches(self) -> impl Iterator<Item = Box<Batch>> {
+        self.batches.into_iter()
+    }
+
+    #[inline]
+    fn batch(&self, shard: ShardId) -> &Batch {
+        match self.batches.get(shard.index()) {
+            Some(batch) if batch.shard == shard => batch,
+            _ => &self.batches[self.batches.partition_point(|other| other.shard < shard)],
+        }
+    }
+}
+
+enum Part {
+    /// Bytes of `Round::literals`.
+    Literal(Range<usize>),
+    Ops(ShardId, Range<u32>),
+    /// One reply made of several of `Round::pieces`.
+    Merged(Merge, Range<u32>),
+    Job(usize),
+}
+
+#[derive(Default)]
+pub struct Round {
+    /// The batches, late batches, answers and acknowledgements that have yet to come.
+    pub awaited: usize,
+    pub flight: Option<usize>,
+    pub commands: usize,
+    /// Its last job may change the session.
+    pub adopts_session: bool,
+    parts: Vec<Part>,
+    literals: Vec<u8>,
+    pieces: Vec<(ShardId, u32)>,
+    answers: Vec<Option<Box<Answer>>>,
+    late: HashMap<(ShardId, u32), Vec<u8>>,
+    /// The mean size of the last round's replies; zero before the first.
+    reply_bytes: usize,
+}
+
+impl Round {
+    /// Whether any of its commands has yet to take effect.
+    #[inline]
+    pub fn is_pending(&self) -> bool {
+        !self.parts.is_empty()
+    }
+
+    pub fn max_commands(&self) -> usize {
+        ROUND_REPLY_BYTES
+            .checked_div(self.reply_bytes)
+            .map_or(FIRST_ROUND_COMMANDS, |most| {
+                most.clamp(1, MAX_ROUND_COMMANDS)
+            })
+    }
+
+    pub fn expected_reply_bytes(&self) -> usize {
+        self.commands * self.reply_bytes
+    }
+
+    pub fn literal_bytes(&self) -> usize {
+        self.literals.len()
+    }
+
+    /// Adds a reply that is known at once. If nothing is ahead of it, it goes straight to `output`.
+    pub fn literal<T>(&mut self, output: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>) -> T) -> T {
+        if !self.is_pending() {
+            return write(output);
+        }
+        let start = self.literals.len();
+        let result = write(&mut self.literals);
+        match self.parts.last_mut() {
+            Some(Part::Literal(range)) => range.end = self.literals.len(),
+            _ => self.parts.push(Part::Literal(start..self.literals.len())),
+        }
+        result
+    }
+
+    #[inline]
+    pub fn add_op(&mut self, shard: ShardId, op: usize) {
+        let op = op as u32;
+        match self.parts.last_mut() {
+            Some(Part::Ops(last, ops)) if *last == shard && ops.end == op => ops.end += 1,
+            _ => self.parts.push(Part::Ops(shard, op..op + 1)),
+        }
+    }
+
+    /// Starts a reply to be made of the pieces added next.
+    pub fn add_merged(&mut self, merge: Merge, piece_count: usize) {
+        let first = self.pieces.len() as u32;
+        self.parts
+            .push(Part::Merged(merge, first..first + piece_count as u32));
+    }
+
+    #[inline]
+    pub fn add_piece(&mut self, shard: ShardId, op: usize) {
+        self.pieces.push((shard, op as u32));
+    }
+
+    /// Returns the job's number.
+    pub fn add_job(&mut self) -> usize {
+        self.parts.push(Part::Job(self.answers.len()));
+        self.answers.push(None);
+        self.awaited += 1;
+        self.answers.len() - 1
+    }
+
+    pub fn add_answer(&mut self, answer: Box<Answer>) {
+        let number = answer.number;
+        self.answers[number] = Some(answer);
+    }
+
+    pub fn add_late(&mut self, late: &Batch) {
+        for op in 0..late.ops.len() {
+            self.late.insert(
+                (late.shard, (late.first_op + op) as u32),
+                late.replies_of(op..op + 1).to_vec(),
+            );
+        }
+    }
+
+    /// Appends the replies to `output`, and returns the waiter if the last command blocked.
+    pub fn collect(
+        &mut self,
+        flight: &Flight,
+        session: &mut Session,
+        output: &mut Vec<u8>,
+    ) -> Option<Arc<Waiter>> {
+        let start = output.len();
+        let late = &self.late;
+        let reply_of = |&(shard, op): &(ShardId, u32)| match flight
+            .batch(shard)
+            .replies_of(op as usize..op as usize + 1)
+        {
+            [] => &late[&(shard, op)][..],
+            reply => reply,
+        };
+        let mut last_answer = None;
+        for part in self.parts.drain(..) {
+            match part {
+                Part::Literal(range) => output.extend_from_slice(&self.literals[range]),
+                Part::Ops(shard, ops) if late.is_empty() => {
+                    output.extend_from_slice(
+                        flight
+                            .batch(shard)
+                            .replies_of(ops.start as usize..ops.end as usize),
+                    );
+                }
+                Part::Ops(shard, ops) => {
+                    ops.for_each(|op| output.extend_from_slice(reply_of(&(shard, op))))
+                }
+                Part::Merged(merge, range) => {
+                    let pieces = self.pieces[range.start as usize..range.end as usize]
+                        .iter()
+                        .map(reply_of);
+                    write_merged(merge, pieces, &mut Reply::new(output, session.version));
+                }
+                Part::Job(number) => {
+                    let answer = last_answer
+                        .insert(self.answers[number].take().expect("every answer has come"));
+                    if output.is_empty() && answer.reply.len() > output.capacity() {
+                        std::mem::swap(output, &mut answer.reply);
+                    } else {
+                        output.extend_from_slice(&answer.reply);
+                    }
+                }
+            }
+        }
+        if let Some(mean) = (output.len() - start).checked_div(self.commands) {
+            self.reply_bytes = mean.max(1);
+        }
+        self.clear();
+        let answer = last_answer?;
+        if std::mem::take(&mut self.adopts_session) {
+            *session = answer.session;
+        }
+        answer.waiter
+    }
+
+    fn clear(&mut self) {
+        const KEPT: usize = 4 * MAX_ROUND_COMMANDS;
+        self.literals.clear();
+        self.literals.shrink_to(KEPT);
+        self.pieces.clear();
+        self.pieces.shrink_to(KEPT);
+        self.parts.shrink_to(KEPT);
+        self.answers.clear();
+        if !self.late.is_empty() {
+            self.late = HashMap::new();
+        }
+    }
+}
+
+/// An error in any piece is the whole reply.
+fn write_merged<'a>(
+    merge: Merge,
+    pieces: impl ExactSizeIterator<Item = &'a [u8]>,
+    reply: &mut Reply,
+) {
+    let (start, mut total) = (reply.position(), 0);
+    let piece_count = pieces.len();
+    // A key's piece of MGET is an array of one, so this header is usually the right one.
+    if merge == Merge::Join {
+        reply.array(piece_count);
+    }
+    let body = reply.position();
+    for (index, piece) in pieces.enumerate() {
+        let parsed = match piece {
+            [b'*', b'1', b'\r', ..] => Some((Token::Array(1), 4)),
+            [b':', digit, b'\r', ..] => Some((Token::Integer((digit - b'0').into()), 4)),
+            _ => Token::parse(piece).ok().flatten(),
+        };
+        match parsed {
+            Some((Token::Error(_), _)) => {
+                reply.rewind(start);
+                return reply.raw(piece);
+            }
+            Some((Token::Array(len), header_len)) => {
+                total += len;
+                reply.raw(&piece[header_len..]);
+            }
+            Some((Token::Integer(count), _)) => total += count as usize,
+            _ if index == 0 => reply.raw(piece),
+            _ => {}
+        }
+    }
+    match merge {
+        Merge::Join if total != piece_count => reply.replace_array_header(start..body, total),
+        Merge::Sum => reply.count(total),
+        Merge::Join | Merge::Same => {}
+    }
+}

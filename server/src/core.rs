@@ -1,0 +1,117 @@
+//! One core: a coordinator and an engine, and the tick that drives them. It does no I/O of its own
+//! and never waits, so a driver or a simulator can run it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use keyloom_shard::{ShardId, UnixMillis};
+
+use crate::coordinator::Coordinator;
+use crate::engine::Engine;
+use crate::io::Attach;
+use crate::mailbox::Mailbox;
+use crate::message::{ConnId, Message, Post};
+use crate::shared::Shared;
+
+/// How often a core with nothing to do wakes for its chores.
+const CHORE_PERIOD_MS: UnixMillis = 100;
+/// Messages handled before the sockets get another turn.
+const MESSAGES_PER_TURN: usize = 4096;
+
+pub struct Core {
+    pub coordinator: Coordinator,
+    engine: Engine,
+    post: Post,
+    next_chores: UnixMillis,
+}
+
+impl Core {
+    pub fn new(id: ShardId, shared: Arc<Shared>, seed: u64) -> Self {
+        Self {
+            coordinator: Coordinator::new(id, shared.clone(), seed),
+            engine: Engine::new(id, &shared, !seed),
+            post: Post::new(id, shared),
+            next_chores: 0,
+        }
+    }
+
+    pub fn mailbox(&self) -> &Mailbox {
+        &self.post.shared.core(self.post.me).mailbox
+    }
+
+    /// Whether another core owes this one a reply, which is then likely to come soon.
+    pub fn expects_mail(&self) -> bool {
+        self.coordinator.has_rounds_in_flight()
+    }
+
+    /// Does what can be done now. Returns how long the core may sleep if nothing happens.
+    pub fn tick(&mut self, io: &mut impl Attach) -> Duration {
+        let now = self.post.shared.clock.now();
+        self.coordinator.check_timeouts(now, &mut self.post);
+        self.coordinator.take_requests(now, &mut self.post);
+        self.read_mail(io);
+        self.engine.resume_tasks(now, &mut self.post);
+        self.engine.upkeep(now, &mut self.post);
+        if !(0..=CHORE_PERIOD_MS).contains(&(self.next_chores - now - 1)) {
+            self.next_chores = now + CHORE_PERIOD_MS;
+            self.coordinator.chores(now, &mut self.post);
+            crate::freer::release_unused_memory();
+        }
+        while let Some(message) = self.post.local.pop_front() {
+            self.handle(message, io);
+        }
+        self.coordinator.send_replies(&mut self.post);
+        if self.post.shared.stopping.load(Ordering::Acquire) {
+            self.post
+                .shared
+                .core(self.post.me)
+                .quiet
+                .store(self.coordinator.is_quiet(), Ordering::Release);
+        }
+        if !self.post.local.is_empty() {
+            return Duration::ZERO;
+        }
+        let wake_at = self
+            .next_chores
+            .min(self.coordinator.next_deadline())
+            .min(self.engine.next_deadline());
+        Duration::from_millis(wake_at.saturating_sub(now).max(0) as u64)
+    }
+
+    fn read_mail(&mut self, io: &mut impl Attach) {
+        for _ in 0..MESSAGES_PER_TURN {
+            match self
+                .post
+                .local
+                .pop_front()
+                .or_else(|| self.mailbox().receive())
+            {
+                Some(message) => self.handle(message, io),
+                None => break,
+            }
+        }
+    }
+
+    pub fn handle(&mut self, message: Message, io: &mut impl Attach) {
+        match message {
+            Message::Engine(message) => self.engine.handle(message, &mut self.post),
+            Message::Coordinator(message) => self.coordinator.handle(message, &mut self.post),
+            Message::Resume => {
+                self.engine.resume_tasks(UnixMillis::MAX, &mut self.post);
+                self.coordinator.retry_postponed();
+            }
+            Message::Accepted(socket) => {
+                let name = |address: std::io::Result<socket2::SockAddr>| {
+                    address
+                        .ok()
+                        .and_then(|address| address.as_socket())
+                        .map_or_else(String::new, |address| address.to_string())
+                };
+                let names = (name(socket.peer_addr()), name(socket.local_addr()));
+                self.coordinator
+                    .open(names, |id: ConnId| io.attach(id, socket));
+            }
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! What a server command is given, and the one way in which any command's body is run.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use keyloom_protocol::{Reply, Words};
+use keyloom_shard::View;
+
+use super::task::Pauser;
+use crate::command_table::{Body, Row};
+use crate::config::Settings;
+use crate::error::{Error, Result};
+use crate::session::Session;
+use crate::shared::Shared;
+use crate::stats::{Failure, Recorder};
+
+pub struct Call<'a> {
+    pub shared: &'a Arc<Shared>,
+    /// As they were when the command, or its transaction, began.
+    pub settings: &'a Settings,
+    pub session: &'a mut Session,
+    /// The keys that the job holds: none, for a command that names none.
+    pub view: View<'a>,
+    pub recorder: &'a mut Recorder,
+    /// Whether the command is part of a MULTI block.
+    pub in_transaction: bool,
+    pub(super) pauser: Option<&'a Pauser>,
+}
+
+impl Call<'_> {
+    /// Runs a command whose arity is right and whose keys are in the view. An error is its reply.
+    pub fn run_nested(&mut self, row: &'static Row, words: Words, reply: &mut Reply) {
+        let mut start = Instant::now();
+        (self.view.db, self.view.touches) = (self.session.db, self.session.touches);
+        reply.set_version(self.session.version);
+        self.view.take_block();
+        let failed = contain(row, reply, |reply| match row.body {
+            Body::Data(handler) => Ok(handler(&mut self.view, row.args(words), reply)?),
+            Body::Server(handler) => handler(self, row.args(words), reply),
+            // Only UNWATCH can be queued, and EXEC has done its work by the time that it runs.
+            Body::Control(_) => {
+                reply.ok();
+                Ok(())
+            }
+        });
+        self.recorder.ran(row, true);
+        self.recorder.lap(&mut start);
+        if let Some(code) = failed {
+            self.recorder.error(Some(row), Failure::Failed, code);
+        }
+    }
+
+    /// Lets the core do other work for `duration`, or until a `Message::Resume`. The job keeps its
+    /// keys. Only for commands flagged `PAUSES`.
+    pub fn pause(&mut self, duration: Duration) {
+        self.pauser
+            .expect("the command is flagged PAUSES")
+            .suspend(duration);
+    }
+}
+
+/// Runs a command's body so that it always leaves exactly one reply, even if it panics. Returns the
+/// error's code if that reply is an error.
+#[inline(always)]
+pub fn contain(
+    row: &'static Row,
+    reply: &mut Reply,
+    body: impl FnOnce(&mut Reply) -> Result,
+) -> Option<String> {
+    let start = reply.position();
+    let error = match catch_unwind(AssertUnwindSafe(|| body(reply))) {
+        Ok(Ok(())) if !reply.overflowed() => return None,
+        Ok(Ok(())) => Error::ReplyTooLarge,
+        Ok(Err(error)) => error,
+        Err(_) => Error::Panicked(row.spec.name),
+    };
+    reply.rewind(start);
+    Some(error.write(reply))
+}

@@ -1,0 +1,62 @@
+//! A core's shard, and the running of commands on it.
+//!
+//! - `actor`: admits batches in their order, and holds back what must wait for a lock.
+//! - `host`: gathers what a job needs from its shards, runs it, and sends everything home.
+//! - `task`: a job that can pause.
+//! - `runner`: runs a batch's ops or a job's commands in a view.
+//! - `call`: what a server command is given.
+
+mod actor;
+mod call;
+mod host;
+mod runner;
+mod task;
+
+use keyloom_shard::{ShardId, UnixMillis};
+
+use crate::message::{Post, ToEngine};
+use crate::shared::Shared;
+use actor::Actor;
+pub use call::Call;
+use host::Host;
+pub use runner::Runner;
+
+pub struct Engine {
+    actor: Actor,
+    host: Host,
+}
+
+impl Engine {
+    pub fn new(id: ShardId, shared: &Shared, seed: u64) -> Self {
+        Self {
+            actor: Actor::new(id, shared),
+            host: Host::new(shared, seed),
+        }
+    }
+
+    pub fn handle(&mut self, message: ToEngine, post: &mut Post) {
+        match message {
+            ToEngine::Batch(batch) => self.actor.receive(batch),
+            ToEngine::Granted(ticket, holding) => {
+                return self.host.gather(ticket, None, holding, post);
+            }
+            ToEngine::Returned(holding) => self.actor.take_back(holding),
+            ToEngine::Forget(key) => return self.actor.forget(key),
+        }
+        self.actor.advance(&mut self.host, post);
+    }
+
+    /// Resumes the tasks whose pause ends by `now`.
+    pub fn resume_tasks(&mut self, now: UnixMillis, post: &mut Post) {
+        self.host.resume_tasks(now, post);
+    }
+
+    /// One slice of expiry and compaction, if one is due.
+    pub fn upkeep(&mut self, now: UnixMillis, post: &mut Post) {
+        self.actor.upkeep(now, &mut self.host.runner, post);
+    }
+
+    pub fn next_deadline(&self) -> UnixMillis {
+        self.actor.next_upkeep.min(self.host.next_deadline())
+    }
+}

@@ -1,0 +1,310 @@
+//! Runs commands in a view, and acts on the effects that they leave.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+use keyloom_protocol::{Reply, Words};
+use keyloom_shard::{Command, Effects, Keyspace, ShardId, View, Waiter};
+
+use super::call::{Call, contain};
+use super::host::{Finished, Gathered};
+use super::task::Pauser;
+use crate::batch::Batch;
+use crate::command_table::{Body, Row};
+use crate::config::SettingsCache;
+use crate::job::{Answer, Holding, Job, Queued, Work};
+use crate::message::{Address, Post, ToCoordinator};
+use crate::session::Session;
+use crate::shared::Shared;
+use crate::stats::{Failure, Recorder, Stats};
+
+/// How many keys ahead of the running command the table's slots, and the entries, are prefetched.
+const SLOT_LEAD: usize = 16;
+const ENTRY_LEAD: usize = 8;
+
+pub struct Runner {
+    pub effects: Effects,
+    pub recorder: Recorder,
+    settings: SettingsCache,
+    /// Holds lent keys while a job runs on them, and is empty otherwise.
+    spare: Vec<Keyspace>,
+}
+
+impl Runner {
+    pub fn new(shared: &Shared, seed: u64) -> Self {
+        let settings = SettingsCache::new(&shared.settings);
+        let spare = vec![Keyspace::new(ShardId(0), shared.router, settings.databases)];
+        Self {
+            effects: Effects::new(seed),
+            recorder: Recorder::default(),
+            settings,
+            spare,
+        }
+    }
+
+    /// Runs consecutive ops, whose keys are free, and appends their replies to the batch.
+    pub fn run_ops(
+        &mut self,
+        keyspace: &mut Keyspace,
+        batch: &mut Batch,
+        ops: Range<usize>,
+        shared: &Shared,
+    ) {
+        self.settings.refresh(&shared.settings);
+        let mut view = View::new(
+            std::slice::from_mut(keyspace),
+            &mut self.effects,
+            &self.settings.data,
+            batch.now,
+        );
+        let mut replies = std::mem::take(&mut batch.replies);
+        let keys = batch.key_range(ops.clone());
+        let (mut slots_fetched, mut entries_fetched) = (keys.start, keys.start);
+        let (mut conn, mut ceiling) = (None, 0);
+        let mut start = Instant::now();
+        for index in ops {
+            let needed = batch.key_range(index..index + 1).end;
+            let keyspace = &view.shards()[0];
+            while entries_fetched < keys.end.min(needed + ENTRY_LEAD) {
+                while slots_fetched < keys.end.min(entries_fetched + 1 + SLOT_LEAD) {
+                    let (db, hash) = batch.keys[slots_fetched];
+                    keyspace.prefetch_slots(db, hash);
+                    slots_fetched += 1;
+                }
+                let (db, hash) = batch.keys[entries_fetched];
+                keyspace.prefetch_entry(db, hash);
+                entries_fetched += 1;
+            }
+
+            let op = &batch.ops[index];
+            let (header, row) = (op.header, op.header.row);
+            let Body::Data(handler) = row.body else {
+                unreachable!("only data commands are batched")
+            };
+            if conn != Some(header.conn) {
+                (conn, ceiling) = (
+                    Some(header.conn),
+                    replies
+                        .len()
+                        .saturating_add(self.settings.max_reply_bytes()),
+                );
+            }
+            if !row.quick {
+                self.recorder.lap(&mut start);
+            }
+            (view.db, view.touches) = (header.db, header.touches);
+            let room = ceiling.saturating_sub(replies.len());
+            let mut reply = Reply::new(&mut replies, header.version).limited_to(room);
+            let args = row.args(batch.words(op));
+            if let Some(code) = contain(row, &mut reply, |reply| {
+                Ok(handler(&mut view, args, reply)?)
+            }) {
+                self.recorder.error(Some(row), Failure::Failed, code);
+            }
+            if !op.continues {
+                view.serve_waiters();
+            }
+            self.recorder.ran(row, header.counts);
+            if !row.quick || self.recorder.lap_is_due() {
+                self.recorder.lap(&mut start);
+            }
+            batch.reply_ends.push(replies.len());
+        }
+        self.recorder.lap(&mut start);
+        batch.replies = replies;
+    }
+
+    /// Runs a command that names no key, on its connection's core.
+    pub fn run_keyless(
+        &mut self,
+        row: &'static Row,
+        words: Words,
+        session: &mut Session,
+        out: &mut Vec<u8>,
+        shared: &Arc<Shared>,
+    ) {
+        self.settings.refresh(&shared.settings);
+        let mut reply =
+            Reply::new(out, session.version).limited_to(self.settings.max_reply_bytes());
+        let view = View::new(
+            &mut self.spare,
+            &mut self.effects,
+            &self.settings.data,
+            shared.clock.now(),
+        );
+        let (settings, recorder) = (&*self.settings, &mut self.recorder);
+        Call {
+            shared,
+            settings,
+            session,
+            view,
+            recorder,
+            in_transaction: false,
+            pauser: None,
+        }
+        .run_nested(row, words, &mut reply);
+    }
+
+    /// Runs a job on what it has borrowed: every shard's keyspace, or keys put into the spare one.
+    pub fn run_gathered(
+        &mut self,
+        Gathered { job, mut holdings }: Gathered,
+        shared: &Arc<Shared>,
+        pauser: Option<&Pauser>,
+    ) -> Finished {
+        let reply_to = job.reply_to;
+        let mut spare = std::mem::take(&mut self.spare);
+        let mut shards = Vec::new();
+        for holding in holdings.extract_if(.., |holding| matches!(holding, Holding::Shard(_))) {
+            if let Holding::Shard(keyspace) = holding {
+                shards.push(*keyspace);
+            }
+        }
+        shards.sort_by_key(Keyspace::id);
+        loans(&mut holdings).for_each(|loan| spare[0].borrow(loan));
+        let answer = self.run_job(
+            *job,
+            if shards.is_empty() {
+                &mut spare
+            } else {
+                &mut shards
+            },
+            shared,
+            pauser,
+        );
+        loans(&mut holdings).for_each(|loan| spare[0].repay(loan));
+        if spare[0].census().any(|census| census.keys > 0) {
+            tracing::error!("A command wrote to a key that it had not declared; the write is lost");
+            spare[0] = Keyspace::new(ShardId(0), shared.router, self.settings.databases);
+        }
+        spare[0].tidy();
+        self.spare = spare;
+        holdings.extend(
+            shards
+                .into_iter()
+                .map(|keyspace| Holding::Shard(Box::new(keyspace))),
+        );
+        Finished {
+            reply_to,
+            answer,
+            holdings,
+        }
+    }
+
+    pub fn run_job(
+        &mut self,
+        mut job: Job,
+        shards: &mut [Keyspace],
+        shared: &Arc<Shared>,
+        pauser: Option<&Pauser>,
+    ) -> Box<Answer> {
+        let mut out = Vec::new();
+        let mut waiter = None;
+        self.settings.refresh(&shared.settings);
+        let mut reply =
+            Reply::new(&mut out, job.session.version).limited_to(self.settings.max_reply_bytes());
+        let in_transaction = matches!(job.work, Work::Transaction { .. });
+        let mut with_call = |body: &mut dyn FnMut(&mut Call)| {
+            self.settings.refresh(&shared.settings);
+            let mut view = View::new(shards, &mut self.effects, &self.settings.data, job.now);
+            view.db = job.session.db;
+            let (settings, recorder) = (&*self.settings, &mut self.recorder);
+            body(&mut Call {
+                shared,
+                settings,
+                session: &mut job.session,
+                view,
+                recorder,
+                in_transaction,
+                pauser,
+            });
+        };
+        match &mut job.work {
+            Work::Command(queued) => with_call(&mut |call| {
+                call.run_nested(queued.row, queued.request.words(), &mut reply);
+                waiter = block(call, queued, job.reply_to).inspect(|_| reply.rewind(0));
+            }),
+            Work::Watch(queued, watch) => with_call(&mut |call| {
+                queued
+                    .request
+                    .words()
+                    .iter()
+                    .skip(1)
+                    .for_each(|key| call.view.watch(key, watch));
+                reply.ok();
+            }),
+            Work::Transaction { commands, watch } => {
+                if let Some((watch, keys)) = watch {
+                    with_call(&mut |call| {
+                        keys.iter()
+                            .for_each(|key| call.view.expire_if_due(key.db, &key.bytes))
+                    });
+                    let tripped = watch.is_tripped();
+                    watch.trip();
+                    if tripped {
+                        commands.clear();
+                        reply.null_array();
+                    }
+                }
+                if reply.position() == 0 {
+                    reply.array(commands.len());
+                }
+                for Queued { row, request } in commands {
+                    with_call(&mut |call| call.run_nested(row, request.words(), &mut reply));
+                }
+            }
+        }
+        with_call(&mut |call| call.view.serve_waiters());
+        Box::new(Answer {
+            number: job.number,
+            reply: out,
+            waiter,
+            session: job.session,
+        })
+    }
+
+    /// Acts on what commands have left behind.
+    #[inline]
+    pub fn settle(&mut self, post: &mut Post) {
+        for (waiter, outcome) in self.effects.outcomes.drain(..) {
+            let Address { core, conn } = waiter.address.into();
+            post.send(core, ToCoordinator::Unblocked(conn, outcome));
+        }
+        for item in self.effects.garbage.drain(..) {
+            post.shared.freer.free(item);
+        }
+        self.effects.notifications.clear();
+    }
+
+    pub fn publish(&mut self, stats: &mut Stats) {
+        self.recorder.publish(stats);
+        stats.keyspace += std::mem::take(&mut self.effects.counters);
+    }
+}
+
+fn loans(holdings: &mut [Holding]) -> impl Iterator<Item = &mut keyloom_shard::Loan> {
+    holdings.iter_mut().filter_map(|holding| match holding {
+        Holding::Keys { loan, .. } => Some(loan),
+        Holding::Shard(_) => None,
+    })
+}
+
+/// Queues a waiter, if the data command that has just run asked to block.
+fn block(call: &mut Call, queued: &mut Queued, address: Address) -> Option<Arc<Waiter>> {
+    let (block, Body::Data(handler)) = (call.view.take_block()?, queued.row.body) else {
+        return None;
+    };
+    let command = Command {
+        spec: queued.row.spec,
+        handler,
+    };
+    let request = std::mem::take(&mut queued.request);
+    Some(call.view.add_waiter(
+        *block,
+        command,
+        request,
+        call.session.version,
+        address.into(),
+    ))
+}

@@ -1,0 +1,65 @@
+//! Jobs that may take long, such as scripts and MIGRATE, run on a stack of their own. Such a task
+//! can pause in mid-command, keeping its keys, while its core serves everything else.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use corosensei::stack::DefaultStack;
+use corosensei::{Coroutine, CoroutineResult, Yielder};
+
+use super::Runner;
+use super::host::{Finished, Gathered};
+use crate::shared::Shared;
+
+/// Address space: only what a task touches becomes resident.
+const STACK_BYTES: usize = 8 << 20;
+/// Idle stacks and runners kept for reuse.
+const SPARES: usize = 4;
+
+pub type Pauser = Yielder<(), Duration>;
+
+pub struct Task(Coroutine<(), Duration, (Finished, Box<Runner>)>);
+
+pub enum Step<'a> {
+    Paused(Task, Duration),
+    /// The runner holds the job's effects.
+    Done(Finished, &'a mut Runner),
+}
+
+pub struct TaskPool {
+    idle: Vec<(DefaultStack, Box<Runner>)>,
+    seeds: fastrand::Rng,
+}
+
+impl TaskPool {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            idle: Vec::new(),
+            seeds: fastrand::Rng::with_seed(seed),
+        }
+    }
+
+    pub fn start(&mut self, gathered: Gathered, shared: &Arc<Shared>) -> Task {
+        let (stack, mut runner) = self.idle.pop().unwrap_or_else(|| {
+            let stack = DefaultStack::new(STACK_BYTES).expect("address space for a task's stack");
+            (stack, Box::new(Runner::new(shared, self.seeds.u64(..))))
+        });
+        let shared = shared.clone();
+        Task(Coroutine::with_stack(stack, move |pauser: &Pauser, ()| {
+            (runner.run_gathered(gathered, &shared, Some(pauser)), runner)
+        }))
+    }
+
+    pub fn resume(&mut self, mut task: Task) -> Step<'_> {
+        match task.0.resume(()) {
+            CoroutineResult::Yield(pause) => Step::Paused(task, pause),
+            CoroutineResult::Return((finished, runner)) => {
+                self.idle.truncate(SPARES - 1);
+                Step::Done(
+                    finished,
+                    &mut self.idle.push_mut((task.0.into_stack(), runner)).1,
+                )
+            }
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! The errors of the server's own commands, and its refusals to run one. The texts are Redis's.
+
+use keyloom_protocol::{ProtocolError, Reply};
+use keyloom_shard::Quoted;
+
+pub type Result<T = ()> = std::result::Result<T, Error>;
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Data(#[from] keyloom_shard::Error),
+
+    // Any command.
+    #[error("ERR {0}")]
+    Protocol(#[from] ProtocolError),
+    #[error("ERR unknown command '{0}', with args beginning with: {1}")]
+    UnknownCommand(Quoted, String),
+    #[error("ERR unknown subcommand '{0}'. Try {1} HELP.")]
+    UnknownSubcommand(Quoted, String),
+    #[error("ERR internal error in '{0}'; the server's log has the details")]
+    Panicked(&'static str),
+    #[error("ERR the reply would exceed client-output-buffer-limit")]
+    ReplyTooLarge,
+
+    // Transactions.
+    #[error("ERR Command '{0}' not allowed inside a transaction")]
+    NotInTransaction(&'static str),
+    #[error("ERR {0} without MULTI")]
+    WithoutMulti(&'static str),
+    #[error("EXECABORT Transaction discarded because of previous errors.")]
+    ExecAbort,
+    #[error("EXECABORT Transaction discarded because of: {}", .0.strip_prefix("ERR ").unwrap_or(.0))]
+    ExecRefused(String),
+
+    // Connections.
+    #[error("ERR Protocol version is not an integer or out of range")]
+    VersionNotInteger,
+    #[error("NOPROTO unsupported protocol version")]
+    UnsupportedVersion,
+    #[error("ERR Syntax error in HELLO option '{0}'")]
+    HelloOption(Quoted),
+    #[error("ERR {0} cannot contain spaces, newlines or special characters.")]
+    UnprintableName(Quoted),
+    #[error("ERR Unrecognized option '{0}'")]
+    UnrecognizedOption(Quoted),
+    #[error("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")]
+    UnblockReason,
+    #[error("UNBLOCKED client unblocked via CLIENT UNBLOCK")]
+    Unblocked,
+
+    // COMMAND.
+    #[error("ERR Invalid command specified")]
+    InvalidCommand,
+    #[error("ERR The command has no key arguments")]
+    NoKeyArguments,
+    #[error("ERR Invalid number of arguments specified for command")]
+    InvalidArgumentCount,
+    #[error("ERR Invalid arguments specified for command")]
+    InvalidArguments,
+
+    // CONFIG and DEBUG.
+    #[error("ERR Unknown option or number of arguments for CONFIG SET - '{0}'")]
+    UnknownSetting(Quoted),
+    #[error("ERR CONFIG SET failed (possibly related to argument '{0}') - {1}")]
+    BadSetting(Quoted, String),
+    #[error(
+        "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can \
+         run it from a local connection, otherwise you need to set this option in the configuration \
+         file, and then restart the server."
+    )]
+    DebugDisabled,
+    // Pub/sub.
+
+    // Scripts.
+
+    // Snapshots and MIGRATE.
+
+    // Access and limits.
+}
+
+impl Error {
+    pub const SYNTAX: Error = Error::Data(keyloom_shard::Error::Syntax);
+
+    pub fn arity(command: &'static str) -> Self {
+        keyloom_shard::Error::Arity(command).into()
+    }
+
+    /// Writes the error as a reply, and returns its code, such as `ERR`.
+    pub fn write(&self, reply: &mut Reply) -> String {
+        let mut text = self.to_string();
+        reply.error(&text);
+        text.truncate(text.find(' ').unwrap_or(text.len()));
+        text
+    }
+}

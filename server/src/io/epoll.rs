@@ -1,0 +1,81 @@
+//! The epoll driver, edge-triggered: one system call to wait, one to read and one to write.
+
+use std::convert::Infallible;
+use std::io;
+use std::os::fd::OwnedFd;
+
+use rustix::buffer::spare_capacity;
+use rustix::event::Timespec;
+use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, SendFlags, recv, send};
+use socket2::Socket;
+
+use super::{Attach, Readiness, Received, Stream, prepare_to_wait};
+use crate::core::Core;
+use crate::message::ConnId;
+
+const BELL: u64 = u64::MAX;
+const EVENTS_PER_WAIT: usize = 1024;
+
+pub fn run(mut core: Core, announce: impl FnOnce()) -> io::Result<Infallible> {
+    let mut poller = Poller(epoll::create(CreateFlags::CLOEXEC)?);
+    // Each ring of the bell is an edge, so its counter never has to be read.
+    epoll::add(
+        &poller.0,
+        core.mailbox().bell(),
+        EventData::new_u64(BELL),
+        EventFlags::IN | EventFlags::ET,
+    )?;
+    announce();
+    let mut events = Vec::with_capacity(EVENTS_PER_WAIT);
+    loop {
+        let allowed = core.tick(&mut poller);
+        let timeout = Timespec::try_from(prepare_to_wait(&core, allowed)).unwrap_or_default();
+        match epoll::wait(&poller.0, spare_capacity(&mut events), Some(&timeout)) {
+            Ok(_) | Err(Errno::INTR) => core.mailbox().awake(),
+            Err(error) => return Err(error.into()),
+        }
+        for event in events.drain(..) {
+            let (flags, token) = (event.flags, event.data.u64());
+            let hung_up = flags.intersects(EventFlags::RDHUP | EventFlags::HUP | EventFlags::ERR);
+            let readiness = Readiness {
+                readable: hung_up || flags.contains(EventFlags::IN),
+                writable: hung_up || flags.contains(EventFlags::OUT),
+                hung_up,
+            };
+            if token != BELL {
+                core.coordinator.on_ready(ConnId(token as u32), readiness);
+            }
+        }
+    }
+}
+
+struct Poller(OwnedFd);
+
+impl Attach for Poller {
+    fn attach(&mut self, id: ConnId, socket: Socket) -> io::Result<Box<dyn Stream>> {
+        let interest = EventFlags::IN | EventFlags::OUT | EventFlags::RDHUP | EventFlags::ET;
+        epoll::add(&self.0, &socket, EventData::new_u64(id.0.into()), interest)?;
+        Ok(Box::new(socket))
+    }
+}
+
+impl Stream for Socket {
+    fn read(&mut self, buffer: &mut Vec<u8>) -> io::Result<Received> {
+        match recv(&*self, spare_capacity(buffer), RecvFlags::empty()) {
+            Ok((0, _)) => Ok(Received::Closed),
+            Ok(_) if buffer.len() == buffer.capacity() => Ok(Received::More),
+            Ok(_) | Err(Errno::AGAIN) => Ok(Received::Drained),
+            Err(Errno::INTR) => Ok(Received::More),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match send(&*self, bytes, SendFlags::NOSIGNAL) {
+            Err(Errno::AGAIN) => Ok(0),
+            result => Ok(result?),
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! The seam between a core and the kernel: attach, read, write, sleep and wake. Both drivers run
+//! the same [`Core`], and differ only in how they learn that a socket is ready.
+
+mod epoll;
+mod uring;
+
+use std::io;
+use std::time::Duration;
+
+use crossbeam_channel::Sender;
+use socket2::Socket;
+
+use crate::config::Driver;
+use crate::core::Core;
+use crate::message::ConnId;
+
+/// How often a core gives up the processor and looks at its mailbox again before it sleeps.
+const POLLS_BEFORE_SLEEP: usize = 4;
+
+/// What to expect of the next read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Received {
+    /// There may be more to read at once.
+    More,
+    /// The driver will report when there is more.
+    Drained,
+    Closed,
+}
+
+/// A connection's socket. Neither call waits. Dropping it closes the socket.
+pub trait Stream {
+    /// Appends what has arrived, into `buffer`'s spare capacity if that is enough.
+    fn read(&mut self, buffer: &mut Vec<u8>) -> io::Result<Received>;
+
+    /// Returns how much was taken. If that is not all, the driver will report when there is room.
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize>;
+}
+
+pub trait Attach {
+    /// The driver reports this socket's events under `id`.
+    fn attach(&mut self, id: ConnId, socket: Socket) -> io::Result<Box<dyn Stream>>;
+}
+
+/// What a driver reports of a socket.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Readiness {
+    pub readable: bool,
+    pub writable: bool,
+    /// The peer has closed, and the driver will not say so again: read to the end.
+    pub hung_up: bool,
+}
+
+/// Settles `auto`, and says why.
+pub fn choose(wanted: Driver) -> Result<Driver, String> {
+    if wanted == Driver::Epoll {
+        return Ok(wanted);
+    }
+    let (driver, reason) = match uring::probe() {
+        Ok(()) => (Driver::Glommio, "io_uring is available".into()),
+        Err(reason) if wanted == Driver::Auto => (
+            Driver::Epoll,
+            format!("io_uring is not available: {reason}"),
+        ),
+        Err(reason) => {
+            return Err(format!(
+                "--io glommio needs io_uring, which is not available: {reason}"
+            ));
+        }
+    };
+    tracing::info!("Using the {driver} driver: {reason}");
+    Ok(driver)
+}
+
+/// Reports on `started` whether the driver came up, and if it did, runs `core` for ever.
+pub fn run(driver: Driver, core: Core, started: &Sender<io::Result<()>>) {
+    let announce = || _ = started.send(Ok(()));
+    let Err(error) = match driver {
+        Driver::Epoll => epoll::run(core, announce),
+        Driver::Glommio | Driver::Auto => uring::run(core, announce),
+    };
+    if let Err(unheard) = started.send(Err(error)) {
+        panic!("the {driver} driver failed: {:?}", unheard.0);
+    }
+}
+
+/// How long to wait for sockets, given what the last tick allowed. Call `Mailbox::awake` afterwards.
+///
+/// Waking a core costs far more than a message does, so one that expects mail lingers for it.
+fn prepare_to_wait(core: &Core, allowed: Duration) -> Duration {
+    if allowed.is_zero() {
+        return allowed;
+    }
+    if core.expects_mail() {
+        for _ in 0..POLLS_BEFORE_SLEEP {
+            if !core.mailbox().is_empty() {
+                return Duration::ZERO;
+            }
+            std::thread::yield_now();
+        }
+    }
+    if core.mailbox().may_sleep() {
+        allowed
+    } else {
+        Duration::ZERO
+    }
+}

@@ -1,0 +1,94 @@
+//! Work that one hop cannot do: it spans shards, blocks, pauses, or needs the server's own state.
+//!
+//! A job takes its place in the order on each of its shards as a [`Claimant`]. One of those shards
+//! is its host, which runs it once the others have lent it their keys, or their whole keyspaces.
+
+use std::sync::Arc;
+
+use keyloom_protocol::Request;
+use keyloom_shard::{Claim, DbKey, Keyspace, Loan, ShardId, UnixMillis, Waiter, Watch};
+
+use crate::command_table::Row;
+use crate::message::Address;
+use crate::session::Session;
+
+#[derive(Clone)]
+pub struct Queued {
+    pub row: &'static Row,
+    pub request: Request,
+}
+
+pub enum Work {
+    Command(Queued),
+    Watch(Queued, Arc<Watch>),
+    /// MULTI to EXEC.
+    Transaction {
+        commands: Vec<Queued>,
+        watch: Option<(Arc<Watch>, Vec<DbKey>)>,
+    },
+}
+
+pub struct Job {
+    pub work: Work,
+    pub session: Session,
+    pub reply_to: Address,
+    /// Its rank among the jobs of its connection's round.
+    pub number: usize,
+    /// Whether it runs as a task that can pause.
+    pub pauses: bool,
+    /// How many other shards contribute.
+    pub guests: usize,
+    pub now: UnixMillis,
+}
+
+/// Names a job among all those in flight.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Ticket {
+    pub origin: ShardId,
+    pub serial: u64,
+}
+
+/// What a job needs of one shard.
+pub enum Need {
+    Keys(Loan),
+    Shard,
+}
+
+pub enum Role {
+    Host(Box<Job>),
+    Guest { host: ShardId },
+}
+
+pub struct Claimant {
+    pub ticket: Ticket,
+    pub need: Need,
+    pub role: Role,
+}
+
+/// What a job has been granted by one shard, and must return.
+pub enum Holding {
+    Keys {
+        home: ShardId,
+        claim: Claim,
+        loan: Loan,
+    },
+    Shard(Box<Keyspace>),
+}
+
+impl Holding {
+    pub fn home(&self) -> ShardId {
+        match self {
+            Holding::Keys { home, .. } => *home,
+            Holding::Shard(keyspace) => keyspace.id(),
+        }
+    }
+}
+
+pub struct Answer {
+    pub number: usize,
+    /// Empty if the command blocked.
+    pub reply: Vec<u8>,
+    pub waiter: Option<Arc<Waiter>>,
+    /// The session as the job left it.
+    pub session: Session,
+}

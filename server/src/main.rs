@@ -1,0 +1,53 @@
+//! The `keyloom` server. Each core runs one [`core::Core`]: a coordinator for its share of the
+//! connections, and the engine of one shard. Cores talk only through messages.
+//!
+//! - `startup`, `listener`: flags, threads, signals, accepting connections.
+//! - `io`: the epoll and glommio drivers, behind one seam.
+//! - `core`: one core's tick.
+//! - `coordinator`: reads requests, sends work to the shards, and puts the replies in order.
+//! - `gate`, `mailbox`, `message`, `batch`, `job`: the one order, and what travels in it.
+//! - `engine`: a shard's actor, its locks and loans, and the running of commands.
+//! - `command_table`, `commands`: the one table, and the commands that are not data commands.
+//! - `config`: the one table of settings.
+//! - `shared`, `client`, `session`, `stats`: what cores share, and what they know of a client.
+
+mod batch;
+mod client;
+mod clock;
+mod command_table;
+mod commands;
+mod config;
+mod coordinator;
+mod core;
+mod engine;
+mod error;
+mod freer;
+mod gate;
+mod io;
+mod job;
+mod listener;
+mod mailbox;
+mod message;
+mod session;
+mod shared;
+mod startup;
+mod stats;
+
+use std::process::ExitCode;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+/// The Redis release whose commands and replies Keyloom has.
+const REDIS_VERSION: &str = "7.2.4";
+
+fn main() -> ExitCode {
+    match config::from_command_line().and_then(startup::run) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(reason) => {
+            eprintln!("keyloom: {reason}");
+            ExitCode::FAILURE
+        }
+    }
+}

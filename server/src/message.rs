@@ -1,0 +1,114 @@
+//! What cores say to each other.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use keyloom_shard::{DbKey, Outcome, ShardId};
+use socket2::Socket;
+
+use crate::batch::Batch;
+use crate::job::{Answer, Holding, Ticket};
+use crate::shared::Shared;
+
+/// A connection's number on its core. It is reused, but not while a reply to it is due.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ConnId(pub u32);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Address {
+    pub core: ShardId,
+    pub conn: ConnId,
+}
+
+impl From<Address> for u64 {
+    fn from(address: Address) -> u64 {
+        u64::from(address.core.0) << 32 | u64::from(address.conn.0)
+    }
+}
+
+impl From<u64> for Address {
+    fn from(bits: u64) -> Self {
+        Self {
+            core: ShardId((bits >> 32) as u16),
+            conn: ConnId(bits as u32),
+        }
+    }
+}
+
+pub enum Message {
+    /// From the listener.
+    Accepted(Socket),
+    /// Paused tasks and postponed commands should look again at what they wait for.
+    Resume,
+    Engine(ToEngine),
+    Coordinator(ToCoordinator),
+}
+
+pub enum ToEngine {
+    /// Work to run at its place in the order.
+    Batch(Box<Batch>),
+    /// A shard's contribution to a job that this core is to run.
+    Granted(Ticket, Holding),
+    /// That job is done with it.
+    Returned(Holding),
+    /// A watch or a waiter on this key has finished.
+    Forget(DbKey),
+}
+
+pub enum ToCoordinator {
+    /// A batch comes home with its replies.
+    Replies(Box<Batch>),
+    /// The replies of commands that a batch left waiting for a lock.
+    LateReplies(Box<Batch>),
+    Answer(ConnId, Box<Answer>),
+    Unblocked(ConnId, Outcome),
+    /// From now on, a write to one of these keys must claim them all. To be acknowledged.
+    Link(Arc<[DbKey]>, Address),
+    Linked(ConnId),
+    Unlink(Arc<[DbKey]>),
+    /// Something is waiting in the connection's `Client`.
+    Nudge(ConnId),
+}
+
+impl From<ToEngine> for Message {
+    fn from(message: ToEngine) -> Self {
+        Message::Engine(message)
+    }
+}
+
+impl From<ToCoordinator> for Message {
+    fn from(message: ToCoordinator) -> Self {
+        Message::Coordinator(message)
+    }
+}
+
+/// A core's outgoing mail. What it sends to itself skips the mailbox.
+pub struct Post {
+    pub shared: Arc<Shared>,
+    pub me: ShardId,
+    pub local: VecDeque<Message>,
+    /// Messages to other cores, and how many of them woke one, since these were last taken.
+    pub sent: u64,
+    pub wakes: u64,
+}
+
+impl Post {
+    pub fn new(me: ShardId, shared: Arc<Shared>) -> Self {
+        Self {
+            shared,
+            me,
+            local: VecDeque::new(),
+            sent: 0,
+            wakes: 0,
+        }
+    }
+
+    pub fn send(&mut self, to: ShardId, message: impl Into<Message>) {
+        if to == self.me {
+            self.local.push_back(message.into());
+        } else {
+            self.sent += 1;
+            self.wakes += u64::from(self.shared.core(to).mailbox.send(message.into()));
+        }
+    }
+}

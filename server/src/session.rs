@@ -1,0 +1,33 @@
+//! What a connection's commands run with. A job takes a copy along.
+
+use std::sync::Arc;
+
+use keyloom_protocol::Version;
+use keyloom_shard::DbIndex;
+
+use crate::client::Client;
+
+#[derive(Clone)]
+pub struct Session {
+    pub client: Arc<Client>,
+    pub db: DbIndex,
+    pub version: Version,
+    /// Whether its commands count as accesses to their keys.
+    pub touches: bool,
+}
+
+impl Session {
+    pub fn new(client: Arc<Client>) -> Self {
+        Self {
+            client,
+            db: DbIndex(0),
+            version: Version::Resp2,
+            touches: true,
+        }
+    }
+
+    pub fn reset(&mut self) {
+        self.client.details.lock().name.clear();
+        *self = Self::new(self.client.clone());
+    }
+}

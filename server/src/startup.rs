@@ -1,0 +1,98 @@
+//! Starting the threads, and stopping them.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use crate::clock::Clock;
+use crate::config::Settings;
+use crate::core::Core;
+use crate::shared::Shared;
+use crate::{VERSION, io, listener};
+
+/// How long commands under way get to finish, and their replies to be read.
+const DRAIN_LIMIT: Duration = Duration::from_secs(5);
+
+/// Serves until a signal says to stop. An error is one line for the operator.
+pub fn run(mut settings: Settings) -> Result<(), String> {
+    tracing_subscriber::fmt()
+        .with_max_level(settings.loglevel.filter())
+        .with_target(false)
+        .init();
+    let mut signals = Signals::new([SIGTERM, SIGINT])
+        .map_err(|error| format!("cannot handle signals: {error}"))?;
+    let listeners = listener::bind_all(&settings)?;
+    settings.io = io::choose(settings.io)?;
+    let seed = random_seed()?;
+    settings.data.encodings.hash_seed = random_seed()?;
+    let (port, shards, driver) = (settings.port, settings.shards, settings.io);
+    let shared = Arc::new(
+        Shared::new(settings, seed, Clock::System)
+            .map_err(|error| format!("cannot start: {error}"))?,
+    );
+
+    let (started, starts) = crossbeam_channel::unbounded();
+    for id in shared.router.shards() {
+        let (shared, started, seed) = (shared.clone(), started.clone(), random_seed()?);
+        spawn(format!("shard-{}", id.0), move || {
+            io::run(driver, Core::new(id, shared, seed), &started)
+        })?;
+    }
+    for start in starts.iter().take(shards) {
+        start.map_err(|error| format!("cannot start the {driver} driver: {error}"))?;
+    }
+    for listener in listeners {
+        let shared = shared.clone();
+        spawn("listener".into(), move || {
+            listener::accept_for_ever(&listener, &shared)
+        })?;
+    }
+    tracing::info!(version = VERSION, port, shards, io = %driver, "Ready to accept connections");
+
+    signals.forever().next();
+    tracing::info!("Stopping");
+    drain(&shared);
+    Ok(())
+}
+
+/// A thread that the server cannot do without: if it panics, the process ends.
+pub fn spawn(name: String, body: impl FnOnce() + Send + 'static) -> Result<(), String> {
+    let guarded = || {
+        if std::panic::catch_unwind(std::panic::AssertUnwindSafe(body)).is_err() {
+            std::process::abort();
+        }
+    };
+    let spawned = thread::Builder::new()
+        .name(name)
+        .stack_size(8 << 20)
+        .spawn(guarded);
+    spawned
+        .map(drop)
+        .map_err(|error| format!("cannot start a thread: {error}"))
+}
+
+fn random_seed() -> Result<u64, String> {
+    let mut bytes = [0; 8];
+    getrandom::getrandom(&mut bytes)
+        .map_err(|error| format!("cannot get a random seed: {error}"))?;
+    Ok(u64::from_ne_bytes(bytes))
+}
+
+/// Cores start no more commands, but go on serving each other until all are quiet.
+fn drain(shared: &Shared) {
+    shared.stopping.store(true, Ordering::Release);
+    let deadline = Instant::now() + DRAIN_LIMIT;
+    while Instant::now() < deadline
+        && !shared
+            .cores
+            .iter()
+            .all(|core| core.quiet.load(Ordering::Acquire))
+    {
+        shared.broadcast(|| crate::message::Message::Resume);
+        thread::sleep(Duration::from_millis(2));
+    }
+}

@@ -1,0 +1,186 @@
+//! Statistics. Each core gathers its own without a lock, and publishes them once a batch.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use hdrhistogram::Histogram;
+use keyloom_shard::{Census, Counters, Keyspace};
+
+use crate::command_table::Row;
+
+/// Scripts can invent error codes; beyond this many, new ones are not counted by name.
+const MAX_ERROR_CODES: usize = 128;
+/// Reading the clock costs a good part of a GET, so this many quick commands share one reading.
+const LAP_COMMANDS: u32 = 32;
+
+#[derive(Default, Clone)]
+pub struct CommandStats {
+    pub calls: u64,
+    pub nanos: u64,
+    pub rejected: u64,
+    pub failed: u64,
+    /// In nanoseconds.
+    pub latency: Option<Histogram<u64>>,
+}
+
+/// One core's totals, and its shard's present size.
+#[derive(Default)]
+pub struct Stats {
+    /// By `Row::id`.
+    pub commands: Vec<CommandStats>,
+    pub errors: BTreeMap<String, u64>,
+    pub keyspace: Counters,
+    pub traffic: Traffic,
+    /// By database.
+    pub census: Vec<Census>,
+    pub blocked_clients: usize,
+    /// Claims on this shard's keys, held or waiting.
+    pub claims: usize,
+}
+
+#[derive(Default, Clone, Copy)]
+pub struct Traffic {
+    pub connections: u64,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+    pub messages: u64,
+    pub wakes: u64,
+    pub gate_passes: u64,
+    pub gate_wait: Duration,
+    /// Commands and jobs that found a key locked.
+    pub lock_waits: u64,
+}
+
+impl std::ops::AddAssign for Traffic {
+    fn add_assign(&mut self, other: Self) {
+        self.connections += other.connections;
+        self.bytes_in += other.bytes_in;
+        self.bytes_out += other.bytes_out;
+        self.messages += other.messages;
+        self.wakes += other.wakes;
+        self.gate_passes += other.gate_passes;
+        self.gate_wait += other.gate_wait;
+        self.lock_waits += other.lock_waits;
+    }
+}
+
+impl Stats {
+    pub fn take_census(&mut self, keyspace: &Keyspace) {
+        self.census.clear();
+        self.census.extend(keyspace.census());
+    }
+
+    fn command(&mut self, row: &Row) -> &mut CommandStats {
+        if self.commands.len() <= row.id {
+            self.commands.resize(row.id + 1, CommandStats::default());
+        }
+        &mut self.commands[row.id]
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Failure {
+    /// The command did not start.
+    Rejected,
+    Failed,
+}
+
+/// Calls of one command in a row.
+struct Sample {
+    row: &'static Row,
+    calls: u32,
+    /// Includes pieces that are not counted as calls.
+    runs: u32,
+    nanos: u64,
+}
+
+/// What has happened since the last [`Recorder::publish`].
+#[derive(Default)]
+pub struct Recorder {
+    samples: Vec<Sample>,
+    /// How many samples have their time.
+    timed: usize,
+    untimed_runs: u32,
+    errors: Vec<(Option<&'static Row>, Failure, String)>,
+}
+
+impl Recorder {
+    /// Notes a command that has just run, and is timed by the next [`Self::lap`].
+    #[inline]
+    pub fn ran(&mut self, row: &'static Row, counts: bool) {
+        self.untimed_runs += 1;
+        match self.samples[self.timed..].last_mut() {
+            Some(sample) if std::ptr::eq(sample.row, row) => {
+                sample.calls += u32::from(counts);
+                sample.runs += 1;
+            }
+            _ => self.samples.push(Sample {
+                row,
+                calls: counts.into(),
+                runs: 1,
+                nanos: 0,
+            }),
+        }
+    }
+
+    /// Notes a command that takes no time worth measuring. Every other must have had its lap.
+    pub fn ran_untimed(&mut self, row: &'static Row) {
+        self.samples.push(Sample {
+            row,
+            calls: 1,
+            runs: 1,
+            nanos: 0,
+        });
+        self.timed = self.samples.len();
+    }
+
+    #[inline]
+    pub fn lap_is_due(&self) -> bool {
+        self.untimed_runs >= LAP_COMMANDS
+    }
+
+    /// Shares the time since `start` evenly among the commands not yet timed, and restarts it.
+    pub fn lap(&mut self, start: &mut Instant) {
+        if self.untimed_runs == 0 {
+            return;
+        }
+        let now = Instant::now();
+        let each =
+            (now - std::mem::replace(start, now)).as_nanos() as u64 / u64::from(self.untimed_runs);
+        for sample in &mut self.samples[self.timed..] {
+            sample.nanos = each * u64::from(sample.runs);
+        }
+        (self.timed, self.untimed_runs) = (self.samples.len(), 0);
+    }
+
+    pub fn error(&mut self, row: Option<&'static Row>, failure: Failure, code: String) {
+        self.errors.push((row, failure, code));
+    }
+
+    pub fn publish(&mut self, stats: &mut Stats) {
+        (self.timed, self.untimed_runs) = (0, 0);
+        for sample in self.samples.drain(..) {
+            let command = stats.command(sample.row);
+            command.calls += u64::from(sample.calls);
+            command.nanos += sample.nanos;
+            if let Some(each) = sample.nanos.checked_div(sample.calls.into()) {
+                let latency = command.latency.get_or_insert_with(new_histogram);
+                latency.saturating_record_n(each, sample.calls.into());
+            }
+        }
+        for (row, failure, code) in self.errors.drain(..) {
+            match row.map(|row| stats.command(row)) {
+                Some(command) if failure == Failure::Rejected => command.rejected += 1,
+                Some(command) => command.failed += 1,
+                None => {}
+            }
+            if stats.errors.len() < MAX_ERROR_CODES || stats.errors.contains_key(&code) {
+                *stats.errors.entry(code).or_default() += 1;
+            }
+        }
+    }
+}
+
+fn new_histogram() -> Histogram<u64> {
+    Histogram::new_with_bounds(1, 60_000_000_000, 2).expect("the bounds are valid")
+}
