@@ -17,7 +17,9 @@ pub fn each_pair(mut body: impl FnMut(&mut Pair)) {
         (4, "epoll", 2),
     ] {
         println!("{shards} shards on {io}, RESP{resp}");
-        let (keyloom, valkey) = (Setup { shards, io }.start(&[]), Server::valkey(&[]));
+        let keyloom = Setup { shards, io }.start(&[]);
+        // Valkey notices that a blocked command has timed out `hz` times a second.
+        let valkey = Server::valkey(&["--hz", "500", "--locale-collate", "C"]);
         let connect = |server: &Server| {
             if resp == 3 {
                 server.client().resp3()
@@ -82,7 +84,8 @@ impl Pair {
 
     fn agree(&self, line: &str, ours: Frame, theirs: Frame) -> bool {
         use Frame::{Array, Integer, Map, Set};
-        match (name(line).as_str(), ours, theirs) {
+        let name = name(line);
+        match (name.as_str(), ours, theirs) {
             ("EXEC", Array(a), Array(b)) if a.len() == b.len() && a.len() == self.queued.len() => {
                 self.queued
                     .iter()
@@ -93,15 +96,21 @@ impl Pair {
             // The two servers read their clocks at different moments.
             ("TTL" | "EXPIRETIME", Integer(a @ 0..), Integer(b @ 0..)) => a.abs_diff(b) <= 2,
             ("PTTL" | "PEXPIRETIME", Integer(a @ 0..), Integer(b @ 0..)) => a.abs_diff(b) <= 2000,
+            ("SPOP" | "SRANDMEMBER" | "HRANDFIELD" | "ZRANDMEMBER" | "RANDOMKEY", a, b) => {
+                outline(a) == outline(b)
+            }
+            ("SCAN" | "SSCAN" | "HSCAN" | "ZSCAN", Array(a), Array(b)) => {
+                let width = 1 + usize::from(name.starts_with(['H', 'Z']));
+                matches!((&a[..], &b[..]), ([ours, Array(a)], [theirs, Array(b)])
+                    if ours == theirs && same_in_any_order(a, b, width))
+            }
             (
                 "KEYS" | "SMEMBERS" | "SINTER" | "SUNION" | "SDIFF" | "HKEYS" | "HVALS",
                 Array(a),
                 Array(b),
             )
             | (_, Set(a), Set(b)) => sorted(a) == sorted(b),
-            ("HGETALL" | "CONFIG", Array(a), Array(b)) => {
-                sorted(a.chunks(2).collect()) == sorted(b.chunks(2).collect())
-            }
+            ("HGETALL" | "CONFIG", Array(a), Array(b)) => same_in_any_order(&a, &b, 2),
             (_, Map(a), Map(b)) => sorted(a) == sorted(b),
             (_, a, b) => a == b,
         }
@@ -110,6 +119,21 @@ impl Pair {
 
 fn name(line: &str) -> String {
     String::from_utf8_lossy(&words(line)[0]).to_uppercase()
+}
+
+/// A reply without the text and scores that a random choice decides.
+fn outline(frame: Frame) -> Frame {
+    match frame {
+        Frame::Bulk(_) => Frame::Bulk(Vec::new()),
+        Frame::Double(_) => Frame::Double(String::new()),
+        Frame::Array(items) => Frame::Array(items.into_iter().map(outline).collect()),
+        Frame::Set(items) => Frame::Set(items.into_iter().map(outline).collect()),
+        other => other,
+    }
+}
+
+fn same_in_any_order(a: &[Frame], b: &[Frame], width: usize) -> bool {
+    sorted(a.chunks(width).collect()) == sorted(b.chunks(width).collect())
 }
 
 fn sorted<T: Ord>(mut items: Vec<T>) -> Vec<T> {

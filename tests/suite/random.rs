@@ -1,49 +1,100 @@
 //! Random commands from `grammar.txt`, held against Valkey. `KEYLOOM_SEED`, `KEYLOOM_STEPS` and
-//! `KEYLOOM_FAMILY` choose the run.
+//! `KEYLOOM_FAMILY` (names joined by commas) choose the run.
 
+use std::collections::HashMap;
 use std::env;
 
 use fastrand::Rng;
 use keyloom_tests::each_pair;
 
-fn expand(shape: &str, rng: &mut Rng) -> String {
-    let mut line = Vec::new();
-    for slot in shape.split(' ') {
-        if slot.starts_with('[') && rng.bool() {
-            continue;
+/// One command in this many loses its last word or gains a stray one.
+const GARBLE_ONE_IN: u32 = 25;
+
+struct Grammar {
+    pools: HashMap<&'static str, Vec<&'static str>>,
+    shapes: Vec<&'static str>,
+    rng: Rng,
+}
+
+impl Grammar {
+    fn load(families: Option<&str>, seed: u64) -> Self {
+        let (mut pools, mut shapes) = (HashMap::new(), Vec::new());
+        let mut chosen = false;
+        for line in include_str!("grammar.txt").lines() {
+            match line.split_once(' ') {
+                Some(("#", _)) => {}
+                Some(("=", family)) => {
+                    chosen = families.is_none_or(|all| all.split(',').any(|one| one == family));
+                }
+                Some((name, words)) if name.starts_with('$') => {
+                    pools.insert(name, words.split(' ').collect());
+                }
+                _ if chosen && !line.is_empty() => shapes.push(line),
+                _ => {}
+            }
         }
-        let choices: Vec<_> = slot.trim_matches(['[', ']']).split('|').collect();
-        for word in rng.choice(choices).unwrap().split(',') {
-            let pool: &[&str] = match word {
-                "$k" => &["a", "b", "c", "d", "{a}e"],
-                "$v" => &["x", "y", "xyz", "1", "-7", "1.5", "''"],
-                "$n" => &["0", "1", "2", "5", "-1", "-3", "0.5", "x"],
-                "$ttl" => &["10000", "50000", "0", "-1", "x"],
-                _ => &[word],
-            };
-            line.push(pool[rng.usize(..pool.len())]);
-        }
+        assert!(!shapes.is_empty(), "no family is called {families:?}");
+        let rng = Rng::with_seed(seed);
+        Self { pools, shapes, rng }
     }
-    line.join(" ")
+
+    /// The commands of one shape.
+    fn draw(&mut self) -> Vec<String> {
+        let shape = self.shapes[self.rng.usize(..self.shapes.len())];
+        let mut first_drawn = None;
+        let mut commands: Vec<_> = (shape.split(" ; "))
+            .map(|command| self.expand(command, &mut first_drawn))
+            .collect();
+        if let [words] = &mut commands[..]
+            && self.rng.u32(..GARBLE_ONE_IN) == 0
+        {
+            if words.len() > 1 && self.rng.bool() {
+                words.pop();
+            } else {
+                words.push("stray");
+            }
+        }
+        // Too long for a packed collection, and for an embedded string in either server.
+        let long = "long".repeat(40);
+        let line = |words: &Vec<&str>| words.join(" ").replace("$long", &long);
+        commands.iter().map(line).collect()
+    }
+
+    fn expand(
+        &mut self,
+        command: &'static str,
+        first_drawn: &mut Option<&'static str>,
+    ) -> Vec<&'static str> {
+        let mut words = Vec::new();
+        for slot in command.split(' ') {
+            if slot.starts_with('[') && self.rng.bool() {
+                continue;
+            }
+            let choices: Vec<_> = slot.trim_matches(['[', ']']).split('|').collect();
+            for symbol in choices[self.rng.usize(..choices.len())].split(',') {
+                let mut word = first_drawn.filter(|_| symbol == "$same").unwrap_or(symbol);
+                while let Some(pool) = self.pools.get(word) {
+                    word = pool[self.rng.usize(..pool.len())];
+                }
+                if word != symbol {
+                    first_drawn.get_or_insert(word);
+                }
+                words.push(word);
+            }
+        }
+        words
+    }
 }
 
 #[test]
 fn random_commands_agree_with_valkey() {
     let number = |name, default| env::var(name).map_or(default, |text| text.parse().expect(name));
     let (seed, steps) = (number("KEYLOOM_SEED", 1), number("KEYLOOM_STEPS", 1000));
-    let family = env::var("KEYLOOM_FAMILY").ok();
-    let shapes: Vec<_> = (include_str!("grammar.txt").split("\n= ").skip(1))
-        .filter(|group| family.is_none() || group.lines().next() == family.as_deref())
-        .flat_map(|group| group.lines().skip(1).filter(|line| !line.is_empty()))
-        .collect();
-    assert!(!shapes.is_empty(), "no family is called {family:?}");
-    let mut rng = Rng::with_seed(seed);
+    let mut grammar = Grammar::load(env::var("KEYLOOM_FAMILY").ok().as_deref(), seed);
     each_pair(|pair| {
         for _ in 0..steps {
-            let depth = if rng.bool() { 1 } else { rng.usize(2..10) };
-            let lines: Vec<_> = (0..depth)
-                .map(|_| expand(shapes[rng.usize(..shapes.len())], &mut rng))
-                .collect();
+            let depth = [1, grammar.rng.usize(2..10)][grammar.rng.usize(..2)];
+            let lines: Vec<_> = (0..depth).flat_map(|_| grammar.draw()).collect();
             println!("KEYLOOM_SEED={seed}: {}", lines.join("; "));
             pair.pipeline(&lines);
         }
