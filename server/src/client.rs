@@ -2,10 +2,13 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use keyloom_protocol::Version;
 use keyloom_shard::{UnixMillis, Waiter};
 use parking_lot::Mutex;
 
+use crate::config::Settings;
 use crate::message::{Address, ToCoordinator};
+use crate::pubsub::Subscriptions;
 use crate::shared::Shared;
 
 pub struct Client {
@@ -15,6 +18,7 @@ pub struct Client {
     pub local: String,
     pub connected_at: UnixMillis,
     pub details: Mutex<Details>,
+    inbox: Mutex<Inbox>,
     killed: AtomicBool,
 }
 
@@ -23,8 +27,16 @@ pub struct Details {
     pub name: String,
     pub library_name: String,
     pub library_version: String,
+    pub subscriptions: Subscriptions,
     /// Set while it is blocked.
     pub waiter: Option<std::sync::Arc<Waiter>>,
+}
+
+/// Messages that no command of the connection asked for, until its core picks them up.
+#[derive(Default)]
+struct Inbox {
+    bytes: Vec<u8>,
+    version: Version,
 }
 
 impl Client {
@@ -41,6 +53,7 @@ impl Client {
             local,
             connected_at,
             details: Mutex::default(),
+            inbox: Mutex::default(),
             killed: AtomicBool::new(false),
         }
     }
@@ -49,6 +62,30 @@ impl Client {
     pub fn kill(&self, shared: &Shared) {
         self.killed.store(true, Ordering::Release);
         self.tell(shared, ToCoordinator::Nudge(self.address.conn));
+    }
+
+    /// Sends a RESP3 push, which a RESP2 client gets as an array, or any other RESP as it is.
+    pub fn push(&self, message: &[u8], shared: &Shared, settings: &Settings) {
+        let mut inbox = self.inbox.lock();
+        let start = inbox.bytes.len();
+        if start + message.len() > settings.output_limits.pubsub.max_bytes() || self.is_killed() {
+            return self.kill(shared);
+        }
+        inbox.bytes.extend_from_slice(message);
+        if inbox.version == Version::Resp2 && message[0] == b'>' {
+            inbox.bytes[start] = b'*';
+        }
+        if start == 0 {
+            self.tell(shared, ToCoordinator::Nudge(self.address.conn));
+        }
+    }
+
+    pub fn set_push_version(&self, version: Version) {
+        self.inbox.lock().version = version;
+    }
+
+    pub fn take_pushes(&self) -> Vec<u8> {
+        std::mem::take(&mut self.inbox.lock().bytes)
     }
 
     pub fn is_killed(&self) -> bool {

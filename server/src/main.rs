@@ -8,6 +8,7 @@
 //! - `gate`, `mailbox`, `message`, `batch`, `job`: the one order, and what travels in it.
 //! - `engine`: a shard's actor, its locks and loans, and the running of commands.
 //! - `command_table`, `commands`: the one table, and the commands that are not data commands.
+//! - `pubsub`: subscriptions, messages and keyspace events.
 //! - `config`: the one table of settings.
 //! - `shared`, `client`, `session`, `stats`: what cores share, and what they know of a client.
 
@@ -28,6 +29,7 @@ mod job;
 mod listener;
 mod mailbox;
 mod message;
+mod pubsub;
 mod session;
 mod shared;
 mod startup;

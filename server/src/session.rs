@@ -14,6 +14,8 @@ pub struct Session {
     pub version: Version,
     /// Whether its commands count as accesses to their keys.
     pub touches: bool,
+    /// Whether it has any subscription.
+    pub subscribed: bool,
 }
 
 impl Session {
@@ -23,10 +25,18 @@ impl Session {
             db: DbIndex(0),
             version: Version::Resp2,
             touches: true,
+            subscribed: false,
         }
     }
 
-    pub fn reset(&mut self) {
+    /// A RESP2 subscriber could not tell most replies from messages, so it may run few commands.
+    pub fn only_listens(&self) -> bool {
+        self.subscribed && self.version == Version::Resp2
+    }
+
+    pub fn reset(&mut self, shared: &crate::shared::Shared) {
+        shared.pubsub.unsubscribe_all(&self.client);
+        self.client.take_pushes();
         self.client.details.lock().name.clear();
         *self = Self::new(self.client.clone());
     }

@@ -27,6 +27,7 @@ pub struct Shared {
     pub clock: Clock,
     pub started_at: UnixMillis,
     pub freer: Freer,
+    pub pubsub: CachePadded<crate::pubsub::PubSub>,
     /// By id.
     pub clients: CachePadded<Mutex<BTreeMap<u64, Arc<Client>>>>,
     pub last_client_id: AtomicU64,
@@ -66,6 +67,7 @@ impl Shared {
             started_at: clock.now(),
             clock,
             freer: Freer::start()?,
+            pubsub: CachePadded::default(),
             clients: CachePadded::default(),
             last_client_id: AtomicU64::new(0),
             stopping: AtomicBool::new(false),

@@ -3,6 +3,7 @@
 mod blocking;
 mod lifecycle;
 mod protocol;
+mod pubsub;
 mod races;
 mod random;
 mod transactions;

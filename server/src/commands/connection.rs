@@ -22,8 +22,11 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
-fn ping(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+fn ping(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     match (args.next(), args.next()) {
+        (message, None) if call.session.only_listens() => {
+            reply.bulks([&b"pong"[..], message.unwrap_or_default()].iter())
+        }
         (None, _) => reply.simple("PONG"),
         (Some(message), None) => reply.bulk(message),
         _ => return Err(Error::arity("ping")),
@@ -63,6 +66,7 @@ fn hello(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         call.session.client.details.lock().name = name;
     }
     call.session.version = version;
+    call.session.client.set_push_version(version);
     reply.set_version(version);
     reply.map(7);
     for word in ["server", "redis", "version", crate::REDIS_VERSION, "proto"] {

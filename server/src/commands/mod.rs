@@ -6,6 +6,7 @@ mod config;
 mod connection;
 mod debug;
 mod info;
+mod pubsub;
 
 pub use command::help;
 use keyloom_shard::{Command, Flags, Group, Keys};
@@ -42,6 +43,7 @@ pub fn server_commands() -> impl Iterator<Item = (Group, Command<Body>)> {
         (Group::Connection, connection::commands()),
         (Group::Connection, client::commands()),
         (Group::Connection, command::commands()),
+        (Group::PubSub, pubsub::commands()),
         (Group::Server, config::commands()),
         (Group::Server, info::commands()),
         (Group::Server, debug::commands()),

@@ -1,7 +1,9 @@
 //! Settings. One table (`table`) drives the flags and CONFIG GET and SET.
 
 mod command_line;
+mod key_events;
 mod live;
+mod output_limits;
 mod table;
 mod text;
 
@@ -23,6 +25,8 @@ pub struct Settings {
     pub loglevel: LogLevel,
     pub enable_debug_command: DebugAccess,
     pub client_query_buffer_limit: usize,
+    pub output_limits: output_limits::OutputLimits,
+    pub key_events: key_events::KeyEvents,
     /// Those that data commands obey.
     pub data: keyloom_shard::Settings,
 }
@@ -49,6 +53,8 @@ impl Default for Settings {
             loglevel: LogLevel::Notice,
             enable_debug_command: DebugAccess::No,
             client_query_buffer_limit: 1 << 30,
+            output_limits: Default::default(),
+            key_events: Default::default(),
             data: keyloom_shard::Settings::default(),
         }
     }
@@ -57,7 +63,7 @@ impl Default for Settings {
 impl Settings {
     /// The most that one connection's replies from one shard may come to in one round.
     pub fn max_reply_bytes(&self) -> usize {
-        1 << 30
+        self.output_limits.normal.max_bytes()
     }
 }
 

@@ -27,6 +27,14 @@ fn rows() -> Vec<Setting> {
             .about("The most unprocessed input, queued transaction included, before a client is closed."),
         integer("max-random-count", 1..=i64::MAX, |s| &mut s.data.max_random_count)
             .about("The most repeating elements that SRANDMEMBER, HRANDFIELD and ZRANDMEMBER may be asked for."),
+        custom("client-output-buffer-limit", |s| s.output_limits.show(), |s, text| s.output_limits.amend(text))
+            .about("For `normal` or `pubsub` clients: the unsent bytes that close one at once, and those that do after some seconds."),
+        // Pub/sub.
+        custom("notify-keyspace-events", |s| s.key_events.show(), |s, text| {
+            s.key_events = Text::parse(text)?;
+            s.data.notify = s.key_events.reported();
+            Ok(())
+        }).about("The keyspace events to publish, in Redis's letters."),
         // Encodings.
         integer("hash-max-listpack-entries", ANY_SIZE, |s| &mut s.data.encodings.hash_max_entries)
             .alias("hash-max-ziplist-entries").about("The most fields in a packed hash."),
@@ -122,6 +130,22 @@ impl Setting {
             change: Change::AtStart,
             ..self
         }
+    }
+}
+
+/// A setting that is more than one field's value.
+fn custom(
+    name: &'static str,
+    get: fn(&mut Settings) -> String,
+    set: fn(&mut Settings, &str) -> Parsed<()>,
+) -> Setting {
+    Setting {
+        name,
+        alias: None,
+        about: "",
+        change: Change::Live,
+        get: Box::new(get),
+        set: Box::new(set),
     }
 }
 

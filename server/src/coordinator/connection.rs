@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use keyloom_protocol::Parser;
-use keyloom_shard::{DbKey, Outcome, Waiter};
+use keyloom_shard::{DbKey, Outcome, UnixMillis, Waiter};
 
 use super::buffers::{Buffer, Spares};
 use super::links::OwnLink;
@@ -43,6 +43,10 @@ pub struct Connection {
     pub in_service_queue: bool,
     pub in_flush_queue: bool,
     pub postponed: bool,
+    /// Its `Client` has pushes to pick up.
+    pub nudged: bool,
+    /// Since when its unsent output has been over the soft limit.
+    over_soft_limit_since: Option<UnixMillis>,
     pub input: Buffer,
     pub parser: Parser,
     /// The input holds no complete request.
@@ -71,6 +75,8 @@ impl Connection {
             in_service_queue: false,
             in_flush_queue: false,
             postponed: false,
+            nudged: false,
+            over_soft_limit_since: None,
             input: Buffer::default(),
             parser: Parser::default(),
             starved: true,
@@ -166,7 +172,39 @@ impl Connection {
 
     /// Acts on what other connections have asked of this one.
     pub fn heed_client(&mut self) {
+        self.nudged = true;
         if self.session.client.is_killed() {
+            self.abandon();
+        }
+    }
+
+    /// Only between rounds, so that a push never lands inside a reply or ahead of a confirmation.
+    pub fn pick_up_pushes(&mut self) {
+        self.nudged = false;
+        let pushes = self.session.client.take_pushes();
+        if self.phase != Phase::Dead {
+            self.output.buffer().extend_from_slice(&pushes);
+        }
+    }
+
+    /// Drops a client that has left too much unread, or for too long.
+    pub fn enforce_output_limit(&mut self, settings: &Settings, now: UnixMillis) {
+        let limits = &settings.output_limits;
+        let limit = if self.session.subscribed {
+            limits.pubsub
+        } else {
+            limits.normal
+        };
+        let over_soft = limit.soft_bytes > 0 && self.output.len() > limit.soft_bytes;
+        self.over_soft_limit_since = over_soft.then(|| self.over_soft_limit_since.unwrap_or(now));
+        let lingered = self
+            .over_soft_limit_since
+            .is_some_and(|since| now - since > limit.soft_seconds * 1000);
+        if lingered || self.output.len() > limit.max_bytes() {
+            tracing::warn!(
+                client = self.session.client.peer,
+                "Closing a client that passed client-output-buffer-limit"
+            );
             self.abandon();
         }
     }

@@ -2,11 +2,11 @@
 //! transaction, run here, sent in one hop, or made a job.
 
 use keyloom_protocol::{Allowance, Reply, Words};
-use keyloom_shard::{Flags, Keys, UnixMillis};
+use keyloom_shard::{EventClass, Flags, Keys, UnixMillis};
 
 use super::buffers::Buffer;
 use super::connection::{Connection, Phase};
-use super::plan::{Plan, Reach};
+use super::plan::{Hop, Plan, Reach};
 use crate::batch::Header;
 use crate::command_table::{Body, Control, Row};
 use crate::config::SettingsCache;
@@ -46,6 +46,9 @@ pub struct Intake<'a> {
     pub settings: &'a mut SettingsCache,
     pub post: &'a mut Post,
     pub now: UnixMillis,
+    /// Someone listens to keyspace events, and would notice shards running a pipeline or a
+    /// transaction side by side. So commands go one at a time, and whole.
+    pub in_step: bool,
 }
 
 impl<'a> Intake<'a> {
@@ -57,6 +60,10 @@ impl<'a> Intake<'a> {
         post: &'a mut Post,
         now: UnixMillis,
     ) -> Self {
+        let caused_by_commands = settings.data.notify - EventClass::EXPIRED - EventClass::EVICTED;
+        let in_step = !caused_by_commands.is_empty()
+            && settings.shards > 1
+            && post.shared.pubsub.hears_key_events();
         Self {
             conn,
             plan,
@@ -64,6 +71,7 @@ impl<'a> Intake<'a> {
             settings,
             post,
             now,
+            in_step,
         }
     }
 
@@ -72,7 +80,15 @@ impl<'a> Intake<'a> {
         let mut parser = std::mem::take(&mut self.conn.parser);
         let (input_len, output_len) = (input.len(), self.conn.output.len());
         self.conn.round.commands = 0;
-        for _ in 0..self.conn.round.max_commands() {
+        if self.conn.session.subscribed {
+            // Messages published before these commands were sent come before their replies.
+            self.conn.pick_up_pushes();
+        }
+        for _ in 0..if self.in_step {
+            1
+        } else {
+            self.conn.round.max_commands()
+        } {
             let allowance = Allowance::Bulk {
                 max_len: self.settings.data.max_string_len,
             };
@@ -159,6 +175,9 @@ impl<'a> Intake<'a> {
         if !row.spec.accepts(words.len()) {
             return Err(Error::arity(row.spec.name));
         }
+        if self.conn.session.only_listens() && !row.is(Flags::SUBSCRIBED) {
+            return Err(Error::WhileSubscribed(row.spec.name));
+        }
         if self.conn.transaction.is_some() && row.is(Flags::NO_MULTI) {
             return Err(Error::NotInTransaction(row.spec.name));
         }
@@ -183,10 +202,14 @@ impl<'a> Intake<'a> {
             _ => {}
         }
         let db = self.conn.session.db;
+        let suits = |hop: &Hop| match hop {
+            Hop::ByKey(_) => !self.in_step,
+            _ => len < MOVED_BYTES || row.spec.merge.is_some(),
+        };
         if let Some(hop) = self
             .plan
             .hop(row, words, db, &self.post.shared)
-            .filter(|_| len < MOVED_BYTES || row.spec.merge.is_some())
+            .filter(suits)
         {
             self.plan
                 .add_hop(hop, self.header(row), words, &mut self.conn.round);

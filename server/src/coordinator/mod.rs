@@ -57,6 +57,8 @@ pub struct Coordinator {
     /// Connections whose next command cannot start yet, and when they next try.
     postponed: Vec<ConnId>,
     retry_at: UnixMillis,
+    /// When this tick began.
+    now: UnixMillis,
     /// When blocked connections give up.
     timeouts: BTreeSet<(UnixMillis, ConnId)>,
     blocked_count: usize,
@@ -79,6 +81,7 @@ impl Coordinator {
             to_flush: Vec::new(),
             postponed: Vec::new(),
             retry_at: 0,
+            now: 0,
             timeouts: BTreeSet::new(),
             blocked_count: 0,
             plan: Plan::new(id, shared.router),
@@ -152,6 +155,7 @@ impl Coordinator {
             self.retry_postponed();
         }
         self.settings.refresh(&self.shared.settings);
+        self.now = now;
         let mut rounds = 0;
         for _ in 0..self.to_serve.len() {
             let Some(id) = self.to_serve.pop_front() else {
@@ -274,6 +278,12 @@ impl Coordinator {
             self.review_blocked(id);
         }
         let conn = &mut self.conns[id.0 as usize];
+        if conn.nudged && conn.round.awaited == 0 {
+            conn.pick_up_pushes();
+        }
+        if !conn.output.is_empty() {
+            conn.enforce_output_limit(&self.settings, self.now);
+        }
         if conn.is_idle() {
             for key in conn.finished_observing.drain(..) {
                 post.send(key.shard(self.shared.router), ToEngine::Forget(key));
@@ -329,6 +339,9 @@ impl Coordinator {
         let mut conn = self.conns.remove(id.0 as usize);
         conn.unwatch();
         conn.unlink(post);
+        if conn.session.subscribed {
+            self.shared.pubsub.unsubscribe_all(&conn.session.client);
+        }
         for key in conn.finished_observing.drain(..) {
             post.send(key.shard(self.shared.router), ToEngine::Forget(key));
         }
@@ -343,6 +356,10 @@ impl Coordinator {
     pub fn chores(&mut self, now: UnixMillis, post: &mut Post) {
         for (_, conn) in &mut self.conns {
             conn.unlink_if_unused(now, post);
+            if !conn.output.is_empty() {
+                // Its review will see whether it has been over the soft limit for too long.
+                conn.queue_service(&mut self.to_serve);
+            }
         }
     }
 

@@ -92,7 +92,7 @@ impl Intake<'_> {
             Control::Watch => Ok(self.watch(row, words)),
             Control::Reset => {
                 self.conn.discard();
-                self.conn.session.reset();
+                self.conn.session.reset(&self.post.shared);
                 self.reply(|reply| reply.simple("RESET"));
                 Ok(Verdict::Taken)
             }
@@ -154,7 +154,7 @@ impl Intake<'_> {
             self.conn.unwatch();
             return Err(Error::ExecAbort);
         }
-        if self.conn.watched.is_none() && self.exec_in_one_hop(&commands) {
+        if self.conn.watched.is_none() && !self.in_step && self.exec_in_one_hop(&commands) {
             return Ok(Verdict::Taken);
         }
         let mut reach = Reach::default();

@@ -274,7 +274,14 @@ impl Runner {
         for item in self.effects.garbage.drain(..) {
             post.shared.freer.free(item);
         }
-        self.effects.notifications.clear();
+        if !self.effects.notifications.is_empty() {
+            self.settings.refresh(&post.shared.settings);
+            crate::pubsub::publish_key_events(
+                &post.shared,
+                &self.settings,
+                &mut self.effects.notifications,
+            );
+        }
     }
 
     pub fn publish(&mut self, stats: &mut Stats) {

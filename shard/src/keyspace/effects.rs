@@ -12,7 +12,7 @@ const FREE_HERE_BYTES: usize = 4 << 20;
 
 bitflags::bitflags! {
     /// The letters of `notify-keyspace-events`.
-    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
     pub struct EventClass: u16 {
         const GENERIC = 1;
         const STRING = 1 << 1;
@@ -25,6 +25,7 @@ bitflags::bitflags! {
         const STREAM = 1 << 8;
         const MISS = 1 << 9;
         const NEW = 1 << 10;
+        const MODULE = 1 << 11;
     }
 }
 

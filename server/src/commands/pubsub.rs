@@ -1,0 +1,156 @@
+//! Publishing and subscribing.
+
+use keyloom_shard::glob_matches;
+
+use super::prelude::*;
+use crate::pubsub::Topic::{self, Channel, Pattern, ShardChannel};
+
+pub fn commands() -> Vec<Command> {
+    let own = Flags::NO_SCRIPT | Flags::LOADING | Flags::SUBSCRIBED;
+    let (ask, send) = (Flags::LOADING, Flags::LOADING | Flags::FAST);
+    vec![
+        row("subscribe", -2, own, |c, a, r| subscribe(Channel, c, a, r))
+            .about("Listens to channels."),
+        row("psubscribe", -2, own, |c, a, r| subscribe(Pattern, c, a, r))
+            .about("Listens to the channels that match patterns."),
+        row("ssubscribe", -2, own, |c, a, r| {
+            subscribe(ShardChannel, c, a, r)
+        })
+        .about("Listens to shard channels."),
+        row("unsubscribe", -1, own, |c, a, r| {
+            unsubscribe(Channel, c, a, r)
+        })
+        .about("Stops listening to channels."),
+        row("punsubscribe", -1, own, |c, a, r| {
+            unsubscribe(Pattern, c, a, r)
+        })
+        .about("Stops listening to patterns."),
+        row("sunsubscribe", -1, own, |c, a, r| {
+            unsubscribe(ShardChannel, c, a, r)
+        })
+        .about("Stops listening to shard channels."),
+        row("publish", 3, send, |c, a, r| publish(Channel, c, a, r))
+            .about("Sends a message to a channel."),
+        row("spublish", 3, send, |c, a, r| {
+            publish(ShardChannel, c, a, r)
+        })
+        .about("Sends a message to a shard channel."),
+        row("pubsub|channels", -2, ask, |c, a, r| {
+            channels(Channel, c, a, r)
+        })
+        .about("Lists the channels that have subscribers."),
+        row("pubsub|shardchannels", -2, ask, |c, a, r| {
+            channels(ShardChannel, c, a, r)
+        })
+        .about("Lists the shard channels that have subscribers."),
+        row("pubsub|numsub", -2, ask, |c, a, r| numsub(Channel, c, a, r))
+            .about("Counts channels' subscribers."),
+        row("pubsub|shardnumsub", -2, ask, |c, a, r| {
+            numsub(ShardChannel, c, a, r)
+        })
+        .about("Counts shard channels' subscribers."),
+        row("pubsub|numpat", 2, ask, numpat).about("Counts the patterns that have subscribers."),
+    ]
+}
+
+fn subscribe(topic: Topic, call: &mut Call, args: Args, reply: &mut Reply) -> Result {
+    let (client, command) = (call.session.client.clone(), args.name());
+    if client.details.lock().subscriptions.bytes() > call.settings.client_query_buffer_limit {
+        return Err(Error::TooManySubscriptions);
+    }
+    client.set_push_version(call.session.version);
+    for name in args {
+        call.shared.pubsub.subscribe(&client, topic, name);
+        confirm(command, topic, Some(name), call, reply);
+    }
+    Ok(())
+}
+
+fn unsubscribe(topic: Topic, call: &mut Call, args: Args, reply: &mut Reply) -> Result {
+    let (client, command) = (call.session.client.clone(), args.name());
+    let mut names: Vec<Box<[u8]>> = args.map(Box::from).collect();
+    if names.is_empty() {
+        names.extend(
+            client
+                .details
+                .lock()
+                .subscriptions
+                .of(topic)
+                .iter()
+                .cloned(),
+        );
+    }
+    if names.is_empty() {
+        confirm(command, topic, None, call, reply);
+    }
+    for name in names {
+        call.shared.pubsub.unsubscribe(&client, topic, &name);
+        if !call.in_transaction {
+            // No message may follow the confirmation.
+            reply.raw(&client.take_pushes());
+        }
+        confirm(command, topic, Some(&name), call, reply);
+    }
+    Ok(())
+}
+
+fn confirm(command: &str, topic: Topic, name: Option<&[u8]>, call: &mut Call, reply: &mut Reply) {
+    let subscriptions = &call.session.client.details.lock().subscriptions;
+    let counted: &[Topic] = if topic == ShardChannel {
+        &[ShardChannel]
+    } else {
+        &[Channel, Pattern]
+    };
+    call.session.subscribed = !subscriptions.is_empty();
+    reply.push(3);
+    reply.bulk(command);
+    reply.bulk_or_null(name);
+    reply.count(
+        counted
+            .iter()
+            .map(|&topic| subscriptions.of(topic).len())
+            .sum(),
+    );
+}
+
+fn publish(topic: Topic, call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    // Events from earlier in the same transaction or script go first.
+    crate::pubsub::publish_key_events(
+        call.shared,
+        call.settings,
+        &mut call.view.effects().notifications,
+    );
+    reply.count(crate::pubsub::publish(
+        call.shared,
+        call.settings,
+        topic,
+        args.bytes()?,
+        args.bytes()?,
+    ));
+    Ok(())
+}
+
+fn channels(topic: Topic, call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    let pattern = args.next().unwrap_or(b"*");
+    if !args.is_done() {
+        return Err(Error::SubcommandSyntax(args.words().at(1).into(), "PUBSUB"));
+    }
+    let mut names = call.shared.pubsub.names(topic);
+    names.retain(|name| glob_matches(pattern, name));
+    reply.bulks(names.iter());
+    Ok(())
+}
+
+fn numsub(topic: Topic, call: &mut Call, args: Args, reply: &mut Reply) -> Result {
+    reply.array(2 * args.len());
+    for name in args {
+        reply.bulk(name);
+        reply.count(call.shared.pubsub.subscriber_count(topic, name));
+    }
+    Ok(())
+}
+
+fn numpat(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
+    reply.count(call.shared.pubsub.count(Pattern));
+    Ok(())
+}
