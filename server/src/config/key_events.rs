@@ -70,7 +70,8 @@ impl Text for KeyEvents {
             letters = "A".into();
         }
         let rest = [
-            ('n', has(EventClass::NEW)),
+            // As in Valkey, `A` hides `n`.
+            ('n', has(EventClass::NEW) && letters != "A"),
             ('K', self.by_key),
             ('E', self.by_event),
             ('m', has(EventClass::MISS)),
