@@ -85,9 +85,10 @@ fn existing<'k>(view: &mut View, key: &'k [u8]) -> Result<&'k [u8]> {
 /// The value takes its deadline along.
 fn relocate(view: &mut View, from: &[u8], (db, to): (DbIndex, &[u8]), events: [&'static str; 2]) {
     let [left, arrived] = events.map(Event::generic);
+    view.open_in(db, to).notify(Event::NEW);
     let stored = view.open_in(view.db, from).take(left);
     if let Some(stored) = stored {
-        view.open_in(db, to).put(stored, arrived);
+        view.open_in(db, to).put_announced(stored, arrived);
     }
 }
 

@@ -154,9 +154,10 @@ fn set(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 
 #[inline]
 fn store(key: &mut KeyMut, value: &[u8], ttl: Ttl, now: UnixMillis) {
-    if matches!(ttl, Ttl::Until(deadline) if deadline <= now) {
-        key.delete(Event::DEL);
-        return;
+    if let Ttl::Until(deadline) = ttl
+        && deadline <= now
+    {
+        return key.expire_at(deadline);
     }
     key.set(value, ttl, Event::SET);
     if matches!(ttl, Ttl::Until(_)) {

@@ -70,6 +70,12 @@ impl<'a> KeyMut<'a> {
         if !self.exists() {
             self.notify(Event::NEW);
         }
+        self.put_announced(stored, event);
+    }
+
+    /// Like [`Self::put`], when the caller has already reported the key as new.
+    #[inline]
+    pub fn put_announced(&mut self, stored: Stored, event: Event) {
         let old = self.slot_to_change().put(stored);
         self.effects.discard(old);
         self.changed(event);
@@ -97,7 +103,7 @@ impl<'a> KeyMut<'a> {
     /// Sets an existing key's deadline. One that has passed deletes the key.
     pub fn expire_at(&mut self, deadline: UnixMillis) {
         if deadline <= self.now {
-            self.delete(Event::DEL);
+            self.expire();
         } else if self.exists() {
             self.slot_to_change().set_deadline(Some(deadline));
             self.changed(Event::EXPIRE);
@@ -171,8 +177,8 @@ impl<'a> KeyMut<'a> {
 
     #[cold]
     pub(super) fn expire(&mut self) {
-        self.delete(Event::EXPIRED);
-        self.effects.counters.expired += 1;
+        let existed = self.delete(Event::EXPIRED);
+        self.effects.counters.expired += u64::from(existed);
     }
 
     /// Every change starts here...

@@ -52,7 +52,7 @@ impl Event {
         class: EventClass::empty(),
         name: "",
     };
-    pub(super) const NEW: Event = Event {
+    pub const NEW: Event = Event {
         class: EventClass::NEW,
         name: "new",
     };
