@@ -279,4 +279,18 @@ pub enum Error {
     #[error("ERR COUNT must be > 0")]
     ClaimCount,
     // DUMP and RESTORE.
+    #[error("BUSYKEY Target key name already exists.")]
+    BusyKey,
+    #[error("ERR Invalid TTL value, must be >= 0")]
+    InvalidTtl,
+    #[error("ERR Invalid IDLETIME value, must be >= 0")]
+    InvalidIdleTime,
+    #[error("ERR Invalid FREQ value, must be >= 0 and <= 255")]
+    InvalidFrequency,
+    #[error("ERR DUMP payload version or checksum are wrong")]
+    PayloadChecksum,
+    #[error("ERR Bad data format")]
+    BadPayload,
+    #[error("ERR cannot restore key '{0}': Keyloom does not support {1}")]
+    UnsupportedPayload(Quoted, Box<str>),
 }

@@ -8,6 +8,7 @@
 //! - `keyspace`: a shard's databases, the one place where changes pass, and lending.
 //! - `command`: what a row of the command table says, and the cursor over arguments.
 //! - `commands`: the data commands, by family.
+//! - `rdb`: the format of DUMP payloads and snapshot files.
 //! - `locks`: per-key first-come, first-served queues.
 
 mod command;
@@ -17,6 +18,7 @@ mod glob;
 mod keyspace;
 mod locks;
 mod long_double;
+pub mod rdb;
 mod routing;
 mod settings;
 mod store;
@@ -28,8 +30,8 @@ pub use commands::{data_commands, scan_start};
 pub use error::{Error, Quoted, Result};
 pub use glob::glob_matches;
 pub use keyspace::{
-    Block, Census, Counters, DbKey, Effects, EventClass, Keyspace, Loan, Notification, Outcome,
-    View, Waiter, Watch,
+    Block, Census, Counters, DbKey, Effects, EventClass, Keyspace, Loan, Next, Notification,
+    Outcome, Piece, View, Waiter, Watch,
 };
 pub use locks::{Claim, Locks};
 pub use routing::{KeyHash, LockId, MAX_SHARDS, Router, ShardId};

@@ -4,6 +4,7 @@ mod bitfield;
 mod bitmaps;
 mod counters;
 mod databases;
+mod dump;
 mod expiry;
 mod geo;
 mod hashes;
@@ -42,6 +43,7 @@ pub fn data_commands() -> impl Iterator<Item = (Group, Command)> {
         (Group::Keyspace, scan::commands()),
         (Group::Keyspace, object::commands()),
         (Group::Keyspace, databases::commands()),
+        (Group::Keyspace, dump::commands()),
         (Group::String, strings::commands()),
         (Group::String, counters::commands()),
         (Group::String, lcs::commands()),

@@ -184,6 +184,7 @@ impl<'a> KeyMut<'a> {
     /// Every change starts here...
     #[inline]
     fn slot_to_change(&mut self) -> &mut Slot<'a> {
+        self.slot.preserve();
         &mut self.slot
     }
 

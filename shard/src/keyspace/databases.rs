@@ -1,6 +1,6 @@
 //! Changes to whole databases, in a view of every shard.
 
-use super::{Effects, Keyspace, View};
+use super::{Effects, Keyspace, Piece, View};
 use crate::DbIndex;
 use crate::store::Db;
 
@@ -21,7 +21,9 @@ impl View<'_> {
             let empty = Db::new(shard.router);
             let old = std::mem::replace(shard.open_db(index).0, empty);
             self.effects.counters.changes += old.len() as u64;
-            if freeing == Freeing::Background && old.len() > 0 {
+            if old.walk_index().is_some() {
+                shard.flushed.push(Piece::flushed(old));
+            } else if freeing == Freeing::Background && old.len() > 0 {
                 self.effects.garbage.push(Box::new(old));
             }
         }
@@ -46,7 +48,12 @@ impl View<'_> {
 
 impl Keyspace {
     /// Signals the observed keys of `index` whose names exist in any of `places`.
-    fn signal_present(&mut self, index: DbIndex, places: &[DbIndex], effects: &mut Effects) {
+    pub(super) fn signal_present(
+        &mut self,
+        index: DbIndex,
+        places: &[DbIndex],
+        effects: &mut Effects,
+    ) {
         for observed in self
             .observers
             .iter_mut()

@@ -29,6 +29,12 @@ impl Loan {
         });
     }
 
+    pub(super) fn entries(&self) -> impl Iterator<Item = (&DbKey, &Stored<'static>)> {
+        self.0
+            .iter()
+            .filter_map(|item| Some((&item.key, item.stored.as_ref()?)))
+    }
+
     pub fn keys(&self) -> impl Iterator<Item = &DbKey> {
         self.0.iter().map(|item| &item.key)
     }
@@ -71,7 +77,9 @@ impl Keyspace {
 
     fn move_out(&mut self, item: &mut Item) {
         let (db, observers) = self.open_db(item.key.db);
-        item.stored = db.slot(item.key.key()).take();
+        let mut slot = db.slot(item.key.key());
+        slot.preserve();
+        item.stored = slot.take();
         item.observed = observers.take(&item.key);
     }
 

@@ -7,6 +7,7 @@
 //! - `blocking`: serving the waiters.
 //! - `databases`: changes to whole databases.
 //! - `lending`: moving keys to another core's keyspace and back.
+//! - `snapshot`: saving in bounded slices, and loading.
 //! - `upkeep`: expiry and compaction, in bounded slices.
 
 mod blocking;
@@ -15,6 +16,7 @@ mod databases;
 mod effects;
 mod lending;
 mod observers;
+mod snapshot;
 mod upkeep;
 mod view;
 
@@ -24,6 +26,7 @@ pub use databases::Freeing;
 pub use effects::{Counters, Effects, Event, EventClass, Notification};
 pub use lending::Loan;
 pub use observers::Watch;
+pub use snapshot::{Next, Piece};
 pub use view::View;
 
 use crate::store::{Db, Key};
@@ -107,6 +110,8 @@ pub struct Keyspace {
     /// What each database has out on loan.
     lent: Vec<Census>,
     observers: Observers,
+    /// Flushed databases that a snapshot still needs.
+    flushed: Vec<Piece>,
 }
 
 impl Keyspace {
@@ -118,6 +123,7 @@ impl Keyspace {
             db_count,
             lent: Vec::new(),
             observers: Observers::default(),
+            flushed: Vec::new(),
         }
     }
 

@@ -183,6 +183,11 @@ impl<'a> View<'a> {
         }
     }
 
+    /// As DEL does.
+    pub fn delete(&mut self, key: &[u8]) {
+        self.open_in(self.db, key).delete(Event::DEL);
+    }
+
     /// Deletes the key if it has expired, which trips its watches.
     pub fn expire_if_due(&mut self, db: DbIndex, key: &[u8]) {
         self.open_in(db, key);

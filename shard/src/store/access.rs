@@ -15,6 +15,15 @@ impl Access {
         Self((now / 1000) as u32 & CLOCK_MASK)
     }
 
+    /// As a payload or a snapshot remembers it.
+    pub fn restored(now: UnixMillis, idle_seconds: u64, frequency: Option<u8>) -> Self {
+        let idle_seconds = idle_seconds.min((CLOCK_MASK / 2).into());
+        let access = Self::at(now - idle_seconds as i64 * 1000);
+        frequency.map_or(access, |count| {
+            Self(access.0 & CLOCK_MASK | u32::from(count) << 24)
+        })
+    }
+
     #[inline]
     pub fn touched(self, now: UnixMillis) -> Self {
         Self(self.0 & !CLOCK_MASK | Self::at(now).0)

@@ -6,6 +6,7 @@
 use super::pages::PageId;
 use super::record::{Entry, Payload, Record, Stored, ValueRef};
 use super::slab::Slab;
+use super::walk::{LARGE_BYTES, Walk, is_large};
 use crate::table::{Handle, Table, prefetch};
 use crate::value::Value;
 use crate::{KeyHash, Router, UnixMillis};
@@ -21,13 +22,15 @@ pub struct Key<'a> {
 
 pub struct Db {
     table: Table,
-    slab: Slab,
+    pub(super) slab: Slab,
     router: Router,
     /// What entries own outside their cells.
     heap_bytes: usize,
     heap_owners: usize,
     volatile_len: usize,
     deadline_sum: i128,
+    pub(super) epoch: bool,
+    pub(super) walk: Option<Box<Walk>>,
 }
 
 impl Db {
@@ -40,6 +43,8 @@ impl Db {
             heap_owners: 0,
             volatile_len: 0,
             deadline_sum: 0,
+            epoch: false,
+            walk: None,
         }
     }
 
@@ -77,6 +82,17 @@ impl Db {
     #[inline]
     pub fn get(&self, key: Key) -> Option<Entry<'_>> {
         self.find(key).map(|handle| self.entry(handle))
+    }
+
+    /// An entry that may have this hash, and that a snapshot has yet to save at length.
+    #[inline]
+    pub fn large_unsaved(&self, hash: KeyHash) -> Option<Entry<'_>> {
+        if self.heap_bytes <= LARGE_BYTES {
+            return None;
+        }
+        let wanted = |entry| self.is_unsaved(entry) && is_large(entry);
+        let handle = self.table.find(hash.0, |handle| wanted(self.entry(handle)));
+        handle.map(|handle| self.entry(handle))
     }
 
     #[inline]
@@ -142,7 +158,8 @@ impl Db {
     /// One slice of giving memory back: empties a sparse page, and releases free ones. Returns
     /// whether there is more to do.
     pub fn tidy(&mut self) -> bool {
-        let evacuated = self.slab.start_evacuation().map(|page| self.evacuate(page));
+        let victim = self.walk.is_none().then(|| self.slab.start_evacuation());
+        let evacuated = victim.flatten().map(|page| self.evacuate(page));
         self.slab.release_spare(RELEASE_SLICE) || evacuated.is_some()
     }
 
@@ -168,7 +185,8 @@ impl Db {
     /// Writes and counts a record, which the caller must enter in the table.
     fn create(&mut self, key: &[u8], stored: Stored) -> Record {
         // SAFETY: the slab's cells are unused, aligned and of the class asked for.
-        let record = unsafe { Record::write(key, stored, |class| self.slab.allocate(class)) };
+        let record =
+            unsafe { Record::write(key, stored, self.epoch, |class| self.slab.allocate(class)) };
         // SAFETY: just written.
         let entry = unsafe { record.entry() };
         if entry.owns_heap() {
@@ -246,6 +264,25 @@ impl<'a> Slot<'a> {
     pub fn into_entry(self) -> Option<Entry<'a>> {
         // SAFETY: the record is live, and the database stays borrowed for `'a`.
         self.record.map(|record| unsafe { record.entry() })
+    }
+
+    /// Must precede every change: a snapshot may still need the entry as it is.
+    #[inline]
+    pub fn preserve(&mut self) {
+        if self.db.walk.is_some() {
+            self.save_if_unsaved();
+        }
+    }
+
+    #[cold]
+    fn save_if_unsaved(&mut self) {
+        let mut walk = self.db.walk.take();
+        if let (Some(walk), Some(entry)) = (&mut walk, self.entry())
+            && self.db.is_unsaved(entry)
+        {
+            walk.save(entry);
+        }
+        self.db.walk = walk;
     }
 
     /// `None` for a string stored as bytes. Report a change of size with [`Self::resized`].

@@ -5,6 +5,7 @@
 //! - `slab`: pages cut into cells of one size each, and the index of their earliest deadlines.
 //! - `record`: the layout of an entry in its cell.
 //! - `db`: the table of entries.
+//! - `walk`: saving each entry as it was when a snapshot began.
 //! - `access`: when an entry was last used.
 
 mod access;
@@ -12,7 +13,9 @@ mod db;
 mod pages;
 mod record;
 mod slab;
+mod walk;
 
 pub use access::Access;
 pub use db::{Db, Key, Slot};
 pub use record::{Entry, Payload, Stored, ValueRef};
+pub use walk::Stop;

@@ -24,12 +24,14 @@ const IN_USE: u8 = 1;
 const HAS_DEADLINE: u8 = 1 << 1;
 const HAS_VALUE: u8 = 1 << 2;
 const BOXED_KEY: u8 = 1 << 3;
+/// See `walk`.
+const EPOCH: u8 = 1 << 7;
 
 const MAX_INLINE_KEY: usize = u8::MAX as usize;
 
 #[repr(C, align(8))]
 struct Header {
-    flags: u8,
+    flags: Cell<u8>,
     key_len: u8,
     string_len: u16,
     access: Cell<Access>,
@@ -41,6 +43,15 @@ pub enum Payload<'a> {
     /// A string that has not been edited in place.
     Bytes(Cow<'a, [u8]>),
     Value(Value),
+}
+
+impl Payload<'_> {
+    pub fn as_value(&self) -> ValueRef<'_> {
+        match self {
+            Payload::Bytes(bytes) => ValueRef::Bytes(bytes),
+            Payload::Value(value) => ValueRef::Value(value),
+        }
+    }
 }
 
 impl<'a> From<&'a [u8]> for Payload<'a> {
@@ -80,7 +91,7 @@ impl<'a> Entry<'a> {
 
     #[inline]
     fn has(self, flag: u8) -> bool {
-        self.header().flags & flag != 0
+        self.header().flags.get() & flag != 0
     }
 
     /// Where the part marked by `flag` starts, or would.
@@ -90,7 +101,7 @@ impl<'a> Entry<'a> {
         unsafe {
             self.record
                 .0
-                .add(fixed_bytes(self.header().flags & (flag - 1)))
+                .add(fixed_bytes(self.header().flags.get() & (flag - 1)))
         }
     }
 
@@ -149,6 +160,17 @@ impl<'a> Entry<'a> {
         }
     }
 
+    #[inline]
+    pub(super) fn epoch(self) -> bool {
+        self.has(EPOCH)
+    }
+
+    /// Marks an unsaved entry as saved.
+    #[inline]
+    pub fn flip_epoch(self) {
+        self.header().flags.update(|flags| flags ^ EPOCH);
+    }
+
     pub fn kind(self) -> Kind {
         match self.value() {
             ValueRef::Bytes(_) => Kind::String,
@@ -201,7 +223,7 @@ impl<'a> Entry<'a> {
     #[inline]
     pub(super) fn class(self) -> Class {
         let (key, string) = self.tail();
-        class(self.header().flags, key.len() + string.len())
+        class(self.header().flags.get(), key.len() + string.len())
     }
 
     pub(super) fn owns_heap(self) -> bool {
@@ -245,7 +267,7 @@ impl Record {
     }
 
     /// # Safety
-    /// The record stays alive, and changes only through [`Entry::set_access`], for `'a`.
+    /// The record stays alive, and changes only through its header's cells, for `'a`.
     #[inline]
     pub unsafe fn entry<'a>(self) -> Entry<'a> {
         Entry {
@@ -259,6 +281,7 @@ impl Record {
     pub unsafe fn write(
         key: &[u8],
         stored: Stored,
+        epoch: bool,
         allocate: impl FnOnce(Class) -> NonNull<u8>,
     ) -> Self {
         const LONGEST_FIXED: usize =
@@ -282,7 +305,7 @@ impl Record {
             | flag(value.is_some(), HAS_VALUE)
             | flag(boxed_key.is_some(), BOXED_KEY);
         let header = Header {
-            flags,
+            flags: Cell::new(flags | flag(epoch, EPOCH)),
             key_len: inline_key.len() as u8,
             string_len: string.len() as u16,
             access: Cell::new(stored.access),
@@ -311,7 +334,7 @@ impl Record {
     pub unsafe fn overwrite(self, string: &[u8], deadline: Option<UnixMillis>) -> bool {
         // SAFETY: as the caller promised; the entry is not used once writing starts.
         let entry = unsafe { self.entry() };
-        let (flags, (key, old)) = (entry.header().flags, entry.tail());
+        let (flags, (key, old)) = (entry.header().flags.get(), entry.tail());
         let tail_bytes = key.len() + string.len();
         let fits = string.len() == old.len()
             || (fixed_bytes(flags) + tail_bytes <= MAX_CELL_BYTES

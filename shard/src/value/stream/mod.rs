@@ -8,6 +8,7 @@ mod node;
 
 use std::collections::BTreeMap;
 
+pub use element::{Element, Elements};
 pub use group::ConsumerGroup;
 pub use id::StreamId;
 pub use log::{Log, Precision, Threshold};

@@ -1,0 +1,70 @@
+//! DUMP and RESTORE.
+
+use super::prelude::*;
+use crate::keyspace::Event;
+use crate::rdb;
+use crate::store::{Access, Stored};
+
+pub fn commands() -> Vec<Command> {
+    vec![
+        row("dump", 2, READ, Keys::FIRST, dump)
+            .about("Serialises a key's value in the RDB format."),
+        row("restore", -4, GROW | Flags::DANGEROUS, Keys::FIRST, restore)
+            .about("Creates a key from the output of DUMP."),
+    ]
+}
+
+fn dump(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    reply.bulk_or_null(
+        view.get(args.bytes()?)
+            .map(|entry| rdb::dump(entry.value())),
+    );
+    Ok(())
+}
+
+fn restore(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let (key, mut ttl, payload) = (args.bytes()?, args.split_off(1)?, args.bytes()?);
+    let (mut replace, mut ttl_base) = (false, view.now);
+    let (mut idle_seconds, mut frequency) = (None, None);
+    while let Some(option) = args.keyword() {
+        match &*option {
+            b"REPLACE" => replace = true,
+            b"ABSTTL" => ttl_base = 0,
+            b"IDLETIME" if frequency.is_none() => {
+                idle_seconds = Some(args.integer()?.try_into().or(Err(Error::InvalidIdleTime))?);
+            }
+            b"FREQ" if idle_seconds.is_none() => {
+                frequency = Some(
+                    args.integer()?
+                        .try_into()
+                        .or(Err(Error::InvalidFrequency))?,
+                );
+            }
+            _ => return Err(Error::Syntax),
+        }
+    }
+    if !replace && view.open(key).exists() {
+        return Err(Error::BusyKey);
+    }
+    let deadline = match ttl.integer()? {
+        ..0 => return Err(Error::InvalidTtl),
+        0 => None,
+        millis => Some(
+            millis
+                .checked_add(ttl_base)
+                .ok_or(Error::InvalidExpiry("restore"))?,
+        ),
+    };
+    let stored = Stored {
+        payload: rdb::undump(key, payload, &view.settings.encodings)?,
+        deadline,
+        access: Access::restored(view.now, idle_seconds.unwrap_or(0), frequency),
+    };
+    if deadline.is_some_and(|deadline| deadline <= view.now) {
+        view.open(key).delete(Event::DEL);
+    } else {
+        view.open(key).put(stored, Event::generic("restore"));
+    }
+    reply.ok();
+    Ok(())
+}

@@ -1,0 +1,84 @@
+//! The RDB format, for DUMP payloads and snapshot files alike. It reads what Redis and Valkey
+//! write, and writes the oldest version that holds the content. No length in the input is trusted:
+//! memory is taken only for bytes that are really there.
+//!
+//! - `input`, `output`: lengths, strings and numbers.
+//! - `listpack`, `legacy`: the packed blobs that small collections come in.
+//! - `decode`, `encode`: one value.
+//! - `payload`: a value with its version and checksum, as DUMP gives it.
+//! - `file`: the records of a snapshot file.
+
+mod decode;
+mod encode;
+mod file;
+mod input;
+mod legacy;
+mod listpack;
+mod output;
+mod payload;
+#[cfg(test)]
+mod tests;
+
+pub use file::{Checksum, Chunk, HEADER_BYTES, Item, KeyRecord};
+pub(crate) use file::{write_key, write_select};
+pub use input::Input;
+pub use output::Output;
+pub(crate) use payload::undump;
+pub use payload::{dump, seal, unseal};
+
+/// Why some bytes could not be read.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    #[error("the data ends too early")]
+    Truncated,
+    #[error("{0}")]
+    Corrupt(&'static str),
+    #[error("Keyloom does not support {0}")]
+    Unsupported(Box<str>),
+}
+
+pub type Decoded<T = ()> = Result<T, Fault>;
+
+/// A version of the format. Redis and Valkey share those up to 11; Valkey's own start at 80.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Version(u16);
+
+impl Version {
+    /// Redis 5's, which holds every type but for the counters of streams.
+    pub const PLAIN: Version = Version(9);
+    /// Redis 7.0's, which adds those counters and function libraries.
+    pub const REDIS_7: Version = Version(10);
+
+    fn known(number: u16) -> Option<Self> {
+        matches!(number, 1..=14 | 80).then_some(Self(number))
+    }
+
+    fn is_valkey(self) -> bool {
+        self.0 >= 80
+    }
+}
+
+/// The byte that says what a value is, and how it is laid out.
+mod tag {
+    pub const STRING: u8 = 0;
+    pub const LIST: u8 = 1;
+    pub const SET: u8 = 2;
+    pub const ZSET_TEXT_SCORES: u8 = 3;
+    pub const HASH: u8 = 4;
+    pub const ZSET: u8 = 5;
+    pub const OLD_MODULE: u8 = 6;
+    pub const MODULE: u8 = 7;
+    pub const HASH_ZIPMAP: u8 = 9;
+    pub const LIST_ZIPLIST: u8 = 10;
+    pub const SET_INTSET: u8 = 11;
+    pub const ZSET_ZIPLIST: u8 = 12;
+    pub const HASH_ZIPLIST: u8 = 13;
+    pub const LIST_OF_ZIPLISTS: u8 = 14;
+    pub const STREAM_1: u8 = 15;
+    pub const HASH_LISTPACK: u8 = 16;
+    pub const ZSET_LISTPACK: u8 = 17;
+    pub const LIST_OF_LISTPACKS: u8 = 18;
+    pub const STREAM_2: u8 = 19;
+    pub const SET_LISTPACK: u8 = 20;
+    pub const STREAM_3: u8 = 21;
+}

@@ -1,0 +1,39 @@
+//! What DUMP gives and RESTORE takes: `tag | value | version (2) | checksum (8)`.
+
+use super::{Checksum, Fault, Input, Version, decode, encode};
+use crate::store::{Payload, ValueRef};
+use crate::{Encodings, Error, Result};
+
+pub fn dump(value: ValueRef) -> Vec<u8> {
+    let (tag, version) = encode::layout(value);
+    let mut payload = vec![tag];
+    encode::value(&mut payload, value);
+    seal(&mut payload, version);
+    payload
+}
+
+/// Appends the version and the checksum.
+pub fn seal(body: &mut Vec<u8>, version: Version) {
+    body.extend(version.0.to_le_bytes());
+    body.extend(Checksum::of(body).to_le_bytes());
+}
+
+/// What stands before a known version and a right checksum.
+pub fn unseal(payload: &[u8]) -> Option<(&[u8], Version)> {
+    let (summed, checksum) = payload.split_last_chunk()?;
+    let (body, version) = summed.split_last_chunk()?;
+    let version = Version::known(u16::from_le_bytes(*version))?;
+    (Checksum::of(summed) == u64::from_le_bytes(*checksum)).then_some((body, version))
+}
+
+/// `key` is for errors.
+pub fn undump<'a>(key: &[u8], payload: &'a [u8], encodings: &Encodings) -> Result<Payload<'a>> {
+    let (body, version) = unseal(payload).ok_or(Error::PayloadChecksum)?;
+    let mut input = Input::new(body);
+    let tag = input.byte().map_err(|_| Error::BadPayload)?;
+    match decode::value(&mut input, tag, version, encodings) {
+        Ok(Some(value)) if input.rest().is_empty() => Ok(value),
+        Err(Fault::Unsupported(what)) => Err(Error::UnsupportedPayload(key.into(), what)),
+        _ => Err(Error::BadPayload),
+    }
+}
