@@ -132,7 +132,7 @@ impl<'a> Client<'a> {
         self.link.flush()
     }
 
-    #[inline]
+    #[inline(always)]
     fn enqueue(&mut self, due_ns: u64) {
         let follow_up = self.follow_ups.pop_front();
         if follow_up.is_none() || !matches!(self.plan.limit, Limit::Keys(_)) {
@@ -140,7 +140,10 @@ impl<'a> Client<'a> {
         }
         let (index, key) = follow_up.unwrap_or_else(|| self.workload.choose(self.chooser));
         let command = &self.workload.commands[index];
-        self.encode(command, key);
+        match &command.template.stamp {
+            Some(stamp) if command.answer != Answer::Checked => stamp.write(&mut self.output, key),
+            _ => self.encode(command, key),
+        }
         self.in_flight.push_back(InFlight {
             command: index,
             key,
@@ -151,7 +154,7 @@ impl<'a> Client<'a> {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     fn encode(&mut self, command: &Command, mut key: u64) {
         let (dataset, out) = (self.workload.dataset, &mut self.output);
         let mut key_is_used = false;
@@ -199,7 +202,11 @@ impl<'a> Client<'a> {
             self.heard_ns = clock();
             let mut input = std::mem::take(&mut self.input);
             let mut start = 0;
-            while let Some((token, len)) = Token::parse(&input[start..self.input_len])? {
+            loop {
+                start += self.take_plain_replies(&input[start..self.input_len], tallies);
+                let Some((token, len)) = Token::parse(&input[start..self.input_len])? else {
+                    break;
+                };
                 start += len;
                 self.take(token, tallies)?;
             }
@@ -210,6 +217,36 @@ impl<'a> Client<'a> {
                 return Ok(());
             }
         }
+    }
+
+    /// The fast path: counts leading replies that need no more than counting, and returns their
+    /// length. `take` would give the same result.
+    fn take_plain_replies(&mut self, input: &[u8], tallies: &mut [Tally]) -> usize {
+        if self.reading.tokens_left > 0 {
+            return 0;
+        }
+        let (mut rest, mut taken) = (input, 0);
+        let commands = &self.workload.commands[..];
+        for request in &self.in_flight {
+            let tally = &mut tallies[request.command];
+            rest = match (commands[request.command].answer, rest) {
+                (Answer::Opaque, [b'+', b'O', b'K', b'\r', b'\n', rest @ ..]) => rest,
+                (Answer::Lookup, _) => {
+                    let Some(rest) = skip_short_bulk(rest) else {
+                        break;
+                    };
+                    tally.hits += 1;
+                    rest
+                }
+                _ => break,
+            };
+            tally.succeed(self.heard_ns.saturating_sub(request.due_ns));
+            taken += 1;
+        }
+        if taken > 0 {
+            self.in_flight.drain(..taken);
+        }
+        input.len() - rest.len()
     }
 
     #[inline]
@@ -280,5 +317,36 @@ impl<'a> Client<'a> {
         }
         self.in_flight.pop_front();
         Ok(())
+    }
+}
+
+/// What follows a whole bulk string of under 1,000 bytes, if `input` starts with one.
+#[inline]
+fn skip_short_bulk(input: &[u8]) -> Option<&[u8]> {
+    let digit = |byte: u8| byte.is_ascii_digit().then(|| usize::from(byte - b'0'));
+    let (len, body) = match *input {
+        [b'$', a, b, b'\r', b'\n', ref body @ ..] => (digit(a)? * 10 + digit(b)?, body),
+        [b'$', a, b'\r', b'\n', ref body @ ..] => (digit(a)?, body),
+        [b'$', a, b, c, b'\r', b'\n', ref body @ ..] => {
+            (digit(a)? * 100 + digit(b)? * 10 + digit(c)?, body)
+        }
+        _ => return None,
+    };
+    body.get(len..)?.strip_prefix(b"\r\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fast_path_skips_only_whole_bulk_strings() {
+        for len in [0, 9, 10, 99, 100, 999] {
+            let reply = format!("${len}\r\n{}\r\n", "x".repeat(len)).into_bytes();
+            assert_eq!(skip_short_bulk(&reply), Some(&[][..]));
+            assert!((0..reply.len()).all(|cut| skip_short_bulk(&reply[..cut]).is_none()));
+        }
+        assert_eq!(skip_short_bulk(b"$-1\r\n\r\n"), None);
+        assert_eq!(skip_short_bulk(b"$1\r\nab\r\n"), None);
     }
 }

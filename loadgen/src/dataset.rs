@@ -39,6 +39,12 @@ impl Chooser {
         (0..options.connections).map(chooser).collect()
     }
 
+    /// Out of line, so that choosing a key in another way stays small enough to inline.
+    #[inline(never)]
+    fn rank(&mut self, zipf: &Zipf<f64>) -> u64 {
+        self.rng.sample(zipf) as u64
+    }
+
     #[inline]
     pub fn below(&mut self, bound: u64) -> u64 {
         ((u128::from(self.rng.next_u64()) * u128::from(bound)) >> 64) as u64
@@ -98,11 +104,11 @@ impl Dataset {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn choose_key(&self, order: &Order, chooser: &mut Chooser) -> u64 {
         match order {
             Order::Uniform => chooser.below(self.key_count),
-            Order::Zipf(zipf) => (chooser.rng.sample(zipf) as u64).clamp(1, self.key_count) - 1,
+            Order::Zipf(zipf) => chooser.rank(zipf).clamp(1, self.key_count) - 1,
             Order::Sequential => {
                 let key = chooser.position % self.key_count;
                 chooser.position = key + chooser.stride;
@@ -121,6 +127,12 @@ impl Dataset {
             &self.text
         };
         &text[..len]
+    }
+
+    /// The value, if every key has the same one.
+    pub fn only_value(&self) -> Option<&[u8]> {
+        (!self.verify && self.sizes.start() == self.sizes.end())
+            .then(|| &self.text[..*self.sizes.end()])
     }
 
     pub fn is_value_of(&self, key: u64, value: &[u8]) -> bool {

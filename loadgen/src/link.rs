@@ -30,7 +30,7 @@ impl Link {
             while tls.is_handshaking() {
                 tls.complete_io(&mut link.socket)
                     .map_err(explain)
-                    .context("TLS handshake")?;
+                    .context("the TLS handshake failed (a private authority needs --cacert)")?;
             }
             link.tls = Some(Box::new(tls));
         }

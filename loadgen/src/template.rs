@@ -7,6 +7,7 @@ use crate::dataset::Dataset;
 
 /// Numbers have a fixed width, so that an argument's length can be encoded beforehand.
 const DIGITS: usize = 12;
+const STAMP_BYTES: usize = 128;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Gap {
@@ -23,6 +24,48 @@ pub struct Template {
     /// Each gap with the bytes before it.
     pub gaps: Vec<(Vec<u8>, Gap)>,
     pub tail: Vec<u8>,
+    pub stamp: Option<Stamp>,
+}
+
+/// The fast path, for a short request in which only one key's number changes. Copying a block of
+/// fixed size takes a few instructions, where a length known only at run time takes a call.
+pub struct Stamp {
+    bytes: [u8; STAMP_BYTES],
+    len: usize,
+    key_at: usize,
+}
+
+impl Stamp {
+    fn new(template: &Template, dataset: &Dataset) -> Option<Self> {
+        let (mut bytes, mut key_at) = (Vec::new(), None);
+        for (before, gap) in &template.gaps {
+            bytes.extend(before);
+            match gap {
+                Gap::Key if key_at.is_none() => {
+                    key_at = Some(bytes.len());
+                    bytes.extend([0; DIGITS]);
+                }
+                Gap::Value => write_argument(&mut bytes, dataset.only_value()?),
+                _ => return None,
+            }
+        }
+        bytes.extend(&template.tail);
+        let len = bytes.len();
+        bytes.resize(len.max(STAMP_BYTES), 0);
+        Some(Self {
+            bytes: bytes.try_into().ok()?,
+            len,
+            key_at: key_at?,
+        })
+    }
+
+    #[inline]
+    pub fn write(&self, out: &mut Vec<u8>, key: u64) {
+        let start = out.len();
+        out.extend_from_slice(&self.bytes);
+        out[start + self.key_at..][..DIGITS].copy_from_slice(&digits(key));
+        out.truncate(start + self.len);
+    }
 }
 
 impl Template {
@@ -30,6 +73,7 @@ impl Template {
         let mut template = Self {
             gaps: Vec::new(),
             tail: format!("*{}\r\n", args.len()).into(),
+            stamp: None,
         };
         for arg in args {
             match arg.as_str() {
@@ -39,6 +83,7 @@ impl Template {
                 _ => template.push_text(arg, dataset)?,
             }
         }
+        template.stamp = Stamp::new(&template, dataset);
         Ok(template)
     }
 
@@ -82,26 +127,47 @@ impl Template {
 
 #[inline]
 pub fn write_number(out: &mut Vec<u8>, number: u64) {
-    static QUADS: [[u8; 4]; 10_000] = {
-        let mut quads = [[0; 4]; 10_000];
-        let mut n = 0;
-        while n < quads.len() {
-            let digits = [
-                (n / 1000) as u8,
-                (n / 100 % 10) as u8,
-                (n / 10 % 10) as u8,
-                (n % 10) as u8,
-            ];
-            quads[n] = (u32::from_ne_bytes(digits) | 0x3030_3030).to_ne_bytes();
-            n += 1;
-        }
-        quads
+    out.extend_from_slice(&digits(number));
+}
+
+#[inline]
+fn digits(number: u64) -> [u8; DIGITS] {
+    const LOW: u64 = 100_000_000;
+    let (high, low) = if number < LOW {
+        ([b'0'; 8], number)
+    } else {
+        (eight_digits(number / LOW), number % LOW)
     };
-    let quad = |unit: u64| QUADS[(number / unit % 10_000) as usize];
-    out.extend_from_slice([quad(100_000_000), quad(10_000), quad(1)].as_flattened());
+    let mut digits = [0; DIGITS];
+    digits[..4].copy_from_slice(&high[4..]);
+    digits[4..].copy_from_slice(&eight_digits(low));
+    digits
+}
+
+/// Splits the number into two lanes of four digits, four of two, and eight of one, dividing all
+/// lanes at once by a multiply and a shift. A lookup table would fall out of cache between batches.
+#[inline]
+fn eight_digits(number: u64) -> [u8; 8] {
+    let fours = (number / 10_000) | ((number % 10_000) << 32);
+    let hundreds = ((fours * 10_486) >> 20) & 0x7F_0000_007F;
+    let twos = hundreds | ((fours - 100 * hundreds) << 16);
+    let tens = ((twos * 103) >> 10) & 0x000F_000F_000F_000F;
+    (tens | ((twos - 10 * tens) << 8) | u64::from_le_bytes([b'0'; 8])).to_le_bytes()
 }
 
 #[inline]
 pub fn write_argument(out: &mut Vec<u8>, bytes: &[u8]) {
     Reply::new(out, Version::Resp2).bulk(bytes);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_are_padded_decimals() {
+        for number in (0..10_000).flat_map(|n| [n, n * 10_001, n * 100_010_001]) {
+            assert_eq!(digits(number), format!("{number:012}").as_bytes());
+        }
+    }
 }

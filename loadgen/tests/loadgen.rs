@@ -3,7 +3,7 @@
 use std::{
     fs,
     io::{BufRead, BufReader, Read, Write},
-    net::TcpListener,
+    net::{TcpListener, TcpStream},
     process::{Child, Command, Stdio},
     thread,
     time::Duration,
@@ -84,12 +84,20 @@ fn start_load(server: &Server, flags: &str) -> Child {
 }
 
 /// Serves one connection. `reply` is given each request's number, from 0 for the opening PING.
-fn mock(mut reply: impl FnMut(usize) -> &'static [u8] + Send + 'static) -> u16 {
+fn mock(reply: impl FnMut(usize) -> &'static [u8] + Send + 'static) -> u16 {
+    mock_over(|socket| socket, reply)
+}
+
+fn mock_over<S: Read + Write>(
+    wrap: impl FnOnce(TcpStream) -> S + Send + 'static,
+    mut reply: impl FnMut(usize) -> &'static [u8] + Send + 'static,
+) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = listener.local_addr().unwrap().port();
     thread::spawn(move || {
-        let (mut stream, _) = listener.accept().unwrap();
-        stream.set_nodelay(true).unwrap();
+        let (socket, _) = listener.accept().unwrap();
+        socket.set_nodelay(true).unwrap();
+        let mut stream = wrap(socket);
         let (mut input, mut chunk, mut count) = (Vec::new(), [0; 4096], 0);
         while let Ok(len @ 1..) = stream.read(&mut chunk) {
             input.extend(&chunk[..len]);
@@ -266,7 +274,7 @@ fn a_generator_that_never_waits_says_it_was_the_bottleneck() {
 #[test]
 fn a_refused_connection_is_an_error() {
     // The near end of a connection holds a port on which nothing can be listening.
-    let holder = std::net::TcpStream::connect(("127.0.0.1", mock(|_| b""))).unwrap();
+    let holder = TcpStream::connect(("127.0.0.1", mock(|_| b""))).unwrap();
     run(holder.local_addr().unwrap().port(), "").expect(1, "Connection refused");
 }
 
@@ -380,4 +388,39 @@ fn a_comparison_gives_ratios_charts_and_a_log() {
         .collect();
     tags.dedup();
     assert_eq!(tags, ["a", "<b>", "a", "<b>"]);
+}
+
+#[test]
+fn tls_carries_a_run_only_to_a_trusted_server() {
+    let identity = || rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    let (own, other) = (identity(), identity());
+    #[allow(deprecated, reason = "the workspace uses ring")]
+    let provider = rustls::crypto::ring::default_provider();
+    let config = rustls::ServerConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(
+            vec![own.cert.der().clone()],
+            own.signing_key.serialize_der().try_into().unwrap(),
+        )
+        .unwrap();
+    let run_trusting = |certificate: &rcgen::Certificate| {
+        let tls = rustls::ServerConnection::new(config.clone().into()).unwrap();
+        let port = mock_over(
+            |socket| rustls::StreamOwned::new(tls, socket),
+            |_| b"+OK\r\n",
+        );
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, certificate.pem()).unwrap();
+        finish(start(&format!(
+            "rediss://127.0.0.1:{port} --cacert {:?} -c 1 -P 8 -n 40 -w set --value-size 100000",
+            file.path()
+        )))
+    };
+    assert_eq!(
+        run_trusting(&own.cert).expect(0, "").number("/requests"),
+        40.0
+    );
+    run_trusting(&other.cert).expect(1, "invalid peer certificate");
 }
