@@ -49,6 +49,12 @@ fn rows() -> Vec<Setting> {
             .alias("zset-max-ziplist-entries").about("The most members in a packed sorted set."),
         bytes("zset-max-listpack-value", ANY_SIZE, |s| &mut s.data.encodings.zset_max_value)
             .alias("zset-max-ziplist-value").about("The longest member in a packed sorted set."),
+        bytes("hll-sparse-max-bytes", ANY_SIZE, |s| &mut s.data.encodings.hll_sparse_max_bytes)
+            .about("The size at which a HyperLogLog turns dense."),
+        integer("stream-node-max-entries", ANY_SIZE, |s| &mut s.data.encodings.stream_node_max_entries)
+            .about("The most entries in a node of a stream, which `~` trims whole; 0 is no limit."),
+        bytes("stream-node-max-bytes", ANY_SIZE, |s| &mut s.data.encodings.stream_node_max_bytes)
+            .about("The size at which a node of a stream is full; 0 is no limit."),
     ]
 }
 

@@ -2,7 +2,7 @@
 
 use keyloom_protocol::parse_double;
 
-use super::{Decoded, Fault, Input, Version, legacy, listpack, tag};
+use super::{Decoded, Fault, Input, Version, legacy, listpack, stream, tag};
 use crate::Encodings;
 use crate::store::Payload;
 use crate::value::stream::Element;
@@ -47,7 +47,6 @@ fn layout(tag: u8, version: Version) -> Decoded<(Kind, Layout)> {
         tag::ZSET => return Ok((Kind::SortedSet, Layout::BinaryScores)),
         tag::ZSET_ZIPLIST => return Ok((Kind::SortedSet, Layout::Blob(legacy::ziplist))),
         tag::ZSET_LISTPACK => return Ok((Kind::SortedSet, Layout::Blob(listpack::read))),
-        tag::STREAM_1 | tag::STREAM_2 | tag::STREAM_3 => "streams".into(),
         22 if version.is_valkey() => "hashes with field expiry (Valkey's type 22)".into(),
         23.. if version.is_valkey() => format!("Valkey's type {tag}"),
         22..=25 if version.0 >= 12 => format!("hashes with field expiry (Redis's type {tag})"),
@@ -68,6 +67,7 @@ pub fn value<'a>(
     let value = match tag {
         tag::STRING => return Ok(Some(Payload::Bytes(input.string()?))),
         tag::OLD_MODULE | tag::MODULE => return Err(module_value(input)?),
+        tag::STREAM_1 | tag::STREAM_2 | tag::STREAM_3 => stream::read(input, tag)?.into(),
         _ => collection(input, layout(tag, version)?, encodings)?,
     };
     Ok((!value.contents().is_spent()).then_some(Payload::Value(value)))
@@ -78,6 +78,7 @@ pub fn skip(input: &mut Input, tag: u8, version: Version) -> Decoded {
     let (kind, layout) = match tag {
         tag::STRING => return input.skip_string(),
         tag::OLD_MODULE | tag::MODULE => return Err(module_value(input)?),
+        tag::STREAM_1 | tag::STREAM_2 | tag::STREAM_3 => return stream::skip(input, tag),
         _ => layout(tag, version)?,
     };
     for _ in 0..part_count(input, layout)? {

@@ -1,6 +1,6 @@
 //! Writing one value, in its type's plain layout.
 
-use super::{Output, Version, tag};
+use super::{Output, Version, stream, tag};
 use crate::store::ValueRef;
 use crate::value::Value;
 
@@ -13,7 +13,7 @@ pub fn layout(value: ValueRef) -> (u8, Version) {
         ValueRef::Value(Value::Set(_)) => (tag::SET, Version::PLAIN),
         ValueRef::Value(Value::Hash(_)) => (tag::HASH, Version::PLAIN),
         ValueRef::Value(Value::SortedSet(_)) => (tag::ZSET, Version::PLAIN),
-        ValueRef::Value(Value::Stream(_)) => todo!("streams"),
+        ValueRef::Value(Value::Stream(stream)) => stream::layout(stream),
     }
 }
 
@@ -43,7 +43,7 @@ fn boxed(out: &mut impl Output, value: &Value) {
                 out.string(&value);
             }
         }
-        Value::Stream(_) => todo!("streams"),
+        Value::Stream(stream) => stream::write(out, stream),
         Value::SortedSet(set) => {
             out.length(set.len() as u64);
             for (member, score) in set.iter() {

@@ -4,7 +4,7 @@
 //!
 //! - `input`, `output`: lengths, strings and numbers.
 //! - `listpack`, `legacy`: the packed blobs that small collections come in.
-//! - `decode`, `encode`: one value.
+//! - `decode`, `encode`: one value; `stream`: one stream.
 //! - `payload`: a value with its version and checksum, as DUMP gives it.
 //! - `file`: the records of a snapshot file.
 
@@ -16,6 +16,7 @@ mod legacy;
 mod listpack;
 mod output;
 mod payload;
+mod stream;
 #[cfg(test)]
 mod tests;
 
@@ -48,6 +49,8 @@ impl Version {
     pub const PLAIN: Version = Version(9);
     /// Redis 7.0's, which adds those counters and function libraries.
     pub const REDIS_7: Version = Version(10);
+    /// Redis 7.2's, which adds when each of a stream's consumers was last active.
+    const REDIS_7_2: Version = Version(11);
 
     fn known(number: u16) -> Option<Self> {
         matches!(number, 1..=14 | 80).then_some(Self(number))

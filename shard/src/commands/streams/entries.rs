@@ -252,7 +252,7 @@ fn xsetid(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     if last_id < log.max_deleted_id {
         return Err(Error::SetIdBelow("current max_deleted_entry_id"));
     }
-    if log.after(last_id).next().is_some() {
+    if log.last_entry().is_some_and(|top| last_id < top.id) {
         return Err(Error::SetIdBelow("the target stream top item"));
     }
     if entries_added.is_some_and(|added| added < log.len() as u64) {

@@ -64,13 +64,7 @@ fn sign_extend(number: i64, bits: usize) -> i64 {
 /// Seven bits a byte, highest first; all but the first byte have the top bit set.
 #[inline]
 fn back_length(len: usize) -> impl ExactSizeIterator<Item = u8> {
-    let width: usize = match len {
-        ..128 => 1,
-        128..16_383 => 2,
-        16_383..2_097_151 => 3,
-        2_097_151..268_435_455 => 4,
-        _ => 5,
-    };
+    let width = len.ilog2() as usize / 7 + 1;
     (0..width).map(move |at| (len >> (7 * (width - 1 - at))) as u8 & 0x7f | u8::from(at > 0) << 7)
 }
 
@@ -128,8 +122,11 @@ impl<'a> Iterator for Elements<'a> {
             }
         };
         let trailer = back_length(len);
-        let (written, rest) = bytes[len..].split_at_checked(trailer.len())?;
-        self.0 = trailer.eq(written.iter().copied()).then_some(rest)?;
+        // Redis, unlike Valkey, puts a zero before a length that exactly fills its groups of bits.
+        let padding = usize::from(bytes.get(len) == Some(&0));
+        let (written, rest) = bytes[len + padding..].split_at_checked(trailer.len())?;
+        let agrees = trailer.zip(written).all(|(expected, byte)| (expected ^ byte) & 0x7f == 0);
+        self.0 = agrees.then_some(rest)?;
         Some(element)
     }
 }

@@ -82,13 +82,13 @@ impl Log {
         }
         self.len += 1;
         self.last_id = id;
-        self.entries_added = self.entries_added.wrapping_add(1);
+        self.entries_added = self.entries_added.saturating_add(1);
         Ok(())
     }
 
     /// Appends a node that was saved. Returns false if it is out of order.
     pub fn restore_node(&mut self, node: Node) -> bool {
-        let in_order = self.nodes.back().is_none_or(|last| last.last < node.base);
+        let in_order = self.last_entry().is_none_or(|last| last.id < node.base);
         if in_order && node.live > 0 {
             self.len += node.live;
             self.push_node(node);
@@ -131,9 +131,11 @@ impl Log {
         self.first_id = first.map_or(StreamId::MIN, |entry| entry.id);
     }
 
-    /// The first node that could hold `id` or anything later.
+    /// The one node that could hold `id`, or the first.
     fn node_from(&self, id: StreamId) -> usize {
-        self.nodes.partition_point(|node| node.last < id)
+        self.nodes
+            .partition_point(|node| node.base <= id)
+            .saturating_sub(1)
     }
 
     /// The entries from `start` to `end`, both included.
@@ -164,7 +166,9 @@ impl Log {
     }
 
     pub fn after(&self, id: StreamId) -> impl Iterator<Item = StreamEntry<'_>> {
+        // A reader that is up to date need not look into the last node.
         id.next()
+            .filter(|_| id < self.last_id)
             .into_iter()
             .flat_map(|start| self.range(start, StreamId::MAX))
     }
@@ -244,6 +248,9 @@ impl Log {
     pub fn added_through(&self, id: StreamId) -> Option<u64> {
         if self.entries_added == 0 || id == self.last_id || (self.len == 0 && id < self.last_id) {
             return Some(self.entries_added);
+        }
+        if id != StreamId::MIN && id < self.max_deleted_id {
+            return None;
         }
         let unbroken = self.max_deleted_id == StreamId::MIN || self.max_deleted_id < self.first_id;
         let gone = self.entries_added.wrapping_sub(self.len as u64);

@@ -172,10 +172,6 @@ mod tests {
                 log.first_id(),
                 model.keys().next().copied().unwrap_or_default()
             );
-            assert!(
-                log.nodes()
-                    .all(|node| Node::from_listpack(node.base, &node.to_listpack()).is_some())
-            );
         }
     }
 

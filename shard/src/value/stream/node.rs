@@ -74,7 +74,7 @@ impl<'a> Iterator for Scan<'a> {
     fn next(&mut self) -> Option<StreamEntry<'a>> {
         let (mut rest, base) = (self.rest, self.node.base);
         let at = self.node.bytes.len() - rest.0.len();
-        // Flags must be in their one-byte form, where deleting can change them in place.
+        // Flags take one byte, so deleting can change them in place.
         let flags = *rest
             .0
             .first()
@@ -121,55 +121,42 @@ impl Node {
         }
     }
 
-    /// Checks everything that the listpack claims.
-    pub fn from_listpack(base: StreamId, listpack: &[u8]) -> Option<Self> {
-        let (header, body) = listpack
-            .strip_suffix(&[END])?
-            .split_first_chunk::<HEADER_LEN>()?;
-        let mut elements = Elements(body);
-        let (live, deleted) = (elements.length()?, elements.length()?);
-        let mut node = Self {
-            base,
-            last: base,
-            live,
-            deleted,
-            bytes: elements.0.to_vec(),
-        };
-        let (mut scan, mut counts, mut last) = (node.scan()?, [0, 0], None);
+    /// From the elements of a saved listpack, if all that they claim is true.
+    pub fn from_elements(base: StreamId, elements: &[Element]) -> Option<Self> {
+        let [Element::Integer(live), Element::Integer(deleted), elements @ ..] = elements else { return None };
+        let (live, deleted) = (usize::try_from(*live).ok()?, usize::try_from(*deleted).ok()?);
+        // Written anew, each element has its one shortest form.
+        let mut bytes = Vec::new();
+        elements.iter().for_each(|element| element.write(&mut bytes));
+        bytes.shrink_to_fit();
+        let node = Self { base, last: base, live, deleted, bytes };
+        let (mut scan, mut counts, mut last, mut last_live) = (node.scan()?, [0, 0], base, None);
         for entry in &mut scan {
-            if entry.id < base || Some(entry.id) <= last || entry.field_count == 0 {
+            // XSETID can let an entry follow a deleted one with a higher ID.
+            if entry.id < base || Some(entry.id) <= last_live || entry.field_count == 0 {
                 return None;
             }
             counts[usize::from(entry.deleted)] += 1;
-            last = Some(entry.id);
+            last = entry.id;
+            if !entry.deleted {
+                last_live = Some(entry.id);
+            }
         }
-        let claimed = Self::header(listpack.len(), Elements(body).count());
-        let uncounted = Self::header(listpack.len(), usize::MAX);
-        let sound = scan.rest.0.is_empty()
-            && counts == [live, deleted]
-            && [claimed, uncounted].contains(header);
-        node.last = last?;
-        sound.then_some(node)
+        let sound = scan.rest.0.is_empty() && counts == [live, deleted];
+        sound.then_some(Self { last, ..node })
     }
 
     pub fn to_listpack(&self) -> Vec<u8> {
+        let element_count = u16::try_from(2 + Elements(&self.bytes).count()).unwrap_or(u16::MAX);
         let mut listpack = Vec::with_capacity(self.listpack_len());
-        listpack.extend(Self::header(
-            self.listpack_len(),
-            2 + Elements(&self.bytes).count(),
-        ));
+        listpack.extend((self.listpack_len() as u32).to_le_bytes());
+        listpack.extend(element_count.to_le_bytes());
         for count in [self.live, self.deleted] {
             Element::Integer(count as i64).write(&mut listpack);
         }
         listpack.extend(&self.bytes);
         listpack.push(END);
         listpack
-    }
-
-    fn header(len: usize, elements: usize) -> [u8; HEADER_LEN] {
-        let [a, b, c, d] = (len as u32).to_le_bytes();
-        let [e, f] = u16::try_from(elements).unwrap_or(u16::MAX).to_le_bytes();
-        [a, b, c, d, e, f]
     }
 
     pub(super) fn listpack_len(&self) -> usize {
