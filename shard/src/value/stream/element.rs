@@ -125,7 +125,9 @@ impl<'a> Iterator for Elements<'a> {
         // Redis, unlike Valkey, puts a zero before a length that exactly fills its groups of bits.
         let padding = usize::from(bytes.get(len) == Some(&0));
         let (written, rest) = bytes[len + padding..].split_at_checked(trailer.len())?;
-        let agrees = trailer.zip(written).all(|(expected, byte)| (expected ^ byte) & 0x7f == 0);
+        let agrees = trailer
+            .zip(written)
+            .all(|(expected, byte)| (expected ^ byte) & 0x7f == 0);
         self.0 = agrees.then_some(rest)?;
         Some(element)
     }

@@ -123,13 +123,31 @@ impl Node {
 
     /// From the elements of a saved listpack, if all that they claim is true.
     pub fn from_elements(base: StreamId, elements: &[Element]) -> Option<Self> {
-        let [Element::Integer(live), Element::Integer(deleted), elements @ ..] = elements else { return None };
-        let (live, deleted) = (usize::try_from(*live).ok()?, usize::try_from(*deleted).ok()?);
+        let [
+            Element::Integer(live),
+            Element::Integer(deleted),
+            elements @ ..,
+        ] = elements
+        else {
+            return None;
+        };
+        let (live, deleted) = (
+            usize::try_from(*live).ok()?,
+            usize::try_from(*deleted).ok()?,
+        );
         // Written anew, each element has its one shortest form.
         let mut bytes = Vec::new();
-        elements.iter().for_each(|element| element.write(&mut bytes));
+        elements
+            .iter()
+            .for_each(|element| element.write(&mut bytes));
         bytes.shrink_to_fit();
-        let node = Self { base, last: base, live, deleted, bytes };
+        let node = Self {
+            base,
+            last: base,
+            live,
+            deleted,
+            bytes,
+        };
         let (mut scan, mut counts, mut last, mut last_live) = (node.scan()?, [0, 0], base, None);
         for entry in &mut scan {
             // XSETID can let an entry follow a deleted one with a higher ID.
