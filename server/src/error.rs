@@ -83,6 +83,8 @@ pub enum Error {
     // Snapshots and MIGRATE.
 
     // Access and limits.
+    #[error("OOM command not allowed when used memory > 'maxmemory'.")]
+    OutOfMemory,
 }
 
 impl Error {

@@ -9,10 +9,12 @@
 //! - `engine`: a shard's actor, its locks and loans, and the running of commands.
 //! - `command_table`, `commands`: the one table, and the commands that are not data commands.
 //! - `pubsub`: subscriptions, messages and keyspace events.
+//! - `budget`: the memory limit that all shards share.
 //! - `config`: the one table of settings.
 //! - `shared`, `client`, `session`, `stats`: what cores share, and what they know of a client.
 
 mod batch;
+mod budget;
 mod client;
 mod clock;
 mod command_table;

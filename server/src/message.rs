@@ -53,6 +53,8 @@ pub enum ToEngine {
     Returned(Holding),
     /// A watch or a waiter on this key has finished.
     Forget(DbKey),
+    /// Memory is short, and this shard has keys that may go.
+    Evict,
 }
 
 pub enum ToCoordinator {

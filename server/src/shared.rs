@@ -27,6 +27,7 @@ pub struct Shared {
     pub clock: Clock,
     pub started_at: UnixMillis,
     pub freer: Freer,
+    pub budget: crate::budget::Budget,
     pub pubsub: CachePadded<crate::pubsub::PubSub>,
     /// By id.
     pub clients: CachePadded<Mutex<BTreeMap<u64, Arc<Client>>>>,
@@ -58,6 +59,7 @@ impl Shared {
         };
         Ok(Self {
             router: Router::new(seed, settings.shards),
+            budget: crate::budget::Budget::new(settings.shards),
             gate: Gate::new(settings.shards).into(),
             cores: (0..settings.shards)
                 .map(core)

@@ -27,6 +27,14 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
         .map_err(|error| format!("cannot handle signals: {error}"))?;
     let listeners = listener::bind_all(&settings)?;
     settings.io = io::choose(settings.io)?;
+    if let Some((_, limit)) =
+        crate::config::safe_maxmemory().filter(|&(share, _)| share == settings.maxmemory)
+    {
+        tracing::info!(
+            "maxmemory is {} bytes, a safe share of the cgroup's memory limit of {limit}",
+            settings.maxmemory
+        );
+    }
     let seed = random_seed()?;
     settings.data.encodings.hash_seed = random_seed()?;
     let (port, shards, driver) = (settings.port, settings.shards, settings.io);

@@ -35,7 +35,7 @@ pub use keyspace::{
 };
 pub use locks::{Claim, Locks};
 pub use routing::{KeyHash, LockId, MAX_SHARDS, Router, ShardId};
-pub use settings::{Encodings, Settings};
+pub use settings::{Encodings, Policy, Settings};
 
 /// Milliseconds since 1970.
 pub type UnixMillis = i64;

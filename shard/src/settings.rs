@@ -11,6 +11,38 @@ pub struct Settings {
     pub max_random_count: usize,
     /// The keyspace events to report.
     pub notify: EventClass,
+    pub policy: Policy,
+}
+
+/// What may be evicted, by Redis's names. The LRU and LFU policies work alike.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Policy {
+    VolatileLru,
+    VolatileLfu,
+    VolatileRandom,
+    VolatileTtl,
+    AllKeysLru,
+    AllKeysLfu,
+    AllKeysRandom,
+    NoEviction,
+}
+
+impl Policy {
+    pub fn spares_lasting_keys(self) -> bool {
+        matches!(
+            self,
+            Self::VolatileLru | Self::VolatileLfu | Self::VolatileRandom | Self::VolatileTtl
+        )
+    }
+
+    pub(crate) fn is_lfu(self) -> bool {
+        matches!(self, Self::VolatileLfu | Self::AllKeysLfu)
+    }
+
+    #[inline]
+    pub(crate) fn tracks_use(self) -> bool {
+        matches!(self, Self::VolatileLru | Self::AllKeysLru) || self.is_lfu()
+    }
 }
 
 /// The sizes up to which collections stay packed flat.
@@ -40,6 +72,7 @@ impl Default for Settings {
             max_string_len: 512 << 20,
             max_random_count: 10_000_000,
             notify: EventClass::empty(),
+            policy: Policy::NoEviction,
         }
     }
 }

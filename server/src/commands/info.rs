@@ -133,6 +133,7 @@ fn stats(report: &mut Report) {
     report.total("total_net_input_bytes", |stats| stats.traffic.bytes_in);
     report.total("total_net_output_bytes", |stats| stats.traffic.bytes_out);
     report.total("expired_keys", |stats| stats.keyspace.expired);
+    report.total("evicted_keys", |stats| stats.keyspace.evicted);
     report.total("keyspace_hits", |stats| stats.keyspace.hits);
     report.total("keyspace_misses", |stats| stats.keyspace.misses);
 }

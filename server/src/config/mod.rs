@@ -1,5 +1,6 @@
 //! Settings. One table (`table`) drives the flags and CONFIG GET and SET.
 
+mod cgroup;
 mod command_line;
 mod key_events;
 mod live;
@@ -9,6 +10,7 @@ mod text;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+pub use cgroup::safe_maxmemory;
 pub use command_line::from_command_line;
 use keyloom_shard::MAX_SHARDS;
 pub use live::{LiveSettings, SettingsCache};
@@ -24,6 +26,8 @@ pub struct Settings {
     pub databases: usize,
     pub loglevel: LogLevel,
     pub enable_debug_command: DebugAccess,
+    /// Zero is no limit.
+    pub maxmemory: usize,
     pub client_query_buffer_limit: usize,
     pub output_limits: output_limits::OutputLimits,
     pub key_events: key_events::KeyEvents,
@@ -52,6 +56,7 @@ impl Default for Settings {
             databases: 16,
             loglevel: LogLevel::Notice,
             enable_debug_command: DebugAccess::No,
+            maxmemory: safe_maxmemory().map_or(0, |(share, _)| share),
             client_query_buffer_limit: 1 << 30,
             output_limits: Default::default(),
             key_events: Default::default(),

@@ -21,6 +21,9 @@ fn rows() -> Vec<Setting> {
         integer("databases", 1..=u16::MAX.into(), |s| &mut s.databases).at_start().about("The number of databases."),
         value("loglevel", |s| &mut s.loglevel).at_start().about("debug, verbose, notice, warning or nothing."),
         value("enable-debug-command", |s| &mut s.enable_debug_command).at_start().about("Who may run DEBUG: no, yes or local."),
+        // Memory.
+        bytes("maxmemory", ANY_SIZE, |s| &mut s.maxmemory).about("The most that keys and values may take; 0 is no limit. Under a cgroup limit, 70% of that by default."),
+        value("maxmemory-policy", |s| &mut s.data.policy).about("What to evict at that limit: one of Redis's eight policies."),
         // Limits.
         bytes("proto-max-bulk-len", REQUEST_SIZE, |s| &mut s.data.max_string_len).about("The longest argument or string."),
         bytes("client-query-buffer-limit", REQUEST_SIZE, |s| &mut s.client_query_buffer_limit)

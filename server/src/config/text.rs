@@ -4,6 +4,8 @@ use std::fmt::Display;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 
+use keyloom_shard::Policy;
+
 use super::BindAddress;
 
 /// An error is the reason, in the words that CONFIG SET uses.
@@ -34,7 +36,7 @@ macro_rules! choice {
             fn parse(text: &str) -> Result<Self, String> {
                 match text.to_ascii_lowercase().as_str() {
                     $($word => Ok(Self::$variant),)*
-                    _ => Err(format!("argument(s) must be one of the following: {}", [$($word),*].join(", "))),
+                    _ => Err($crate::config::text::none_of(&[$($word),*])),
                 }
             }
 
@@ -83,6 +85,39 @@ fn within<T: TryFrom<i64>>(number: i64, range: &RangeInclusive<i64>) -> Parsed<T
             range.end()
         )
     })
+}
+
+const POLICIES: [(Policy, &str); 8] = [
+    (Policy::VolatileLru, "volatile-lru"),
+    (Policy::VolatileLfu, "volatile-lfu"),
+    (Policy::VolatileRandom, "volatile-random"),
+    (Policy::VolatileTtl, "volatile-ttl"),
+    (Policy::AllKeysLru, "allkeys-lru"),
+    (Policy::AllKeysLfu, "allkeys-lfu"),
+    (Policy::AllKeysRandom, "allkeys-random"),
+    (Policy::NoEviction, "noeviction"),
+];
+
+impl Text for Policy {
+    fn parse(text: &str) -> Parsed<Self> {
+        let found = POLICIES
+            .iter()
+            .find(|(_, name)| text.eq_ignore_ascii_case(name));
+        found
+            .map(|&(policy, _)| policy)
+            .ok_or_else(|| none_of(&POLICIES.map(|(_, name)| name)))
+    }
+
+    fn show(&self) -> String {
+        POLICIES[*self as usize].1.into()
+    }
+}
+
+pub fn none_of(choices: &[&str]) -> String {
+    format!(
+        "argument(s) must be one of the following: {}",
+        choices.join(", ")
+    )
 }
 
 impl Text for Vec<BindAddress> {

@@ -159,6 +159,9 @@ impl<'a> Intake<'a> {
         if let Err(error) = self.admit(row, words) {
             return self.refuse(Some(row), error);
         }
+        if let Some(verdict) = self.check_growth(row, len) {
+            return verdict;
+        }
         if let (Some(key), None, ..MOVED_BYTES) = (row.plain_key, &self.conn.transaction, len)
             && self
                 .plan
@@ -240,6 +243,10 @@ impl<'a> Intake<'a> {
             self.runner.run_keyless(row, words, session, out, shared)
         });
         self.settings.refresh(&shared.settings);
+        self.plan.headroom = self
+            .plan
+            .headroom
+            .min(shared.budget.headroom(self.settings));
         Verdict::Taken
     }
 
@@ -288,7 +295,7 @@ impl<'a> Intake<'a> {
 
     /// A refusal also dooms an open transaction.
     #[cold]
-    fn refuse(&mut self, row: Option<&'static Row>, mut error: Error) -> Verdict {
+    pub fn refuse(&mut self, row: Option<&'static Row>, mut error: Error) -> Verdict {
         if row.is_some_and(|row| matches!(row.body, Body::Control(Control::Exec))) {
             error = Error::ExecRefused(error.to_string());
             self.conn.discard();

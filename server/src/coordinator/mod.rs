@@ -7,6 +7,7 @@
 //!
 //! - `connection`, `buffers`: one connection's state, and its bytes in and out.
 //! - `intake`: parses a round, and decides what becomes of each request.
+//! - `growth`: writes when memory is short.
 //! - `transaction`: MULTI, EXEC and WATCH.
 //! - `plan`: the tick's batches and jobs, and sending them through the gate.
 //! - `round`: the order of a round's replies, and putting them together.
@@ -15,6 +16,7 @@
 mod blocked;
 mod buffers;
 mod connection;
+mod growth;
 mod intake;
 mod links;
 mod plan;
@@ -156,6 +158,7 @@ impl Coordinator {
         }
         self.settings.refresh(&self.shared.settings);
         self.now = now;
+        self.plan.headroom = self.shared.budget.headroom(&self.settings);
         let mut rounds = 0;
         for _ in 0..self.to_serve.len() {
             let Some(id) = self.to_serve.pop_front() else {
@@ -354,6 +357,9 @@ impl Coordinator {
 
     /// Runs about ten times a second.
     pub fn chores(&mut self, now: UnixMillis, post: &mut Post) {
+        if self.id == ShardId(0) {
+            self.shared.budget.forget_reservation();
+        }
         for (_, conn) in &mut self.conns {
             conn.unlink_if_unused(now, post);
             if !conn.output.is_empty() {

@@ -49,6 +49,8 @@ pub struct Plan {
     touched: Vec<(ShardId, Place)>,
     keys: usize,
     pub bytes: usize,
+    /// What this tick may still write before it must consult the memory budget.
+    pub headroom: usize,
     #[expect(
         clippy::vec_box,
         reason = "batches travel and are recycled in their boxes"
@@ -71,6 +73,7 @@ impl Plan {
             touched: Vec::new(),
             keys: 0,
             bytes: 0,
+            headroom: 0,
             spare_batches: Vec::new(),
             spare_conn_lists: Vec::new(),
             last_ticket: 0,

@@ -32,6 +32,14 @@ impl Transaction {
         }
     }
 
+    /// The bytes that it holds, if any of its commands may need more memory.
+    pub fn growth(&self) -> Option<usize> {
+        self.commands
+            .iter()
+            .any(|queued| queued.row.is(Flags::GROWS))
+            .then_some(self.bytes)
+    }
+
     pub fn doom(&mut self) {
         *self = Self {
             doomed: true,

@@ -140,6 +140,7 @@ impl Actor {
                 break;
             }
         }
+        self.evict(&mut host.runner, post);
         self.publish(&mut host.runner, post);
     }
 
@@ -158,6 +159,7 @@ impl Actor {
         self.run_or_defer(&mut batch, rest, host, post);
         // A batch of claimants alone has no one waiting for it.
         if !batch.ops.is_empty() {
+            self.evict(&mut host.runner, post);
             self.publish(&mut host.runner, post);
             post.send(batch.origin, ToCoordinator::Replies(batch));
         }
@@ -284,6 +286,26 @@ impl Actor {
         }
     }
 
+    /// Work in the backlog has claimed no keys, so nothing goes while there is any.
+    fn evict(&mut self, runner: &mut Runner, post: &mut Post) {
+        if let Some(keyspace) = self.keyspace.as_mut().filter(|_| self.backlog.is_empty())
+            && let Some(freed) = super::eviction::evict(
+                keyspace,
+                self.now,
+                |key| self.locks.is_claimed(key),
+                runner,
+                post,
+            )
+        {
+            // There may be more to evict, and there are pages to compact.
+            self.next_upkeep = if freed > 0 {
+                0
+            } else {
+                self.next_upkeep.min(post.shared.clock.now() + 1)
+            };
+        }
+    }
+
     /// Statistics go out before the replies do, so a client's next INFO includes its commands.
     fn publish(&mut self, runner: &mut Runner, post: &mut Post) {
         let mut stats = post.shared.core(self.id).stats.lock();
@@ -305,13 +327,13 @@ impl Actor {
         };
         let shared = &post.shared;
         let mut hurry = keyspace.tidy();
+        // Batches still on their way may bear earlier timestamps than the clock's.
+        self.now = shared
+            .gate
+            .time_if_idle(self.id, self.next_place, &shared.clock)
+            .unwrap_or(self.now);
         let due = shared.expires_actively.load(Ordering::Relaxed) && keyspace.has_due_keys(now);
         if due {
-            // Batches still on their way may bear earlier timestamps than the clock's.
-            self.now = shared
-                .gate
-                .time_if_idle(self.id, self.next_place, &shared.clock)
-                .unwrap_or(self.now);
             let settings = shared.settings.current();
             let mut view = View::new(
                 std::slice::from_mut(keyspace),
@@ -322,12 +344,13 @@ impl Actor {
             hurry |= view.expire_slice(|key| self.locks.is_claimed(key));
             runner.settle(post);
         }
-        self.publish(runner, post);
         if hurry {
             self.next_upkeep = now;
         } else if !due {
             self.next_upkeep = now + IDLE_UPKEEP_MS;
         }
+        self.evict(runner, post);
+        self.publish(runner, post);
     }
 }
 

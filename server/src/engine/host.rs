@@ -51,6 +51,7 @@ impl Host {
         let answer = self
             .runner
             .run_job(job, std::slice::from_mut(keyspace), &post.shared, None);
+        post.shared.budget.publish(keyspace);
         post.shared.core(post.me).stats.lock().take_census(keyspace);
         finish(
             Finished {
@@ -140,6 +141,7 @@ fn finish(finished: Finished, runner: &mut Runner, post: &mut Post) {
     runner.publish(&mut post.shared.core(post.me).stats.lock());
     for holding in finished.holdings {
         if let Holding::Shard(keyspace) = &holding {
+            post.shared.budget.publish(keyspace);
             post.shared
                 .core(keyspace.id())
                 .stats

@@ -4,10 +4,12 @@
 //! - `host`: gathers what a job needs from its shards, runs it, and sends everything home.
 //! - `task`: a job that can pause.
 //! - `runner`: runs a batch's ops or a job's commands in a view.
+//! - `eviction`: the shard's part in keeping to the memory budget.
 //! - `call`: what a server command is given.
 
 mod actor;
 mod call;
+mod eviction;
 mod host;
 mod runner;
 mod task;
@@ -41,6 +43,7 @@ impl Engine {
                 return self.host.gather(ticket, None, holding, post);
             }
             ToEngine::Returned(holding) => self.actor.take_back(holding),
+            ToEngine::Evict => return self.actor.next_upkeep = 0,
             ToEngine::Forget(key) => return self.actor.forget(key),
         }
         self.actor.advance(&mut self.host, post);

@@ -26,7 +26,7 @@ const ENTRY_LEAD: usize = 8;
 pub struct Runner {
     pub effects: Effects,
     pub recorder: Recorder,
-    settings: SettingsCache,
+    pub(super) settings: SettingsCache,
     /// Holds lent keys while a job runs on them, and is empty otherwise.
     spare: Vec<Keyspace>,
 }

@@ -65,7 +65,11 @@ fn idletime(view: &mut View, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn freq(view: &mut View, args: Args, reply: &mut Reply) -> Result {
-    describe(view, args, reply, |_, _| Err(Error::FrequencyNotTracked))
+    let tracked = view.settings.policy.is_lfu();
+    describe(view, args, reply, |entry, reply| {
+        reply.integer(entry.access().frequency().into());
+        tracked.then_some(()).ok_or(Error::FrequencyNotTracked)
+    })
 }
 
 /// Sizes are kept as values change, so the answer is exact whatever SAMPLES says.

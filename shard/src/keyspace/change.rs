@@ -76,7 +76,11 @@ impl<'a> KeyMut<'a> {
     /// Like [`Self::put`], when the caller has already reported the key as new.
     #[inline]
     pub fn put_announced(&mut self, stored: Stored, event: Event) {
+        let is_new = !self.exists();
         let old = self.slot_to_change().put(stored);
+        if is_new {
+            self.admit();
+        }
         self.effects.discard(old);
         self.changed(event);
     }
@@ -181,6 +185,17 @@ impl<'a> KeyMut<'a> {
         self.effects.counters.expired += u64::from(existed);
     }
 
+    /// A key that comes back soon after its eviction has shown that it is in use.
+    #[inline]
+    fn admit(&mut self) {
+        if self.settings.policy.tracks_use()
+            && self.slot.admit()
+            && let Some(entry) = self.slot.entry()
+        {
+            entry.set_access(entry.access().counted(&mut self.effects.rng));
+        }
+    }
+
     /// Every change starts here...
     #[inline]
     fn slot_to_change(&mut self) -> &mut Slot<'a> {
@@ -214,6 +229,7 @@ impl<T: Typed> Edit<'_, T> {
     #[inline]
     pub fn record(&mut self, event: &'static str) {
         if std::mem::take(&mut self.fresh) {
+            self.key.admit();
             self.key.notify(Event::NEW);
         }
         self.key.changed(Event::of(T::KIND, event));

@@ -44,6 +44,10 @@ impl Event {
         class: EventClass::EXPIRED,
         name: "expired",
     };
+    pub(super) const EVICTED: Event = Event {
+        class: EventClass::EVICTED,
+        name: "evicted",
+    };
     pub(super) const MISS: Event = Event {
         class: EventClass::MISS,
         name: "keymiss",
@@ -88,6 +92,7 @@ pub struct Counters {
     pub hits: u64,
     pub misses: u64,
     pub expired: u64,
+    pub evicted: u64,
     pub changes: u64,
 }
 
@@ -96,6 +101,7 @@ impl std::ops::AddAssign for Counters {
         self.hits += other.hits;
         self.misses += other.misses;
         self.expired += other.expired;
+        self.evicted += other.evicted;
         self.changes += other.changes;
     }
 }

@@ -8,12 +8,14 @@
 //! - `databases`: changes to whole databases.
 //! - `lending`: moving keys to another core's keyspace and back.
 //! - `snapshot`: saving in bounded slices, and loading.
+//! - `eviction`: making room.
 //! - `upkeep`: expiry and compaction, in bounded slices.
 
 mod blocking;
 mod change;
 mod databases;
 mod effects;
+mod eviction;
 mod lending;
 mod observers;
 mod snapshot;

@@ -121,8 +121,12 @@ impl<'a> View<'a> {
     pub fn open<'s>(&'s mut self, key: &'s [u8]) -> KeyMut<'s> {
         let (touches, now) = (self.touches, self.now);
         let key = self.open_in(self.db, key);
-        if let Some(entry) = key.entry().filter(|_| touches) {
-            entry.set_access(entry.access().touched(now));
+        if let Some(entry) = key.slot.entry().filter(|_| touches) {
+            let mut access = entry.access().touched(now);
+            if key.settings.policy.tracks_use() {
+                access = access.counted(&mut key.effects.rng);
+            }
+            entry.set_access(access);
         }
         key
     }

@@ -6,6 +6,7 @@
 use super::pages::PageId;
 use super::record::{Entry, Payload, Record, Stored, ValueRef};
 use super::slab::Slab;
+use super::victims::Victims;
 use super::walk::{LARGE_BYTES, Walk, is_large};
 use crate::table::{Handle, Table, prefetch};
 use crate::value::Value;
@@ -13,6 +14,8 @@ use crate::{KeyHash, Router, UnixMillis};
 
 /// Pages returned to the kernel in one slice of tidying.
 const RELEASE_SLICE: usize = 16;
+/// About how many entries one slice of tidying moves.
+const COMPACTION_SLICE: usize = 1024;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Key<'a> {
@@ -29,6 +32,7 @@ pub struct Db {
     heap_owners: usize,
     volatile_len: usize,
     deadline_sum: i128,
+    pub(super) victims: Victims,
     pub(super) epoch: bool,
     pub(super) walk: Option<Box<Walk>>,
 }
@@ -43,6 +47,7 @@ impl Db {
             heap_owners: 0,
             volatile_len: 0,
             deadline_sum: 0,
+            victims: Victims::default(),
             epoch: false,
             walk: None,
         }
@@ -62,7 +67,10 @@ impl Db {
     }
 
     pub fn used_bytes(&self) -> usize {
-        self.table.heap_bytes() + self.slab.used_bytes() + self.heap_bytes
+        self.table.heap_bytes()
+            + self.slab.used_bytes()
+            + self.heap_bytes
+            + self.victims.heap_bytes()
     }
 
     /// `handle` must come from the table.
@@ -135,10 +143,37 @@ impl Db {
     }
 
     pub fn page_entries(&self, page: PageId) -> impl Iterator<Item = Entry<'_>> {
+        self.page_entries_from(page, 0).map(|(_, entry)| entry)
+    }
+
+    /// Each with its place in the page.
+    pub(super) fn page_entries_from(
+        &self,
+        page: PageId,
+        first: usize,
+    ) -> impl Iterator<Item = (usize, Entry<'_>)> {
+        let cells = self.slab.cells(page, first);
         // SAFETY: cells in use are live records, which cannot change while `self` is borrowed.
+        cells.map(|(place, cell)| (place, unsafe { Record(cell).entry() }))
+    }
+
+    pub(super) fn hash(&self, key: &[u8]) -> KeyHash {
+        self.router.hash(key)
+    }
+
+    pub(super) fn by_hash(&self, hash: KeyHash) -> Option<Entry<'_>> {
+        let found = self
+            .table
+            .find(hash.0, |handle| self.hash(self.entry(handle).key()) == hash);
+        found.map(|handle| self.entry(handle))
+    }
+
+    /// No entry's deadline is earlier.
+    pub fn earliest_deadline(&self) -> Option<UnixMillis> {
         self.slab
-            .cells(page)
-            .map(|cell| unsafe { Record(cell).entry() })
+            .pages_by_deadline()
+            .next()
+            .map(|(deadline, _)| deadline)
     }
 
     /// Pages that may hold an expired entry, most overdue first.
@@ -155,16 +190,25 @@ impl Db {
         self.slab.set_earliest_deadline(page, earliest);
     }
 
-    /// One slice of giving memory back: empties a sparse page, and releases free ones. Returns
+    /// One slice of giving memory back: empties sparse pages, and releases free ones. Returns
     /// whether there is more to do.
     pub fn tidy(&mut self) -> bool {
-        let victim = self.walk.is_none().then(|| self.slab.start_evacuation());
-        let evacuated = victim.flatten().map(|page| self.evacuate(page));
-        self.slab.release_spare(RELEASE_SLICE) || evacuated.is_some()
+        let mut work = 0;
+        while work < COMPACTION_SLICE
+            && self.walk.is_none()
+            && let Some(page) = self.slab.start_evacuation()
+        {
+            work += self.evacuate(page) + COMPACTION_SLICE / RELEASE_SLICE;
+        }
+        self.slab.release_spare(RELEASE_SLICE) || work >= COMPACTION_SLICE
     }
 
-    fn evacuate(&mut self, page: PageId) {
-        for cell in self.slab.cells(page).collect::<Vec<_>>() {
+    /// Returns how many entries it moved.
+    fn evacuate(&mut self, page: PageId) -> usize {
+        self.page_entries(page)
+            .for_each(|entry| self.prefetch_slots(self.hash(entry.key())));
+        let cells: Vec<_> = self.slab.cells(page, 0).collect();
+        for &(_, cell) in &cells {
             // SAFETY: the record is live until the bitwise copy takes its place in the table, and
             // ownership of its heap parts with it. The new cell is of the same class.
             unsafe {
@@ -180,6 +224,7 @@ impl Db {
                 self.slab.free(cell);
             }
         }
+        cells.len()
     }
 
     /// Writes and counts a record, which the caller must enter in the table.
@@ -233,7 +278,7 @@ impl Db {
 impl Drop for Db {
     fn drop(&mut self) {
         if self.heap_owners > 0 {
-            for cell in (0..self.slab.page_limit()).flat_map(|page| self.slab.cells(page)) {
+            for (_, cell) in (0..self.slab.page_limit()).flat_map(|page| self.slab.cells(page, 0)) {
                 // SAFETY: each live record is visited once, and the slab goes next.
                 drop(unsafe { Record(cell).dismantle() });
             }
@@ -264,6 +309,11 @@ impl<'a> Slot<'a> {
     pub fn into_entry(self) -> Option<Entry<'a>> {
         // SAFETY: the record is live, and the database stays borrowed for `'a`.
         self.record.map(|record| unsafe { record.entry() })
+    }
+
+    /// Tells eviction of a new key. Returns whether it was evicted not long ago.
+    pub fn admit(&mut self) -> bool {
+        self.db.victims.admit(self.key.hash, self.db.table.len())
     }
 
     /// Must precede every change: a snapshot may still need the entry as it is.

@@ -5,6 +5,7 @@
 //! - `slab`: pages cut into cells of one size each, and the index of their earliest deadlines.
 //! - `record`: the layout of an entry in its cell.
 //! - `db`: the table of entries.
+//! - `victims`: which entries to evict.
 //! - `walk`: saving each entry as it was when a snapshot began.
 //! - `access`: when an entry was last used.
 
@@ -13,6 +14,7 @@ mod db;
 mod pages;
 mod record;
 mod slab;
+mod victims;
 mod walk;
 
 pub use access::Access;

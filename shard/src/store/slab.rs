@@ -166,16 +166,25 @@ impl Slab {
         }
     }
 
-    /// The cells in use on a page; none if it is not open.
-    pub fn cells(&self, id: PageId) -> impl Iterator<Item = NonNull<u8>> + '_ {
+    /// The cells in use on a page, with their places, from place `first` on; none if it is not open.
+    pub fn cells(
+        &self,
+        id: PageId,
+        first: usize,
+    ) -> impl Iterator<Item = (usize, NonNull<u8>)> + '_ {
         self.pages[id as usize].iter().flat_map(move |page| {
             let start = self.memory.address(id);
-            (0..usize::from(page.carved))
+            (first..usize::from(page.carved))
                 // SAFETY: carved cells lie inside the page.
-                .map(move |index| unsafe { start.add(index * page.class.cell_bytes()) })
+                .map(move |place| (place, unsafe { start.add(place * page.class.cell_bytes()) }))
                 // SAFETY: every carved cell has had its first byte written.
-                .filter(|cell| unsafe { cell.read() } != 0)
+                .filter(|(_, cell)| unsafe { cell.read() } != 0)
         })
+    }
+
+    /// Whether a page's entries have deadlines; `None` if it is not open.
+    pub fn is_volatile(&self, id: PageId) -> Option<bool> {
+        Some(self.pages.get(id as usize)?.as_ref()?.class.lifetime == Lifetime::Volatile)
     }
 
     /// Every open page has an id below this.
@@ -207,18 +216,30 @@ impl Slab {
         self.deadlines.iter().copied()
     }
 
-    /// Picks a sparse page of a class that wastes much, and stops allocating from it. The caller
-    /// must move all its cells, which closes it; the class's other pages have room for them.
+    /// If many cells stand free, picks a sparse page of the class that wastes most, and stops
+    /// allocating from it. The caller must move all its cells, which closes it; the class's other
+    /// pages have room for them.
     pub fn start_evacuation(&mut self) -> Option<PageId> {
-        let victim = self.shelves.iter().find_map(|shelf| {
-            let page = |id: PageId| self.pages[id as usize].expect("a listed page is open");
-            let class = page(*shelf.unfilled.first()?).class;
-            let wasted_bytes = shelf.free_cells * class.cell_bytes();
-            let threshold = 2 * PAGE_BYTES + self.used_bytes / 32;
-            let stride = shelf.unfilled.len().div_ceil(COMPACTION_SAMPLE);
-            let sample = shelf.unfilled.iter().step_by(stride).copied();
-            (wasted_bytes > threshold).then(|| sample.min_by_key(|&id| page(id).live))?
-        })?;
+        let page = |id: PageId| self.pages[id as usize].expect("a listed page is open");
+        let waste = |shelf: &Shelf| {
+            let cell_bytes = shelf
+                .unfilled
+                .first()
+                .map_or(0, |&id| page(id).class.cell_bytes());
+            (shelf.free_cells * cell_bytes).saturating_sub(PAGE_BYTES)
+        };
+        if self.shelves.iter().map(waste).sum::<usize>() <= 2 * PAGE_BYTES + self.used_bytes / 32 {
+            return None;
+        }
+        let unfilled = &self
+            .shelves
+            .iter()
+            .max_by_key(|shelf| waste(shelf))?
+            .unfilled;
+        let sample = unfilled
+            .iter()
+            .step_by(unfilled.len().div_ceil(COMPACTION_SAMPLE));
+        let victim = sample.copied().min_by_key(|&id| page(id).live)?;
         self.unlist(victim);
         Some(victim)
     }
