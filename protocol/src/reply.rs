@@ -62,6 +62,12 @@ impl<'a> Reply<'a> {
         self.out.len()
     }
 
+    /// All that the buffer holds.
+    #[inline]
+    pub fn written(&self) -> &[u8] {
+        self.out
+    }
+
     /// Discards what was written since `position`.
     #[inline]
     pub fn rewind(&mut self, position: usize) {

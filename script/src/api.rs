@@ -3,7 +3,7 @@
 use keyloom_protocol::{Reply, Version, format_double};
 
 use crate::context::{Context, Output};
-use crate::convert::{push_reply, push_tagged, tag};
+use crate::convert::{push_reply, push_tagged, tag, without_line_end};
 use crate::stack::{Kind, Results, Stack};
 use crate::{Digest, LogLevel};
 
@@ -165,10 +165,7 @@ fn reply_text<'a>(stack: Stack) -> Option<&'a [u8]> {
 
 extern "C-unwind" fn error_reply(stack: Stack) -> Results {
     if let Some(text) = reply_text(stack) {
-        let mut text = text.strip_prefix(b"-").unwrap_or(text);
-        while let [rest @ .., b'\r' | b'\n'] = text {
-            text = rest;
-        }
+        let text = without_line_end(text.strip_prefix(b"-").unwrap_or(text));
         // The first of several words is the error's code.
         stack.push_bytes(if text.contains(&b' ') { "" } else { "ERR " });
         stack.push_bytes(text);

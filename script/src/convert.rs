@@ -133,9 +133,7 @@ impl Writer<'_, '_> {
     fn table(&mut self, table: Index, depth: usize) {
         let stack = self.stack;
         if let Some(text) = text_field(stack, table, "err") {
-            let is_break = |byte: &u8| matches!(byte, b'\r' | b'\n');
-            let end = text.iter().rposition(|byte| !is_break(byte));
-            self.reply.error(&text[..end.map_or(0, |last| last + 1)]);
+            self.reply.error(without_line_end(text));
         } else if let Some(text) = text_field(stack, table, "ok") {
             self.reply.simple(text);
         } else if has_field(stack, table, "double", Kind::Number) {
@@ -190,8 +188,15 @@ impl Writer<'_, '_> {
     }
 }
 
+pub fn without_line_end(mut text: &[u8]) -> &[u8] {
+    while let [rest @ .., b'\r' | b'\n'] = text {
+        text = rest;
+    }
+    text
+}
+
 /// Leaves the field on the stack if it is of that kind.
-pub fn has_field(stack: Stack, table: Index, name: &str, kind: Kind) -> bool {
+fn has_field(stack: Stack, table: Index, name: &str, kind: Kind) -> bool {
     let found = stack.get_field(table, name) == kind;
     if !found {
         stack.pop(1);

@@ -10,7 +10,7 @@ use keyloom_protocol::{Reply, Version, Words};
 use mlua_sys as ffi;
 
 use crate::context::{Context, allocate};
-use crate::convert::{text_field, write_result};
+use crate::convert::{text_field, without_line_end, write_result};
 use crate::error::lossy;
 use crate::registration::{Loading, push_lower_case};
 use crate::sandbox::{self, Slot, push_slot, set_slot};
@@ -158,7 +158,7 @@ impl Engine {
     }
 
     /// Frees what was compiled for scripts and libraries that have since been dropped.
-    pub fn sweep(&mut self) {
+    fn sweep(&mut self) {
         let stack = self.stack();
         push_slot(stack, Slot::Compiled);
         // Clearing a field that exists allocates nothing, so it needs no protection.
@@ -236,7 +236,7 @@ impl Engine {
         found
     }
 
-    /// Replies with the value that `body` leaves on top.
+    /// Replies with the value that `body` leaves on top, unless that is an error table.
     fn run(
         &mut self,
         host: &mut dyn Host,
@@ -250,13 +250,20 @@ impl Engine {
         self.context().version.set(Version::Resp2);
         self.context().json.take();
         let start = reply.position();
+        let mut returned = Ok(());
         let outcome = self.protect(&mut |stack| {
             body(stack);
-            write_result(stack, reply);
+            if stack.kind(-1) == Kind::Table
+                && let Some(text) = text_field(stack, -1, "err")
+            {
+                returned = Err(Error::Raised(lossy(without_line_end(text))));
+            } else {
+                write_result(stack, reply);
+            }
         });
         self.context().host.set(None);
         self.tidy();
-        outcome.inspect_err(|_| reply.rewind(start))
+        outcome.and(returned).inspect_err(|_| reply.rewind(start))
     }
 
     /// Runs `body` where Lua may raise errors.

@@ -41,11 +41,11 @@ pub enum Error {
     #[error("ERR FUNCTION LOAD timeout")]
     LoadTimeout,
 
-    #[error("ERR Script killed by user with {0} KILL...")]
+    #[error("ERR Script killed by user with {0} KILL.")]
     Killed(&'static str),
     #[error("ERR not enough memory")]
     OutOfMemory,
-    /// What a script raised, error code included.
+    /// What a script raised or returned, error code included.
     #[error("{0}")]
     Raised(String),
 }

@@ -138,7 +138,7 @@ fn memory_is_limited_however_it_is_asked_for() {
 fn no_handler_can_outlive_a_kill() {
     let spin = "local function spin() while true do end end";
     assert_outcomes(
-        "ERR Script killed by user with SCRIPT KILL... script: on @user_script:1.",
+        "ERR Script killed by user with SCRIPT KILL. script: on @user_script:1.",
         &[
             &format!("{spin} spin()"),
             &format!("{spin} while true do pcall(spin) end"),

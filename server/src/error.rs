@@ -79,7 +79,60 @@ pub enum Error {
     #[error("ERR unknown subcommand or wrong number of arguments for '{0}'. Try {1} HELP.")]
     SubcommandSyntax(Quoted, &'static str),
     // Scripts.
+    #[error(transparent)]
+    Script(#[from] keyloom_script::Error),
+    #[error("NOSCRIPT No matching script.")]
+    NoScript,
+    #[error("OOM the scripts or libraries would exceed lua-memory-limit")]
+    ScriptsFull,
+    #[error("ERR Bad number of keys provided")]
+    BadKeyCount,
+    #[error("ERR Can not execute a script with write flag using *_ro command.")]
+    WritingScript,
+    #[error("ERR Write commands are not allowed from read-only scripts.")]
+    ReadOnlyScript,
+    #[error("ERR Unknown command called from script")]
+    ScriptUnknownCommand,
+    #[error("ERR Wrong number of args calling command from script")]
+    ScriptArity,
+    #[error("ERR This Redis command is not allowed from script")]
+    NotInScript,
+    #[error("ERR Script attempted to access a key that it does not hold")]
+    UndeclaredKey,
+    #[error("BUSY Redis is busy running a script. You can only call {0} KILL or SHUTDOWN NOSAVE.")]
+    Busy(&'static str),
+    #[error("NOTBUSY No scripts in execution right now.")]
+    NotBusy,
+    #[error(
+        "UNKILLABLE Sorry the script already executed write commands against the dataset. You can \
+         either wait the script termination or kill the server in a hard way using the SHUTDOWN \
+         NOSAVE command."
+    )]
+    Unkillable,
+    #[error("ERR SCRIPT FLUSH only support SYNC|ASYNC option")]
+    ScriptFlushOption,
+    #[error("ERR Keyloom has no Lua debugger; only SCRIPT DEBUG NO is accepted")]
+    NoDebugger,
 
+    // Functions.
+    #[error("ERR Function not found")]
+    NoFunction,
+    #[error("ERR Library not found")]
+    NoLibrary,
+    #[error("ERR Library '{0}' already exists")]
+    LibraryExists(String),
+    #[error("ERR Function {0} already exists")]
+    FunctionExists(String),
+    #[error("ERR Unknown option given: {0}")]
+    UnknownLoadOption(Quoted),
+    #[error("ERR Unknown argument {0}")]
+    UnknownListArgument(Quoted),
+    #[error("ERR library name argument was not given")]
+    NoLibraryPattern,
+    #[error("ERR FUNCTION FLUSH only supports SYNC|ASYNC option")]
+    FunctionFlushOption,
+    #[error("ERR Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.")]
+    RestorePolicy,
     // Snapshots and MIGRATE.
 
     // Access and limits.

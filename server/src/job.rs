@@ -10,12 +10,24 @@ use keyloom_shard::{Claim, DbKey, Keyspace, Loan, ShardId, UnixMillis, Waiter, W
 
 use crate::command_table::Row;
 use crate::message::Address;
+use crate::scripting::Pinned;
 use crate::session::Session;
 
-#[derive(Clone)]
 pub struct Queued {
     pub row: &'static Row,
     pub request: Request,
+    /// The script or function that it runs, if that was settled when it was planned.
+    pub pinned: Option<Pinned>,
+}
+
+impl Queued {
+    pub fn new(row: &'static Row, request: Request) -> Self {
+        Self {
+            row,
+            request,
+            pinned: None,
+        }
+    }
 }
 
 pub enum Work {

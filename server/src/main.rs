@@ -10,6 +10,7 @@
 //! - `command_table`, `commands`: the one table, and the commands that are not data commands.
 //! - `pubsub`: subscriptions, messages and keyspace events.
 //! - `budget`: the memory limit that all shards share.
+//! - `scripting`: Lua scripts and functions.
 //! - `config`: the one table of settings.
 //! - `shared`, `client`, `session`, `stats`: what cores share, and what they know of a client.
 
@@ -32,6 +33,7 @@ mod listener;
 mod mailbox;
 mod message;
 mod pubsub;
+mod scripting;
 mod session;
 mod shared;
 mod startup;

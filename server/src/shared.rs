@@ -16,6 +16,7 @@ use crate::freer::Freer;
 use crate::gate::Gate;
 use crate::mailbox::Mailbox;
 use crate::message::Message;
+use crate::scripting::Scripting;
 use crate::stats::Stats;
 
 pub struct Shared {
@@ -28,6 +29,7 @@ pub struct Shared {
     pub started_at: UnixMillis,
     pub freer: Freer,
     pub budget: crate::budget::Budget,
+    pub scripting: Scripting,
     pub pubsub: CachePadded<crate::pubsub::PubSub>,
     /// By id.
     pub clients: CachePadded<Mutex<BTreeMap<u64, Arc<Client>>>>,
@@ -69,6 +71,7 @@ impl Shared {
             started_at: clock.now(),
             clock,
             freer: Freer::start()?,
+            scripting: Scripting::default(),
             pubsub: CachePadded::default(),
             clients: CachePadded::default(),
             last_client_id: AtomicU64::new(0),

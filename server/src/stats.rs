@@ -49,6 +49,9 @@ pub struct Traffic {
     pub gate_wait: Duration,
     /// Commands and jobs that found a key locked.
     pub lock_waits: u64,
+    pub evicted_scripts: u64,
+    /// Calls of scripts that might have used undeclared keys.
+    pub scripts_on_all_shards: u64,
 }
 
 impl std::ops::AddAssign for Traffic {
@@ -61,6 +64,8 @@ impl std::ops::AddAssign for Traffic {
         self.gate_passes += other.gate_passes;
         self.gate_wait += other.gate_wait;
         self.lock_waits += other.lock_waits;
+        self.evicted_scripts += other.evicted_scripts;
+        self.scripts_on_all_shards += other.scripts_on_all_shards;
     }
 }
 
@@ -101,7 +106,7 @@ pub struct Recorder {
     /// How many samples have their time.
     timed: usize,
     untimed_runs: u32,
-    errors: Vec<(Option<&'static Row>, Failure, String)>,
+    errors: Vec<(Option<&'static Row>, Failure, Option<String>)>,
 }
 
 impl Recorder {
@@ -154,7 +159,15 @@ impl Recorder {
     }
 
     pub fn error(&mut self, row: Option<&'static Row>, failure: Failure, code: String) {
-        self.errors.push((row, failure, code));
+        self.errors.push((row, failure, Some(code)));
+    }
+
+    /// The last error is about to be recorded again, by the script that passes it on. It still
+    /// counts against its own command.
+    pub fn uncount_last_error(&mut self) {
+        if let Some((_, _, code)) = self.errors.last_mut() {
+            *code = None;
+        }
     }
 
     pub fn publish(&mut self, stats: &mut Stats) {
@@ -174,7 +187,9 @@ impl Recorder {
                 Some(command) => command.failed += 1,
                 None => {}
             }
-            if stats.errors.len() < MAX_ERROR_CODES || stats.errors.contains_key(&code) {
+            if let Some(code) = code
+                && (stats.errors.len() < MAX_ERROR_CODES || stats.errors.contains_key(&code))
+            {
                 *stats.errors.entry(code).or_default() += 1;
             }
         }

@@ -7,4 +7,5 @@ mod protocol;
 mod pubsub;
 mod races;
 mod random;
+mod scripting;
 mod transactions;

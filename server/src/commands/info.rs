@@ -114,6 +114,9 @@ fn clients(report: &mut Report) {
 }
 
 fn memory(report: &mut Report) {
+    for (name, value) in report.call.shared.scripting.memory_fields() {
+        report.field(name, value);
+    }
     report.total("used_memory", |stats| {
         stats.census.iter().map(|db| db.used_bytes as u64).sum()
     });
@@ -134,6 +137,14 @@ fn stats(report: &mut Report) {
     report.total("total_net_output_bytes", |stats| stats.traffic.bytes_out);
     report.total("expired_keys", |stats| stats.keyspace.expired);
     report.total("evicted_keys", |stats| stats.keyspace.evicted);
+    report.total("evicted_scripts", |stats| stats.traffic.evicted_scripts);
+    report.total("scripts_on_all_shards", |stats| {
+        stats.traffic.scripts_on_all_shards
+    });
+    report.field(
+        "long_running_scripts",
+        report.call.shared.scripting.running.count(),
+    );
     report.total("keyspace_hits", |stats| stats.keyspace.hits);
     report.total("keyspace_misses", |stats| stats.keyspace.misses);
 }

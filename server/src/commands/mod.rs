@@ -14,7 +14,7 @@ use keyloom_shard::{Command, Flags, Group, Keys};
 use crate::command_table::{Body, Control};
 
 /// What nearly every family needs.
-mod prelude {
+pub mod prelude {
     pub use keyloom_protocol::Reply;
     pub use keyloom_shard::{Args, Flags, Keys};
 
@@ -44,6 +44,7 @@ pub fn server_commands() -> impl Iterator<Item = (Group, Command<Body>)> {
         (Group::Connection, client::commands()),
         (Group::Connection, command::commands()),
         (Group::PubSub, pubsub::commands()),
+        (Group::Scripting, crate::scripting::commands()),
         (Group::Server, config::commands()),
         (Group::Server, info::commands()),
         (Group::Server, debug::commands()),

@@ -29,6 +29,8 @@ pub struct Settings {
     /// Zero is no limit.
     pub maxmemory: usize,
     pub client_query_buffer_limit: usize,
+    pub busy_reply_threshold_ms: u64,
+    pub lua_memory_limit: usize,
     pub output_limits: output_limits::OutputLimits,
     pub key_events: key_events::KeyEvents,
     /// Those that data commands obey.
@@ -58,6 +60,8 @@ impl Default for Settings {
             enable_debug_command: DebugAccess::No,
             maxmemory: safe_maxmemory().map_or(0, |(share, _)| share),
             client_query_buffer_limit: 1 << 30,
+            busy_reply_threshold_ms: 5000,
+            lua_memory_limit: 1 << 30,
             output_limits: Default::default(),
             key_events: Default::default(),
             data: keyloom_shard::Settings::default(),

@@ -38,6 +38,11 @@ fn rows() -> Vec<Setting> {
             s.data.notify = s.key_events.reported();
             Ok(())
         }).about("The keyspace events to publish, in Redis's letters."),
+        // Scripts.
+        integer("busy-reply-threshold", ANY_SIZE, |s| &mut s.busy_reply_threshold_ms)
+            .alias("lua-time-limit").about("Milliseconds after which a running script makes other commands fail with BUSY; 0 is never."),
+        bytes("lua-memory-limit", 1 << 20..=i64::MAX, |s| &mut s.lua_memory_limit)
+            .about("The most memory for one Lua interpreter, for the cached scripts' source, and for the libraries'."),
         // Encodings.
         integer("hash-max-listpack-entries", ANY_SIZE, |s| &mut s.data.encodings.hash_max_entries)
             .alias("hash-max-ziplist-entries").about("The most fields in a packed hash."),

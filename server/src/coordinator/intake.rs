@@ -14,6 +14,7 @@ use crate::engine::Runner;
 use crate::error::{Error, Result};
 use crate::job::{Job, Queued, Work};
 use crate::message::{Address, Post};
+use crate::scripting::{self, Pinned};
 use crate::stats::Failure;
 
 /// A round ends once it has this many bytes of requests, or of replies that were known at once.
@@ -113,7 +114,7 @@ impl<'a> Intake<'a> {
                     break;
                 }
                 Verdict::NextRound => break,
-                Verdict::Job(row, reach) => {
+                Verdict::Job(row, mut reach) => {
                     let request = if len < MOVED_BYTES {
                         let request = parser.words(input.unused()).to_request();
                         input.consume(len);
@@ -121,11 +122,9 @@ impl<'a> Intake<'a> {
                     } else {
                         parser.take_request(input.take_front(len))
                     };
-                    self.add_job(
-                        Work::Command(Queued { row, request }),
-                        reach,
-                        row.is(Flags::PAUSES),
-                    );
+                    let mut queued = Queued::new(row, request);
+                    self.pin_script(&mut queued, &mut reach);
+                    self.add_job(Work::Command(queued), reach, row.is(Flags::PAUSES));
                     if row.is(Flags::BLOCKING) {
                         break;
                     }
@@ -180,6 +179,9 @@ impl<'a> Intake<'a> {
         }
         if self.conn.session.only_listens() && !row.is(Flags::SUBSCRIBED) {
             return Err(Error::WhileSubscribed(row.spec.name));
+        }
+        if !row.is(Flags::BUSY) {
+            self.post.shared.scripting.running.refuse_if_busy()?;
         }
         if self.conn.transaction.is_some() && row.is(Flags::NO_MULTI) {
             return Err(Error::NotInTransaction(row.spec.name));
@@ -261,6 +263,22 @@ impl<'a> Intake<'a> {
             touches: session.touches,
             counts: true,
         }
+    }
+
+    /// If the command runs a script or function, settles which, and widens `reach` to suit it.
+    pub fn pin_script(&mut self, queued: &mut Queued, reach: &mut Reach) {
+        let (words, interpreter) = (queued.request.words(), &mut self.runner.interpreter);
+        queued.pinned = scripting::pin(
+            queued.row,
+            words,
+            &self.post.shared,
+            self.settings,
+            interpreter,
+        );
+        reach.everything |= queued
+            .pinned
+            .as_ref()
+            .is_some_and(Pinned::needs_every_shard);
     }
 
     pub fn add_job(&mut self, work: Work, reach: Reach, pauses: bool) {

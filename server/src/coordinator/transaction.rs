@@ -12,6 +12,7 @@ use super::plan::Reach;
 use crate::command_table::{Body, Control, Row};
 use crate::error::{Error, Result};
 use crate::job::{Queued, Work};
+use crate::scripting::changes_programs;
 use crate::stats::Failure;
 
 /// The commands between MULTI and EXEC.
@@ -28,7 +29,7 @@ impl Transaction {
         if !self.doomed {
             let request = words.to_request();
             self.bytes += request.heap_bytes() + size_of::<Queued>();
-            self.commands.push(Queued { row, request });
+            self.commands.push(Queued::new(row, request));
         }
     }
 
@@ -132,13 +133,7 @@ impl Intake<'_> {
                 watched.bytes += key.bytes.len() + size_of::<DbKey>();
             }
         }
-        let work = Work::Watch(
-            Queued {
-                row,
-                request: words.to_request(),
-            },
-            watched.watch.clone(),
-        );
+        let work = Work::Watch(Queued::new(row, words.to_request()), watched.watch.clone());
         self.add_job(
             work,
             Reach {
@@ -152,7 +147,9 @@ impl Intake<'_> {
 
     fn exec(&mut self) -> Result<Verdict> {
         let Transaction {
-            commands, doomed, ..
+            mut commands,
+            doomed,
+            ..
         } = self
             .conn
             .transaction
@@ -167,13 +164,17 @@ impl Intake<'_> {
         }
         let mut reach = Reach::default();
         let mut db = self.conn.session.db;
-        for Queued { row, request } in &commands {
+        if commands.iter().any(|queued| changes_programs(queued.row)) {
+            reach.everything = true;
+        } else {
+            commands
+                .iter_mut()
+                .for_each(|queued| self.pin_script(queued, &mut reach));
+        }
+        for Queued { row, request, .. } in &commands {
             self.plan.extend_reach(&mut reach, row, request.words(), db);
-            match row.spec.name {
-                "select" => db = self.selected(request.words()).unwrap_or(db),
-                // What these load decides which keys a later script in the block needs.
-                "script|load" | "function|load" | "function|restore" => reach.everything = true,
-                _ => {}
+            if row.spec.name == "select" {
+                db = self.selected(request.words()).unwrap_or(db);
             }
         }
         let watch = self
@@ -202,7 +203,7 @@ impl Intake<'_> {
     fn exec_in_one_hop(&mut self, commands: &[Queued]) -> bool {
         let (db, shared) = (self.conn.session.db, &self.post.shared);
         // A command on whole shards could change its mind between the two passes.
-        let hops = |Queued { row, request }: &Queued| {
+        let hops = |Queued { row, request, .. }: &Queued| {
             !row.is(Flags::WHOLE) && self.plan.hop(row, request.words(), db, shared).is_some()
         };
         if !commands.iter().all(hops) {
@@ -214,7 +215,7 @@ impl Intake<'_> {
         };
         let (mut header, shared) = (self.header(first.row), &self.post.shared);
         self.plan.as_transaction(|plan| {
-            for Queued { row, request } in commands {
+            for Queued { row, request, .. } in commands {
                 header.row = row;
                 let hop = plan
                     .hop(row, request.words(), db, shared)

@@ -11,6 +11,7 @@ use super::task::Pauser;
 use crate::command_table::{Body, Row};
 use crate::config::Settings;
 use crate::error::{Error, Result};
+use crate::scripting::{Interpreter, Pinned};
 use crate::session::Session;
 use crate::shared::Shared;
 use crate::stats::{Failure, Recorder};
@@ -25,6 +26,8 @@ pub struct Call<'a> {
     pub recorder: &'a mut Recorder,
     /// Whether the command is part of a MULTI block.
     pub in_transaction: bool,
+    pub interpreter: &'a mut Interpreter,
+    pub pinned: Option<Pinned>,
     pub(super) pauser: Option<&'a Pauser>,
 }
 

@@ -15,6 +15,7 @@ use crate::command_table::{Body, Row};
 use crate::config::SettingsCache;
 use crate::job::{Answer, Holding, Job, Queued, Work};
 use crate::message::{Address, Post, ToCoordinator};
+use crate::scripting::Interpreter;
 use crate::session::Session;
 use crate::shared::Shared;
 use crate::stats::{Failure, Recorder, Stats};
@@ -27,6 +28,7 @@ pub struct Runner {
     pub effects: Effects,
     pub recorder: Recorder,
     pub(super) settings: SettingsCache,
+    pub interpreter: Interpreter,
     /// Holds lent keys while a job runs on them, and is empty otherwise.
     spare: Vec<Keyspace>,
 }
@@ -38,6 +40,7 @@ impl Runner {
         Self {
             effects: Effects::new(seed),
             recorder: Recorder::default(),
+            interpreter: Interpreter::default(),
             settings,
             spare,
         }
@@ -141,6 +144,8 @@ impl Runner {
             view,
             recorder,
             in_transaction: false,
+            interpreter: &mut self.interpreter,
+            pinned: None,
             pauser: None,
         }
         .run_nested(row, words, &mut reply);
@@ -217,11 +222,14 @@ impl Runner {
                 view,
                 recorder,
                 in_transaction,
+                interpreter: &mut self.interpreter,
+                pinned: None,
                 pauser,
             });
         };
         match &mut job.work {
             Work::Command(queued) => with_call(&mut |call| {
+                call.pinned = queued.pinned.take();
                 call.run_nested(queued.row, queued.request.words(), &mut reply);
                 waiter = block(call, queued, job.reply_to).inspect(|_| reply.rewind(0));
             }),
@@ -250,8 +258,11 @@ impl Runner {
                 if reply.position() == 0 {
                     reply.array(commands.len());
                 }
-                for Queued { row, request } in commands {
-                    with_call(&mut |call| call.run_nested(row, request.words(), &mut reply));
+                for queued in commands {
+                    with_call(&mut |call| {
+                        call.pinned = queued.pinned.take();
+                        call.run_nested(queued.row, queued.request.words(), &mut reply);
+                    });
                 }
             }
         }

@@ -13,7 +13,7 @@ pub const HEADER_BYTES: usize = 9;
 /// Redis: a module's notes on a key. Valkey: a cluster slot that is being imported.
 const DIALECT: u8 = 243;
 const SLOT_SIZES: u8 = 244;
-const LIBRARY: u8 = 245;
+pub(super) const LIBRARY: u8 = 245;
 const OLD_LIBRARY: u8 = 246;
 const MODULE_STATE: u8 = 247;
 const IDLE: u8 = 248;

@@ -25,7 +25,7 @@ pub(crate) use file::{write_key, write_select};
 pub use input::Input;
 pub use output::Output;
 pub(crate) use payload::undump;
-pub use payload::{dump, seal, unseal};
+pub use payload::{dump, dump_libraries, seal, undump_libraries, unseal};
 
 /// Why some bytes could not be read.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

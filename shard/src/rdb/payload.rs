@@ -1,6 +1,9 @@
 //! What DUMP gives and RESTORE takes: `tag | value | version (2) | checksum (8)`.
 
-use super::{Checksum, Fault, Input, Version, decode, encode};
+use std::borrow::Cow;
+
+use super::file::LIBRARY;
+use super::{Checksum, Fault, Input, Output, Version, decode, encode};
 use crate::store::{Payload, ValueRef};
 use crate::{Encodings, Error, Result};
 
@@ -36,4 +39,25 @@ pub fn undump<'a>(key: &[u8], payload: &'a [u8], encodings: &Encodings) -> Resul
         Err(Fault::Unsupported(what)) => Err(Error::UnsupportedPayload(key.into(), what)),
         _ => Err(Error::BadPayload),
     }
+}
+
+/// What FUNCTION DUMP gives: the libraries' sources, as a snapshot has them.
+pub fn dump_libraries(sources: &[Box<[u8]>]) -> Vec<u8> {
+    let mut payload = Vec::new();
+    for source in sources {
+        payload.push(LIBRARY);
+        payload.string(source);
+    }
+    seal(&mut payload, Version::REDIS_7);
+    payload
+}
+
+pub fn undump_libraries(payload: &[u8]) -> Result<Vec<Cow<'_, [u8]>>> {
+    let (body, _) = unseal(payload).ok_or(Error::PayloadChecksum)?;
+    let (mut input, mut sources) = (Input::new(body), Vec::new());
+    while let Ok(tag) = input.byte() {
+        let source = input.string().ok().filter(|_| tag == LIBRARY);
+        sources.push(source.ok_or(Error::BadPayload)?);
+    }
+    Ok(sources)
 }

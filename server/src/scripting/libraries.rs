@@ -1,0 +1,167 @@
+//! Function libraries by name, and their functions by theirs.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use keyloom_script::{Function, Library, Reach};
+
+use super::program::stays_in_keys;
+use super::{Interpreter, Scripting};
+use crate::config::Settings;
+use crate::error::{Error, Result};
+use crate::shared::Shared;
+
+pub struct Loaded {
+    pub library: Library,
+    pub reach: Reach,
+}
+
+#[derive(Clone)]
+pub struct Callable {
+    pub owner: Arc<Loaded>,
+    index: usize,
+}
+
+impl Callable {
+    pub fn function(&self) -> &Function {
+        &self.owner.library.functions[self.index]
+    }
+}
+
+/// What becomes of the libraries that are there already.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Restore {
+    /// A name that is taken is an error.
+    Append,
+    Replace,
+    Flush,
+}
+
+#[derive(Default, Clone)]
+pub struct Libraries {
+    by_name: BTreeMap<String, Arc<Loaded>>,
+    /// By name in lower case.
+    functions: HashMap<Vec<u8>, Callable>,
+}
+
+impl Libraries {
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Library> + Clone {
+        self.by_name.values().map(|loaded| &loaded.library)
+    }
+
+    pub fn function_count(&self) -> usize {
+        self.functions.len()
+    }
+
+    pub fn source_bytes(&self) -> usize {
+        self.iter().map(|library| library.source.len()).sum()
+    }
+
+    pub fn function(&self, name: &[u8]) -> Option<Callable> {
+        let exact = self.functions.get(name);
+        exact
+            .or_else(|| self.functions.get(&name.to_ascii_lowercase()))
+            .cloned()
+    }
+
+    pub fn remove(&mut self, name: &str) -> Option<Arc<Loaded>> {
+        let removed = self.by_name.remove(name)?;
+        for function in &removed.library.functions {
+            self.functions
+                .remove(function.name.to_ascii_lowercase().as_bytes());
+        }
+        Some(removed)
+    }
+
+    fn refuse_taken(&self, name: &str) -> Result {
+        match self.by_name.contains_key(name) {
+            true => Err(Error::LibraryExists(name.into())),
+            false => Ok(()),
+        }
+    }
+
+    fn add(&mut self, owner: Arc<Loaded>) -> Result {
+        self.refuse_taken(&owner.library.name)?;
+        for (index, function) in owner.library.functions.iter().enumerate() {
+            let callable = Callable {
+                owner: owner.clone(),
+                index,
+            };
+            if self
+                .functions
+                .insert(function.name.to_ascii_lowercase().into(), callable)
+                .is_some()
+            {
+                return Err(Error::FunctionExists(function.name.clone()));
+            }
+        }
+        self.by_name.insert(owner.library.name.clone(), owner);
+        Ok(())
+    }
+}
+
+impl Scripting {
+    /// The source of every library, for a snapshot or FUNCTION DUMP.
+    pub fn library_sources(&self) -> Vec<Box<[u8]>> {
+        self.read()
+            .libraries
+            .iter()
+            .map(|library| library.source.clone())
+            .collect()
+    }
+
+    /// Loads all of the libraries or none, as for a snapshot or FUNCTION RESTORE.
+    pub fn restore_libraries(
+        shared: &Shared,
+        sources: &[impl AsRef<[u8]>],
+        policy: Restore,
+    ) -> Result {
+        load(
+            shared,
+            &shared.settings.current(),
+            &mut Interpreter::default(),
+            sources,
+            policy,
+        )
+    }
+}
+
+pub fn load(
+    shared: &Shared,
+    settings: &Settings,
+    interpreter: &mut Interpreter,
+    sources: &[impl AsRef<[u8]>],
+    policy: Restore,
+) -> Result {
+    let scripting = &shared.scripting;
+    let mut arrivals = Vec::new();
+    for source in sources.iter().map(AsRef::as_ref) {
+        if policy == Restore::Append {
+            scripting
+                .read()
+                .libraries
+                .refuse_taken(&Library::name_in(source)?)?;
+        }
+        let library =
+            interpreter.with(scripting, settings, |engine| engine.load_library(source))?;
+        let reach = library.reach(&|arguments| stays_in_keys(&shared.commands, arguments));
+        arrivals.push(Arc::new(Loaded { library, reach }));
+    }
+    let mut registry = scripting.write();
+    let mut libraries = match policy {
+        Restore::Flush => Libraries::default(),
+        _ => registry.libraries.clone(),
+    };
+    for arrival in arrivals.iter().filter(|_| policy == Restore::Replace) {
+        libraries.remove(&arrival.library.name);
+    }
+    arrivals
+        .into_iter()
+        .try_for_each(|arrival| libraries.add(arrival))?;
+    if libraries.source_bytes() > settings.lua_memory_limit {
+        return Err(Error::ScriptsFull);
+    }
+    registry.libraries = libraries;
+    Ok(())
+}

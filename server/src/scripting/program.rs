@@ -1,0 +1,232 @@
+//! Finds the script or function that a call names, and tells which keys it needs.
+
+use std::sync::Arc;
+
+use keyloom_protocol::{Words, parse_integer};
+use keyloom_script::{Argument, Digest, Inputs, Reach, Script, ScriptFlags};
+use keyloom_shard::{Flags, Group, Keys};
+
+use super::Interpreter;
+use super::cache::{Cached, Tenure};
+use super::libraries::Callable;
+use crate::command_table::{CommandTable, Row};
+use crate::config::Settings;
+use crate::error::{Error, Result};
+use crate::shared::Shared;
+
+pub enum Program {
+    Script(Arc<Cached>),
+    Function(Callable),
+}
+
+impl Program {
+    pub fn reach(&self) -> Reach {
+        match self {
+            Program::Script(cached) => cached.reach,
+            Program::Function(callable) => callable.owner.reach,
+        }
+    }
+
+    /// `None` for a script without a shebang.
+    pub fn flags(&self) -> Option<ScriptFlags> {
+        match self {
+            Program::Script(cached) => cached.script.flags,
+            Program::Function(callable) => Some(callable.function().flags),
+        }
+    }
+}
+
+/// What a call was found to name when it was planned.
+pub struct Pinned(pub(super) Result<Program>);
+
+impl Pinned {
+    pub fn needs_every_shard(&self) -> bool {
+        self.0
+            .as_ref()
+            .is_ok_and(|program| program.reach() == Reach::Anything)
+    }
+}
+
+/// Whether the command can change what a later call in the same transaction names. Such a
+/// transaction pins nothing, and takes every shard.
+pub fn changes_programs(row: &Row) -> bool {
+    matches!(
+        row.spec.name,
+        "script|load"
+            | "script|flush"
+            | "function|load"
+            | "function|restore"
+            | "function|delete"
+            | "function|flush"
+    )
+}
+
+/// `None` unless the command runs a program.
+pub fn pin(
+    row: &Row,
+    words: Words,
+    shared: &Shared,
+    settings: &Settings,
+    interpreter: &mut Interpreter,
+) -> Option<Pinned> {
+    let runs_program = row.group == Group::Scripting && row.is(Flags::PAUSES);
+    runs_program.then(|| Pinned(find(row.spec.name, words, shared, settings, interpreter)))
+}
+
+pub fn find(
+    command: &str,
+    words: Words,
+    shared: &Shared,
+    settings: &Settings,
+    interpreter: &mut Interpreter,
+) -> Result<Program> {
+    let (scripting, subject) = (&shared.scripting, words.at(1));
+    match command {
+        "eval" | "eval_ro" => {
+            inputs(words, keyloom_shard::Error::NotInteger.into())?;
+            let known = scripting.read().scripts.get(&Digest::of(subject));
+            known
+                .map_or_else(
+                    || add_script(subject, Tenure::Evictable, shared, settings, interpreter),
+                    Ok,
+                )
+                .map(Program::Script)
+        }
+        "evalsha" | "evalsha_ro" => {
+            let known =
+                Digest::parse(subject).and_then(|digest| scripting.read().scripts.get(&digest));
+            known.map(Program::Script).ok_or(Error::NoScript)
+        }
+        _ => scripting
+            .read()
+            .libraries
+            .function(subject)
+            .map(Program::Function)
+            .ok_or(Error::NoFunction),
+    }
+}
+
+pub fn add_script(
+    source: &[u8],
+    tenure: Tenure,
+    shared: &Shared,
+    settings: &Settings,
+    interpreter: &mut Interpreter,
+) -> Result<Arc<Cached>> {
+    let script = Script::new(source)?;
+    interpreter.with(&shared.scripting, settings, |engine| {
+        engine.compile(&script)
+    })?;
+    let reach = script.reach(&|arguments| stays_in_keys(&shared.commands, arguments));
+    let (cached, evicted) = shared.scripting.write().scripts.insert(
+        script,
+        reach,
+        tenure,
+        settings.lua_memory_limit,
+    )?;
+    // Any core's statistics will do, since INFO adds them up.
+    shared.cores[0].stats.lock().traffic.evicted_scripts += evicted;
+    Ok(cached)
+}
+
+/// Splits what follows the key count.
+pub fn inputs(words: Words, bad_count: Error) -> Result<Inputs> {
+    let count = parse_integer(words.at(2)).ok_or(bad_count)?;
+    let count =
+        usize::try_from(count).map_err(|_| keyloom_shard::Error::Negative("Number of keys"))?;
+    let split = words.split_at(3).and_then(|(_, rest)| rest.split_at(count));
+    let (keys, arguments) = split.ok_or(keyloom_shard::Error::TooFewKeys)?;
+    Ok(Inputs { keys, arguments })
+}
+
+/// The commands without keys that leave the keyspace, and the choice of database, alone.
+pub fn needs_no_keys(row: &Row) -> bool {
+    matches!(
+        row.spec.name,
+        "ping" | "echo" | "time" | "publish" | "spublish"
+    )
+}
+
+/// Whether a `redis.call` with these arguments is sure to touch only the script's declared keys.
+pub fn stays_in_keys(commands: &CommandTable, arguments: &[Argument]) -> bool {
+    let literal = |index| match arguments.get(index) {
+        Some(&Argument::Literal(text)) => Some(text),
+        _ => None,
+    };
+    let row = literal(0)
+        .and_then(|name| commands.named(name))
+        .and_then(|row| match row.subcommands.is_empty() {
+            true => Some(row),
+            false => commands.by_full_name(&[literal(0)?, literal(1)?].join(&b'|')),
+        });
+    let Some(row) = row.filter(|row| !row.is(Flags::WHOLE)) else {
+        return false;
+    };
+    // A last argument that spreads fills every later place; without one they stay empty.
+    let is_key = |index: usize| match arguments.get(index) {
+        Some(argument) => matches!(argument, Argument::Key | Argument::Keys),
+        None => arguments.last() != Some(&Argument::Unknowns),
+    };
+    let spreads = matches!(arguments.last(), Some(Argument::Keys | Argument::Unknowns));
+    let counted = |at: usize| {
+        let count = literal(at).and_then(parse_integer);
+        count.is_some_and(|count| {
+            (at + 1..=at + count.clamp(0, 256) as usize).all(is_key) && count < 256
+        })
+    };
+    match row.spec.keys {
+        _ if needs_no_keys(row) => true,
+        Keys::Range { first, last, step } => {
+            let last = match usize::try_from(last) {
+                Ok(last) => last,
+                Err(_) if spreads => arguments.len() + usize::from(step),
+                Err(_) => arguments.len().saturating_add_signed(last.into()),
+            };
+            (first.into()..=last).step_by(step.into()).all(is_key)
+        }
+        Keys::Counted(at) => counted(at.into()),
+        Keys::DestinationAndCounted => is_key(1) && counted(2),
+        Keys::None | Keys::Custom(_) => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_call_stays_in_its_keys_only_if_every_place_for_a_key_has_one() {
+        let commands = CommandTable::new();
+        let stays = |call: &str| {
+            let script = Script::new(format!("redis.call({call})").as_bytes()).unwrap();
+            script.reach(&|arguments| stays_in_keys(&commands, arguments)) == Reach::DeclaredKeys
+        };
+        for call in [
+            "'SET', KEYS[1], unpack(ARGV)",
+            "'mset', KEYS[1], ARGV[1], KEYS[2], 'x'",
+            "'del', unpack(KEYS)",
+            "'blpop', KEYS[1], 0",
+            "'zunionstore', KEYS[1], 2, KEYS[2], KEYS[3], 'weights', 1, 2",
+            "'object', 'encoding', KEYS[1]",
+            "'time'",
+        ] {
+            assert!(stays(call), "{call}");
+        }
+        for call in [
+            "'get', unpack(ARGV)",
+            "'mset', KEYS[1], unpack(ARGV)",
+            "'mset', KEYS[1], 1, ARGV[1], 2",
+            "'rename', KEYS[1], 'x'",
+            "'blpop', KEYS[1], 'x', unpack(KEYS)",
+            "'zunionstore', KEYS[1], ARGV[1], KEYS[2], 'x'",
+            "'zunionstore', KEYS[1], 2, KEYS[2], 'x'",
+            "'object', ARGV[1], KEYS[1]",
+            "'sort', KEYS[1]",
+            "'move', KEYS[1], 1",
+            "'select', 1",
+            "'dbsize'",
+        ] {
+            assert!(!stays(call), "{call}");
+        }
+    }
+}

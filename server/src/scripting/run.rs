@@ -1,0 +1,291 @@
+//! EVAL, EVALSHA and FCALL, and the server as a running script sees it.
+
+use std::time::{Duration, Instant};
+
+use hashbrown::HashSet;
+use keyloom_protocol::Words;
+use keyloom_script::{Host, LogLevel, Reach, ScriptFlags, Verdict};
+use keyloom_shard::Footprint;
+
+use super::program::{Program, find, inputs, needs_no_keys};
+use super::running::{Kind, Presence, Run, Running, State};
+use crate::command_table::{Body, Row};
+use crate::commands::prelude::*;
+use crate::stats::Failure;
+
+/// How long a script may keep its core before everything else gets a turn.
+const TIME_SLICE: Duration = Duration::from_millis(1);
+/// With more declared keys than this, a set finds one faster than a search does.
+const FEW_KEYS: usize = 16;
+
+pub fn commands() -> Vec<Command> {
+    let call = |name| {
+        let flags = Flags::NO_SCRIPT | Flags::PAUSES;
+        Command::with_handler(name, -3, flags, Keys::Counted(2), Body::Server(run))
+    };
+    vec![
+        call("eval").about("Runs a Lua script."),
+        call("eval_ro").about("Runs a Lua script that may not write."),
+        call("evalsha").about("Runs a cached script, given its SHA-1."),
+        call("evalsha_ro").about("Runs a cached script that may not write."),
+        call("fcall").about("Runs a function of a loaded library."),
+        call("fcall_ro").about("Runs a function that may not write."),
+    ]
+}
+
+fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
+    let (shared, settings, words) = (call.shared, call.settings, args.words());
+    let program = match call.pinned.take() {
+        Some(pinned) => pinned.0?,
+        None => find(args.name(), words, shared, settings, call.interpreter)?,
+    };
+    let (kind, bad_count) = match program {
+        Program::Script(_) => (Kind::Script, keyloom_shard::Error::NotInteger.into()),
+        Program::Function(_) => (Kind::Function, Error::BadKeyCount),
+    };
+    let inputs = inputs(words, bad_count)?;
+    let declares_writes = program
+        .flags()
+        .map(|flags| !flags.contains(ScriptFlags::NO_WRITES));
+    let is_read_only_call = args.name().ends_with("_ro");
+    if is_read_only_call && declares_writes == Some(true) {
+        return Err(Error::WritingScript);
+    }
+    if program.reach() == Reach::Anything {
+        shared
+            .core(call.session.client.address.core)
+            .stats
+            .lock()
+            .traffic
+            .scripts_on_all_shards += 1;
+    }
+
+    let session = (call.session.db, call.session.version);
+    let mut interpreter = std::mem::take(call.interpreter);
+    call.view.in_script = true;
+    let mut host = Bridge {
+        call,
+        running: &shared.scripting.running,
+        kind,
+        request: words,
+        held: (program.reach() == Reach::DeclaredKeys).then(|| Held::new(inputs.keys)),
+        may_write: !is_read_only_call && declares_writes != Some(false),
+        has_written: false,
+        slice_start: None,
+        presence: None,
+        time_reply: Vec::new(),
+        last_error: Vec::new(),
+    };
+    let outcome = interpreter.with(&shared.scripting, settings, |engine| match &program {
+        Program::Script(cached) => engine.run_script(&cached.script, inputs, &mut host, reply),
+        Program::Function(callable) => engine.run_function(
+            &callable.owner.library,
+            callable.function(),
+            inputs,
+            &mut host,
+            reply,
+        ),
+    });
+    let outcome = host.finish(outcome.map_err(Error::from));
+    call.view.in_script = false;
+    *call.interpreter = interpreter;
+    (call.session.db, call.session.version) = session;
+    outcome
+}
+
+/// The keys of a script that holds only those that it declared.
+struct Held<'a> {
+    keys: Words<'a>,
+    /// The same, if they are many.
+    set: Option<HashSet<&'a [u8]>>,
+    footprint: Footprint,
+}
+
+impl<'a> Held<'a> {
+    fn new(keys: Words<'a>) -> Self {
+        let set = (keys.len() > FEW_KEYS).then(|| keys.iter().collect());
+        Self {
+            keys,
+            set,
+            footprint: Footprint::default(),
+        }
+    }
+
+    /// The reading of the source has shown this already. Checking again means that a flaw in that
+    /// reading gives an error, rather than a write that is lost.
+    fn covers(&mut self, row: &Row, words: Words) -> bool {
+        let holds = |word| match &self.set {
+            Some(set) => set.contains(words.at(word)),
+            None => self.keys.iter().any(|key| key == words.at(word)),
+        };
+        if let Some(word) = row.plain_key {
+            return holds(word);
+        }
+        if matches!(row.spec.keys, Keys::None) || row.is(Flags::WHOLE) {
+            return needs_no_keys(row);
+        }
+        row.spec.keys.locate(words, &mut self.footprint);
+        let mut keys = self.footprint.keys().iter();
+        !self.footprint.is_everything() && keys.all(|key| key.db.is_none() && holds(key.word))
+    }
+}
+
+struct Bridge<'a, 'call> {
+    call: &'a mut Call<'call>,
+    running: &'a Running,
+    kind: Kind,
+    request: Words<'a>,
+    /// `None` if the job has every shard.
+    held: Option<Held<'a>>,
+    may_write: bool,
+    has_written: bool,
+    /// Set by the first tick, so that a short script never reads the clock.
+    slice_start: Option<Instant>,
+    presence: Option<Presence<'a>>,
+    /// Time stands still for a script, so TIME repeats its first reply.
+    time_reply: Vec<u8>,
+    /// The last error reply that a command gave the script.
+    last_error: Vec<u8>,
+}
+
+impl Bridge<'_, '_> {
+    /// Every reason to refuse a script's command before it starts.
+    fn admit(&mut self, row: &'static Row, words: Words) -> Result {
+        if !row.spec.accepts(words.len()) {
+            return Err(Error::ScriptArity);
+        }
+        if row.is(Flags::NO_SCRIPT) {
+            return Err(Error::NotInScript);
+        }
+        if self
+            .held
+            .as_mut()
+            .is_some_and(|held| !held.covers(row, words))
+        {
+            return Err(Error::UndeclaredKey);
+        }
+        // A message that has been published cannot be taken back either.
+        if row.is(Flags::WRITE) || matches!(row.spec.name, "publish" | "spublish") {
+            if !self.may_write {
+                return Err(Error::ReadOnlyScript);
+            }
+            if self.settle(State::Written) == Some(State::Killed) {
+                return Err(self.killed());
+            }
+            self.has_written = true;
+        }
+        Ok(())
+    }
+
+    fn settle(&self, next: State) -> Option<State> {
+        self.presence
+            .as_ref()
+            .map(|presence| presence.run.settle(next))
+    }
+
+    fn killed(&self) -> Error {
+        keyloom_script::Error::Killed(self.kind.command()).into()
+    }
+
+    fn refuse(&mut self, row: Option<&'static Row>, error: Error, reply: &mut Reply) {
+        let code = error.write(reply);
+        self.call.recorder.error(row, Failure::Rejected, code);
+    }
+
+    fn run_command(&mut self, words: Words, reply: &mut Reply) {
+        let row = match self.call.shared.commands.resolve(words) {
+            Ok(row) => row,
+            Err(Error::UnknownCommand(..)) => {
+                return self.refuse(None, Error::ScriptUnknownCommand, reply);
+            }
+            Err(error) => return self.refuse(None, error, reply),
+        };
+        if let Err(error) = self.admit(row, words) {
+            return self.refuse(Some(row), error, reply);
+        }
+        self.call.session.version = reply.version();
+        self.call.run_nested(row, words, reply);
+        if row.spec.name == "time" {
+            if self.time_reply.is_empty() {
+                self.time_reply = reply.written().to_vec();
+            }
+            reply.rewind(0);
+            reply.raw(&self.time_reply);
+        }
+    }
+
+    fn finish(self, outcome: Result) -> Result {
+        match outcome {
+            // It may have caught the refusal of a write, and ended before its next tick.
+            Ok(()) if self.settle(State::Written) == Some(State::Killed) => Err(self.killed()),
+            Ok(()) => Ok(()),
+            Err(error) => {
+                let passed_on = self.last_error.trim_ascii_end().strip_prefix(b"-");
+                if passed_on.is_some_and(|text| error.to_string().as_bytes().starts_with(text)) {
+                    self.call.recorder.uncount_last_error();
+                }
+                Err(error)
+            }
+        }
+    }
+}
+
+impl Host for Bridge<'_, '_> {
+    fn call(&mut self, words: Words, reply: &mut Reply) {
+        self.run_command(words, reply);
+        if reply.written().starts_with(b"-") {
+            self.last_error = reply.written().to_vec();
+        }
+    }
+
+    fn permits(&mut self, words: Words) -> Option<bool> {
+        self.call.shared.commands.resolve(words).ok().map(|_| true)
+    }
+
+    fn log(&mut self, level: LogLevel, message: &[u8]) {
+        let message = String::from_utf8_lossy(message);
+        let message = message.escape_debug();
+        match level {
+            LogLevel::Debug => tracing::trace!("Script: {message}"),
+            LogLevel::Verbose => tracing::debug!("Script: {message}"),
+            LogLevel::Notice => tracing::info!("Script: {message}"),
+            LogLevel::Warning => tracing::warn!("Script: {message}"),
+        }
+    }
+
+    fn tick(&mut self) -> Verdict {
+        let now = Instant::now();
+        let slice_start = *self.slice_start.get_or_insert(now);
+        if now - slice_start < TIME_SLICE {
+            return Verdict::Continue;
+        }
+        let presence = self.presence.get_or_insert_with(|| {
+            self.running.enter(Run {
+                kind: self.kind,
+                request: self.request.iter().collect(),
+                started: slice_start,
+                state: if self.has_written {
+                    State::Written
+                } else {
+                    State::Clean
+                }
+                .into(),
+            })
+        });
+        let (shared, core) = (self.call.shared, self.call.session.client.address.core);
+        let threshold = Duration::from_millis(shared.settings.current().busy_reply_threshold_ms);
+        if !threshold.is_zero() && now - presence.run.started >= threshold {
+            presence.become_busy();
+        }
+        // Otherwise the record of its commands would grow for as long as it runs.
+        self.call
+            .recorder
+            .publish(&mut shared.core(core).stats.lock());
+        self.call.pause(Duration::ZERO);
+        self.slice_start = Some(Instant::now());
+        match *presence.run.state.lock() {
+            State::Killed => Verdict::Kill,
+            State::Clean | State::Written => Verdict::Continue,
+        }
+    }
+}
