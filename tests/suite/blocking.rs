@@ -1,7 +1,7 @@
 use keyloom_tests::{Client, Frame, Server, bulk, each_setup, wait_until};
 
 /// Returns once `line` has blocked, and checks that the reply before it was not held back.
-fn block(server: &Server, line: &str) -> Client {
+pub fn block(server: &Server, line: &str) -> Client {
     let (mut client, mut observer) = (server.client(), server.client());
     let before = observer.info("blocked_clients");
     client.send_raw(format!("ECHO first\r\n{line}\r\n").as_bytes());
