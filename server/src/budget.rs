@@ -69,9 +69,11 @@ impl Budget {
 
     pub fn publish(&self, keyspace: &Keyspace) {
         let share = &self.shares[keyspace.id().index()];
+        // Counting the keyspace itself makes `maxmemory 1` refuse writes even when there is no key.
+        let in_databases: usize = keyspace.census().map(|db| db.used_bytes).sum();
         share
             .used
-            .store(keyspace.census().map(|db| db.used_bytes).sum(), Relaxed);
+            .store(size_of::<Keyspace>() + in_databases, Relaxed);
         let (in_keys, in_volatile_keys) = keyspace.evictable_bytes();
         share.in_keys.store(in_keys, Relaxed);
         share.in_volatile_keys.store(in_volatile_keys, Relaxed);

@@ -119,7 +119,7 @@ pub enum Error {
     NoFunction,
     #[error("ERR Library not found")]
     NoLibrary,
-    #[error("ERR Library '{0}' already exists")]
+    #[error("ERR Library {0} already exists")]
     LibraryExists(String),
     #[error("ERR Function {0} already exists")]
     FunctionExists(String),

@@ -86,6 +86,23 @@ fn the_script_cache_and_shebangs_agree_with_valkey() {
 }
 
 #[test]
+fn past_maxmemory_a_script_is_refused_unless_it_has_written_or_says_so() {
+    compare(
+        r##"
+        MSET a 1 b 1
+        CONFIG SET maxmemory 1
+        EVAL "return redis.call('get', KEYS[1])" 1 a
+        EVAL "return redis.call('incr', KEYS[1])" 1 a
+        EVAL "redis.call('del', 'b') return redis.call('incr', KEYS[1])" 1 a
+        EVAL "#!lua\nreturn 1" 0
+        EVAL "#!lua flags=no-writes\nreturn 1" 0
+        EVAL "#!lua flags=allow-oom\nreturn redis.call('incr', KEYS[1])" 1 a
+        FUNCTION LOAD "#!lua name=a\n"
+        "##,
+    );
+}
+
+#[test]
 fn functions_agree_with_valkey() {
     let (get, incr) = (
         library("f", "return {redis.call('get', KEYS[1]), ARGV}"),

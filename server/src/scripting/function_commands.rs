@@ -34,6 +34,11 @@ fn load(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         policy = Restore::Replace;
     }
     let source = args.bytes()?;
+    let name = Library::name_in(source)?;
+    if policy == Restore::Append && call.shared.scripting.read().libraries.contains(&name) {
+        // LOAD quotes the name, where RESTORE does not.
+        return Err(Error::LibraryExists(format!("'{name}'")));
+    }
     libraries::load(
         call.shared,
         call.settings,
@@ -41,7 +46,7 @@ fn load(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         &[source],
         policy,
     )?;
-    reply.bulk(Library::name_in(source)?);
+    reply.bulk(name);
     Ok(())
 }
 

@@ -74,15 +74,14 @@ impl Libraries {
         Some(removed)
     }
 
-    fn refuse_taken(&self, name: &str) -> Result {
-        match self.by_name.contains_key(name) {
-            true => Err(Error::LibraryExists(name.into())),
-            false => Ok(()),
-        }
+    pub fn contains(&self, name: &str) -> bool {
+        self.by_name.contains_key(name)
     }
 
     fn add(&mut self, owner: Arc<Loaded>) -> Result {
-        self.refuse_taken(&owner.library.name)?;
+        if self.contains(&owner.library.name) {
+            return Err(Error::LibraryExists(owner.library.name.clone()));
+        }
         for (index, function) in owner.library.functions.iter().enumerate() {
             let callable = Callable {
                 owner: owner.clone(),
@@ -137,12 +136,6 @@ pub fn load(
     let scripting = &shared.scripting;
     let mut arrivals = Vec::new();
     for source in sources.iter().map(AsRef::as_ref) {
-        if policy == Restore::Append {
-            scripting
-                .read()
-                .libraries
-                .refuse_taken(&Library::name_in(source)?)?;
-        }
         let library =
             interpreter.with(scripting, settings, |engine| engine.load_library(source))?;
         let reach = library.reach(&|arguments| stays_in_keys(&shared.commands, arguments));

@@ -9,6 +9,7 @@ use keyloom_shard::Footprint;
 
 use super::program::{Program, find, inputs, needs_no_keys};
 use super::running::{Kind, Presence, Run, Running, State};
+use crate::budget::Admission;
 use crate::command_table::{Body, Row};
 use crate::commands::prelude::*;
 use crate::stats::Failure;
@@ -51,6 +52,16 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     if is_read_only_call && declares_writes == Some(true) {
         return Err(Error::WritingScript);
     }
+    let may_write = !is_read_only_call && declares_writes != Some(false);
+    let ignores_limit = program
+        .flags()
+        .is_some_and(|flags| flags.contains(ScriptFlags::ALLOW_OOM));
+    let lacks_memory = settings.maxmemory != 0
+        && !ignores_limit
+        && shared.budget.admit(0, settings) == Admission::Refused;
+    if lacks_memory && declares_writes == Some(true) {
+        return Err(Error::OutOfMemory);
+    }
     if program.reach() == Reach::Anything {
         shared
             .core(call.session.client.address.core)
@@ -69,7 +80,8 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         kind,
         request: words,
         held: (program.reach() == Reach::DeclaredKeys).then(|| Held::new(inputs.keys)),
-        may_write: !is_read_only_call && declares_writes != Some(false),
+        may_write,
+        lacks_memory,
         has_written: false,
         slice_start: None,
         presence: None,
@@ -138,6 +150,8 @@ struct Bridge<'a, 'call> {
     /// `None` if the job has every shard.
     held: Option<Held<'a>>,
     may_write: bool,
+    /// As it was at the start.
+    lacks_memory: bool,
     has_written: bool,
     /// Set by the first tick, so that a short script never reads the clock.
     slice_start: Option<Instant>,
@@ -168,6 +182,10 @@ impl Bridge<'_, '_> {
         if row.is(Flags::WRITE) || matches!(row.spec.name, "publish" | "spublish") {
             if !self.may_write {
                 return Err(Error::ReadOnlyScript);
+            }
+            // Once it has written, a script must be let finish.
+            if self.lacks_memory && row.is(Flags::GROWS) && !self.has_written {
+                return Err(Error::OutOfMemory);
             }
             if self.settle(State::Written) == Some(State::Killed) {
                 return Err(self.killed());
