@@ -3,12 +3,16 @@
 mod bitmaps;
 mod blocking;
 mod eviction;
+mod hashes;
 mod hyperloglog;
 mod lifecycle;
+mod lists;
 mod protocol;
 mod pubsub;
 mod races;
 mod random;
+mod sampling;
 mod scripting;
+mod sets;
 mod streams;
 mod transactions;
