@@ -1,12 +1,15 @@
 //! The side of a connection that other connections, on any core, can see and reach.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use keyloom_protocol::Version;
-use keyloom_shard::{UnixMillis, Waiter};
+use keyloom_protocol::{Reply, Version};
+use keyloom_shard::{Outcome, UnixMillis, Waiter};
 use parking_lot::Mutex;
 
+use crate::access::DEFAULT_USER;
 use crate::config::Settings;
+use crate::error::Error;
 use crate::message::{Address, ToCoordinator};
 use crate::pubsub::Subscriptions;
 use crate::shared::Shared;
@@ -25,11 +28,13 @@ pub struct Client {
 #[derive(Default)]
 pub struct Details {
     pub name: String,
+    /// `None` is the default user.
+    pub user: Option<Arc<str>>,
     pub library_name: String,
     pub library_version: String,
     pub subscriptions: Subscriptions,
     /// Set while it is blocked.
-    pub waiter: Option<std::sync::Arc<Waiter>>,
+    pub waiter: Option<Arc<Waiter>>,
 }
 
 /// Messages that no command of the connection asked for, until its core picks them up.
@@ -56,6 +61,27 @@ impl Client {
             inbox: Mutex::default(),
             killed: AtomicBool::new(false),
         }
+    }
+
+    pub fn user(&self) -> Arc<str> {
+        let user = self.details.lock().user.clone();
+        user.unwrap_or_else(|| DEFAULT_USER.into())
+    }
+
+    /// Ends its wait with `error`, or else as a timeout does. Returns false if it had ended already.
+    pub fn unblock(&self, waiter: &Waiter, error: Option<Error>, shared: &Shared) -> bool {
+        if !waiter.cancel() {
+            return false;
+        }
+        let mut bytes = Vec::new();
+        let mut reply = Reply::new(&mut bytes, waiter.version);
+        match error {
+            Some(error) => _ = error.write(&mut reply),
+            None => reply.null_array(),
+        }
+        let outcome = Outcome::Served(bytes);
+        self.tell(shared, ToCoordinator::Unblocked(self.address.conn, outcome));
+        true
     }
 
     /// Has the connection closed, without the replies that it has not been sent yet.

@@ -7,6 +7,8 @@ use keyloom_shard::{Args, Command, Flags, Group, Handler, Keys, Spec};
 use crate::engine::Call;
 use crate::error::{Error, Result};
 
+const MAX_NAME_BYTES: usize = 256;
+
 /// The body of a command that needs the session or the server's own state. With keys it runs in a
 /// job that holds them; without, on its connection's core, once earlier commands have finished.
 pub type ServerHandler = fn(&mut Call, Args, &mut Reply) -> Result;
@@ -67,6 +69,8 @@ pub struct CommandTable {
     pub rows: Vec<&'static Row>,
     by_short_name: HashMap<u128, &'static Row>,
     by_long_name: HashMap<Vec<u8>, &'static Row>,
+    /// By `Row::id`.
+    switched_off: Vec<usize>,
 }
 
 impl CommandTable {
@@ -88,6 +92,7 @@ impl CommandTable {
             rows: Vec::new(),
             by_short_name: HashMap::new(),
             by_long_name: HashMap::new(),
+            switched_off: Vec::new(),
         };
         for (
             group,
@@ -127,20 +132,49 @@ impl CommandTable {
         assert!(clash.is_none(), "two commands are called {}", row.spec.name);
     }
 
+    /// Gives commands new names, or none. An error is one line, without the new name: that may be
+    /// a secret.
+    pub fn rename(&mut self, renames: &[(String, String)]) -> std::result::Result<(), String> {
+        for (old, new) in renames {
+            let failed = |reason| format!("rename-command {old}: {reason}");
+            let row = self
+                .named(old.as_bytes())
+                .ok_or_else(|| failed("no such command"))?;
+            self.by_short_name.retain(|_, known| known.id != row.id);
+            self.by_long_name.retain(|_, known| known.id != row.id);
+            if self.named(new.as_bytes()).is_some() {
+                return Err(failed("the new name is taken"));
+            } else if new.len() > MAX_NAME_BYTES {
+                return Err(failed("the new name is too long"));
+            } else if new.is_empty() {
+                self.switched_off.push(row.id);
+            } else {
+                self.register(new.as_bytes(), row);
+            }
+        }
+        Ok(())
+    }
+
+    /// Finds `get` or `object|encoding`, even if it has been renamed or switched off.
+    pub fn by_original_name(&self, name: &[u8]) -> Option<&'static Row> {
+        let mut rows = self.rows.iter().copied();
+        rows.find(|row| row.spec.name.as_bytes() == name)
+    }
+
     /// Commands, without their subcommands, by name.
     pub fn top_level(&self) -> impl Iterator<Item = &'static Row> + Clone + '_ {
         self.rows
             .iter()
             .rev()
             .copied()
-            .filter(|row| row.name_len == 1)
+            .filter(|row| row.name_len == 1 && !self.switched_off.contains(&row.id))
     }
 
     #[inline]
     pub fn named(&self, name: &[u8]) -> Option<&'static Row> {
         match short_name(name) {
             Some(short) => self.by_short_name.get(&short).copied(),
-            None if name.len() > 256 => None,
+            None if name.len() > MAX_NAME_BYTES => None,
             None => self.by_long_name.get(&name.to_ascii_lowercase()).copied(),
         }
     }

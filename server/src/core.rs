@@ -10,6 +10,7 @@ use keyloom_shard::{ShardId, UnixMillis};
 use crate::coordinator::Coordinator;
 use crate::engine::Engine;
 use crate::io::Attach;
+use crate::listener::Accepted;
 use crate::mailbox::Mailbox;
 use crate::message::{ConnId, Message, Post};
 use crate::shared::Shared;
@@ -101,16 +102,12 @@ impl Core {
                 self.engine.resume_tasks(UnixMillis::MAX, &mut self.post);
                 self.coordinator.retry_postponed();
             }
-            Message::Accepted(socket) => {
-                let name = |address: std::io::Result<socket2::SockAddr>| {
-                    address
-                        .ok()
-                        .and_then(|address| address.as_socket())
-                        .map_or_else(String::new, |address| address.to_string())
-                };
-                let names = (name(socket.peer_addr()), name(socket.local_addr()));
-                self.coordinator
-                    .open(names, |id: ConnId| io.attach(id, socket));
+            Message::Accepted(accepted) => {
+                let Accepted { socket, tls, names } = *accepted;
+                self.coordinator.open(names, |id: ConnId| match tls {
+                    Some(config) => crate::io::tls::wrap(io.attach(id, socket)?, config),
+                    None => io.attach(id, socket),
+                });
             }
         }
     }

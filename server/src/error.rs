@@ -136,6 +136,71 @@ pub enum Error {
     // Snapshots and MIGRATE.
 
     // Access and limits.
+    #[error("NOAUTH Authentication required.")]
+    NotAuthenticated,
+    #[error(
+        "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
+         <proto> AUTH <user> <pass> option can be used to authenticate the client and select the \
+         RESP protocol version at the same time"
+    )]
+    HelloNotAuthenticated,
+    #[error("WRONGPASS invalid username-password pair or user is disabled.")]
+    WrongPassword,
+    #[error(
+        "ERR AUTH <password> called without any password configured for the default user. Are you \
+         sure your configuration is correct?"
+    )]
+    NoPasswordSet,
+    #[error("NOPERM {0}")]
+    NoPermission(String),
+    #[error("ERR ACL failure in script: {0}")]
+    NoPermissionInScript(String),
+    #[error(
+        "NOPERM ACLs rules changed between the moment the transaction was accumulated and the EXEC \
+         call. This command is no longer allowed for the following reason: no permission to {0}"
+    )]
+    PermissionLost(&'static str),
+    #[error("ERR {0} option of SORT denied due to insufficient ACL permissions.")]
+    SortDenied(&'static str),
+    #[error("ERR Usernames can't contain spaces or null characters")]
+    BadUserName,
+    #[error("ERR Error in ACL SETUSER modifier '{0}': {1}")]
+    BadRule(Quoted, &'static str),
+    #[error("ERR Unmatched parenthesis in acl selector starting at '{0}'.")]
+    UnmatchedSelector(Quoted),
+    #[error("ERR a user's rules may not exceed 256 KiB")]
+    UserTooLarge,
+    #[error("ERR max number of users reached")]
+    TooManyUsers,
+    #[error("ERR The 'default' user cannot be removed")]
+    DefaultUserStays,
+    #[error("ERR User '{0}' not found")]
+    NoSuchUser(Quoted),
+    #[error("ERR Command '{0}' not found")]
+    NoSuchCommand(Quoted),
+    #[error("ERR Unknown category '{0}'")]
+    UnknownCategory(Quoted),
+    #[error(
+        "ERR ACL GENPASS argument must be the number of bits for the output password, a positive \
+         number up to 4096"
+    )]
+    PasswordBits,
+    #[error("ERR This instance is not configured to use an ACL file. Start it with --aclfile.")]
+    NoAclFile,
+    #[error("ERR {0}")]
+    AclFailed(String),
+    #[error(
+        "DENIED Keyloom is running in protected mode: the default user has no password, so only \
+         local clients may connect. Start the server with --requirepass, or, on a network that you \
+         trust, with --protected-mode no."
+    )]
+    ProtectedMode,
+    #[error("ERR max number of clients reached")]
+    TooManyClients,
+    #[error("ERR max number of clients reached: the server has no file descriptor left")]
+    OutOfDescriptors,
+    #[error("ERR {0} cannot be longer than 4096 bytes.")]
+    NameTooLong(Quoted),
     #[error("OOM command not allowed when used memory > 'maxmemory'.")]
     OutOfMemory,
 }

@@ -11,9 +11,11 @@
 //! - `pubsub`: subscriptions, messages and keyspace events.
 //! - `budget`: the memory limit that all shards share.
 //! - `scripting`: Lua scripts and functions.
+//! - `access`: users, passwords and permissions.
 //! - `config`: the one table of settings.
 //! - `shared`, `client`, `session`, `stats`: what cores share, and what they know of a client.
 
+mod access;
 mod batch;
 mod budget;
 mod client;

@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use keyloom_shard::{DbKey, Outcome, ShardId};
-use socket2::Socket;
 
 use crate::batch::Batch;
 use crate::job::{Answer, Holding, Ticket};
@@ -37,7 +36,7 @@ impl From<u64> for Address {
 
 pub enum Message {
     /// From the listener.
-    Accepted(Socket),
+    Accepted(Box<crate::listener::Accepted>),
     /// Paused tasks and postponed commands should look again at what they wait for.
     Resume,
     Engine(ToEngine),

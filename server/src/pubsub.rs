@@ -25,7 +25,7 @@ pub enum Topic {
 }
 
 impl Topic {
-    const ALL: [Topic; 3] = [Topic::Channel, Topic::Pattern, Topic::ShardChannel];
+    pub const ALL: [Topic; 3] = [Topic::Channel, Topic::Pattern, Topic::ShardChannel];
 
     fn may_carry_key_events(self, name: &[u8]) -> bool {
         self == Topic::Pattern || name.starts_with(b"__key")

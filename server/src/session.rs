@@ -5,11 +5,13 @@ use std::sync::Arc;
 use keyloom_protocol::Version;
 use keyloom_shard::DbIndex;
 
+use crate::access::{Login, Users};
 use crate::client::Client;
 
 #[derive(Clone)]
 pub struct Session {
     pub client: Arc<Client>,
+    pub login: Login,
     pub db: DbIndex,
     pub version: Version,
     /// Whether its commands count as accesses to their keys.
@@ -19,9 +21,10 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(client: Arc<Client>) -> Self {
+    pub fn new(client: Arc<Client>, users: &Users) -> Self {
         Self {
             client,
+            login: Login::new(users),
             db: DbIndex(0),
             version: Version::Resp2,
             touches: true,
@@ -38,6 +41,7 @@ impl Session {
         shared.pubsub.unsubscribe_all(&self.client);
         self.client.take_pushes();
         self.client.details.lock().name.clear();
-        *self = Self::new(self.client.clone());
+        self.client.details.lock().user = None;
+        *self = Self::new(self.client.clone(), &shared.settings.current().access.users);
     }
 }

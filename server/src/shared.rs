@@ -34,6 +34,8 @@ pub struct Shared {
     /// By id.
     pub clients: CachePadded<Mutex<BTreeMap<u64, Arc<Client>>>>,
     pub last_client_id: AtomicU64,
+    pub rejected_connections: AtomicU64,
+    pub refusals: crate::access::RefusalLog,
     /// No more commands are to start.
     pub stopping: AtomicBool,
     /// Turned off by DEBUG SET-ACTIVE-EXPIRE.
@@ -59,6 +61,10 @@ impl Shared {
                 quiet: AtomicBool::new(false),
             }))
         };
+        let mut commands = CommandTable::new();
+        commands
+            .rename(&settings.access.renames)
+            .map_err(std::io::Error::other)?;
         Ok(Self {
             router: Router::new(seed, settings.shards),
             budget: crate::budget::Budget::new(settings.shards),
@@ -66,7 +72,7 @@ impl Shared {
             cores: (0..settings.shards)
                 .map(core)
                 .collect::<std::io::Result<_>>()?,
-            commands: CommandTable::new(),
+            commands,
             settings: LiveSettings::new(settings),
             started_at: clock.now(),
             clock,
@@ -75,6 +81,8 @@ impl Shared {
             pubsub: CachePadded::default(),
             clients: CachePadded::default(),
             last_client_id: AtomicU64::new(0),
+            rejected_connections: AtomicU64::new(0),
+            refusals: Default::default(),
             stopping: AtomicBool::new(false),
             expires_actively: AtomicBool::new(true),
         })

@@ -25,6 +25,7 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
         .init();
     let mut signals = Signals::new([SIGTERM, SIGINT])
         .map_err(|error| format!("cannot handle signals: {error}"))?;
+    listener::claim_descriptors(&mut settings)?;
     let listeners = listener::bind_all(&settings)?;
     settings.io = io::choose(settings.io)?;
     if let Some((_, limit)) =
@@ -42,6 +43,8 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
         Shared::new(settings, seed, Clock::System)
             .map_err(|error| format!("cannot start: {error}"))?,
     );
+
+    crate::access::start(&shared)?;
 
     let (started, starts) = crossbeam_channel::unbounded();
     for id in shared.router.shards() {
@@ -63,6 +66,7 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
 
     signals.forever().next();
     tracing::info!("Stopping");
+    listener::remove_unix_socket(&shared.settings.current());
     drain(&shared);
     Ok(())
 }

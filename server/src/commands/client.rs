@@ -1,9 +1,9 @@
 //! CLIENT.
 
-use keyloom_shard::Outcome;
-
 use super::prelude::*;
-use crate::message::ToCoordinator;
+
+/// CLIENT LIST and the slow log copy names, so they are kept short.
+const MAX_NAME_BYTES: usize = 4096;
 
 pub fn commands() -> Vec<Command> {
     vec![
@@ -19,6 +19,9 @@ pub fn commands() -> Vec<Command> {
 
 /// Names appear in lists that are split at spaces and line ends.
 pub fn printable(text: &[u8], what: &[u8]) -> Result<String> {
+    if text.len() > MAX_NAME_BYTES {
+        return Err(Error::NameTooLong(what.into()));
+    }
     let name = text
         .iter()
         .all(u8::is_ascii_graphic)
@@ -70,20 +73,8 @@ fn unblock(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     let waiter = client
         .as_ref()
         .and_then(|client| client.details.lock().waiter.clone());
-    let unblocked = client.zip(waiter).filter(|(_, waiter)| waiter.cancel());
-    if let Some((client, waiter)) = &unblocked {
-        let mut bytes = Vec::new();
-        let mut theirs = Reply::new(&mut bytes, waiter.version);
-        if with_error {
-            Error::Unblocked.write(&mut theirs);
-        } else {
-            theirs.null_array();
-        }
-        client.tell(
-            call.shared,
-            ToCoordinator::Unblocked(client.address.conn, Outcome::Served(bytes)),
-        );
-    }
-    reply.flag(unblocked.is_some());
+    let error = with_error.then_some(Error::Unblocked);
+    let waiting = client.zip(waiter);
+    reply.flag(waiting.is_some_and(|(client, waiter)| client.unblock(&waiter, error, call.shared)));
     Ok(())
 }

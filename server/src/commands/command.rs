@@ -26,7 +26,7 @@ pub fn help(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     for row in call
         .shared
         .commands
-        .by_full_name(name.as_bytes())
+        .by_original_name(name.as_bytes())
         .iter()
         .flat_map(|parent| &parent.subcommands)
     {

@@ -40,7 +40,7 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         for (name, value) in pairs {
             let setting = setting_named(name).ok_or_else(|| Error::UnknownSetting(name.into()))?;
             let result = match std::str::from_utf8(value) {
-                _ if setting.change == Change::AtStart => Err("can't set immutable config".into()),
+                _ if setting.change != Change::Live => Err("can't set immutable config".into()),
                 _ if seen.contains(&setting.name) => Err("duplicate parameter".into()),
                 Ok(text) => setting.set(settings, text),
                 Err(_) => Err("argument must be valid UTF-8".into()),

@@ -53,14 +53,21 @@ fn hello(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         Some(Some(_)) => return Err(Error::UnsupportedVersion),
         Some(None) => return Err(Error::VersionNotInteger),
     };
-    let mut name = None;
+    let (mut name, mut credentials) = (None, None);
     while let (Some(word), Some(option)) = (args.peek(), args.keyword()) {
         match &*option {
             b"SETNAME" if !args.is_done() => {
                 name = Some(super::client::printable(args.bytes()?, b"Client names")?)
             }
+            b"AUTH" if args.len() >= 2 => credentials = Some((args.bytes()?, args.bytes()?)),
             _ => return Err(Error::HelloOption(word.into())),
         }
+    }
+    if let Some(credentials) = credentials {
+        call.session
+            .authenticate(credentials, call.shared, call.settings)?;
+    } else if call.session.login.is_anonymous() {
+        return Err(Error::HelloNotAuthenticated);
     }
     if let Some(name) = name {
         call.session.client.details.lock().name = name;

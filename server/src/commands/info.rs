@@ -135,6 +135,15 @@ fn stats(report: &mut Report) {
     });
     report.total("total_net_input_bytes", |stats| stats.traffic.bytes_in);
     report.total("total_net_output_bytes", |stats| stats.traffic.bytes_out);
+    let shared = report.call.shared;
+    let rejected = &shared.rejected_connections;
+    report.field(
+        "rejected_connections",
+        rejected.load(std::sync::atomic::Ordering::Relaxed),
+    );
+    for (name, total) in shared.refusals.totals() {
+        report.field(name, total);
+    }
     report.total("expired_keys", |stats| stats.keyspace.expired);
     report.total("evicted_keys", |stats| stats.keyspace.evicted);
     report.total("evicted_scripts", |stats| stats.traffic.evicted_scripts);

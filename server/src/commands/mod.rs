@@ -1,5 +1,6 @@
 //! The commands that need the session or the server's own state, by family.
 
+mod acl;
 mod client;
 mod command;
 mod config;
@@ -8,7 +9,7 @@ mod debug;
 mod info;
 mod pubsub;
 
-pub use command::help;
+pub use command::{categories, help};
 use keyloom_shard::{Command, Flags, Group, Keys};
 
 use crate::command_table::{Body, Control};
@@ -41,10 +42,12 @@ pub fn server_commands() -> impl Iterator<Item = (Group, Command<Body>)> {
     let families = [
         (Group::Transaction, transaction_commands()),
         (Group::Connection, connection::commands()),
+        (Group::Connection, acl::login_commands()),
         (Group::Connection, client::commands()),
         (Group::Connection, command::commands()),
         (Group::PubSub, pubsub::commands()),
         (Group::Scripting, crate::scripting::commands()),
+        (Group::Server, acl::commands()),
         (Group::Server, config::commands()),
         (Group::Server, info::commands()),
         (Group::Server, debug::commands()),

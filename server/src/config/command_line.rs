@@ -1,9 +1,9 @@
 //! Flags: `--name value` for every setting.
 
 use clap::error::ErrorKind;
-use clap::{Arg, Command};
+use clap::{Arg, ArgAction, Command};
 
-use super::{Settings, settings_table};
+use super::{Change, Settings, settings_table};
 
 /// Prints the help or the version and exits, if that is what was asked.
 pub fn from_command_line() -> Result<Settings, String> {
@@ -15,6 +15,10 @@ pub fn from_command_line() -> Result<Settings, String> {
             .aliases(setting.alias)
             .help(help);
         flag.value_name("VALUE")
+            .action(match setting.change {
+                Change::Repeated => ArgAction::Append,
+                _ => ArgAction::Set,
+            })
             .num_args(0..)
             .default_missing_value("yes")
             .allow_negative_numbers(true)
@@ -43,7 +47,11 @@ pub fn from_command_line() -> Result<Settings, String> {
             )
         })?;
     for setting in settings_table() {
-        if let Some(words) = matches.get_many::<String>(setting.name) {
+        for words in matches
+            .get_occurrences::<String>(setting.name)
+            .into_iter()
+            .flatten()
+        {
             let text = super::text::joined(words);
             setting
                 .set(&mut settings, &text)

@@ -1,5 +1,6 @@
 //! Settings. One table (`table`) drives the flags and CONFIG GET and SET.
 
+mod access;
 mod cgroup;
 mod command_line;
 mod key_events;
@@ -10,6 +11,7 @@ mod text;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+pub use access::{ClientCertificates, ConnectionSettings, NewChannels};
 pub use cgroup::safe_maxmemory;
 pub use command_line::from_command_line;
 use keyloom_shard::MAX_SHARDS;
@@ -28,6 +30,8 @@ pub struct Settings {
     pub enable_debug_command: DebugAccess,
     /// Zero is no limit.
     pub maxmemory: usize,
+    pub access: access::AccessSettings,
+    pub connections: ConnectionSettings,
     pub client_query_buffer_limit: usize,
     pub busy_reply_threshold_ms: u64,
     pub lua_memory_limit: usize,
@@ -59,6 +63,8 @@ impl Default for Settings {
             loglevel: LogLevel::Notice,
             enable_debug_command: DebugAccess::No,
             maxmemory: safe_maxmemory().map_or(0, |(share, _)| share),
+            access: Default::default(),
+            connections: Default::default(),
             client_query_buffer_limit: 1 << 30,
             busy_reply_threshold_ms: 5000,
             lua_memory_limit: 1 << 30,

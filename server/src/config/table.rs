@@ -14,7 +14,7 @@ const REQUEST_SIZE: RangeInclusive<i64> = 1 << 20..=u32::MAX as i64;
 
 fn rows() -> Vec<Setting> {
     vec![
-        integer("port", 1..=65535, |s| &mut s.port).at_start().about("The TCP port."),
+        integer("port", 0..=65535, |s| &mut s.port).at_start().about("The TCP port; 0 is none."),
         value("bind", |s| &mut s.bind).at_start().about("The addresses to listen on; one with a leading `-` may be missing."),
         integer("shards", 1..=MAX_SHARDS as i64, |s| &mut s.shards).at_start().about("Shards, and threads; by default one for each CPU allowed."),
         value("io", |s| &mut s.io).at_start().about("The I/O driver: auto, glommio or epoll."),
@@ -24,7 +24,28 @@ fn rows() -> Vec<Setting> {
         // Memory.
         bytes("maxmemory", ANY_SIZE, |s| &mut s.maxmemory).about("The most that keys and values may take; 0 is no limit. Under a cgroup limit, 70% of that by default."),
         value("maxmemory-policy", |s| &mut s.data.policy).about("What to evict at that limit: one of Redis's eight policies."),
+        // Access.
+        value("protected-mode", |s| &mut s.access.protected_mode).about("Whether only local clients may connect while the default user has no password."),
+        custom("requirepass", |s| s.access.password.clone(), |s, text| s.access.set_password(text)).about("The default user's password."),
+        value("requirepass-file", |s| &mut s.access.password_file).at_start().about("A file that holds the default user's password."),
+        value("aclfile", |s| &mut s.access.acl_file).at_start().about("The file of users, for ACL LOAD and ACL SAVE too."),
+        custom("user", |_| String::new(), |s, text| s.access.add_user(text)).repeatable().about("A user's name and rules. May be repeated."),
+        value("acl-pubsub-default", |s| &mut s.access.new_channels).about("A new user's channels: resetchannels or allchannels."),
+        integer("acllog-max-len", 0..=1 << 20, |s| &mut s.access.max_log_len).about("The most entries in ACL LOG."),
+        custom("rename-command", |_| String::new(), |s, text| s.access.add_rename(text)).repeatable()
+            .about("A command and its new name, or \"\" to switch it off. May be repeated."),
+        value("unixsocket", |s| &mut s.connections.unix_socket).at_start().about("The path of a Unix socket to listen on."),
+        custom("unixsocketperm", |s| format!("{:o}", s.connections.unix_socket_mode), |s, text| s.connections.set_unix_socket_mode(text))
+            .at_start().about("The Unix socket's mode, in octal; 0 leaves it to the umask."),
+        integer("tls-port", 0..=65535, |s| &mut s.connections.tls_port).at_start().about("The TLS port; 0 is none."),
+        value("tls-cert-file", |s| &mut s.connections.tls_cert_file).at_start().about("The server's certificate chain, in PEM."),
+        value("tls-key-file", |s| &mut s.connections.tls_key_file).at_start().about("The server's private key, in PEM."),
+        value("tls-ca-cert-file", |s| &mut s.connections.tls_ca_cert_file).at_start().about("The authorities that sign clients' certificates, in PEM."),
+        value("tls-auth-clients", |s| &mut s.connections.tls_auth_clients).at_start().about("Whether TLS clients need a certificate: yes, no or optional."),
         // Limits.
+        custom("maxclients", |s| s.connections.max_clients.to_string(), |s, text| s.connections.set_max_clients(text)).about("The most connections at once."),
+        integer("timeout", 0..=i32::MAX.into(), |s| &mut s.connections.idle_seconds).about("Seconds after which an idle client is closed; 0 is never."),
+        integer("tcp-keepalive", 0..=i32::MAX.into(), |s| &mut s.connections.keepalive_seconds).about("Seconds of silence before TCP probes a client; 0 is never."),
         bytes("proto-max-bulk-len", REQUEST_SIZE, |s| &mut s.data.max_string_len).about("The longest argument or string."),
         bytes("client-query-buffer-limit", REQUEST_SIZE, |s| &mut s.client_query_buffer_limit)
             .about("The most unprocessed input, queued transaction included, before a client is closed."),
@@ -82,6 +103,8 @@ pub fn setting_named(name: &[u8]) -> Option<&'static Setting> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Change {
     AtStart,
+    /// At start, where each mention adds to those before it.
+    Repeated,
     /// Also by CONFIG SET.
     Live,
 }
@@ -135,6 +158,13 @@ impl Setting {
     fn alias(self, alias: &'static str) -> Self {
         Self {
             alias: Some(alias),
+            ..self
+        }
+    }
+
+    fn repeatable(self) -> Self {
+        Self {
+            change: Change::Repeated,
             ..self
         }
     }

@@ -87,6 +87,30 @@ fn within<T: TryFrom<i64>>(number: i64, range: &RangeInclusive<i64>) -> Parsed<T
     })
 }
 
+impl Text for bool {
+    fn parse(text: &str) -> Parsed<Self> {
+        match text.to_ascii_lowercase().as_str() {
+            "yes" => Ok(true),
+            "no" => Ok(false),
+            _ => Err("argument must be 'yes' or 'no'".into()),
+        }
+    }
+
+    fn show(&self) -> String {
+        if *self { "yes" } else { "no" }.into()
+    }
+}
+
+impl Text for String {
+    fn parse(text: &str) -> Parsed<Self> {
+        Ok(text.into())
+    }
+
+    fn show(&self) -> String {
+        self.clone()
+    }
+}
+
 const POLICIES: [(Policy, &str); 8] = [
     (Policy::VolatileLru, "volatile-lru"),
     (Policy::VolatileLfu, "volatile-lfu"),

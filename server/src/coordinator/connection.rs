@@ -21,6 +21,8 @@ const STALL_BYTES: usize = 1 << 20;
 const BACKLOG_BYTES: usize = 256 << 10;
 /// What one connection may read before the others get their turn.
 const READ_TURN_BYTES: usize = 1 << 20;
+/// Takes the place of all three for a stranger, who is also closed if this much stays unsent.
+pub const STRANGER_BYTES: usize = 1 << 10;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Phase {
@@ -35,9 +37,13 @@ pub enum Phase {
 
 pub struct Connection {
     pub id: ConnId,
-    stream: Box<dyn Stream>,
+    pub stream: Box<dyn Stream>,
     pub session: Session,
     pub phase: Phase,
+    /// It has never been allowed to run commands.
+    pub stranger: bool,
+    /// Since when nothing has come or gone, as far as the chores have seen.
+    silent_since: Option<UnixMillis>,
     pub readable: bool,
     pub hung_up: bool,
     pub in_service_queue: bool,
@@ -68,6 +74,8 @@ impl Connection {
         Self {
             id,
             stream,
+            stranger: session.login.is_anonymous(),
+            silent_since: None,
             session,
             phase: Phase::Open,
             readable: false,
@@ -108,8 +116,12 @@ impl Connection {
         self.round.awaited == 0 && self.waiter.is_none()
     }
 
+    fn allowed(&self, bytes: usize) -> usize {
+        if self.stranger { STRANGER_BYTES } else { bytes }
+    }
+
     fn is_stalled(&self) -> bool {
-        self.output.len() >= STALL_BYTES
+        self.output.len() >= self.allowed(STALL_BYTES)
     }
 
     pub fn can_start_round(&self) -> bool {
@@ -124,8 +136,8 @@ impl Connection {
     /// a blocked one to learn whether its client has gone. The query buffer's limit bounds both.
     pub fn wants_to_read(&self) -> bool {
         let has_room = self.starved
-            || self.input.len() < BACKLOG_BYTES
-            || self.is_stalled()
+            || self.input.len() < self.allowed(BACKLOG_BYTES)
+            || (self.is_stalled() && !self.stranger)
             || self.waiter.is_some();
         self.readable && self.phase == Phase::Open && has_room
     }
@@ -133,7 +145,7 @@ impl Connection {
     /// Returns how many bytes came.
     pub fn receive(&mut self, spares: &mut Spares, settings: &Settings) -> usize {
         let before = self.input.len();
-        while self.wants_to_read() && self.input.len() - before < READ_TURN_BYTES {
+        while self.wants_to_read() && self.input.len() - before < self.allowed(READ_TURN_BYTES) {
             match self.stream.read(self.input.with_room(spares)) {
                 Ok(Received::More) => {}
                 Ok(Received::Drained) => self.readable = self.hung_up,
@@ -142,7 +154,9 @@ impl Connection {
             }
         }
         let received = self.input.len().saturating_sub(before);
-        self.starved &= received == 0;
+        if received > 0 {
+            (self.starved, self.silent_since) = (false, None);
+        }
         let held = self.transaction.as_ref().map_or(0, Transaction::bytes)
             + self.watched.as_ref().map_or(0, Watched::bytes);
         if self.input.len() + held > settings.client_query_buffer_limit {
@@ -164,7 +178,12 @@ impl Connection {
         let written = self.stream.write(self.output.unused());
         let written = written.inspect_err(|_| self.abandon()).unwrap_or(0);
         self.output.consume(written);
-        if !self.output.is_empty() {
+        if written > 0 {
+            self.silent_since = None;
+        }
+        if self.stranger && self.is_stalled() {
+            self.abandon();
+        } else if !self.output.is_empty() {
             self.output.settle(&mut Spares::default());
         }
         written
@@ -205,6 +224,17 @@ impl Connection {
                 client = self.session.client.peer,
                 "Closing a client that passed client-output-buffer-limit"
             );
+            self.abandon();
+        }
+    }
+
+    /// Drops a client that has been silent too long, unless it is the one that waits.
+    pub fn enforce_idle_limit(&mut self, settings: &Settings, now: UnixMillis) {
+        let limit_ms = settings.connections.idle_seconds * 1000;
+        if !self.is_idle() || self.postponed || self.session.subscribed {
+            self.silent_since = None;
+        } else if now - *self.silent_since.get_or_insert(now) > limit_ms && limit_ms > 0 {
+            tracing::debug!(client = self.session.client.peer, "Closing an idle client");
             self.abandon();
         }
     }

@@ -18,7 +18,7 @@ use crate::scripting::{self, Pinned};
 use crate::stats::Failure;
 
 /// A round ends once it has this many bytes of requests, or of replies that were known at once.
-const ROUND_BYTES: usize = 256 << 10;
+pub const ROUND_BYTES: usize = 256 << 10;
 /// A request this long goes as a job, which takes over its buffer where a batch would copy it.
 const MOVED_BYTES: usize = 64 << 10;
 
@@ -50,6 +50,9 @@ pub struct Intake<'a> {
     /// Someone listens to keyspace events, and would notice shards running a pipeline or a
     /// transaction side by side. So commands go one at a time, and whole.
     pub in_step: bool,
+    /// What the login allows: of one request, and of the round.
+    pub allowance: Allowance,
+    pub round_bytes: usize,
 }
 
 impl<'a> Intake<'a> {
@@ -73,10 +76,15 @@ impl<'a> Intake<'a> {
             post,
             now,
             in_step,
+            allowance: Allowance::Unauthenticated,
+            round_bytes: 0,
         }
     }
 
     pub fn take_round(mut self) -> End {
+        if let Verdict::TakenLast = self.review_access() {
+            return End::Done;
+        }
         let mut input: Buffer = std::mem::take(&mut self.conn.input);
         let mut parser = std::mem::take(&mut self.conn.parser);
         let (input_len, output_len) = (input.len(), self.conn.output.len());
@@ -90,10 +98,7 @@ impl<'a> Intake<'a> {
         } else {
             self.conn.round.max_commands()
         } {
-            let allowance = Allowance::Bulk {
-                max_len: self.settings.data.max_string_len,
-            };
-            let len = match parser.parse(input.unused(), allowance) {
+            let len = match parser.parse(input.unused(), self.allowance) {
                 Ok(Some(len)) => len,
                 Ok(None) => {
                     self.conn.starved = true;
@@ -131,7 +136,7 @@ impl<'a> Intake<'a> {
                 }
             }
             let replied = self.conn.output.len() - output_len + self.conn.round.literal_bytes();
-            if (input_len - input.len()).max(replied) >= ROUND_BYTES {
+            if (input_len - input.len()).max(replied) >= self.round_bytes {
                 break;
             }
         }
@@ -153,7 +158,7 @@ impl<'a> Intake<'a> {
         }
         let row = match self.post.shared.commands.resolve(words) {
             Ok(row) => row,
-            Err(error) => return self.refuse(None, error),
+            Err(error) => return self.refuse_unknown(words, error),
         };
         if let Err(error) = self.admit(row, words) {
             return self.refuse(Some(row), error);
@@ -176,6 +181,9 @@ impl<'a> Intake<'a> {
     fn admit(&self, row: &'static Row, words: Words) -> Result {
         if !row.spec.accepts(words.len()) {
             return Err(Error::arity(row.spec.name));
+        }
+        if !self.conn.session.login.is_unrestricted() {
+            self.authorize(row, words)?;
         }
         if self.conn.session.only_listens() && !row.is(Flags::SUBSCRIBED) {
             return Err(Error::WhileSubscribed(row.spec.name));
@@ -249,7 +257,7 @@ impl<'a> Intake<'a> {
             .plan
             .headroom
             .min(shared.budget.headroom(self.settings));
-        Verdict::Taken
+        self.review_access()
     }
 
     #[inline]

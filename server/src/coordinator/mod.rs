@@ -8,11 +8,13 @@
 //! - `connection`, `buffers`: one connection's state, and its bytes in and out.
 //! - `intake`: parses a round, and decides what becomes of each request.
 //! - `growth`: writes when memory is short.
+//! - `admission`: holds requests against the connection's login.
 //! - `transaction`: MULTI, EXEC and WATCH.
 //! - `plan`: the tick's batches and jobs, and sending them through the gate.
 //! - `round`: the order of a round's replies, and putting them together.
 //! - `blocked`, `links`: connections that wait for a key.
 
+mod admission;
 mod blocked;
 mod buffers;
 mod connection;
@@ -124,8 +126,9 @@ impl Coordinator {
             self.shared.clock.now(),
         ));
         self.shared.clients.lock().insert(id, client.clone());
-        self.conns
-            .insert(Connection::new(conn, stream, Session::new(client)));
+        self.settings.refresh(&self.shared.settings);
+        let session = Session::new(client, &self.settings.access.users);
+        self.conns.insert(Connection::new(conn, stream, session));
         self.traffic.connections += 1;
         self.on_ready(
             conn,
@@ -142,11 +145,12 @@ impl Coordinator {
             return;
         };
         conn.hung_up |= readiness.hung_up;
-        conn.readable |= readiness.readable;
+        let readable = readiness.readable || (readiness.writable && conn.stream.has_own_output());
+        conn.readable |= readable;
         if readiness.writable && !conn.output.is_empty() {
             conn.queue_flush(&mut self.to_flush);
         }
-        if readiness.readable {
+        if readable {
             conn.queue_service(&mut self.to_serve);
         }
     }
@@ -362,7 +366,8 @@ impl Coordinator {
         }
         for (_, conn) in &mut self.conns {
             conn.unlink_if_unused(now, post);
-            if !conn.output.is_empty() {
+            conn.enforce_idle_limit(&self.settings, now);
+            if !conn.output.is_empty() || conn.phase == Phase::Dead {
                 // Its review will see whether it has been over the soft limit for too long.
                 conn.queue_service(&mut self.to_serve);
             }

@@ -103,7 +103,7 @@ impl Intake<'_> {
                 self.conn.discard();
                 self.conn.session.reset(&self.post.shared);
                 self.reply(|reply| reply.simple("RESET"));
-                Ok(Verdict::Taken)
+                Ok(self.review_access())
             }
             Control::Quit => {
                 self.conn.phase = Phase::Closing;
@@ -204,7 +204,9 @@ impl Intake<'_> {
         let (db, shared) = (self.conn.session.db, &self.post.shared);
         // A command on whole shards could change its mind between the two passes.
         let hops = |Queued { row, request, .. }: &Queued| {
-            !row.is(Flags::WHOLE) && self.plan.hop(row, request.words(), db, shared).is_some()
+            !row.is(Flags::WHOLE)
+                && self.conn.session.may_run(row, request.words())
+                && self.plan.hop(row, request.words(), db, shared).is_some()
         };
         if !commands.iter().all(hops) {
             return false;

@@ -8,6 +8,7 @@ use keyloom_protocol::{Reply, Words};
 use keyloom_shard::View;
 
 use super::task::Pauser;
+use crate::access::Context;
 use crate::command_table::{Body, Row};
 use crate::config::Settings;
 use crate::error::{Error, Result};
@@ -52,6 +53,22 @@ impl Call<'_> {
         if let Some(code) = failed {
             self.recorder.error(Some(row), Failure::Failed, code);
         }
+    }
+
+    /// Runs one of a transaction's commands, if the user may still do so.
+    pub fn run_queued(&mut self, row: &'static Row, words: Words, reply: &mut Reply) {
+        self.session.review_login(&self.settings.access.users);
+        match self.authorize(row, words, Context::Exec) {
+            Ok(()) => self.run_nested(row, words, reply),
+            Err(error) => self
+                .recorder
+                .error(Some(row), Failure::Rejected, error.write(reply)),
+        }
+    }
+
+    pub fn authorize(&self, row: &Row, words: Words, context: Context) -> Result {
+        self.session
+            .authorize((row, words), context, self.shared, self.settings)
     }
 
     /// Lets the core do other work for `duration`, or until a `Message::Resume`. The job keeps its

@@ -261,7 +261,7 @@ impl Runner {
                 for queued in commands {
                     with_call(&mut |call| {
                         call.pinned = queued.pinned.take();
-                        call.run_nested(queued.row, queued.request.words(), &mut reply);
+                        call.run_queued(queued.row, queued.request.words(), &mut reply);
                     });
                 }
             }

@@ -2,6 +2,7 @@
 //! the same [`Core`], and differ only in how they learn that a socket is ready.
 
 mod epoll;
+pub mod tls;
 mod uring;
 
 use std::io;
@@ -34,6 +35,11 @@ pub trait Stream {
 
     /// Returns how much was taken. If that is not all, the driver will report when there is room.
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize>;
+
+    /// Whether bytes of its own, such as a handshake's, wait for room. The next read sends them.
+    fn has_own_output(&self) -> bool {
+        false
+    }
 }
 
 pub trait Attach {

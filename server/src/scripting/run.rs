@@ -171,6 +171,8 @@ impl Bridge<'_, '_> {
         if row.is(Flags::NO_SCRIPT) {
             return Err(Error::NotInScript);
         }
+        self.call
+            .authorize(row, words, crate::access::Context::Script)?;
         if self
             .held
             .as_mut()
@@ -257,7 +259,9 @@ impl Host for Bridge<'_, '_> {
     }
 
     fn permits(&mut self, words: Words) -> Option<bool> {
-        self.call.shared.commands.resolve(words).ok().map(|_| true)
+        let row = self.call.shared.commands.resolve(words).ok();
+        let row = row.filter(|row| row.spec.accepts(words.len()))?;
+        Some(self.call.session.may_run(row, words))
     }
 
     fn log(&mut self, level: LogLevel, message: &[u8]) {

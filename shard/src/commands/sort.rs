@@ -27,9 +27,10 @@ pub fn commands() -> Vec<Command> {
 
 fn locate(words: Words, footprint: &mut Footprint) {
     footprint.key(1);
-    let name = match words.at(0).eq_ignore_ascii_case(b"sort") {
-        true => "sort",
-        false => "sort_ro",
+    // Under a new name, either command is taken for the one that can touch more keys.
+    let name = match words.at(0).eq_ignore_ascii_case(b"sort_ro") {
+        true => "sort_ro",
+        false => "sort",
     };
     // A malformed request fails before it touches any key.
     let Ok(options) = Options::parse(Args::new(words, name, 2)) else {

@@ -40,6 +40,11 @@ pub struct Waiter {
 }
 
 impl Waiter {
+    /// The request that waits.
+    pub fn words(&self) -> keyloom_protocol::Words<'_> {
+        self.request.words()
+    }
+
     /// Ends the wait. Returns false if it had ended already, and an [`Outcome`] is on its way.
     pub fn cancel(&self) -> bool {
         !std::mem::replace(&mut self.finished(), true)

@@ -1,0 +1,225 @@
+//! AUTH and ACL.
+
+use super::categories;
+use super::prelude::*;
+use crate::access::{CATEGORIES, DEFAULT_USER, Selector, User, Users, change_users, file};
+
+pub fn login_commands() -> Vec<Command> {
+    let flags = OWN | Flags::FAST | Flags::NO_AUTH | Flags::BUSY | Flags::SECRET;
+    vec![row("auth", -2, flags, auth).about("Authenticates the connection.")]
+}
+
+pub fn commands() -> Vec<Command> {
+    let (anyone, secret) = (Flags::NO_SCRIPT | Flags::LOADING, ADMIN | Flags::SECRET);
+    vec![
+        row("acl|setuser", -3, secret, setuser).about("Creates a user, or changes its rules."),
+        row("acl|getuser", 3, secret, getuser).about("Describes a user."),
+        row("acl|deluser", -3, secret, deluser)
+            .about("Deletes users, and closes their connections."),
+        row("acl|list", 2, ADMIN, list).about("Returns every user's rules."),
+        row("acl|users", 2, ADMIN, users).about("Lists the users' names."),
+        row("acl|whoami", 2, anyone, whoami).about("Returns this connection's user."),
+        row("acl|cat", -2, anyone, cat).about("Lists the categories, or one category's commands."),
+        row("acl|genpass", -2, anyone, genpass).about("Returns a random password."),
+        row("acl|dryrun", -4, secret, dryrun).about("Says whether a user may run a command."),
+        row("acl|log", -2, ADMIN, log).about("Returns or forgets recent refusals."),
+        row("acl|load", 2, ADMIN, load).about("Replaces the users with those in the ACL file."),
+        row("acl|save", 2, ADMIN, save).about("Writes the users to the ACL file."),
+    ]
+}
+
+fn auth(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    let credentials = match (args.bytes()?, args.next()) {
+        (name, Some(password)) => (name, password),
+        _ if call.settings.access.users.default_user().takes_any_password => {
+            return Err(Error::NoPasswordSet);
+        }
+        (password, None) => (DEFAULT_USER.as_bytes(), password),
+    };
+    args.finish()?;
+    call.session
+        .authenticate(credentials, call.shared, call.settings)?;
+    reply.ok();
+    Ok(())
+}
+
+fn setuser(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    let (name, channels) = (args.bytes()?, call.settings.access.new_channels);
+    change_users(call.shared, Some(call.session), |users| {
+        let mut user = match users.get(name) {
+            Some(user) => User::clone(user),
+            None if users.iter().len() >= Users::MAX => return Err(Error::TooManyUsers),
+            None => User::new(name, channels)?,
+        };
+        user.amend(args, &call.shared.commands, channels)?;
+        users.insert(user);
+        Ok(())
+    })?;
+    reply.ok();
+    Ok(())
+}
+
+fn getuser(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    let Some(user) = call.settings.access.users.get(args.bytes()?) else {
+        reply.null();
+        return Ok(());
+    };
+    reply.map(6);
+    reply.bulk("flags");
+    reply.set(user.flags().len());
+    user.flags().iter().for_each(|flag| reply.bulk(flag));
+    reply.bulk("passwords");
+    reply.bulks(user.passwords.iter().map(|digest| &digest.0));
+    selector_fields(&user.root, reply);
+    reply.bulk("selectors");
+    reply.array(user.selectors.len());
+    for selector in &user.selectors {
+        reply.map(3);
+        selector_fields(selector, reply);
+    }
+    Ok(())
+}
+
+fn selector_fields(selector: &Selector, reply: &mut Reply) {
+    for (name, rules) in [
+        ("commands", selector.describe_commands()),
+        ("keys", selector.describe_keys()),
+        ("channels", selector.describe_channels()),
+    ] {
+        reply.bulk(name);
+        reply.bulk(rules);
+    }
+}
+
+fn deluser(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
+    let mut deleted = 0;
+    change_users(call.shared, Some(call.session), |users| {
+        for name in args {
+            if name == DEFAULT_USER.as_bytes() {
+                return Err(Error::DefaultUserStays);
+            }
+            deleted += usize::from(users.remove(name));
+        }
+        Ok(())
+    })?;
+    reply.count(deleted);
+    Ok(())
+}
+
+fn list(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
+    reply.bulks(
+        call.settings
+            .access
+            .users
+            .iter()
+            .map(|user| user.describe()),
+    );
+    Ok(())
+}
+
+fn users(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
+    reply.bulks(call.settings.access.users.iter().map(|user| &*user.name));
+    Ok(())
+}
+
+fn whoami(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
+    reply.bulk(&*call.session.client.user());
+    Ok(())
+}
+
+/// For the subcommands that take one argument or none.
+fn optional<'a>(args: &mut Args<'a>) -> Result<Option<&'a [u8]>> {
+    if args.len() > 1 {
+        return Err(Error::SubcommandSyntax(args.words().at(1).into(), "ACL"));
+    }
+    Ok(args.peek())
+}
+
+fn cat(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    let Some(name) = optional(&mut args)? else {
+        reply.bulks(CATEGORIES.iter());
+        return Ok(());
+    };
+    let category = (CATEGORIES.iter())
+        .find(|known| name.eq_ignore_ascii_case(known.as_bytes()))
+        .ok_or_else(|| Error::UnknownCategory(name.into()))?;
+    let rows = call.shared.commands.rows.iter().rev();
+    let rows: Vec<_> = rows
+        .filter(|row| categories(row).contains(category))
+        .collect();
+    reply.bulks(rows.iter().map(|row| row.spec.name));
+    Ok(())
+}
+
+fn genpass(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    let bits = optional(&mut args)?.map_or(Ok(256), |_| args.integer())?;
+    if !(1..=4096).contains(&bits) {
+        return Err(Error::PasswordBits);
+    }
+    let digits = (bits as usize).div_ceil(4);
+    let mut bytes = vec![0; digits.div_ceil(2)];
+    getrandom::getrandom(&mut bytes).map_err(|error| Error::AclFailed(error.to_string()))?;
+    reply.bulk(&hex::encode(bytes)[..digits]);
+    Ok(())
+}
+
+fn dryrun(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    let (name, command) = (args.bytes()?, args.bytes()?);
+    let user = call.settings.access.users.get(name);
+    let user = user.ok_or_else(|| Error::NoSuchUser(name.into()))?;
+    let (_, words) = args.words().split_at(3).ok_or(Error::SYNTAX)?;
+    let row = call.shared.commands.resolve(words);
+    let row = row.map_err(|_| Error::NoSuchCommand(command.into()))?;
+    if !row.spec.accepts(words.len()) {
+        return Err(Error::arity(row.spec.name));
+    }
+    match user.check(row, words) {
+        Ok(()) => reply.ok(),
+        Err(denial) => reply.bulk(denial.explain(user, row, words)),
+    }
+    Ok(())
+}
+
+fn log(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    let count = match optional(&mut args)? {
+        None => 10,
+        Some(_) if args.accept("RESET") => {
+            call.shared.refusals.clear();
+            reply.ok();
+            return Ok(());
+        }
+        Some(_) => args.integer()?.max(0) as usize,
+    };
+    call.shared
+        .refusals
+        .reply_latest(count, call.shared.clock.now(), reply);
+    Ok(())
+}
+
+fn acl_file<'a>(call: &Call<'a>) -> Result<&'a str> {
+    let path = &call.settings.access.acl_file;
+    (!path.is_empty())
+        .then_some(&**path)
+        .ok_or(Error::NoAclFile)
+}
+
+fn load(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
+    let (path, channels) = (acl_file(call)?, call.settings.access.new_channels);
+    let loaded = file::read(path)
+        .and_then(|text| file::parse(path, &text, &call.shared.commands, channels))
+        .map_err(|reason| Error::AclFailed(format!("{reason}. The users are as they were")))?;
+    change_users(call.shared, Some(call.session), |users| {
+        users.replace(loaded);
+        Ok(())
+    })?;
+    reply.ok();
+    Ok(())
+}
+
+fn save(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
+    let path = acl_file(call)?;
+    file::save(path, &call.settings.access.users)
+        .map_err(|error| Error::AclFailed(format!("cannot write {path}: {error}")))?;
+    reply.ok();
+    Ok(())
+}

@@ -1,0 +1,129 @@
+//! The settings that decide who can connect, and as whom.
+
+use super::text::{self, Parsed, choice};
+use crate::access::Users;
+
+choice!(NewChannels { All = "allchannels", None = "resetchannels" });
+
+#[derive(Clone)]
+pub struct AccessSettings {
+    pub protected_mode: bool,
+    /// As given, for CONFIG GET. What counts is the default user's digest of it.
+    pub password: String,
+    pub password_file: String,
+    pub acl_file: String,
+    /// The `user` settings, as the lines of an ACL file.
+    pub user_lines: String,
+    pub new_channels: NewChannels,
+    pub max_log_len: usize,
+    /// Each command's old name and its new one, which is empty if it is switched off.
+    pub renames: Vec<(String, String)>,
+    pub users: Users,
+}
+
+impl Default for AccessSettings {
+    fn default() -> Self {
+        Self {
+            protected_mode: true,
+            password: String::new(),
+            password_file: String::new(),
+            acl_file: String::new(),
+            user_lines: String::new(),
+            new_channels: NewChannels::None,
+            max_log_len: 128,
+            renames: Vec::new(),
+            users: Users::default(),
+        }
+    }
+}
+
+impl std::fmt::Debug for AccessSettings {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.debug_struct("AccessSettings").finish_non_exhaustive()
+    }
+}
+
+impl AccessSettings {
+    pub(super) fn set_password(&mut self, text: &str) -> Parsed<()> {
+        self.password = text.into();
+        self.users.require_password(text.as_bytes());
+        Ok(())
+    }
+
+    pub(super) fn add_user(&mut self, text: &str) -> Parsed<()> {
+        self.user_lines += &format!("user {text}\n");
+        Ok(())
+    }
+
+    pub(super) fn add_rename(&mut self, text: &str) -> Parsed<()> {
+        let (old, new) = match text.split_whitespace().collect::<Vec<_>>()[..] {
+            [old] | [old, "\"\"" | "''"] => (old, ""),
+            [old, new] => (old, new),
+            _ => return Err("give a command and its new name, or \"\" to switch it off".into()),
+        };
+        self.renames.push((old.into(), new.into()));
+        Ok(())
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct ConnectionSettings {
+    pub max_clients: usize,
+    /// How many clients the limit on open files leaves room for.
+    pub descriptor_room: usize,
+    /// Zero means never.
+    pub idle_seconds: i64,
+    pub keepalive_seconds: u64,
+    pub unix_socket: String,
+    /// Zero leaves it to the umask.
+    pub unix_socket_mode: u32,
+    /// Zero means no TLS.
+    pub tls_port: u16,
+    pub tls_cert_file: String,
+    pub tls_key_file: String,
+    pub tls_ca_cert_file: String,
+    pub tls_auth_clients: ClientCertificates,
+}
+
+choice!(ClientCertificates { Required = "yes", Ignored = "no", Optional = "optional" });
+
+impl Default for ConnectionSettings {
+    fn default() -> Self {
+        Self {
+            max_clients: 10_000,
+            descriptor_room: usize::MAX,
+            idle_seconds: 0,
+            keepalive_seconds: 300,
+            unix_socket: String::new(),
+            unix_socket_mode: 0,
+            tls_port: 0,
+            tls_cert_file: String::new(),
+            tls_key_file: String::new(),
+            tls_ca_cert_file: String::new(),
+            tls_auth_clients: ClientCertificates::Required,
+        }
+    }
+}
+
+impl ConnectionSettings {
+    pub(super) fn set_max_clients(&mut self, text: &str) -> Parsed<()> {
+        let wanted = text::integer(text, &(1..=u32::MAX.into()))?;
+        if wanted > self.descriptor_room {
+            return Err(format!(
+                "The operating system is not able to handle the specified number of clients, try \
+                 with {}",
+                self.descriptor_room
+            ));
+        }
+        self.max_clients = wanted;
+        Ok(())
+    }
+
+    pub(super) fn set_unix_socket_mode(&mut self, text: &str) -> Parsed<()> {
+        let mode = u32::from_str_radix(text, 8)
+            .ok()
+            .filter(|&mode| mode <= 0o777);
+        self.unix_socket_mode = mode.ok_or("argument must be an octal mode up to 777")?;
+        Ok(())
+    }
+}
