@@ -22,7 +22,7 @@ mod sandbox;
 mod source;
 mod stack;
 
-pub use analysis::{Argument, Reach};
+pub use analysis::{Argument, Judge, Reach};
 pub use engine::{Engine, Inputs};
 pub use error::Error;
 use keyloom_protocol::{Reply, Words};

@@ -41,7 +41,7 @@ pub extern "C-unwind" fn register_function(stack: Stack) -> Results {
     let flags = flags(stack);
     let name = stack.expect_bytes(NAME);
     if !is_valid_name(name) {
-        let text = "ERR Library names can only contain letters, numbers, or underscores(_) and \
+        let text = "ERR Function names can only contain letters, numbers, or underscores(_) and \
                     must be at least one character long";
         refuse(stack, text);
     }

@@ -138,6 +138,7 @@ fn functions_agree_with_valkey() {
         FUNCTION LOAD "#!lua name=a\nredis.call('ping')"
         FUNCTION LOAD "#!lua name=a\nredis.register_function{{function_name='g'}}"
         FUNCTION LOAD "#!lua name=a\nredis.register_function{{function_name='g', callback=function() end, flags={{'x'}}}}"
+        FUNCTION LOAD "#!lua name=a\nredis.register_function('a-b', function() end)"
         FUNCTION DELETE a
         FUNCTION DELETE f
         FUNCTION LOAD "#!lua name=a\nredis.register_function{{function_name='g', description='d', flags={{'no-writes'}}, callback=function() return redis.call('del', 'a') end}}"
@@ -250,6 +251,41 @@ fn a_script_on_declared_keys_leaves_other_keys_and_scripts_running() {
         other.ok("SCRIPT KILL");
         assert_error(spinner.read(), "ERR Script killed by user with SCRIPT KILL");
     });
+}
+
+#[test]
+fn a_pipeline_of_slow_scripts_publishes_in_order() {
+    let script =
+        "for i = 1, ARGV[1] do end redis.call('get', KEYS[1]) redis.call('publish', 'c', KEYS[1])";
+    let calls: Vec<_> = (0..12)
+        .map(|key| format!("EVAL {} 1 {key} {}", quoted(script), key % 2 * 300_000))
+        .collect();
+    each_setup(|setup| {
+        let server = setup.start(&[]);
+        let mut subscriber = server.client();
+        subscriber.call("SUBSCRIBE c");
+        server.client().pipeline(&calls);
+        for key in 0..calls.len() {
+            let message = [bulk("message"), bulk("c"), bulk(key.to_string())];
+            assert_eq!(subscriber.read(), Frame::Array(message.into()));
+        }
+    });
+}
+
+#[test]
+fn a_core_has_only_a_few_long_scripts_under_way() {
+    let server = Server::keyloom(&["--shards", "1", "--busy-reply-threshold", "0"]);
+    let (mut spinner, mut other) = (server.client(), server.client());
+    spinner.send_raw(format!("EVAL '{SPIN}' 0\r\n").repeat(8).as_bytes());
+    for _ in 0..2 {
+        wait_until("four scripts run", || {
+            other.info("long_running_scripts") == "4"
+        });
+        other.ok("SCRIPT KILL");
+        // The killed four make way for the rest before the core reads another request.
+        other.call("PING");
+    }
+    (0..8).for_each(|_| assert_error(spinner.read(), "ERR Script killed"));
 }
 
 #[test]

@@ -46,7 +46,7 @@ pub enum Argument<'a> {
 }
 
 /// Says whether a command, name first, is sure to touch only declared keys.
-type Judge<'j> = &'j dyn Fn(&[Argument]) -> bool;
+pub type Judge<'j> = &'j dyn Fn(&[Argument]) -> bool;
 
 impl Script {
     /// The script must have compiled.

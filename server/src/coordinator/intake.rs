@@ -129,8 +129,9 @@ impl<'a> Intake<'a> {
                     };
                     let mut queued = Queued::new(row, request);
                     self.pin_script(&mut queued, &mut reach);
+                    let ends_round = queued.pinned.as_ref().is_some_and(Pinned::ends_round);
                     self.add_job(Work::Command(queued), reach, row.is(Flags::PAUSES));
-                    if row.is(Flags::BLOCKING) {
+                    if ends_round || row.is(Flags::BLOCKING) {
                         break;
                     }
                 }

@@ -1,5 +1,7 @@
 //! Hosting jobs: gathering what their shards grant, running them, and returning it all.
 
+use std::collections::VecDeque;
+
 use hashbrown::HashMap;
 use keyloom_shard::{Keyspace, UnixMillis};
 
@@ -8,6 +10,12 @@ use super::task::{Step, Task, TaskPool};
 use crate::job::{Answer, Holding, Job, Ticket};
 use crate::message::{Address, Post, ToCoordinator, ToEngine};
 use crate::shared::Shared;
+
+/// A task that pauses only to share its core is a script, with an interpreter's memory. While this
+/// many are under way no other task starts, which is safe as they wait for nothing.
+const MAX_COMPUTING_TASKS: usize = 4;
+/// The time at which such a task wants to go on.
+const AT_ONCE: UnixMillis = 0;
 
 /// A job with all that it needs.
 pub struct Gathered {
@@ -34,6 +42,7 @@ pub struct Host {
     pool: TaskPool,
     /// Each with the time at which it wants to go on.
     paused: Vec<(UnixMillis, Task)>,
+    unstarted: VecDeque<Gathered>,
 }
 
 impl Host {
@@ -43,6 +52,7 @@ impl Host {
             gathering: HashMap::new(),
             pool: TaskPool::new(!seed),
             paused: Vec::new(),
+            unstarted: VecDeque::new(),
         }
     }
 
@@ -92,16 +102,27 @@ impl Host {
 
     fn start(&mut self, gathered: Gathered, post: &mut Post) {
         if gathered.job.pauses {
-            let task = self.pool.start(gathered, &post.shared);
-            self.step(task, post);
+            self.unstarted.push_back(gathered);
+            self.start_tasks(post);
         } else {
             let finished = self.runner.run_gathered(gathered, &post.shared, None);
             finish(finished, &mut self.runner, post);
         }
     }
 
+    fn start_tasks(&mut self, post: &mut Post) {
+        let is_computing = |(until, _): &&(UnixMillis, Task)| *until == AT_ONCE;
+        while self.paused.iter().filter(is_computing).count() < MAX_COMPUTING_TASKS
+            && let Some(gathered) = self.unstarted.pop_front()
+        {
+            let task = self.pool.start(gathered, &post.shared);
+            self.step(task, post);
+        }
+    }
+
     fn step(&mut self, task: Task, post: &mut Post) {
         match self.pool.resume(task) {
+            Step::Paused(task, pause) if pause.is_zero() => self.paused.push((AT_ONCE, task)),
             Step::Paused(task, pause) => {
                 let until = post
                     .shared
@@ -125,6 +146,7 @@ impl Host {
                 self.paused.push((until, task));
             }
         }
+        self.start_tasks(post);
     }
 
     pub fn next_deadline(&self) -> UnixMillis {

@@ -12,7 +12,7 @@ use super::host::{Finished, Gathered};
 use crate::shared::Shared;
 
 /// Address space: only what a task touches becomes resident.
-const STACK_BYTES: usize = 8 << 20;
+const STACK_BYTES: usize = keyloom_script::Engine::STACK_BYTES;
 /// Idle stacks and runners kept for reuse.
 const SPARES: usize = 4;
 

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use hashbrown::HashMap;
-use keyloom_script::{Digest, Reach, Script};
+use keyloom_script::{Digest, Script};
 
+use super::program::Profile;
 use crate::error::{Error, Result};
 
 /// How many scripts that came through EVAL are kept.
@@ -13,7 +14,7 @@ const MAX_EVICTABLE: usize = 500;
 
 pub struct Cached {
     pub script: Script,
-    pub reach: Reach,
+    pub profile: Profile,
     /// The cache's `insertions` at its last use. It changes seldom, so cores can share its line.
     used_at: AtomicU64,
 }
@@ -59,7 +60,7 @@ impl Cache {
     pub fn insert(
         &mut self,
         script: Script,
-        reach: Reach,
+        profile: Profile,
         tenure: Tenure,
         limit_bytes: usize,
     ) -> Result<(Arc<Cached>, u64)> {
@@ -81,7 +82,7 @@ impl Cache {
         self.source_bytes += footprint(&script);
         let cached = Arc::new(Cached {
             script,
-            reach,
+            profile,
             used_at: self.insertions.into(),
         });
         self.insertions += 1;

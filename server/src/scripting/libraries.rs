@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
-use keyloom_script::{Function, Library, Reach};
+use keyloom_script::{Function, Library};
 
-use super::program::stays_in_keys;
+use super::program::Profile;
 use super::{Interpreter, Scripting};
 use crate::config::Settings;
 use crate::error::{Error, Result};
@@ -14,7 +14,7 @@ use crate::shared::Shared;
 
 pub struct Loaded {
     pub library: Library,
-    pub reach: Reach,
+    pub profile: Profile,
 }
 
 #[derive(Clone)]
@@ -138,8 +138,8 @@ pub fn load(
     for source in sources.iter().map(AsRef::as_ref) {
         let library =
             interpreter.with(scripting, settings, |engine| engine.load_library(source))?;
-        let reach = library.reach(&|arguments| stays_in_keys(&shared.commands, arguments));
-        arrivals.push(Arc::new(Loaded { library, reach }));
+        let profile = Profile::read(&shared.commands, |judge| library.reach(judge));
+        arrivals.push(Arc::new(Loaded { library, profile }));
     }
     let mut registry = scripting.write();
     let mut libraries = match policy {

@@ -1,9 +1,10 @@
 //! Finds the script or function that a call names, and tells which keys it needs.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use keyloom_protocol::{Words, parse_integer};
-use keyloom_script::{Argument, Digest, Inputs, Reach, Script, ScriptFlags};
+use keyloom_script::{Argument, Digest, Inputs, Judge, Reach, Script, ScriptFlags};
 use keyloom_shard::{Flags, Group, Keys};
 
 use super::Interpreter;
@@ -14,16 +15,40 @@ use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::shared::Shared;
 
+/// What the planner needs to know of a program, read from its source.
+#[derive(Clone, Copy)]
+pub struct Profile {
+    pub reach: Reach,
+    /// Only worked out for a program that keeps to its keys.
+    publishes: bool,
+}
+
+impl Profile {
+    pub fn read(commands: &CommandTable, reach: impl FnOnce(Judge) -> Reach) -> Self {
+        let publishes = Cell::new(false);
+        let reach = reach(&|arguments| {
+            if let Some(Argument::Literal(name)) = arguments.first() {
+                publishes.set(publishes.get() || commands.named(name).is_some_and(is_publish));
+            }
+            stays_in_keys(commands, arguments)
+        });
+        Self {
+            reach,
+            publishes: publishes.get(),
+        }
+    }
+}
+
 pub enum Program {
     Script(Arc<Cached>),
     Function(Callable),
 }
 
 impl Program {
-    pub fn reach(&self) -> Reach {
+    pub fn profile(&self) -> Profile {
         match self {
-            Program::Script(cached) => cached.reach,
-            Program::Function(callable) => callable.owner.reach,
+            Program::Script(cached) => cached.profile,
+            Program::Function(callable) => callable.owner.profile,
         }
     }
 
@@ -40,10 +65,18 @@ impl Program {
 pub struct Pinned(pub(super) Result<Program>);
 
 impl Pinned {
+    /// Scripts on different keys may overtake each other, which only their messages could show. So
+    /// a connection's later commands wait for a script that publishes.
+    pub fn ends_round(&self) -> bool {
+        self.0
+            .as_ref()
+            .is_ok_and(|program| program.profile().publishes)
+    }
+
     pub fn needs_every_shard(&self) -> bool {
         self.0
             .as_ref()
-            .is_ok_and(|program| program.reach() == Reach::Anything)
+            .is_ok_and(|program| program.profile().reach == Reach::Anything)
     }
 }
 
@@ -117,10 +150,10 @@ pub fn add_script(
     interpreter.with(&shared.scripting, settings, |engine| {
         engine.compile(&script)
     })?;
-    let reach = script.reach(&|arguments| stays_in_keys(&shared.commands, arguments));
+    let profile = Profile::read(&shared.commands, |judge| script.reach(judge));
     let (cached, evicted) = shared.scripting.write().scripts.insert(
         script,
-        reach,
+        profile,
         tenure,
         settings.lua_memory_limit,
     )?;
@@ -139,16 +172,17 @@ pub fn inputs(words: Words, bad_count: Error) -> Result<Inputs> {
     Ok(Inputs { keys, arguments })
 }
 
+pub fn is_publish(row: &Row) -> bool {
+    matches!(row.spec.name, "publish" | "spublish")
+}
+
 /// The commands without keys that leave the keyspace, and the choice of database, alone.
 pub fn needs_no_keys(row: &Row) -> bool {
-    matches!(
-        row.spec.name,
-        "ping" | "echo" | "time" | "publish" | "spublish"
-    )
+    matches!(row.spec.name, "ping" | "echo" | "time") || is_publish(row)
 }
 
 /// Whether a `redis.call` with these arguments is sure to touch only the script's declared keys.
-pub fn stays_in_keys(commands: &CommandTable, arguments: &[Argument]) -> bool {
+fn stays_in_keys(commands: &CommandTable, arguments: &[Argument]) -> bool {
     let literal = |index| match arguments.get(index) {
         Some(&Argument::Literal(text)) => Some(text),
         _ => None,

@@ -7,7 +7,7 @@ use keyloom_protocol::Words;
 use keyloom_script::{Host, LogLevel, Reach, ScriptFlags, Verdict};
 use keyloom_shard::Footprint;
 
-use super::program::{Program, find, inputs, needs_no_keys};
+use super::program::{Program, find, inputs, is_publish, needs_no_keys};
 use super::running::{Kind, Presence, Run, Running, State};
 use crate::budget::Admission;
 use crate::command_table::{Body, Row};
@@ -62,7 +62,7 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     if lacks_memory && declares_writes == Some(true) {
         return Err(Error::OutOfMemory);
     }
-    if program.reach() == Reach::Anything {
+    if program.profile().reach == Reach::Anything {
         shared
             .core(call.session.client.address.core)
             .stats
@@ -79,7 +79,7 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         running: &shared.scripting.running,
         kind,
         request: words,
-        held: (program.reach() == Reach::DeclaredKeys).then(|| Held::new(inputs.keys)),
+        held: (program.profile().reach == Reach::DeclaredKeys).then(|| Held::new(inputs.keys)),
         may_write,
         lacks_memory,
         has_written: false,
@@ -181,11 +181,11 @@ impl Bridge<'_, '_> {
             return Err(Error::UndeclaredKey);
         }
         // A message that has been published cannot be taken back either.
-        if row.is(Flags::WRITE) || matches!(row.spec.name, "publish" | "spublish") {
+        if row.is(Flags::WRITE) || is_publish(row) {
             if !self.may_write {
                 return Err(Error::ReadOnlyScript);
             }
-            // Once it has written, a script must be let finish.
+            // Once it has written, a script must be allowed to finish.
             if self.lacks_memory && row.is(Flags::GROWS) && !self.has_written {
                 return Err(Error::OutOfMemory);
             }
