@@ -3,8 +3,8 @@
 
 use std::fmt;
 
-use rustc_apfloat::ieee::X87DoubleExtended;
-use rustc_apfloat::{Float, Round, Status};
+use rustc_apfloat::ieee::{Double, X87DoubleExtended};
+use rustc_apfloat::{Float, FloatConvert, Round, Status};
 
 const MAX_TEXT_LEN: usize = 5 * 1024 - 1;
 const DECIMALS: usize = 17;
@@ -38,6 +38,12 @@ impl LongDouble {
         let parsed = X87DoubleExtended::from_str_r(&text, Round::NearestTiesToEven).ok()?;
         let vanished = parsed.status.contains(Status::UNDERFLOW) && parsed.value.is_zero();
         (parsed.value.is_finite() && !vanished).then_some(Self(parsed.value))
+    }
+
+    /// The nearest double, or an infinity.
+    pub fn to_f64(self) -> f64 {
+        let double: Double = self.0.convert(&mut false).value;
+        f64::from_bits(double.to_bits() as u64)
     }
 
     pub fn is_finite(self) -> bool {

@@ -29,6 +29,9 @@ fn bad_list_arguments_get_valkeys_errors_in_valkeys_order() {
         BLMPOP x 1 list LEFT
         BLMOVE list list UP LEFT x
         BLPOP list -1
+        BLPOP list 0x7FFFFFFFFFFFFF
+        BLPOP list 1e400
+        BLPOP list 0x1
         BRPOP missing text 0
         LMOVE list text LEFT LEFT
         LRANGE list -9223372036854775808 9223372036854775807",

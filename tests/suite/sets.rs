@@ -43,8 +43,11 @@ fn a_store_replaces_any_destination_and_clears_its_deadline() {
 #[test]
 fn a_set_changes_encoding_at_valkeys_thresholds_and_keeps_its_members() {
     each_pair(|pair| {
-        pair.call(
-            "CONFIG SET set-max-intset-entries 4 set-max-listpack-entries 3 set-max-listpack-value 4",
+        pair.script(
+            "CONFIG SET set-max-intset-entries 2
+            SADD numbers 3 2 1
+            OBJECT ENCODING numbers
+            CONFIG SET set-max-intset-entries 4 set-max-listpack-entries 3 set-max-listpack-value 4",
         );
         let additions = ["1 2", "3", "-70000", "a", "b c", "fives", "1 1 1 1 1"];
         for first in additions {

@@ -4,6 +4,7 @@ use std::ops::{Deref, RangeInclusive};
 
 use keyloom_protocol::{Words, parse_double, parse_integer};
 
+use crate::long_double::LongDouble;
 use crate::{DbIndex, Error, Result, UnixMillis, View};
 
 /// As an iterator, it yields the arguments that are left.
@@ -133,7 +134,10 @@ impl<'a> Args<'a> {
 
     /// A blocking command's timeout in seconds, as a deadline; `None` is for ever.
     pub fn timeout_seconds(&mut self, now: UnixMillis) -> Result<Option<UnixMillis>> {
-        let seconds = parse_double(self.bytes()?).ok_or(Error::TimeoutNotFloat)?;
+        // Redis reads a long double, which may be hexadecimal or beyond a double's range.
+        let text = self.bytes()?;
+        let seconds = parse_double(text).or_else(|| Some(LongDouble::parse(text)?.to_f64()));
+        let seconds = seconds.ok_or(Error::TimeoutNotFloat)?;
         deadline_after((seconds * 1000.0).ceil() as i64, now)
     }
 

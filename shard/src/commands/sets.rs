@@ -28,11 +28,12 @@ pub fn commands() -> Vec<Command> {
 fn add<'a>(
     view: &mut View,
     key: &[u8],
-    members: impl ExactSizeIterator<Item = &'a [u8]>,
+    members: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
 ) -> Result<usize> {
     let encodings = &view.settings.encodings;
     let mut set = view.edit_or_create::<Set>(key)?;
-    set.prepare_for(members.len(), encodings);
+    let first = members.clone().next().unwrap_or_default();
+    set.prepare_for(first, members.len(), encodings);
     let added = members
         .filter(|member| set.insert(member, encodings))
         .count();

@@ -51,15 +51,20 @@ impl Set {
         }
     }
 
-    /// Says that `count` members are about to be added, so that too many are not packed first.
+    /// Says that `count` members, starting with `first`, are about to be added. A new set takes
+    /// its form from that, and too many are not packed first.
     #[inline]
-    pub fn prepare_for(&mut self, count: usize, encodings: &Encodings) {
-        let most = match self {
-            Set::Packed(packed) if packed.width() > 0 => encodings.set_max_intset_entries,
-            Set::Packed(packed) if !packed.is_empty() => encodings.set_max_entries,
-            _ => encodings
-                .set_max_entries
-                .max(encodings.set_max_intset_entries),
+    pub fn prepare_for(&mut self, first: &[u8], count: usize, encodings: &Encodings) {
+        let Set::Packed(packed) = self else { return };
+        if packed.is_empty()
+            && (count > encodings.set_max_intset_entries || parse_integer(first).is_none())
+        {
+            *packed = Packed::with_width(0);
+        }
+        let most = if takes_integers(packed) {
+            encodings.set_max_intset_entries
+        } else {
+            encodings.set_max_entries
         };
         if count > most {
             self.table(encodings);
@@ -69,11 +74,10 @@ impl Set {
     /// Returns whether the member is new.
     pub fn insert(&mut self, member: &[u8], encodings: &Encodings) -> bool {
         if let Set::Packed(packed) = self {
-            let of_integers =
-                packed.width() > 0 || (packed.is_empty() && encodings.set_max_intset_entries > 0);
+            let of_integers = takes_integers(packed);
             if let Some(number) = parse_integer(member).filter(|_| of_integers) {
                 let added = insert_integer(packed, number);
-                self.prepare_for(self.len(), encodings);
+                self.prepare_for(member, self.len(), encodings);
                 return added;
             }
             if find(packed, member).is_some() {
@@ -149,6 +153,12 @@ impl Set {
             Set::Packed(_) => unreachable!("converted above"),
         }
     }
+}
+
+/// True of a set of integers, and of a new set whose form is still open.
+#[inline]
+fn takes_integers(packed: &Packed) -> bool {
+    packed.width() > 0 || packed.heap_bytes() == 0
 }
 
 #[inline]
