@@ -94,7 +94,7 @@ impl Core {
         }
     }
 
-    pub fn handle(&mut self, message: Message, io: &mut impl Attach) {
+    fn handle(&mut self, message: Message, io: &mut impl Attach) {
         match message {
             Message::Engine(message) => self.engine.handle(message, &mut self.post),
             Message::Coordinator(message) => self.coordinator.handle(message, &mut self.post),
@@ -110,5 +110,21 @@ impl Core {
                 });
             }
         }
+    }
+}
+
+/// What the simulator needs besides.
+#[cfg(test)]
+impl Core {
+    pub fn post_to_self(&mut self, message: Message) {
+        self.post.local.push_back(message);
+    }
+
+    pub fn will_retry(&self) -> bool {
+        self.engine.has_paused_tasks() || self.coordinator.has_postponed()
+    }
+
+    pub fn keyspace(&mut self) -> Option<&mut keyloom_shard::Keyspace> {
+        self.engine.keyspace()
     }
 }

@@ -12,6 +12,7 @@
 //! - `budget`: the memory limit that all shards share.
 //! - `scripting`: Lua scripts and functions.
 //! - `access`: users, passwords and permissions.
+//! - `simulation`: drives the cores from a seed, in tests.
 //! - `config`: the one table of settings.
 //! - `shared`, `client`, `session`, `stats`: what cores share, and what they know of a client.
 
@@ -38,6 +39,8 @@ mod pubsub;
 mod scripting;
 mod session;
 mod shared;
+#[cfg(test)]
+mod simulation;
 mod startup;
 mod stats;
 

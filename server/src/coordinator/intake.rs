@@ -111,7 +111,7 @@ impl<'a> Intake<'a> {
                 }
             };
             let verdict = self.dispatch(parser.words(input.unused()), len);
-            self.conn.round.commands += 1;
+            self.conn.round.commands += usize::from(!matches!(verdict, Verdict::NextRound));
             match verdict {
                 Verdict::Taken => input.consume(len),
                 Verdict::TakenLast => {

@@ -73,6 +73,9 @@ pub struct Coordinator {
     runner: Runner,
     spares: Spares,
     traffic: Traffic,
+    /// The client of each command taken, in order.
+    #[cfg(test)]
+    pub taken: Vec<u64>,
 }
 
 impl Coordinator {
@@ -93,6 +96,8 @@ impl Coordinator {
             runner: Runner::new(&shared, seed),
             spares: Spares::default(),
             traffic: Traffic::default(),
+            #[cfg(test)]
+            taken: Vec::new(),
             shared,
         }
     }
@@ -157,7 +162,7 @@ impl Coordinator {
 
     /// Starts a round for each connection that can have one, until the tick is full.
     pub fn take_requests(&mut self, now: UnixMillis, post: &mut Post) {
-        if !self.postponed.is_empty() && !(1..=RETRY_MS).contains(&(self.retry_at - now)) {
+        if self.has_postponed() && !(1..=RETRY_MS).contains(&(self.retry_at - now)) {
             self.retry_postponed();
         }
         self.settings.refresh(&self.shared.settings);
@@ -183,6 +188,9 @@ impl Coordinator {
                     self.postponed.push(id);
                     self.retry_at = now + RETRY_MS;
                 }
+                #[cfg(test)]
+                self.taken
+                    .extend(vec![conn.session.client.id; conn.round.commands]);
                 conn.round.flight = (conn.round.awaited > 0).then(|| self.flights.vacant_key());
                 rounds += usize::from(conn.round.awaited > 0);
                 conn.input.settle(&mut self.spares);
@@ -374,6 +382,10 @@ impl Coordinator {
         }
     }
 
+    pub fn has_postponed(&self) -> bool {
+        !self.postponed.is_empty()
+    }
+
     pub fn has_rounds_in_flight(&self) -> bool {
         !self.flights.is_empty()
     }
@@ -387,10 +399,10 @@ impl Coordinator {
         if !self.to_serve.is_empty() || !self.to_flush.is_empty() {
             return 0;
         }
-        let retry = if self.postponed.is_empty() {
-            UnixMillis::MAX
-        } else {
+        let retry = if self.has_postponed() {
             self.retry_at
+        } else {
+            UnixMillis::MAX
         };
         self.timeouts.first().map_or(retry, |&(deadline, _)| {
             retry.min(deadline.saturating_add(1))

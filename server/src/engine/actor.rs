@@ -50,7 +50,7 @@ fn needs_shard(batch: &Batch, mut ops: Range<usize>) -> bool {
 pub struct Actor {
     id: ShardId,
     /// `None` while a job has borrowed it.
-    keyspace: Option<Box<Keyspace>>,
+    pub keyspace: Option<Box<Keyspace>>,
     locks: Locks<Waiting>,
     /// Work that needs the whole shard and cannot have it yet, and all that came after it.
     backlog: VecDeque<Waiting>,

@@ -63,3 +63,14 @@ impl Engine {
         self.actor.next_upkeep.min(self.host.next_deadline())
     }
 }
+
+#[cfg(test)]
+impl Engine {
+    pub fn has_paused_tasks(&self) -> bool {
+        self.host.next_deadline() < UnixMillis::MAX
+    }
+
+    pub fn keyspace(&mut self) -> Option<&mut keyloom_shard::Keyspace> {
+        self.actor.keyspace.as_deref_mut()
+    }
+}

@@ -147,6 +147,15 @@ impl Keyspace {
         })
     }
 
+    /// The bytes counted for entries, lent ones included: all but the tables' own.
+    pub fn entry_bytes(&self) -> usize {
+        self.dbs
+            .iter()
+            .zip(&self.lent)
+            .map(|(db, lent)| db.entry_bytes() + lent.used_bytes)
+            .sum()
+    }
+
     /// The first step of prefetching a key: its place in the table.
     #[inline]
     pub fn prefetch_slots(&self, db: DbIndex, hash: KeyHash) {

@@ -67,10 +67,11 @@ impl Db {
     }
 
     pub fn used_bytes(&self) -> usize {
-        self.table.heap_bytes()
-            + self.slab.used_bytes()
-            + self.heap_bytes
-            + self.victims.heap_bytes()
+        self.table.heap_bytes() + self.victims.heap_bytes() + self.entry_bytes()
+    }
+
+    pub fn entry_bytes(&self) -> usize {
+        self.slab.used_bytes() + self.heap_bytes
     }
 
     /// `handle` must come from the table.

@@ -1,0 +1,157 @@
+//! What simulated users ask for. In a shape, `$k` is a string's key, `$l` a list's, `$v` a value.
+
+use fastrand::Rng;
+use keyloom_protocol::Frame;
+
+const KEYS_PER_KIND: usize = 4;
+
+const PLAIN: &[&str] = &[
+    "GET $k",
+    "SET $k $v",
+    "INCR $k",
+    "MGET $k $k $k",
+    "MSET $k $v $k $v",
+    "DEL $k $l",
+    "EXISTS $k $l $k",
+    "RPUSH $l $v",
+    "RPUSH $l $v $v",
+    "LPOP $l",
+    "LRANGE $l 0 -1",
+];
+const SPANNING: &[&str] = &[
+    "RENAME $k $k",
+    "RENAME $l $l",
+    "MSETNX $k $v $k $v",
+    "COPY $k $k REPLACE",
+    "LMOVE $l $l LEFT RIGHT",
+    "MOVE $l 1",
+    "MOVE $k 0",
+    "SORT $l STORE $l",
+    "SORT $l BY nosort GET k*",
+    "SWAPDB 0 1",
+    "SELECT 1",
+    "SELECT 0",
+    "SELECT 0",
+    "EVAL \"return {redis.call('get', KEYS[1]), redis.call('rpush', KEYS[2], ARGV[1])}\" 2 $k $l $v",
+    "EVAL \"return redis.call('incr', 'k' .. ARGV[1] % 4)\" 0 $v",
+];
+const RARE: &[&str] = &[
+    "FLUSHDB",
+    "KEYS *",
+    "DEBUG SLEEP 0.002",
+    "WATCH $k $l",
+    "WATCH $k",
+    "UNWATCH",
+];
+const BLOCKING: &[&str] = &[
+    "BLPOP $l 0.02",
+    "BLPOP $l $l 0.05",
+    "BLMOVE $l $l LEFT RIGHT 0.05",
+    "BRPOP $l $l $l 0",
+];
+const EXPIRING: &[&str] = &["SET $k $v PX 5", "PEXPIRE $l 8", "PTTL $k", "PERSIST $k"];
+
+/// What a run includes.
+#[derive(Clone, Copy)]
+pub struct Mix {
+    blocks: bool,
+    expires: bool,
+    notifies: bool,
+    /// Which keys go is not predictable, so such a run is checked only for what it leaves behind.
+    pub evicts: bool,
+}
+
+impl Mix {
+    pub fn choose(rng: &mut Rng) -> Self {
+        Self {
+            blocks: rng.u8(..3) > 0,
+            expires: rng.bool(),
+            notifies: rng.u8(..8) == 0,
+            evicts: rng.u8(..8) == 0,
+        }
+    }
+
+    pub fn setup(self) -> Vec<&'static str> {
+        let lines = [
+            (
+                self.evicts,
+                "CONFIG SET maxmemory 2500 maxmemory-policy allkeys-lru",
+            ),
+            (self.notifies, "CONFIG SET notify-keyspace-events KEA"),
+        ];
+        lines
+            .iter()
+            .filter(|(wanted, _)| *wanted)
+            .map(|&(_, line)| line)
+            .collect()
+    }
+
+    pub fn pipeline(self, rng: &mut Rng) -> Vec<String> {
+        let mut lines = Vec::new();
+        for _ in 0..rng.usize(1..6) {
+            if rng.u8(..6) == 0 {
+                let block = (0..rng.usize(..5))
+                    .map(|_| self.command(rng))
+                    .filter(|line| !line.starts_with("KEYS"));
+                lines.extend(
+                    ["MULTI".into()]
+                        .into_iter()
+                        .chain(block)
+                        .chain(["EXEC".into()]),
+                );
+            } else {
+                lines.push(self.command(rng));
+            }
+        }
+        lines
+    }
+
+    fn command(self, rng: &mut Rng) -> String {
+        let shapes = match rng.u8(..20) {
+            0 => RARE,
+            1..=2 if self.blocks => BLOCKING,
+            3..=4 if self.expires => EXPIRING,
+            // DBSIZE counts expired keys until they are reclaimed, which has no set time.
+            3 => &["DBSIZE"],
+            5..=10 => SPANNING,
+            _ => PLAIN,
+        };
+        let words = shapes[rng.usize(..shapes.len())]
+            .split(' ')
+            .map(|word| match word {
+                "$k" | "$l" => format!("{}{}", &word[1..], rng.usize(..KEYS_PER_KIND)),
+                "$v" => rng.usize(..1000).to_string(),
+                word => word.into(),
+            });
+        words.collect::<Vec<_>>().join(" ")
+    }
+
+    /// Commands that read all that a run has left.
+    pub fn inspection(self) -> Vec<String> {
+        all_keys().map(|key| format!("EVAL \"local a = redis.call('dump', KEYS[1]) redis.call('select', 1) return {{a, redis.call('dump', '{key}')}}\" 1 {key}")).collect()
+    }
+}
+
+pub fn all_keys() -> impl Iterator<Item = String> {
+    (0..KEYS_PER_KIND).flat_map(|number| [format!("k{number}"), format!("l{number}")])
+}
+
+pub fn blocks(request: &str) -> bool {
+    request.starts_with('B')
+}
+
+/// The request for a replay, in which only the history says when time passes and waits end.
+pub fn without_delay(request: &str) -> String {
+    match request.rsplit_once(' ') {
+        Some((rest, _)) if blocks(request) => format!("{rest} 0"),
+        _ => request.into(),
+    }
+}
+
+pub fn comparable(request: &str, reply: &Frame) -> Frame {
+    let mut reply = reply.clone();
+    if let (true, Frame::Array(keys)) = (request.starts_with("KEYS"), &mut reply) {
+        keys.sort();
+    }
+    reply
+}
