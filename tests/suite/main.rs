@@ -3,6 +3,7 @@
 mod bitmaps;
 mod blocking;
 mod eviction;
+mod geo;
 mod hashes;
 mod hyperloglog;
 mod lifecycle;
@@ -14,5 +15,7 @@ mod random;
 mod sampling;
 mod scripting;
 mod sets;
+mod sort;
+mod sorted_sets;
 mod streams;
 mod transactions;

@@ -1,5 +1,7 @@
 //! SORT and SORT_RO. A pattern names keys that cannot be known beforehand, so a request that has
 //! one claims every shard, and is atomic for that reason.
+//!
+//! ALPHA compares bytes. Redis asks the locale, which also stops it at a zero byte.
 
 use std::ops::Range;
 
@@ -164,11 +166,9 @@ impl<'a> Options<'a> {
         for (place, element) in all.into_iter().enumerate() {
             let weight = match (self.by, self.alphabetic) {
                 (Source::Element, true) => Weight::Number(0.0),
-                (Source::Element, false) => Weight::Number(number(&element)?),
+                (Source::Element, false) => Weight::Number(number(Some(&element))?),
                 (by, true) => Weight::Text(allowance.charge(by.fetch(view, &element))?, place),
-                (by, false) => {
-                    Weight::Number(number(&by.fetch(view, &element).unwrap_or_default())?)
-                }
+                (by, false) => Weight::Number(number(by.fetch(view, &element).as_deref())?),
             };
             weighed.push((weight, element));
         }
@@ -195,11 +195,10 @@ enum Weight {
     Text(Option<Text>, usize),
 }
 
-fn number(text: &[u8]) -> Result<f64> {
-    match text {
-        [] => Ok(0.0),
-        text => parse_double(text).ok_or(Error::SortWeightNotFloat),
-    }
+/// A missing weight is zero.
+fn number(text: Option<&[u8]>) -> Result<f64> {
+    text.map_or(Some(0.0), parse_double)
+        .ok_or(Error::SortWeightNotFloat)
 }
 
 /// Copies the elements at the places that `window` picks, given how many there are.

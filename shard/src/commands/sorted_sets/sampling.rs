@@ -46,15 +46,33 @@ fn zscan(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
             scores = Scores::Without;
             (option == b"NOSCORES").then_some(()).ok_or(Error::Syntax)
         })?;
+        let spell = match set {
+            SortedSet::Small(_) => format_double,
+            SortedSet::Large(_) => seventeen_digits,
+        };
         next = set.scan(cursor, options.count, |member, score| {
             if options.matches(member) {
                 items.push(member.to_vec());
-                items.extend((scores == Scores::With).then(|| format_double(score).into()));
+                items.extend((scores == Scores::With).then(|| spell(score).into()));
             }
         });
     }
     reply_with_page(reply, next, &items);
     Ok(())
+}
+
+/// C's `%.17g`, which is how ZSCAN alone spells the scores of a large set.
+fn seventeen_digits(score: f64) -> String {
+    let scientific = format!("{score:.16e}");
+    let Some((mantissa, exponent)) = scientific.split_once('e') else {
+        return scientific;
+    };
+    let trimmed = |text: &str| text.trim_end_matches('0').trim_end_matches('.').to_owned();
+    match exponent.parse::<i32>().unwrap_or(0) {
+        16 => format!("{score:.0}"),
+        exponent @ -4..16 => trimmed(&format!("{score:.*}", (16 - exponent) as usize)),
+        exponent => format!("{}e{exponent:+03}", trimmed(mantissa)),
+    }
 }
 
 fn zrandmember(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {

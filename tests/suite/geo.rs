@@ -1,0 +1,49 @@
+//! Geo commands, held against Valkey.
+
+use fastrand::Rng;
+use keyloom_tests::{compare, each_pair};
+
+#[test]
+fn places_at_the_edges_of_the_map_encode_as_in_valkey() {
+    compare(
+        "GEOADD g 180 85.05112878 ne -180 -85.05112878 sw 0 0 origin 179.999 0 east -179.999 0 west
+         GEOADD g 1 1 fine 0 85.06 beyond
+         ZADD g 1.5 fraction -3 negative
+         ZRANGE g 0 -1 WITHSCORES
+         GEOPOS g ne sw origin fine fraction negative
+         GEOHASH g ne sw origin fine
+         GEODIST g east west FT
+         GEODIST g ne sw mi
+         GEOSEARCH g FROMMEMBER east BYRADIUS 1 km WITHDIST
+         GEOSEARCH g FROMLONLAT 180 85 BYBOX 900 900 km
+         GEORADIUSBYMEMBER g origin 0 m
+         GEORADIUSBYMEMBER g origin inf m",
+    );
+}
+
+#[test]
+fn searches_of_every_size_find_the_same_places_in_the_same_order() {
+    each_pair(|pair| {
+        let mut rng = Rng::with_seed(1);
+        for round in 0..40 {
+            let spread = 0.5f64.powi(round % 20) * 200.0;
+            let centre = (rng.f64() * 360.0 - 180.0, rng.f64() * 170.0 - 85.0);
+            let mut near = || {
+                let mut offset = || (rng.f64() - 0.5) * spread;
+                let longitude = (centre.0 + offset() + 180.0).rem_euclid(360.0) - 180.0;
+                format!("{longitude} {}", (centre.1 + offset()).clamp(-85.0, 85.0))
+            };
+            let places = (0..60).map(|n| format!(" {} p{round}.{n}", near()));
+            pair.call(&format!("GEOADD g{}", String::from_iter(places)));
+            let (point, km) = (near(), spread * 100.0 * rng.f64());
+            pair.script(&format!(
+                "GEORADIUS g {point} {km} km WITHDIST WITHHASH
+                 GEOSEARCH g FROMLONLAT {point} BYBOX {km} {} km WITHCOORD
+                 GEOSEARCH g FROMMEMBER p{round}.0 BYRADIUS {km} mi COUNT 5 ANY DESC
+                 GEOSEARCHSTORE out g FROMLONLAT {point} BYRADIUS {km} km COUNT 7 STOREDIST
+                 ZRANGE out 0 -1 WITHSCORES",
+                km * 2.0 * rng.f64(),
+            ));
+        }
+    });
+}
