@@ -88,7 +88,9 @@ fn the_encoding_changes_at_the_configured_sizes() {
          ZADD copy 1 abcd
          OBJECT ENCODING copy
          ZRANGESTORE part copy 0 0
-         OBJECT ENCODING part",
+         OBJECT ENCODING part
+         ZADD part -0 zer 1 long
+         ZSCORE part zer",
     );
 }
 

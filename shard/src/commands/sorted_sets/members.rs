@@ -112,7 +112,7 @@ pub fn add(
     let encodings = &view.settings.encodings;
     let mut edit = view.edit_or_create::<SortedSet>(key)?;
     let set = &mut *edit;
-    set.prepare_for(elements.len(), encodings);
+    set.prepare_for(elements, encodings);
     let (mut added, mut changed, mut last_score) = (0, 0, None);
     for &(member, given) in elements {
         set.update(member, encodings, |old| {

@@ -63,8 +63,7 @@ impl SortedSet {
     ) -> Self {
         let mut elements: Vec<_> = elements.into_iter().collect();
         Self::sort(&mut elements);
-        let short = |(member, _): &Scored| member.len() <= encodings.zset_max_value;
-        if elements.len() <= encodings.zset_max_entries && elements.iter().all(short) {
+        if fit_small(&elements, encodings) {
             SortedSet::Small(Small::new(&elements))
         } else {
             SortedSet::Large(Large::new(elements.into_iter(), encodings.hash_seed).into())
@@ -158,10 +157,10 @@ impl SortedSet {
         }
     }
 
-    /// Takes the large form at once, if `count` more members would need it on their own.
+    /// Takes the large form at once, if `elements` would need it on their own.
     #[inline]
-    pub fn prepare_for(&mut self, count: usize, encodings: &Encodings) {
-        if count > encodings.zset_max_entries {
+    pub fn prepare_for(&mut self, elements: &[Scored], encodings: &Encodings) {
+        if !fit_small(elements, encodings) {
             self.enlarge(encodings);
         }
     }
@@ -222,6 +221,12 @@ impl SortedSet {
             *self = SortedSet::Large(Large::new(small.iter(), encodings.hash_seed).into());
         }
     }
+}
+
+#[inline]
+fn fit_small(elements: &[Scored], encodings: &Encodings) -> bool {
+    let short = |(member, _): &Scored| member.len() <= encodings.zset_max_value;
+    elements.len() <= encodings.zset_max_entries && elements.iter().all(short)
 }
 
 impl Contents for SortedSet {
