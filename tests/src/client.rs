@@ -95,11 +95,34 @@ impl Client {
 
     #[track_caller]
     pub fn text(&mut self, line: &str) -> String {
+        text(&self.call(line))
+    }
+
+    /// The strings of an array or set.
+    #[track_caller]
+    pub fn texts(&mut self, line: &str) -> Vec<String> {
+        texts(&self.call(line))
+    }
+
+    /// The text of an error.
+    #[track_caller]
+    pub fn error(&mut self, line: &str) -> String {
         match self.call(line) {
-            Frame::Simple(text) => text,
-            Frame::Bulk(bytes) | Frame::Verbatim(bytes) => String::from_utf8_lossy(&bytes).into(),
-            other => panic!("{line}: expected text, got {}", show(&other)),
+            Frame::Error(text) => text,
+            other => panic!("{line}: expected an error, got {}", show(&other)),
         }
+    }
+
+    /// Names that start with `prefix` and go round the shards, so neighbours are on different ones.
+    pub fn spread_keys<const N: usize>(&mut self, prefix: &str) -> [String; N] {
+        let shards: usize = self.texts("CONFIG GET shards")[1].parse().unwrap();
+        let mut names = (0..).map(|i| format!("{prefix}{i}"));
+        std::array::from_fn(|i| {
+            let shard = (i % shards) as i64;
+            names
+                .find(|name| self.integer(&format!("DEBUG SHARD {name}")) == shard)
+                .unwrap()
+        })
     }
 
     /// One field of `INFO everything`.
@@ -124,6 +147,28 @@ pub fn ok() -> Frame {
 
 pub fn bulk(bytes: impl AsRef<[u8]>) -> Frame {
     Frame::Bulk(bytes.as_ref().to_vec())
+}
+
+#[track_caller]
+pub fn items(frame: &Frame) -> &[Frame] {
+    match frame {
+        Frame::Array(items) | Frame::Set(items) => items,
+        other => panic!("expected an array, got {}", show(other)),
+    }
+}
+
+#[track_caller]
+pub fn text(frame: &Frame) -> String {
+    match frame {
+        Frame::Simple(text) => text.clone(),
+        Frame::Bulk(bytes) | Frame::Verbatim(bytes) => String::from_utf8_lossy(bytes).into(),
+        other => panic!("expected text, got {}", show(other)),
+    }
+}
+
+#[track_caller]
+pub fn texts(frame: &Frame) -> Vec<String> {
+    items(frame).iter().map(text).collect()
 }
 
 /// A reply with its strings as text.

@@ -31,7 +31,7 @@ pub fn each_pair(mut body: impl FnMut(&mut Pair)) {
     }
 }
 
-/// Runs a script of one command a line on every pair.
+/// Runs a script on every pair.
 pub fn compare(script: &str) {
     each_pair(|pair| pair.script(script));
 }
@@ -51,28 +51,39 @@ impl Pair {
         self.pipeline(&[line]).remove(0)
     }
 
+    /// Runs commands that are separated by line ends or ` ; `, and reports every difference.
     #[track_caller]
     pub fn script(&mut self, script: &str) {
+        let mut differences = String::new();
         for line in script
             .lines()
+            .flat_map(|line| line.split(" ; "))
             .map(str::trim)
-            .filter(|line| !line.is_empty())
         {
-            self.call(line);
+            if !line.is_empty() {
+                self.exchange(&[line], &mut differences);
+            }
         }
+        assert!(differences.is_empty(), "{differences}");
     }
 
     #[track_caller]
     pub fn pipeline(&mut self, lines: &[impl AsRef<str>]) -> Vec<Frame> {
+        let mut differences = String::new();
+        let replies = self.exchange(lines, &mut differences);
+        assert!(differences.is_empty(), "{differences}");
+        replies
+    }
+
+    #[track_caller]
+    fn exchange(&mut self, lines: &[impl AsRef<str>], differences: &mut String) -> Vec<Frame> {
         let replies = self.keyloom.pipeline(lines);
         for ((line, ours), theirs) in lines.iter().zip(&replies).zip(self.valkey.pipeline(lines)) {
             let line = line.as_ref();
-            assert!(
-                self.agree(line, ours.clone(), theirs.clone()),
-                "{line}\nKeyloom: {}\n Valkey: {}",
-                show(ours),
-                show(&theirs)
-            );
+            if !self.agree(line, ours.clone(), theirs.clone()) {
+                let (ours, theirs) = (show(ours), show(&theirs));
+                *differences += &format!("{line}\nKeyloom: {ours}\n Valkey: {theirs}\n");
+            }
             if *ours == Frame::Simple("QUEUED".into()) {
                 self.queued.push(line.into());
             } else if name(line) == "MULTI" && *ours == crate::ok() {

@@ -1,4 +1,8 @@
-use keyloom_tests::each_setup;
+use std::net::TcpListener;
+use std::process::Command;
+use std::thread;
+
+use keyloom_tests::{Program, Server, each_setup};
 
 #[test]
 fn sigterm_and_sigint_exit_cleanly_and_free_the_port() {
@@ -10,5 +14,101 @@ fn sigterm_and_sigint_exit_cleanly_and_free_the_port() {
             assert_eq!(server.wait_for_exit().code(), Some(0));
             server.restart();
         }
+    });
+}
+
+/// The one line with which the server refuses to start.
+#[track_caller]
+fn refusal(port: u16, flags: &[&str]) -> String {
+    let mut command = Command::new(Program::Keyloom.path());
+    let output = command
+        .args(["--port", &port.to_string()])
+        .args(flags)
+        .output()
+        .unwrap();
+    let message = String::from_utf8(output.stderr).unwrap();
+    assert_eq!(
+        (output.status.code(), message.lines().count()),
+        (Some(1), 1),
+        "{message}"
+    );
+    message
+}
+
+#[test]
+fn a_port_in_use_is_refused_in_one_line() {
+    each_setup(|setup| {
+        let server = setup.start(&[]);
+        let message = refusal(server.port, &["--io", setup.io]);
+        assert!(message.contains("in use") && message.contains(&server.port.to_string()));
+    });
+}
+
+#[test]
+fn a_bad_flag_is_named_in_one_line() {
+    let taken = TcpListener::bind("127.0.0.1:0").unwrap();
+    for [flag, value] in [
+        ["--nosuch", "1"],
+        ["--shards", "0"],
+        ["--io", "select"],
+        ["--port", "70000"],
+        ["--databases", "x"],
+    ] {
+        let message = refusal(taken.local_addr().unwrap().port(), &[flag, value]);
+        assert!(message.contains(&flag[2..]), "{message}");
+    }
+}
+
+/// Runs `body` on a thread whose children are refused io_uring, as in a default Docker container.
+fn without_io_uring(body: impl FnOnce() + Send + 'static) {
+    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
+    let confined = thread::spawn(|| {
+        let step = |code: u32, k, jf| libc::sock_filter {
+            code: code as u16,
+            jt: 0,
+            jf,
+            k,
+        };
+        let mut steps = [
+            step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
+            step(BPF_JMP | BPF_JEQ, libc::SYS_io_uring_setup as u32, 1),
+            step(BPF_RET, libc::SECCOMP_RET_ERRNO | libc::EPERM as u32, 0),
+            step(BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
+        ];
+        let filter = libc::sock_fprog {
+            len: steps.len() as u16,
+            filter: steps.as_mut_ptr(),
+        };
+        // SAFETY: the kernel copies the filter, which outlives the call.
+        unsafe {
+            assert_eq!(libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), 0);
+            assert_eq!(
+                libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &filter),
+                0
+            );
+        }
+        body();
+    });
+    confined.join().unwrap();
+}
+
+#[test]
+fn auto_falls_back_to_epoll_where_io_uring_is_refused() {
+    without_io_uring(|| {
+        let server = Server::keyloom(&["--shards", "3"]);
+        server.client().ok("MSET a 1 b 2 c 3");
+        assert!(
+            server
+                .log()
+                .contains("epoll driver: io_uring is not available")
+        );
+    });
+}
+
+#[test]
+fn asking_for_glommio_where_io_uring_is_refused_fails_in_one_line() {
+    without_io_uring(|| {
+        let free = Server::keyloom(&[]).port;
+        assert!(refusal(free, &["--io", "glommio"]).contains("io_uring"));
     });
 }

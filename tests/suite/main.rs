@@ -2,10 +2,13 @@
 
 mod bitmaps;
 mod blocking;
+mod connection;
 mod eviction;
+mod expiry;
 mod geo;
 mod hashes;
 mod hyperloglog;
+mod keys;
 mod lifecycle;
 mod lists;
 mod protocol;
@@ -18,4 +21,5 @@ mod sets;
 mod sort;
 mod sorted_sets;
 mod streams;
+mod strings;
 mod transactions;
