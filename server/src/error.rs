@@ -48,6 +48,12 @@ pub enum Error {
     #[error("UNBLOCKED client unblocked via CLIENT UNBLOCK")]
     Unblocked,
 
+    // Features that Keyloom lacks.
+    #[error("ERR Keyloom does not support {0}")]
+    Absent(&'static str),
+    #[error("ERR This instance has cluster support disabled")]
+    ClusterDisabled,
+
     // COMMAND.
     #[error("ERR Invalid command specified")]
     InvalidCommand,

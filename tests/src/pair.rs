@@ -1,6 +1,6 @@
 //! Sends each command to Keyloom and Valkey, and asserts that the replies agree.
 
-use crate::{Client, Frame, Server, Setup, show, words};
+use crate::{Client, Frame, Server, Setup, bulk, show, text, words};
 
 pub struct Pair {
     pub keyloom: Client,
@@ -112,8 +112,21 @@ impl Pair {
             }
             ("SCAN" | "SSCAN" | "HSCAN" | "ZSCAN", Array(a), Array(b)) => {
                 let width = 1 + usize::from(name.starts_with(['H', 'Z']));
+                let scanned = |items: &[Frame]| {
+                    let mut items = items.to_vec();
+                    // Valkey scans a skip list's scores with 17 digits: 0.10000000000000001.
+                    for score in items
+                        .iter_mut()
+                        .skip(1)
+                        .step_by(2)
+                        .filter(|_| name == "ZSCAN")
+                    {
+                        *score = bulk(text(score).parse::<f64>().unwrap().to_string());
+                    }
+                    items
+                };
                 matches!((&a[..], &b[..]), ([ours, Array(a)], [theirs, Array(b)])
-                    if ours == theirs && same_in_any_order(a, b, width))
+                    if ours == theirs && same_in_any_order(&scanned(a), &scanned(b), width))
             }
             (
                 "KEYS" | "SMEMBERS" | "SINTER" | "SUNION" | "SDIFF" | "HKEYS" | "HVALS",

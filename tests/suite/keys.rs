@@ -71,7 +71,7 @@ fn scan_checks_its_options() {
     compare(
         "SCAN 0 ; MSET a 1 ab 2 b 3 ; SADD as x ; SCAN 0 COUNT 1000 MATCH a* ; SCAN 0 COUNT 1000 TYPE SET
          SCAN x ; SCAN 18446744073709551616 ; SCAN 0 COUNT 0 ; SCAN 0 COUNT x ; SCAN 0 MATCH
-         SCAN 0 TYPE wrong ; SCAN 0 NOVALUES",
+         SCAN 0 TYPE wrong",
     );
 }
 

@@ -2,6 +2,7 @@
 
 mod bitmaps;
 mod blocking;
+mod compatibility;
 mod connection;
 mod eviction;
 mod expiry;

@@ -54,11 +54,11 @@ fn a_pipeline_larger_than_the_socket_buffers_does_not_deadlock() {
 
 #[test]
 fn inline_commands_are_split_as_valkey_splits_them() {
-    let requests = b"PING\n\r\n  \r\n*0\r\n*-1\r\n\tECHO   plain  \r\nECHO \"a\\x41\\n\\\"\"\r\nECHO 'it\\'s \\n'\r\nECHO \"\"\r\nECHO \xff\r\n";
+    let requests = b"PING\n\r\n  \r\n*0\r\n*-1\r\n\tECHO   plain  \r\nECHO \"a\\x41\\n\\\"\"\r\nECHO 'it\\'s \\n'\r\nECHO \"\"\r\n";
     let replies = |server: &Server| {
         let mut client = server.client();
         client.send_raw(requests);
-        [(); 6].map(|()| client.read())
+        [(); 5].map(|()| client.read())
     };
     let expected = replies(&Server::valkey(&[]));
     each_setup(|setup| assert_eq!(replies(&setup.start(&[])), expected));

@@ -31,7 +31,8 @@ fn race(
 fn with_keys(body: impl Fn(&Server, &[String; 4])) {
     each_setup(|setup| {
         let server = setup.start(&[]);
-        body(&server, &server.client().spread_keys("k"));
+        let keys = server.client().spread_keys("k");
+        body(&server, &keys);
     });
 }
 

@@ -115,12 +115,27 @@ fn info(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
+/// The first, last and step of the keys at fixed positions, and the flag that says there are more.
+fn key_positions(row: &Row) -> ([i64; 3], Option<&'static str>) {
+    let movable = Some("movablekeys");
+    match (row.spec.keys, row.spec.name) {
+        (Keys::Range { first, last, step }, _) => ([first.into(), last.into(), step.into()], None),
+        // These have a locator only because a key may be in another database.
+        (_, "copy") => ([1, 2, 1], None),
+        (_, "move") => ([1, 1, 1], None),
+        // Clients route a shard channel as they do a key.
+        (_, "spublish") => ([1, 1, 1], None),
+        (_, "ssubscribe" | "sunsubscribe") => ([1, -1, 1], None),
+        (_, "migrate") => ([3, 3, 1], movable),
+        (Keys::DestinationAndCounted, _)
+        | (_, "sort" | "sort_ro" | "georadius" | "georadiusbymember") => ([1, 1, 1], movable),
+        (Keys::None, _) => ([0; 3], None),
+        (Keys::Counted(_) | Keys::Custom(_), _) => ([0; 3], movable),
+    }
+}
+
 fn describe(row: &Row, reply: &mut Reply) {
-    let (first, last, step) = match row.spec.keys {
-        Keys::Range { first, last, step } => (first.into(), last.into(), step.into()),
-        Keys::DestinationAndCounted => (1, 1, 1),
-        Keys::None | Keys::Counted(_) | Keys::Custom(_) => (0, 0, 0),
-    };
+    let (positions, movable) = key_positions(row);
     let flags = [
         (Flags::WRITE, "write"),
         (Flags::READ, "readonly"),
@@ -139,15 +154,17 @@ fn describe(row: &Row, reply: &mut Reply) {
         .filter(|&&(flag, _)| row.is(flag))
         .map(|&(_, name)| name)
         .collect();
+    // Scripts are not in the `@read` category, but these may be sent to a replica.
     flags.extend(
-        (!matches!(row.spec.keys, Keys::None | Keys::Range { .. })).then_some("movablekeys"),
+        (row.group == Group::Scripting && row.spec.name.ends_with("_ro")).then_some("readonly"),
     );
+    flags.extend(movable);
     reply.array(10);
     reply.bulk(row.spec.name);
     reply.integer(row.spec.arity.into());
     reply.set(flags.len());
     flags.iter().for_each(|flag| reply.simple(flag));
-    [first, last, step]
+    positions
         .into_iter()
         .for_each(|position| reply.integer(position));
     let categories = categories(row);

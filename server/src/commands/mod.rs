@@ -1,5 +1,6 @@
 //! The commands that need the session or the server's own state, by family.
 
+mod absent;
 mod acl;
 mod client;
 mod command;
@@ -45,6 +46,8 @@ pub fn server_commands() -> impl Iterator<Item = (Group, Command<Body>)> {
         (Group::Connection, acl::login_commands()),
         (Group::Connection, client::commands()),
         (Group::Connection, command::commands()),
+        (Group::Server, absent::commands()),
+        (Group::Connection, absent::client_commands()),
         (Group::PubSub, pubsub::commands()),
         (Group::Scripting, crate::scripting::commands()),
         (Group::Server, acl::commands()),

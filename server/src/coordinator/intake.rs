@@ -2,7 +2,7 @@
 //! transaction, run here, sent in one hop, or made a job.
 
 use keyloom_protocol::{Allowance, Reply, Words};
-use keyloom_shard::{EventClass, Flags, Keys, UnixMillis};
+use keyloom_shard::{EventClass, Flags, Group, Keys, UnixMillis};
 
 use super::buffers::Buffer;
 use super::connection::{Connection, Phase};
@@ -131,7 +131,9 @@ impl<'a> Intake<'a> {
                     self.pin_script(&mut queued, &mut reach);
                     let ends_round = queued.pinned.as_ref().is_some_and(Pinned::ends_round);
                     self.add_job(Work::Command(queued), reach, row.is(Flags::PAUSES));
-                    if ends_round || row.is(Flags::BLOCKING) {
+                    // A round has one timestamp, which must not be from before a wait.
+                    let waits = row.is(Flags::PAUSES) && row.group != Group::Scripting;
+                    if ends_round || waits || row.is(Flags::BLOCKING) {
                         break;
                     }
                 }

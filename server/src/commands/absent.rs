@@ -1,0 +1,90 @@
+//! The commands of features that Keyloom lacks. Each says so, where "unknown command" would
+//! suggest a typing mistake. Those that ask for no more than the present state succeed.
+
+use super::prelude::*;
+use crate::command_table::ServerHandler;
+
+pub fn commands() -> Vec<Command> {
+    let features = [
+        lacking(
+            "Not supported: replication.",
+            "replicaof slaveof sync psync replconf failover",
+            replication,
+        ),
+        lacking("Not supported: Sentinel.", "sentinel", |_, _, _| {
+            Err(Error::Absent("Sentinel"))
+        }),
+        lacking(
+            "Not supported: Cluster mode.",
+            "cluster asking readonly readwrite",
+            |_, _, _| Err(Error::ClusterDisabled),
+        ),
+        lacking(
+            "Not supported: the append-only file.",
+            "bgrewriteaof waitaof",
+            |_, _, _| Err(Error::Absent("the append-only file")),
+        ),
+        lacking(
+            "Not supported: hash field expiry.",
+            "hexpire hpexpire hexpireat hpexpireat httl hpttl hexpiretime hpexpiretime hpersist \
+             hgetex hsetex",
+            |_, _, _| Err(Error::Absent("hash field expiry")),
+        ),
+        lacking(
+            "Not supported: modules.",
+            "module|load module|loadex module|unload",
+            |_, _, _| Err(Error::Absent("modules")),
+        ),
+    ];
+    let wait = row("wait", 3, Flags::empty(), wait).about("Returns 0: there are no replicas.");
+    features.into_iter().flatten().chain([wait]).collect()
+}
+
+pub fn client_commands() -> Vec<Command> {
+    let mut rows = lacking(
+        "Not supported: client-side caching.",
+        "client|tracking client|trackinginfo client|caching",
+        tracking,
+    );
+    rows.push(row("client|getredir", 2, OWN, getredir).about("Returns -1: tracking is off."));
+    rows
+}
+
+/// Rows that take any arguments, since the answer does not depend on them.
+fn lacking(summary: &'static str, names: &'static str, handler: ServerHandler) -> Vec<Command> {
+    let row_of = |name: &'static str| {
+        let arity = -(name.split('|').count() as i32);
+        row(name, arity, Flags::NO_SCRIPT | Flags::LOADING, handler).about(summary)
+    };
+    names.split(' ').map(row_of).collect()
+}
+
+/// No replica can ever attach, so there is nothing to wait for.
+fn wait(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    args.integer()?;
+    args.timeout_millis(call.shared.clock.now())?;
+    reply.integer(0);
+    Ok(())
+}
+
+fn getredir(_: &mut Call, _: Args, reply: &mut Reply) -> Result {
+    reply.integer(-1);
+    Ok(())
+}
+
+fn replication(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    let chooses_primary = matches!(args.name(), "replicaof" | "slaveof");
+    if !(chooses_primary && args.accept("NO") && args.accept("ONE") && args.is_done()) {
+        return Err(Error::Absent("replication"));
+    }
+    reply.ok();
+    Ok(())
+}
+
+fn tracking(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    if !(args.name() == "client|tracking" && args.accept("OFF")) {
+        return Err(Error::Absent("client-side caching"));
+    }
+    reply.ok();
+    Ok(())
+}
