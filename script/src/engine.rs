@@ -14,7 +14,7 @@ use crate::convert::{text_field, without_line_end, write_result};
 use crate::error::lossy;
 use crate::registration::{Loading, push_lower_case};
 use crate::sandbox::{self, Slot, push_slot, set_slot};
-use crate::source::{Identity, code};
+use crate::source::{Identity, code, is_valid_name};
 use crate::stack::{Index, Kind, Results, Stack};
 use crate::{Error, Function, Host, Library, Script, Verdict};
 
@@ -97,8 +97,15 @@ impl Engine {
     pub fn load_library(&mut self, source: &[u8]) -> Result<Library, Error> {
         let name = Library::name_in(source)?;
         let identity = Identity::default();
+        let functions = self.register(source, &identity)?;
+        if !functions
+            .iter()
+            .all(|function| is_valid_name(function.name.as_bytes()))
+        {
+            return Err(Error::BadName("Function"));
+        }
         Ok(Library {
-            functions: self.register(source, &identity)?,
+            functions,
             name,
             source: source.into(),
             identity,

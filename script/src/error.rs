@@ -26,10 +26,10 @@ pub enum Error {
     #[error("ERR Library name was not given")]
     MissingLibraryName,
     #[error(
-        "ERR Library names can only contain letters, numbers, or underscores(_) and must be at \
+        "ERR {0} names can only contain letters, numbers, or underscores(_) and must be at \
          least one character long"
     )]
-    BadName,
+    BadName(&'static str),
     #[error("ERR Engine '{0}' not found")]
     UnknownLibraryEngine(String),
     #[error("ERR Error compiling function: {0}")]

@@ -4,7 +4,6 @@ use std::time::Instant;
 
 use crate::api::refuse;
 use crate::error::lossy;
-use crate::source::is_valid_name;
 use crate::stack::{Index, Kind, Results, Stack};
 use crate::{Function, ScriptFlags, sandbox};
 
@@ -40,11 +39,6 @@ pub extern "C-unwind" fn register_function(stack: Stack) -> Results {
     }
     let flags = flags(stack);
     let name = stack.expect_bytes(NAME);
-    if !is_valid_name(name) {
-        let text = "ERR Function names can only contain letters, numbers, or underscores(_) and \
-                    must be at least one character long";
-        refuse(stack, text);
-    }
     let description = stack.bytes(DESCRIPTION);
 
     // Callbacks are filed under their names in lower case, which is how FCALL matches them.

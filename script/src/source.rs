@@ -137,7 +137,7 @@ impl Library {
         }
         let name = name.ok_or(Error::MissingLibraryName)?;
         if !is_valid_name(name) {
-            return Err(Error::BadName);
+            return Err(Error::BadName("Library"));
         }
         check_engine(&line, Error::UnknownLibraryEngine)?;
         Ok(lossy(name))
