@@ -51,6 +51,8 @@ pub struct Batch {
     pub keys: Vec<(DbIndex, KeyHash)>,
     /// Other work, each with the number of ops that come before it.
     pub claimants: VecDeque<(usize, Claimant)>,
+    /// Set in a batch that holds nothing else.
+    pub errand: Option<crate::snapshot::Errand>,
     /// The connections that wait for this batch.
     pub conns: Vec<ConnId>,
     bytes: Vec<u8>,

@@ -98,6 +98,7 @@ impl Core {
         match message {
             Message::Engine(message) => self.engine.handle(message, &mut self.post),
             Message::Coordinator(message) => self.coordinator.handle(message, &mut self.post),
+            Message::RollCall(answer) => drop(answer),
             Message::Resume => {
                 self.engine.resume_tasks(UnixMillis::MAX, &mut self.post);
                 self.coordinator.retry_postponed();

@@ -140,6 +140,30 @@ pub enum Error {
     #[error("ERR Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.")]
     RestorePolicy,
     // Snapshots and MIGRATE.
+    #[error("LOADING Redis is loading the dataset in memory")]
+    Loading,
+    #[error("ERR Background save already in progress")]
+    SaveInProgress,
+    #[error("ERR cannot save the snapshot: {0}")]
+    SaveFailed(String),
+    #[error("ERR Errors trying to SHUTDOWN. Check logs.")]
+    ShutdownFailed,
+    #[error("ERR No shutdown in progress.")]
+    NoShutdown,
+    #[error("ERR When using MIGRATE KEYS option, the key argument must be set to the empty string")]
+    MigrateKeyGiven,
+    #[error("IOERR error or timeout connecting to the client")]
+    MigrateConnect,
+    #[error("IOERR error or timeout writing to target instance")]
+    MigrateWrite,
+    #[error("IOERR error or timeout reading to target instance")]
+    MigrateRead,
+    #[error("ERR Target instance replied with error: {0}")]
+    MigrateRefused(String),
+    #[error("ERR {0} MIGRATE commands are under way already")]
+    TooManyMigrations(usize),
+    #[error("ERR cannot start a thread: {0}")]
+    NoThread(String),
 
     // Access and limits.
     #[error("NOAUTH Authentication required.")]

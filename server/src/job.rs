@@ -50,7 +50,14 @@ pub struct Job {
     pub pauses: bool,
     /// How many other shards contribute.
     pub guests: usize,
+    pub hold: Option<crate::turns::Mark>,
     pub now: UnixMillis,
+}
+
+impl Job {
+    pub fn is_detached(&self) -> bool {
+        matches!(&self.work, Work::Command(queued) if queued.row.is(keyloom_shard::Flags::DETACHED))
+    }
 }
 
 /// Names a job among all those in flight.

@@ -1,7 +1,7 @@
 //! The `keyloom` server. Each core runs one [`core::Core`]: a coordinator for its share of the
 //! connections, and the engine of one shard. Cores talk only through messages.
 //!
-//! - `startup`, `listener`: flags, threads, signals, accepting connections.
+//! - `startup`, `stop`, `listener`: flags, threads, signals, accepting connections.
 //! - `io`: the epoll and glommio drivers, behind one seam.
 //! - `core`: one core's tick.
 //! - `coordinator`: reads requests, sends work to the shards, and puts the replies in order.
@@ -13,6 +13,7 @@
 //! - `scripting`: Lua scripts and functions.
 //! - `access`: users, passwords and permissions.
 //! - `simulation`: drives the cores from a seed, in tests.
+//! - `snapshot`, `migrate`, `turns`: data in and out, without stalling other work.
 //! - `config`: the one table of settings.
 //! - `shared`, `client`, `session`, `stats`: what cores share, and what they know of a client.
 
@@ -35,14 +36,18 @@ mod job;
 mod listener;
 mod mailbox;
 mod message;
+mod migrate;
 mod pubsub;
 mod scripting;
 mod session;
 mod shared;
 #[cfg(test)]
 mod simulation;
+mod snapshot;
 mod startup;
 mod stats;
+mod stop;
+mod turns;
 
 use std::process::ExitCode;
 

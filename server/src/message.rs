@@ -6,7 +6,7 @@ use std::sync::Arc;
 use keyloom_shard::{DbKey, Outcome, ShardId};
 
 use crate::batch::Batch;
-use crate::job::{Answer, Holding, Ticket};
+use crate::job::{Answer, Holding, Job, Ticket};
 use crate::shared::Shared;
 
 /// A connection's number on its core. It is reused, but not while a reply to it is due.
@@ -39,6 +39,8 @@ pub enum Message {
     Accepted(Box<crate::listener::Accepted>),
     /// Paused tasks and postponed commands should look again at what they wait for.
     Resume,
+    /// Asks for nothing but to be dropped, which shows that the core has finished planning a tick.
+    RollCall(crossbeam_utils::sync::WaitGroup),
     Engine(ToEngine),
     Coordinator(ToCoordinator),
 }
@@ -50,6 +52,8 @@ pub enum ToEngine {
     Granted(Ticket, Holding),
     /// That job is done with it.
     Returned(Holding),
+    /// A job that needs nothing of any shard, so that no shard can hold it up.
+    Detached(Box<Job>),
     /// A watch or a waiter on this key has finished.
     Forget(DbKey),
     /// Memory is short, and this shard has keys that may go.
@@ -69,6 +73,8 @@ pub enum ToCoordinator {
     Unlink(Arc<[DbKey]>),
     /// Something is waiting in the connection's `Client`.
     Nudge(ConnId),
+    /// The server is not stopping after all.
+    Reopen,
 }
 
 impl From<ToEngine> for Message {

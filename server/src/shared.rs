@@ -16,8 +16,12 @@ use crate::freer::Freer;
 use crate::gate::Gate;
 use crate::mailbox::Mailbox;
 use crate::message::Message;
+use crate::migrate::Links;
 use crate::scripting::Scripting;
+use crate::snapshot::Snapshots;
 use crate::stats::Stats;
+use crate::stop::Stops;
+use crate::turns::{Tally, Turns};
 
 pub struct Shared {
     pub router: Router,
@@ -30,6 +34,11 @@ pub struct Shared {
     pub freer: Freer,
     pub budget: crate::budget::Budget,
     pub scripting: Scripting,
+    pub snapshots: CachePadded<Snapshots>,
+    pub turns: Turns,
+    pub migrations: Tally,
+    pub migration_links: Links,
+    pub stops: Stops,
     pub pubsub: CachePadded<crate::pubsub::PubSub>,
     /// By id.
     pub clients: CachePadded<Mutex<BTreeMap<u64, Arc<Client>>>>,
@@ -78,6 +87,11 @@ impl Shared {
             clock,
             freer: Freer::start()?,
             scripting: Scripting::default(),
+            snapshots: CachePadded::default(),
+            turns: Turns::default(),
+            migrations: Tally::default(),
+            migration_links: Links::default(),
+            stops: Stops::default(),
             pubsub: CachePadded::default(),
             clients: CachePadded::default(),
             last_client_id: AtomicU64::new(0),

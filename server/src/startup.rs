@@ -5,27 +5,35 @@ use std::sync::atomic::Ordering;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use crate::clock::Clock;
 use crate::config::Settings;
 use crate::core::Core;
 use crate::shared::Shared;
-use crate::{VERSION, io, listener};
+use crate::stop::{Stop, wait_for_stop};
+use crate::{VERSION, io, listener, snapshot};
 
 /// How long commands under way get to finish, and their replies to be read.
 const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
-/// Serves until a signal says to stop. An error is one line for the operator.
+/// Serves until a signal or SHUTDOWN says to stop. An error is one line for the operator.
 pub fn run(mut settings: Settings) -> Result<(), String> {
     tracing_subscriber::fmt()
         .with_max_level(settings.loglevel.filter())
         .with_target(false)
         .init();
-    let mut signals = Signals::new([SIGTERM, SIGINT])
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGXFSZ])
         .map_err(|error| format!("cannot handle signals: {error}"))?;
     listener::claim_descriptors(&mut settings)?;
+    let dir = settings.dir.join("").canonicalize();
+    settings.dir = dir.map_err(|error| {
+        format!(
+            "cannot use the directory {}: {error}",
+            settings.dir.display()
+        )
+    })?;
     let listeners = listener::bind_all(&settings)?;
     settings.io = io::choose(settings.io)?;
     if let Some((_, limit)) =
@@ -56,6 +64,7 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
     for start in starts.iter().take(shards) {
         start.map_err(|error| format!("cannot start the {driver} driver: {error}"))?;
     }
+    snapshot::restore(&shared)?;
     for listener in listeners {
         let shared = shared.clone();
         spawn("listener".into(), move || {
@@ -64,9 +73,15 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
     }
     tracing::info!(version = VERSION, port, shards, io = %driver, "Ready to accept connections");
 
-    signals.forever().next();
-    tracing::info!("Stopping");
+    let signalled = shared.clone();
+    spawn("signals".into(), move || {
+        // With SIGXFSZ caught, a file that grows too large is a failed save and not a crash.
+        let stops = signals.forever().filter(|&signal| signal != SIGXFSZ);
+        stops.for_each(|_| signalled.stops.ask(Stop::SIGNAL));
+    })?;
+    let stopped = wait_for_stop(&shared);
     listener::remove_unix_socket(&shared.settings.current());
+    stopped?;
     drain(&shared);
     Ok(())
 }

@@ -36,6 +36,7 @@ pub use keyspace::{
 pub use locks::{Claim, Locks};
 pub use routing::{KeyHash, LockId, MAX_SHARDS, Router, ShardId};
 pub use settings::{Encodings, Policy, Settings};
+pub use store::ValueRef;
 
 /// Milliseconds since 1970.
 pub type UnixMillis = i64;

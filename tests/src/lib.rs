@@ -2,9 +2,11 @@
 //!
 //! - `server`: runs Keyloom, Valkey or Redis on a free port.
 //! - `client`: a blocking client.
+//! - `dataset`: data of every type, and comparing two servers' contents.
 //! - `pair`: holds Keyloom's replies against Valkey's.
 
 mod client;
+pub mod dataset;
 mod pair;
 mod server;
 

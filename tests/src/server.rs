@@ -9,7 +9,7 @@ use std::{env, process};
 
 use tempfile::TempDir;
 
-use crate::{Client, wait_until};
+use crate::{Client, Frame, wait_until};
 
 #[derive(Debug, Clone, Copy)]
 pub enum Program {
@@ -164,10 +164,39 @@ impl Server {
     }
 
     /// Kills the server if it still runs, and starts it with the same port, flags and directory.
+    pub fn respawn(&mut self) {
+        self.spawn_again();
+        assert!(self.comes_up(), "the server failed to restart");
+    }
+
+    /// Like [`Self::respawn`], and waits until any snapshot has loaded.
     pub fn restart(&mut self) {
+        self.respawn();
+        let mut client = self.client();
+        let loading = |reply| matches!(reply, Frame::Error(text) if text.starts_with("LOADING"));
+        wait_until("the server has loaded", || !loading(client.call("DBSIZE")));
+    }
+
+    pub fn restart_from(&mut self, snapshot: &Path) {
+        fs::copy(snapshot, self.snapshot()).unwrap();
+        self.restart();
+    }
+
+    /// Expects the next start to end in failure, and returns what it logged.
+    pub fn fail_to_restart(&mut self) -> String {
+        let logged = self.log().len();
+        self.spawn_again();
+        assert_eq!(self.wait_for_exit().code(), Some(1));
+        self.log().split_off(logged)
+    }
+
+    pub fn snapshot(&self) -> PathBuf {
+        self.dir().join("dump.rdb")
+    }
+
+    fn spawn_again(&mut self) {
         self.kill();
         self.child = self.command.spawn().expect("restart the server");
-        assert!(self.comes_up(), "the server failed to restart");
     }
 
     fn kill(&mut self) {

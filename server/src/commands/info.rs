@@ -52,10 +52,11 @@ impl Report<'_> {
 
 type Section = (&'static str, fn(&mut Report));
 
-const SECTIONS: [Section; 8] = [
+const SECTIONS: [Section; 9] = [
     ("Server", server),
     ("Clients", clients),
     ("Memory", memory),
+    ("Persistence", persistence),
     ("Stats", stats),
     ("Commandstats", commandstats),
     ("Errorstats", errorstats),
@@ -126,7 +127,17 @@ fn memory(report: &mut Report) {
     );
 }
 
+fn persistence(report: &mut Report) {
+    for (name, value) in crate::snapshot::info_fields(report.call.shared) {
+        report.field(name, value);
+    }
+}
+
 fn stats(report: &mut Report) {
+    report.field(
+        "migrate_cached_sockets",
+        report.call.shared.migration_links.idle_count(),
+    );
     report.total("total_connections_received", |stats| {
         stats.traffic.connections
     });

@@ -54,6 +54,8 @@ pub fn server_commands() -> impl Iterator<Item = (Group, Command<Body>)> {
         (Group::Server, config::commands()),
         (Group::Server, info::commands()),
         (Group::Server, debug::commands()),
+        (Group::Server, crate::snapshot::commands()),
+        (Group::Keyspace, crate::migrate::commands()),
     ];
     families
         .into_iter()

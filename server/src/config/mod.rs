@@ -10,6 +10,7 @@ mod table;
 mod text;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::path::PathBuf;
 
 pub use access::{ClientCertificates, ConnectionSettings, NewChannels};
 pub use cgroup::safe_maxmemory;
@@ -37,6 +38,9 @@ pub struct Settings {
     pub lua_memory_limit: usize,
     pub output_limits: output_limits::OutputLimits,
     pub key_events: key_events::KeyEvents,
+    pub dir: PathBuf,
+    pub dbfilename: FileName,
+    pub save: Vec<SavePoint>,
     /// Those that data commands obey.
     pub data: keyloom_shard::Settings,
 }
@@ -70,12 +74,19 @@ impl Default for Settings {
             lua_memory_limit: 1 << 30,
             output_limits: Default::default(),
             key_events: Default::default(),
+            dir: ".".into(),
+            dbfilename: FileName("dump.rdb".into()),
+            save: Vec::new(),
             data: keyloom_shard::Settings::default(),
         }
     }
 }
 
 impl Settings {
+    pub fn snapshot_path(&self) -> PathBuf {
+        self.dir.join(&self.dbfilename.0)
+    }
+
     /// The most that one connection's replies from one shard may come to in one round.
     pub fn max_reply_bytes(&self) -> usize {
         self.output_limits.normal.max_bytes()
@@ -87,6 +98,17 @@ pub struct BindAddress {
     pub ip: IpAddr,
     /// Written with a leading `-`: the server starts even if the machine lacks the address.
     pub optional: bool,
+}
+
+/// A name without a directory.
+#[derive(Debug, Clone)]
+pub struct FileName(String);
+
+/// Save when this long has passed since the last save, and this much has changed.
+#[derive(Debug, Clone, Copy)]
+pub struct SavePoint {
+    pub seconds: u32,
+    pub changes: u64,
 }
 
 choice!(Driver { Auto = "auto", Glommio = "glommio", Epoll = "epoll" });

@@ -64,6 +64,10 @@ fn rows() -> Vec<Setting> {
             .alias("lua-time-limit").about("Milliseconds after which a running script makes other commands fail with BUSY; 0 is never."),
         bytes("lua-memory-limit", 1 << 20..=i64::MAX, |s| &mut s.lua_memory_limit)
             .about("The most memory for one Lua interpreter, for the cached scripts' source, and for the libraries'."),
+        // Snapshots.
+        value("dir", |s| &mut s.dir).at_start().about("The directory of the snapshot file."),
+        value("dbfilename", |s| &mut s.dbfilename).at_start().about("The snapshot file, which is loaded at start if it exists."),
+        value("save", |s| &mut s.save).about("Pairs of seconds and changes after which to save; if any is set, stopping saves too."),
         // Encodings.
         integer("hash-max-listpack-entries", ANY_SIZE, |s| &mut s.data.encodings.hash_max_entries)
             .alias("hash-max-ziplist-entries").about("The most fields in a packed hash."),

@@ -144,6 +144,53 @@ pub fn none_of(choices: &[&str]) -> String {
     )
 }
 
+impl Text for std::path::PathBuf {
+    fn parse(text: &str) -> Parsed<Self> {
+        Ok(text.into())
+    }
+
+    fn show(&self) -> String {
+        self.display().to_string()
+    }
+}
+
+impl Text for super::FileName {
+    fn parse(text: &str) -> Parsed<Self> {
+        let bare = std::path::Path::new(text).file_name() == Some(text.as_ref());
+        bare.then(|| Self(text.into()))
+            .ok_or("it can't be a path, just a filename".into())
+    }
+
+    fn show(&self) -> String {
+        self.0.clone()
+    }
+}
+
+impl Text for Vec<super::SavePoint> {
+    fn parse(text: &str) -> Parsed<Self> {
+        let point = |pair: &[&str]| {
+            let seconds = pair[0].parse().ok().filter(|&seconds| seconds > 0)?;
+            Some(super::SavePoint {
+                seconds,
+                changes: pair.get(1)?.parse().ok()?,
+            })
+        };
+        let words: Vec<_> = text.split_whitespace().collect();
+        words
+            .chunks(2)
+            .map(point)
+            .collect::<Option<_>>()
+            .ok_or("Invalid save parameters".into())
+    }
+
+    fn show(&self) -> String {
+        joined(
+            self.iter()
+                .map(|point| format!("{} {}", point.seconds, point.changes)),
+        )
+    }
+}
+
 impl Text for Vec<BindAddress> {
     fn parse(text: &str) -> Parsed<Self> {
         let parse = |word: &str| {

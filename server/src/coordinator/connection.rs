@@ -49,6 +49,8 @@ pub struct Connection {
     pub in_service_queue: bool,
     pub in_flush_queue: bool,
     pub postponed: bool,
+    /// A postponed command's place in the queue for its turn.
+    pub turn: Option<crate::turns::Mark>,
     /// Its `Client` has pushes to pick up.
     pub nudged: bool,
     /// Since when its unsent output has been over the soft limit.
@@ -83,6 +85,7 @@ impl Connection {
             in_service_queue: false,
             in_flush_queue: false,
             postponed: false,
+            turn: None,
             nudged: false,
             over_soft_limit_since: None,
             input: Buffer::default(),

@@ -13,7 +13,7 @@ use crate::config::SettingsCache;
 use crate::engine::Runner;
 use crate::error::{Error, Result};
 use crate::job::{Job, Queued, Work};
-use crate::message::{Address, Post};
+use crate::message::{Address, Post, ToEngine};
 use crate::scripting::{self, Pinned};
 use crate::stats::Failure;
 
@@ -120,6 +120,10 @@ impl<'a> Intake<'a> {
                 }
                 Verdict::NextRound => break,
                 Verdict::Job(row, mut reach) => {
+                    let pinned = self.pin_script(row, parser.words(input.unused()), &mut reach);
+                    if !row.is(Flags::WHOLE) && !self.take_turn(&mut reach, row.spec.flags) {
+                        break;
+                    }
                     let request = if len < MOVED_BYTES {
                         let request = parser.words(input.unused()).to_request();
                         input.consume(len);
@@ -127,9 +131,12 @@ impl<'a> Intake<'a> {
                     } else {
                         parser.take_request(input.take_front(len))
                     };
-                    let mut queued = Queued::new(row, request);
-                    self.pin_script(&mut queued, &mut reach);
-                    let ends_round = queued.pinned.as_ref().is_some_and(Pinned::ends_round);
+                    let ends_round = pinned.as_ref().is_some_and(Pinned::ends_round);
+                    let queued = Queued {
+                        row,
+                        request,
+                        pinned,
+                    };
                     self.add_job(Work::Command(queued), reach, row.is(Flags::PAUSES));
                     // A round has one timestamp, which must not be from before a wait.
                     let waits = row.is(Flags::PAUSES) && row.group != Group::Scripting;
@@ -194,6 +201,9 @@ impl<'a> Intake<'a> {
         if !row.is(Flags::BUSY) {
             self.post.shared.scripting.running.refuse_if_busy()?;
         }
+        if self.post.shared.snapshots.is_loading() && !row.is(Flags::LOADING) {
+            return Err(Error::Loading);
+        }
         if self.conn.transaction.is_some() && row.is(Flags::NO_MULTI) {
             return Err(Error::NotInTransaction(row.spec.name));
         }
@@ -215,7 +225,13 @@ impl<'a> Intake<'a> {
             {
                 return self.run_here(row, words);
             }
+            _ if row.is(Flags::DETACHED) && self.conn.round.is_pending() => {
+                return Verdict::NextRound;
+            }
             _ => {}
+        }
+        if row.is(Flags::WHOLE) && !self.take_whole_turn() {
+            return Verdict::NextRound;
         }
         let db = self.conn.session.db;
         let suits = |hop: &Hop| match hop {
@@ -239,6 +255,26 @@ impl<'a> Intake<'a> {
             return Verdict::NextRound;
         }
         Verdict::Job(row, reach)
+    }
+
+    /// Postpones the connection unless a job with this reach and these flags may start now.
+    pub fn take_turn(&mut self, reach: &mut Reach, flags: Flags) -> bool {
+        if reach.everything {
+            return self.take_whole_turn();
+        }
+        if flags.contains(Flags::HOLDS_LONG) {
+            reach.hold = self.post.shared.turns.try_hold(&mut self.conn.turn);
+            self.conn.postponed = reach.hold.is_none();
+        }
+        !self.conn.postponed
+    }
+
+    fn take_whole_turn(&mut self) -> bool {
+        match self.post.shared.turns.try_whole(&mut self.conn.turn) {
+            Some(turn) => self.plan.turn = Some(turn),
+            None => self.conn.postponed = true,
+        }
+        !self.conn.postponed
     }
 
     fn run_here(&mut self, row: &'static Row, words: Words) -> Verdict {
@@ -277,19 +313,16 @@ impl<'a> Intake<'a> {
     }
 
     /// If the command runs a script or function, settles which, and widens `reach` to suit it.
-    pub fn pin_script(&mut self, queued: &mut Queued, reach: &mut Reach) {
-        let (words, interpreter) = (queued.request.words(), &mut self.runner.interpreter);
-        queued.pinned = scripting::pin(
-            queued.row,
-            words,
-            &self.post.shared,
-            self.settings,
-            interpreter,
-        );
-        reach.everything |= queued
-            .pinned
-            .as_ref()
-            .is_some_and(Pinned::needs_every_shard);
+    pub fn pin_script(
+        &mut self,
+        row: &'static Row,
+        words: Words,
+        reach: &mut Reach,
+    ) -> Option<Pinned> {
+        let interpreter = &mut self.runner.interpreter;
+        let pinned = scripting::pin(row, words, &self.post.shared, self.settings, interpreter);
+        reach.everything |= pinned.as_ref().is_some_and(Pinned::needs_every_shard);
+        pinned
     }
 
     pub fn add_job(&mut self, work: Work, reach: Reach, pauses: bool) {
@@ -303,8 +336,14 @@ impl<'a> Intake<'a> {
             number: self.conn.round.add_job(),
             pauses,
             guests: 0,
+            hold: None,
             now: self.now,
         };
+        if job.is_detached() {
+            return self
+                .post
+                .send(self.post.me, ToEngine::Detached(Box::new(job)));
+        }
         self.plan
             .add_job(Box::new(job), reach, self.settings.databases);
     }

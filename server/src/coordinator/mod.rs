@@ -195,6 +195,9 @@ impl Coordinator {
                 rounds += usize::from(conn.round.awaited > 0);
                 conn.input.settle(&mut self.spares);
             }
+            if !conn.postponed {
+                conn.turn = None;
+            }
             self.review(id, post);
             if self.plan.is_full() {
                 break;
@@ -237,6 +240,11 @@ impl Coordinator {
             }
             ToCoordinator::Linked(id) => self.arrived(id, post),
             ToCoordinator::Unlink(keys) => self.plan.links.remove(&keys),
+            ToCoordinator::Reopen => {
+                for (_, conn) in &mut self.conns {
+                    conn.queue_service(&mut self.to_serve);
+                }
+            }
             ToCoordinator::Nudge(id) => {
                 if let Some(conn) = self.conns.get_mut(id.0 as usize) {
                     conn.heed_client();

@@ -14,6 +14,7 @@ use crate::job::{Claimant, Job, Need, Role, Ticket};
 use crate::message::{ConnId, Post, ToEngine};
 use crate::shared::Shared;
 use crate::stats::Traffic;
+use crate::turns::Mark;
 
 /// A tick takes no more connections once it has this much, so that its data stays in the cache and
 /// the first replies do not wait long for the last.
@@ -27,6 +28,8 @@ pub struct Reach {
     pub keys: Vec<DbKey>,
     pub everything: bool,
     pub writes: bool,
+    /// The turn of a job that will hold its keys for long.
+    pub hold: Option<Mark>,
 }
 
 /// How a command can reach its shards in one hop.
@@ -58,6 +61,8 @@ pub struct Plan {
     spare_batches: Vec<Box<Batch>>,
     spare_conn_lists: Vec<Vec<ConnId>>,
     last_ticket: u64,
+    /// The turn of this tick's work on whole shards.
+    pub turn: Option<Mark>,
     footprint: Footprint,
     /// The keys that `hop` has just placed.
     located: Vec<(ShardId, KeyHash)>,
@@ -77,6 +82,7 @@ impl Plan {
             spare_batches: Vec::new(),
             spare_conn_lists: Vec::new(),
             last_ticket: 0,
+            turn: None,
             footprint: Footprint::default(),
             located: Vec::new(),
         }
@@ -269,7 +275,7 @@ impl Plan {
             origin: self.me,
             serial: self.last_ticket,
         };
-        job.guests = needs.len() - 1;
+        (job.guests, job.hold) = (needs.len() - 1, reach.hold);
         let mut job = Some(job);
         for (shard, need) in needs {
             let role = job
@@ -289,6 +295,7 @@ impl Plan {
             return;
         }
         let passage = post.shared.gate.pass(&mut self.touched, &post.shared.clock);
+        self.turn = None;
         traffic.gate_passes += 1;
         traffic.gate_wait += passage.waited;
         for (shard, place) in self.touched.drain(..) {

@@ -149,7 +149,7 @@ impl Intake<'_> {
         let Transaction {
             mut commands,
             doomed,
-            ..
+            bytes,
         } = self
             .conn
             .transaction
@@ -167,15 +167,27 @@ impl Intake<'_> {
         if commands.iter().any(|queued| changes_programs(queued.row)) {
             reach.everything = true;
         } else {
-            commands
-                .iter_mut()
-                .for_each(|queued| self.pin_script(queued, &mut reach));
+            for queued in &mut commands {
+                queued.pinned = self.pin_script(queued.row, queued.request.words(), &mut reach);
+            }
         }
         for Queued { row, request, .. } in &commands {
             self.plan.extend_reach(&mut reach, row, request.words(), db);
             if row.spec.name == "select" {
                 db = self.selected(request.words()).unwrap_or(db);
             }
+        }
+        let flags = commands
+            .iter()
+            .map(|queued| queued.row.spec.flags)
+            .collect();
+        if !self.take_turn(&mut reach, flags) {
+            self.conn.transaction = Some(Transaction {
+                commands,
+                doomed,
+                bytes,
+            });
+            return Ok(Verdict::NextRound);
         }
         let watch = self
             .conn

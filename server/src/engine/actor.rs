@@ -10,11 +10,14 @@ use keyloom_shard::{Claim, DbKey, Keyspace, LockId, Locks, ShardId, UnixMillis, 
 
 use super::Runner;
 use super::host::Host;
+use super::saving::{Pace, Saving, slow_keys};
 use crate::batch::Batch;
 use crate::gate::Place;
 use crate::job::{Claimant, Holding, Need, Role};
 use crate::message::{Post, ToCoordinator, ToEngine};
 use crate::shared::Shared;
+use crate::snapshot::Errand;
+use crate::turns::Mark;
 
 /// The pause between slices of upkeep: when keys are due but few, and when there is nothing to do.
 const DUE_UPKEEP_MS: UnixMillis = 5;
@@ -23,6 +26,9 @@ const IDLE_UPKEEP_MS: UnixMillis = 100;
 enum Waiting {
     Ops(Box<Batch>),
     Job(Claimant),
+    Errand(Errand),
+    /// A large key, for a snapshot's writer.
+    Save(DbKey, Mark),
 }
 
 impl Waiting {
@@ -37,7 +43,8 @@ impl Waiting {
                 need: Need::Keys(loan),
                 ..
             }) => Some(loan.keys().map(DbKey::lock).collect()),
-            Waiting::Job(_) => None,
+            Waiting::Save(key, _) => Some(vec![key.lock()]),
+            Waiting::Job(_) | Waiting::Errand(_) => None,
         }
     }
 }
@@ -63,6 +70,8 @@ pub struct Actor {
     /// Keys to prune once the keyspace is home.
     forgotten: Vec<DbKey>,
     lock_waits: u64,
+    saving: Option<Saving>,
+    pub next_slice: UnixMillis,
     pub next_upkeep: UnixMillis,
 }
 
@@ -83,6 +92,8 @@ impl Actor {
             now: 0,
             forgotten: Vec::new(),
             lock_waits: 0,
+            saving: None,
+            next_slice: UnixMillis::MAX,
             next_upkeep: 0,
         }
     }
@@ -146,6 +157,16 @@ impl Actor {
 
     fn run_batch(&mut self, mut batch: Box<Batch>, host: &mut Host, post: &mut Post) {
         self.now = batch.now;
+        if let Some(errand) = batch.errand.take() {
+            return self.admit_in_turn(Waiting::Errand(errand), host, post);
+        }
+        if let (Some(_), Some(keyspace)) = (&self.saving, &self.keyspace) {
+            for key in slow_keys(keyspace, &batch) {
+                if !self.locks.is_claimed(key.lock()) {
+                    self.claim_to_save(key);
+                }
+            }
+        }
         let mut done = 0;
         while let Some((position, mut claimant)) = batch.claimants.pop_front() {
             self.run_or_defer(&mut batch, done..position, host, post);
@@ -250,6 +271,20 @@ impl Actor {
                 self.publish(&mut host.runner, post);
                 post.send(late.origin, ToCoordinator::LateReplies(late));
             }
+            Waiting::Errand(Errand::BeginSave(feed)) => {
+                self.saving = Some(Saving::begin(self.home(), feed));
+                self.next_slice = 0;
+            }
+            Waiting::Errand(Errand::Adopt(loaded)) => {
+                self.home().adopt(*loaded, &mut host.runner.effects)
+            }
+            Waiting::Save(key, mark) => {
+                if let (Some(saving), Some(keyspace), Some(held)) =
+                    (&self.saving, &mut self.keyspace, claim)
+                {
+                    claim = saving.lend(keyspace, key, held, mark, &post.shared);
+                }
+            }
             Waiting::Job(claimant) => {
                 let in_place = runs_in_place(&claimant);
                 match claimant.role {
@@ -314,6 +349,30 @@ impl Actor {
         stats.traffic.lock_waits += std::mem::take(&mut self.lock_waits);
         if let Some(keyspace) = &self.keyspace {
             stats.take_census(keyspace);
+        }
+    }
+
+    fn claim_to_save(&mut self, key: DbKey) {
+        if let Some(saving) = &self.saving {
+            self.locks
+                .claim(vec![key.lock()], Waiting::Save(key, saving.loans.mark()));
+        }
+    }
+
+    pub fn save_some(&mut self, now: UnixMillis, host: &mut Host, post: &mut Post) {
+        let Some(saving) = &self.saving else { return };
+        let pace = self.keyspace.as_mut().map_or(Pace::Waiting, |keyspace| {
+            saving.take_turn(keyspace, &post.shared)
+        });
+        self.next_slice = now + 1;
+        match pace {
+            Pace::Busy => self.next_slice = now,
+            Pace::Lend(key) if self.backlog.is_empty() => {
+                self.claim_to_save(key);
+                self.advance(host, post);
+            }
+            Pace::Lend(_) | Pace::Waiting => {}
+            Pace::Done => (self.saving, self.next_slice) = (None, UnixMillis::MAX),
         }
     }
 

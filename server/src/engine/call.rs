@@ -2,8 +2,10 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::thread;
 use std::time::{Duration, Instant};
 
+use crossbeam_channel::{Receiver, TryRecvError};
 use keyloom_protocol::{Reply, Words};
 use keyloom_shard::View;
 
@@ -12,6 +14,7 @@ use crate::access::Context;
 use crate::command_table::{Body, Row};
 use crate::config::Settings;
 use crate::error::{Error, Result};
+use crate::message::Message;
 use crate::scripting::{Interpreter, Pinned};
 use crate::session::Session;
 use crate::shared::Shared;
@@ -73,10 +76,34 @@ impl Call<'_> {
 
     /// Lets the core do other work for `duration`, or until a `Message::Resume`. The job keeps its
     /// keys. Only for commands flagged `PAUSES`.
-    pub fn pause(&mut self, duration: Duration) {
+    pub fn pause(&self, duration: Duration) {
         self.pauser
             .expect("the command is flagged PAUSES")
             .suspend(duration);
+    }
+
+    /// Pauses until a message comes or the channel closes. The sender should then resume tasks.
+    pub fn receive<T>(&self, channel: &Receiver<T>) -> Option<T> {
+        loop {
+            match channel.try_recv() {
+                Err(TryRecvError::Empty) => self.pause(Duration::from_millis(100)),
+                message => return message.ok(),
+            }
+        }
+    }
+
+    /// Pauses while another thread does `work`, which may block.
+    pub fn off_core<T: Send>(&self, work: impl FnOnce() -> T + Send) -> Result<T> {
+        let shared = self.shared;
+        let (sender, outcome) = crossbeam_channel::bounded(1);
+        thread::scope(|scope| {
+            let spawned = thread::Builder::new().spawn_scoped(scope, move || {
+                _ = sender.send(work());
+                shared.broadcast(|| Message::Resume);
+            });
+            spawned.map_err(|error| Error::NoThread(error.to_string()))?;
+            Ok(self.receive(&outcome).expect("the work does not panic"))
+        })
     }
 }
 

@@ -100,7 +100,7 @@ impl Host {
         }
     }
 
-    fn start(&mut self, gathered: Gathered, post: &mut Post) {
+    pub fn start(&mut self, gathered: Gathered, post: &mut Post) {
         if gathered.job.pauses {
             self.unstarted.push_back(gathered);
             self.start_tasks(post);

@@ -5,6 +5,7 @@
 //! - `task`: a job that can pause.
 //! - `runner`: runs a batch's ops or a job's commands in a view.
 //! - `eviction`: the shard's part in keeping to the memory budget.
+//! - `saving`: feeds a snapshot's writer.
 //! - `call`: what a server command is given.
 
 mod actor;
@@ -12,6 +13,7 @@ mod call;
 mod eviction;
 mod host;
 mod runner;
+mod saving;
 mod task;
 
 use keyloom_shard::{ShardId, UnixMillis};
@@ -42,6 +44,10 @@ impl Engine {
             ToEngine::Granted(ticket, holding) => {
                 return self.host.gather(ticket, None, holding, post);
             }
+            ToEngine::Detached(job) => {
+                let holdings = Vec::new();
+                return self.host.start(host::Gathered { job, holdings }, post);
+            }
             ToEngine::Returned(holding) => self.actor.take_back(holding),
             ToEngine::Evict => return self.actor.next_upkeep = 0,
             ToEngine::Forget(key) => return self.actor.forget(key),
@@ -54,13 +60,17 @@ impl Engine {
         self.host.resume_tasks(now, post);
     }
 
-    /// One slice of expiry and compaction, if one is due.
+    /// One slice of saving, expiry and compaction, if one is due.
     pub fn upkeep(&mut self, now: UnixMillis, post: &mut Post) {
+        self.actor.save_some(now, &mut self.host, post);
         self.actor.upkeep(now, &mut self.host.runner, post);
     }
 
     pub fn next_deadline(&self) -> UnixMillis {
-        self.actor.next_upkeep.min(self.host.next_deadline())
+        self.actor
+            .next_upkeep
+            .min(self.actor.next_slice)
+            .min(self.host.next_deadline())
     }
 }
 

@@ -31,6 +31,7 @@ use crate::error::{Error, Result};
 use cache::Cache;
 pub use interpreter::Interpreter;
 use libraries::Libraries;
+pub use libraries::Restore;
 pub use program::{Pinned, changes_programs, pin};
 use running::Running;
 

@@ -42,6 +42,11 @@ bitflags::bitflags! {
         const PAUSES = 1 << 15;
         /// Its arguments may hold a password.
         const SECRET = 1 << 16;
+        /// Keeps its keys while it waits for another server.
+        const HOLDS_LONG = 1 << 24;
+        /// Pauses with no place in the order, after its connection's earlier commands and before
+        /// the later ones.
+        const DETACHED = 1 << 25;
     }
 }
 

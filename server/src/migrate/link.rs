@@ -1,0 +1,178 @@
+//! Connections to MIGRATE's targets, and the cache that keeps them between commands.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::time::{Duration, Instant};
+
+use keyloom_protocol::write_request;
+use parking_lot::Mutex;
+
+use crate::error::{Error, Result};
+
+const MAX_IDLE_LINKS: usize = 64;
+const MAX_IDLE_TIME: Duration = Duration::from_secs(10);
+/// The timeout applies to each part of this size, so that a large value may take its time.
+const WRITE_BYTES: usize = 64 << 10;
+const MAX_REPLY_BYTES: usize = 4096;
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct Target {
+    pub host: String,
+    pub port: u16,
+    /// A command without a password must not get a connection that another has logged in.
+    pub logs_in: bool,
+}
+
+pub struct Link {
+    target: Target,
+    stream: BufReader<TcpStream>,
+    pub timeout: Duration,
+    /// The database that the target is known to have selected.
+    pub db: Option<i64>,
+    /// Requests that have been queued but not written.
+    unsent: Vec<u8>,
+    /// Requests whose replies have not been read. A link with any is never reused.
+    unanswered: usize,
+}
+
+impl Link {
+    fn connect(target: &Target, timeout: Duration) -> Result<Self> {
+        let addresses = (target.host.as_str(), target.port).to_socket_addrs();
+        let mut addresses = addresses.or(Err(Error::MigrateConnect))?;
+        // Redis connects without waiting, so it reports a refusal when it first writes.
+        let stream =
+            addresses.find_map(|address| TcpStream::connect_timeout(&address, timeout).ok());
+        let stream = stream.filter(|stream| stream.set_nodelay(true).is_ok());
+        let stream = BufReader::new(stream.ok_or(Error::MigrateWrite)?);
+        Ok(Self {
+            target: target.clone(),
+            stream,
+            timeout,
+            db: None,
+            unsent: Vec::new(),
+            unanswered: 0,
+        })
+    }
+
+    pub fn socket(&self) -> &TcpStream {
+        self.stream.get_ref()
+    }
+
+    /// Whether the target has neither closed it nor spoken out of turn.
+    fn is_sound(&self) -> bool {
+        let socket = self.socket();
+        let quiet = |error: io::Error| error.kind() == io::ErrorKind::WouldBlock;
+        self.stream.buffer().is_empty()
+            && socket.set_nonblocking(true).is_ok()
+            && socket.peek(&mut [0]).is_err_and(quiet)
+            && socket.set_nonblocking(false).is_ok()
+    }
+
+    pub fn queue(&mut self, words: &[&[u8]]) {
+        write_request(&mut self.unsent, words);
+        self.unanswered += 1;
+    }
+
+    pub fn queued_bytes(&self) -> usize {
+        self.unsent.len()
+    }
+
+    pub fn send(&mut self) -> Result {
+        for mut part in std::mem::take(&mut self.unsent).chunks(WRITE_BYTES) {
+            let deadline = Instant::now() + self.timeout;
+            while !part.is_empty() {
+                let mut socket = self.socket();
+                let written = socket
+                    .set_write_timeout(time_left(deadline))
+                    .and_then(|()| socket.write(part));
+                part = &part[progress(written).ok_or(Error::MigrateWrite)?..];
+            }
+        }
+        Ok(())
+    }
+
+    pub fn ask(&mut self, words: &[&[u8]]) -> Result {
+        self.queue(words);
+        self.send()?;
+        self.receive()?
+    }
+
+    /// Reads one reply. The inner error is the target's, and leaves the link usable.
+    pub fn receive(&mut self) -> Result<Result> {
+        let deadline = Instant::now() + self.timeout;
+        let mut line = Vec::new();
+        while !line.ends_with(b"\n") && line.len() < MAX_REPLY_BYTES {
+            if self.stream.buffer().is_empty() {
+                let timed = self.socket().set_read_timeout(time_left(deadline));
+                let read = timed.and_then(|()| self.stream.fill_buf().map(<[u8]>::len));
+                progress(read).ok_or(Error::MigrateRead)?;
+            }
+            let buffered = self.stream.buffer().len() as u64;
+            (&mut self.stream)
+                .take(buffered)
+                .read_until(b'\n', &mut line)
+                .or(Err(Error::MigrateRead))?;
+        }
+        // Only a plain OK lets a key be deleted: the target may be no Redis server at all.
+        let reply = match line.strip_suffix(b"\r\n") {
+            Some(b"+OK") => Ok(()),
+            Some([b'-', text @ ..]) => {
+                Err(Error::MigrateRefused(String::from_utf8_lossy(text).into()))
+            }
+            _ => return Err(Error::MigrateRead),
+        };
+        self.unanswered -= 1;
+        Ok(reply)
+    }
+}
+
+/// As a socket's timeout, which the socket refuses once it is zero.
+fn time_left(deadline: Instant) -> Option<Duration> {
+    Some(deadline.saturating_duration_since(Instant::now()))
+}
+
+/// How many bytes moved; `None` if no more ever will.
+fn progress(moved: io::Result<usize>) -> Option<usize> {
+    match moved {
+        Err(error) if error.kind() == io::ErrorKind::Interrupted => Some(0),
+        moved => moved.ok().filter(|&len| len > 0),
+    }
+}
+
+/// Idle links, the longest idle first.
+#[derive(Default)]
+pub struct Links(Mutex<Vec<(Instant, Link)>>);
+
+impl Links {
+    pub fn idle_count(&self) -> usize {
+        self.0.lock().len()
+    }
+
+    pub fn open(&self, target: &Target, timeout: Duration) -> Result<Link> {
+        let cached = self
+            .0
+            .lock()
+            .extract_if(.., |(_, link)| link.target == *target)
+            .next();
+        match cached {
+            Some((_, link)) if link.is_sound() => Ok(Link { timeout, ..link }),
+            _ => Link::connect(target, timeout),
+        }
+    }
+
+    pub fn keep(&self, link: Link) {
+        if link.unanswered == 0 {
+            let mut idle = self.0.lock();
+            if idle.len() == MAX_IDLE_LINKS {
+                idle.remove(0);
+            }
+            idle.push((Instant::now(), link));
+        }
+    }
+
+    pub fn close_stale(&self) {
+        self.0
+            .lock()
+            .retain(|(since, _)| since.elapsed() < MAX_IDLE_TIME);
+    }
+}

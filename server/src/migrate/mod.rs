@@ -1,0 +1,188 @@
+//! MIGRATE. Its keys are lent to its task, and a thread of its own talks to the target.
+
+mod link;
+
+use std::net::TcpStream;
+use std::time::Duration;
+
+use keyloom_protocol::Words;
+use keyloom_shard::{Footprint, UnixMillis, ValueRef, rdb};
+
+use crate::command_table::Body;
+use crate::commands::prelude::*;
+use crate::config::Settings;
+use crate::shared::Shared;
+pub use link::Links;
+use link::{Link, Target};
+
+/// Each has a thread and a socket.
+const MAX_MIGRATIONS: usize = 256;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
+/// Replies are read after this much has been sent, so neither side's buffers grow far.
+const WINDOW_BYTES: usize = 256 << 10;
+/// The words before the options.
+const FIXED_WORDS: usize = 6;
+
+pub fn commands() -> Vec<Command> {
+    let flags = Flags::WRITE | Flags::DANGEROUS | Flags::PAUSES | Flags::HOLDS_LONG | Flags::SECRET;
+    let row = Command::with_handler(
+        "migrate",
+        -6,
+        flags,
+        Keys::Custom(locate_keys),
+        Body::Server(migrate),
+    );
+    vec![row.about("Moves keys to another server.")]
+}
+
+fn locate_keys(words: Words, footprint: &mut Footprint) {
+    let mut at = FIXED_WORDS;
+    while let Some(option) = words.get(at) {
+        at += 1;
+        match &option.to_ascii_uppercase()[..] {
+            b"AUTH" => at += 1,
+            b"AUTH2" => at += 2,
+            b"KEYS" => return (at..words.len()).for_each(|word| footprint.key(word)),
+            _ => {}
+        }
+    }
+    footprint.key(3);
+}
+
+struct Migration<'a> {
+    target: Target,
+    db: i64,
+    timeout: Duration,
+    /// The AUTH command, or nothing.
+    login: Vec<&'a [u8]>,
+    replace: bool,
+}
+
+struct Parcel<'a> {
+    key: &'a [u8],
+    value: ValueRef<'a>,
+    deadline: Option<UnixMillis>,
+}
+
+fn migrate(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    let (host, port, mut keys) = (args.bytes()?, args.bytes()?, vec![args.bytes()?]);
+    let mut numbers = args.split_off(2)?;
+    let (mut copy, mut replace, mut login) = (false, false, Vec::new());
+    while let Some(option) = args.keyword() {
+        match &*option {
+            b"COPY" => copy = true,
+            b"REPLACE" => replace = true,
+            b"AUTH" => login = vec![b"AUTH", args.bytes()?],
+            b"AUTH2" => login = vec![b"AUTH", args.bytes()?, args.bytes()?],
+            b"KEYS" if keys[0].is_empty() => keys = args.by_ref().collect(),
+            b"KEYS" => return Err(Error::MigrateKeyGiven),
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    let (db, timeout_ms) = (numbers.integer()?, numbers.integer()?);
+    keys.retain(|key| call.view.get(key).is_some());
+    if keys.is_empty() {
+        reply.simple("NOKEY");
+        return Ok(());
+    }
+    let port = str::from_utf8(port).ok().and_then(|port| port.parse().ok());
+    let migration = Migration {
+        target: Target {
+            host: String::from_utf8_lossy(host).into(),
+            port: port.ok_or(Error::MigrateWrite)?,
+            logs_in: !login.is_empty(),
+        },
+        db,
+        timeout: match timeout_ms {
+            ..=0 => DEFAULT_TIMEOUT,
+            millis => Duration::from_millis(millis.min(u32::MAX.into()) as u64),
+        },
+        login,
+        replace,
+    };
+
+    let (shared, settings) = (&**call.shared, call.settings);
+    let _under_way = shared.migrations.mark();
+    if shared.migrations.count() > MAX_MIGRATIONS {
+        return Err(Error::TooManyMigrations(MAX_MIGRATIONS));
+    }
+    let parcel = |&key| {
+        let entry = call.view.peek(key)?;
+        Some(Parcel {
+            key,
+            value: entry.value(),
+            deadline: entry.deadline(),
+        })
+    };
+    let parcels: Vec<_> = keys.iter().filter_map(parcel).collect();
+    let mut confirmed = Vec::new();
+    let outcome = call.off_core(|| {
+        let mut link = shared
+            .migration_links
+            .open(&migration.target, migration.timeout)?;
+        // Redis cannot answer itself, so it times out. Sending nothing ends the same way, sooner.
+        if leads_here(link.socket(), settings) {
+            return Err(Error::MigrateRead);
+        }
+        let outcome = migration.send(&mut link, &parcels, shared, &mut confirmed);
+        shared.migration_links.keep(link);
+        outcome
+    });
+    for index in confirmed.into_iter().filter(|_| !copy) {
+        call.view.delete(keys[index]);
+    }
+    outcome?.map(|()| reply.ok())
+}
+
+impl Migration<'_> {
+    /// Adds to `confirmed` the index of each parcel that the target has taken.
+    fn send(
+        &self,
+        link: &mut Link,
+        parcels: &[Parcel],
+        shared: &Shared,
+        confirmed: &mut Vec<usize>,
+    ) -> Result {
+        // No key is sent until these have succeeded, or it could land in the wrong database.
+        if self.target.logs_in {
+            link.ask(&self.login)?;
+        }
+        if link.db != Some(self.db) {
+            link.ask(&[b"SELECT", self.db.to_string().as_bytes()])?;
+            link.db = Some(self.db);
+        }
+        let (mut answered, mut first_refusal) = (0, None);
+        for (parcel, queued) in parcels.iter().zip(1..) {
+            let left_ms = |deadline: UnixMillis| deadline.saturating_sub(shared.clock.now()).max(1);
+            let (ttl, payload) = (
+                parcel.deadline.map_or(0, left_ms).to_string(),
+                rdb::dump(parcel.value),
+            );
+            let restore = [b"RESTORE", parcel.key, ttl.as_bytes(), &payload, b"REPLACE"];
+            link.queue(&restore[..4 + usize::from(self.replace)]);
+            if link.queued_bytes() < WINDOW_BYTES && queued < parcels.len() {
+                continue;
+            }
+            link.send()?;
+            for index in std::mem::replace(&mut answered, queued)..queued {
+                match link.receive()? {
+                    Ok(()) => confirmed.push(index),
+                    Err(refusal) => _ = first_refusal.get_or_insert(refusal),
+                }
+            }
+        }
+        first_refusal.map_or(Ok(()), Err)
+    }
+}
+
+/// Whether the other end is one of this server's own listeners.
+fn leads_here(socket: &TcpStream, settings: &Settings) -> bool {
+    let (Ok(local), Ok(peer)) = (socket.local_addr(), socket.peer_addr()) else {
+        return false;
+    };
+    let on_this_host = local.ip() == peer.ip() || peer.ip().is_loopback();
+    let listens = settings.bind.iter().any(|bind| {
+        bind.ip == peer.ip() || (bind.ip.is_unspecified() && bind.ip.is_ipv4() == peer.is_ipv4())
+    });
+    peer.port() == settings.port && on_this_host && listens
+}

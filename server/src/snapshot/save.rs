@@ -1,0 +1,179 @@
+//! Saving. A thread sends every shard an errand, at one point in the order, and writes out the
+//! pieces that they then feed it. If writing fails, the shards still finish their walks, which
+//! leaves every record ready for the next snapshot.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fs, io, thread};
+
+use crossbeam_channel::{Receiver, Sender};
+use keyloom_shard::rdb::Chunk;
+use keyloom_shard::{Census, Claim, DbIndex, Piece, ShardId, UnixMillis};
+
+use super::file::{Draft, draft_path};
+use super::{Errand, Status, changes, send_errands};
+use crate::error::{Error, Result};
+use crate::job::Holding;
+use crate::message::{Message, ToEngine};
+use crate::shared::Shared;
+use crate::turns::Mark;
+
+const POLL: Duration = Duration::from_millis(2);
+/// After a failure, save points wait this long.
+const RETRY_MS: UnixMillis = 5000;
+
+pub type Feed = Sender<Parcel>;
+
+pub struct Parcel {
+    pub piece: Piece,
+    /// For a lent key: its home, its lock, and marks to drop once it is on its way back.
+    pub lock: Option<(ShardId, Claim, [Mark; 2])>,
+}
+
+/// A save under way. Its thread resumes paused tasks whenever it has news.
+pub struct Save {
+    /// Closes once the snapshot's content is fixed, or never will be.
+    pub placed: Receiver<()>,
+    pub outcome: Receiver<Result>,
+}
+
+pub fn start(shared: &Arc<Shared>) -> Result<Save> {
+    let mut status = shared.snapshots.status.lock();
+    if status.saving_since.is_some() {
+        return Err(Error::SaveInProgress);
+    }
+    let ((placing, placed), (report, outcome)) =
+        (crossbeam_channel::bounded(0), crossbeam_channel::bounded(1));
+    let owned = shared.clone();
+    let spawned = crate::startup::spawn("snapshot".into(), move || {
+        // No one need be waiting.
+        _ = report.send(run(&owned, placing));
+        owned.broadcast(|| Message::Resume);
+    });
+    spawned.map_err(Error::SaveFailed)?;
+    status.saving_since = Some(shared.clock.now());
+    Ok(Save { placed, outcome })
+}
+
+/// Waits out any save that is under way, and then makes one of its own.
+pub fn save_and_wait(shared: &Arc<Shared>) -> Result {
+    loop {
+        match start(shared) {
+            Err(Error::SaveInProgress) => thread::sleep(POLL),
+            save => return save?.outcome.recv().expect("the thread reports"),
+        }
+    }
+}
+
+/// Starts a save if one of the `save` setting's points has been reached.
+pub fn save_if_due(shared: &Arc<Shared>) {
+    let (settings, status, now) = (
+        shared.settings.current(),
+        Status::of(shared),
+        shared.clock.now(),
+    );
+    let failed_lately = status.last_error.is_some()
+        && status
+            .last_attempt
+            .is_some_and(|(_, end)| now - end < RETRY_MS);
+    let due = settings.save.iter().any(|point| {
+        now - status.last_save(shared) >= i64::from(point.seconds) * 1000
+            && status.unsaved_changes(shared) >= point.changes
+    });
+    if due
+        && !failed_lately
+        && !shared.snapshots.is_loading()
+        && let Err(error @ Error::SaveFailed(_)) = start(shared)
+    {
+        tracing::error!(%error, "Cannot start a snapshot");
+    }
+}
+
+/// For a server that is about to exit: leaves no half-written file behind.
+pub fn abandon_save(shared: &Shared) {
+    if Status::of(shared).saving_since.is_some() {
+        _ = fs::remove_file(draft_path(&shared.settings.current().snapshot_path()));
+    }
+}
+
+fn run(shared: &Shared, placing: Sender<()>) -> Result {
+    let (path, saved_changes) = (shared.settings.current().snapshot_path(), changes(shared));
+    tracing::info!(file = %path.display(), "Saving a snapshot");
+    let error = write(shared, &path, placing)
+        .err()
+        .map(|error| error.to_string());
+    let (mut status, now) = (shared.snapshots.status.lock(), shared.clock.now());
+    let started_at = status.saving_since.take().unwrap_or(now);
+    status.last_attempt = Some((started_at, now));
+    status.last_error.clone_from(&error);
+    if let Some(error) = error {
+        drop(status);
+        tracing::error!(file = %path.display(), %error, "Cannot save the snapshot; the previous file is untouched");
+        return Err(Error::SaveFailed(error));
+    }
+    (status.saved_at, status.saved_changes) = (Some(now), saved_changes);
+    status.saves += 1;
+    drop(status);
+    tracing::info!(elapsed_ms = now - started_at, "Saved the snapshot");
+    Ok(())
+}
+
+fn write(shared: &Shared, path: &Path, placing: Sender<()>) -> io::Result<()> {
+    let mut draft = Draft::create(path)?;
+    let mut queued = None;
+    let turn = loop {
+        match shared.turns.try_whole(&mut queued) {
+            Some(turn) => break turn,
+            None => thread::sleep(POLL),
+        }
+    };
+    let (feed, parcels) = crossbeam_channel::unbounded();
+    let preamble = preamble(shared);
+    send_errands(
+        shared,
+        shared
+            .router
+            .shards()
+            .map(move |_| Errand::BeginSave(feed.clone())),
+    );
+    drop((turn, placing));
+    shared.broadcast(|| Message::Resume);
+
+    let mut version = preamble.write(&mut draft);
+    for Parcel { mut piece, lock } in parcels {
+        version = version.max(piece.write(&mut draft));
+        if let (Some(loan), Some((home, claim, _marks))) = (piece.into_loan(), lock) {
+            shared
+                .core(home)
+                .mailbox
+                .send(ToEngine::Returned(Holding::Keys { home, claim, loan }).into());
+        }
+    }
+    draft.commit(version)
+}
+
+fn preamble(shared: &Shared) -> Chunk {
+    let mut chunk = Chunk::default();
+    chunk.note("redis-ver", crate::REDIS_VERSION);
+    chunk.note("keyloom-ver", crate::VERSION);
+    chunk.note("ctime", &(shared.clock.now() / 1000).to_string());
+    for source in shared.scripting.library_sources() {
+        chunk.library(&source);
+    }
+    let mut sizes = vec![Census::default(); shared.settings.current().databases];
+    for core in &shared.cores {
+        sizes
+            .iter_mut()
+            .zip(&core.stats.lock().census)
+            .for_each(|(sum, &part)| *sum += part);
+    }
+    for (census, index) in sizes
+        .into_iter()
+        .zip(0..u16::MAX)
+        .filter(|(census, _)| census.keys > 0)
+    {
+        chunk.sizes(DbIndex(index), census);
+    }
+    chunk
+}

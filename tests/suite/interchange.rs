@@ -1,0 +1,153 @@
+//! Data crosses between Keyloom and the reference servers, both ways, by every road.
+
+use std::path::Path;
+use std::process::Command;
+
+use keyloom_tests::dataset::{DATABASES, assert_holds, contents, fill, keys};
+use keyloom_tests::{Frame, Program, Server, ok};
+
+/// `cross` brings all that the first server holds into the second, which starts empty.
+fn both_ways(cross: impl Fn(&Server, &mut Server)) {
+    for (reference, shards) in [(Program::Valkey, "4"), (Program::Redis, "1")] {
+        let keyloom = || Server::keyloom(&["--shards", shards]);
+        let reference = || Server::start(reference, &[]);
+        for (source, mut target) in [(keyloom(), reference()), (reference(), keyloom())] {
+            fill(&source);
+            let expected = contents(&source);
+            assert!(expected.len() > 60);
+            cross(&source, &mut target);
+            assert_holds(&target, &expected);
+        }
+    }
+}
+
+#[test]
+fn every_type_crosses_by_restore() {
+    both_ways(|source, target| {
+        let (mut source, mut target) = (source.client(), target.client());
+        for db in DATABASES {
+            source.ok(&format!("SELECT {db}"));
+            target.ok(&format!("SELECT {db}"));
+            for key in keys(&mut source) {
+                let (Frame::Bulk(payload), Frame::Integer(deadline)) = (
+                    source.call_args(&[b"DUMP", &key[..]]),
+                    source.call_args(&[b"PEXPIRETIME", &key[..]]),
+                ) else {
+                    panic!("no payload or deadline");
+                };
+                let deadline = deadline.max(0).to_string();
+                let restore = [
+                    b"RESTORE",
+                    &key[..],
+                    deadline.as_bytes(),
+                    &payload,
+                    b"ABSTTL",
+                ];
+                assert_eq!(target.call_args(&restore), ok());
+            }
+        }
+    });
+}
+
+#[test]
+fn every_type_crosses_by_migrate() {
+    both_ways(|source, target| {
+        let mut client = source.client();
+        for db in DATABASES {
+            client.ok(&format!("SELECT {db}"));
+            let mut migrate = keyloom_tests::words(&format!(
+                "MIGRATE 127.0.0.1 {} '' {db} 20000 KEYS",
+                target.port
+            ));
+            migrate.extend(keys(&mut client));
+            assert_eq!(client.call_args(&migrate), ok());
+            assert_eq!(client.integer("DBSIZE"), 0);
+        }
+    });
+}
+
+#[test]
+fn every_type_crosses_by_file() {
+    both_ways(|source, target| {
+        source.client().ok("SAVE");
+        target.restart_from(&source.snapshot());
+    });
+}
+
+#[test]
+fn redis_check_rdb_accepts_a_snapshot_of_the_oldest_version() {
+    let server = Server::keyloom(&["--shards", "3"]);
+    fill(&server);
+    server.client().ok("SAVE");
+    let check = Command::new("redis-check-rdb")
+        .arg(server.snapshot())
+        .output()
+        .unwrap();
+    let report = String::from_utf8_lossy(&check.stdout);
+    assert!(
+        check.status.success() && report.contains("Checksum OK"),
+        "{report}"
+    );
+    assert!(
+        std::fs::read(server.snapshot())
+            .unwrap()
+            .starts_with(b"REDIS0009")
+    );
+}
+
+/// Each release adds its own file to the folder, and never changes an older one.
+#[test]
+fn the_snapshots_of_earlier_releases_load() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/snapshots");
+    let files: Vec<_> = folder
+        .read_dir()
+        .unwrap()
+        .map(|file| file.unwrap().path())
+        .collect();
+    assert!(!files.is_empty());
+    for file in files {
+        let (mut keyloom, mut valkey) = (Server::keyloom(&["--shards", "3"]), Server::valkey(&[]));
+        keyloom.restart_from(&file);
+        valkey.restart_from(&file);
+        let expected = contents(&valkey);
+        assert!(expected.len() > 60);
+        assert_holds(&keyloom, &expected);
+    }
+}
+
+#[test]
+fn function_libraries_cross_in_files() {
+    let library = "#!lua name=answers\nredis.register_function('answer', function() return 42 end)";
+    let (mut keyloom, mut valkey) = (Server::keyloom(&[]), Server::valkey(&[]));
+    valkey.client().call_args(&["FUNCTION", "LOAD", library]);
+    valkey.client().pipeline(&["SAVE", "FUNCTION FLUSH"]);
+    keyloom.restart_from(&valkey.snapshot());
+    keyloom.client().ok("SAVE");
+    valkey.restart_from(&keyloom.snapshot());
+    for server in [keyloom, valkey] {
+        assert_eq!(server.client().integer("FCALL answer 0"), 42);
+    }
+}
+
+#[test]
+fn a_type_that_keyloom_lacks_is_named_with_its_key() {
+    let (mut keyloom, valkey) = (Server::keyloom(&[]), Server::valkey(&[]));
+    let mut client = valkey.client();
+    client.pipeline(&[
+        "HSET session user 1",
+        "HEXPIRE session 1000 FIELDS 1 user",
+        "SAVE",
+    ]);
+    let names_both =
+        |text: &str| text.contains("session") && text.contains("hashes with field expiry");
+    let refusal = client.call(&format!(
+        "MIGRATE 127.0.0.1 {} session 0 20000",
+        keyloom.port
+    ));
+    assert!(
+        matches!(&refusal, Frame::Error(text) if names_both(text)),
+        "{refusal:?}"
+    );
+    std::fs::copy(valkey.snapshot(), keyloom.snapshot()).unwrap();
+    assert!(names_both(&keyloom.fail_to_restart()));
+}

@@ -1,0 +1,211 @@
+//! MIGRATE's options, and its faults against a mock target.
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+
+use keyloom_tests::{Client, Frame, Server, bulk, each_setup, ok, wait_until};
+
+const READ_ERROR: &str = "IOERR error or timeout reading to target instance";
+const WRITE_ERROR: &str = "IOERR error or timeout writing to target instance";
+
+fn error(text: &str) -> Frame {
+    Frame::Error(text.into())
+}
+
+/// The test plays the target, a request at a time.
+struct Mock {
+    stream: TcpStream,
+    input: Vec<u8>,
+}
+
+impl Mock {
+    /// Sends a MIGRATE that ends in `arguments`, and accepts its connection and its SELECT.
+    fn receive_migration(client: &mut Client, arguments: &str) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let port = listener.local_addr().unwrap().port();
+        client.send(&format!("MIGRATE 127.0.0.1 {port} {arguments}"));
+        let mut mock = Self {
+            stream: listener.accept().unwrap().0,
+            input: Vec::new(),
+        };
+        mock.expect("SELECT", "0");
+        mock.say("+OK\r\n");
+        mock
+    }
+
+    fn expect(&mut self, command: &str, argument: &str) {
+        loop {
+            if let Some((Frame::Array(words), len)) = Frame::parse(&self.input).unwrap() {
+                self.input.drain(..len);
+                return assert_eq!(words[..2], [bulk(command), bulk(argument)]);
+            }
+            let mut chunk = [0; 4096];
+            let len = self.stream.read(&mut chunk).unwrap();
+            assert!(len > 0, "the connection closed");
+            self.input.extend(&chunk[..len]);
+        }
+    }
+
+    fn say(&mut self, replies: &str) {
+        self.stream.write_all(replies.as_bytes()).unwrap();
+    }
+}
+
+#[test]
+fn only_confirmed_keys_are_deleted_whatever_the_target_does() {
+    let server = Server::keyloom(&["--shards", "4"]);
+    let mut client = server.client();
+    let busy = "ERR Target instance replied with error: BUSYKEY Target key name already exists.";
+    let endless = format!("+OK\r\n-{}", "x".repeat(5000));
+    for (replies, outcome, left) in [
+        ("+OK\r\n+OK\r\n+OK\r\n", ok(), [0, 0, 0]),
+        (
+            "+OK\r\n-BUSYKEY Target key name already exists.\r\n+OK\r\n",
+            error(busy),
+            [0, 1, 0],
+        ),
+        ("", error(READ_ERROR), [1, 1, 1]),
+        ("+OK\r\n+O", error(READ_ERROR), [0, 1, 1]),
+        (
+            "HTTP/1.1 400 Bad Request\r\n\r\n\r\n",
+            error(READ_ERROR),
+            [1, 1, 1],
+        ),
+        (&endless, error(READ_ERROR), [0, 1, 1]),
+    ] {
+        client.ok("MSET a 1 b 2 c 3");
+        let mut mock = Mock::receive_migration(&mut client, "'' 0 20000 KEYS a missing b c");
+        ["a", "b", "c"]
+            .into_iter()
+            .for_each(|key| mock.expect("RESTORE", key));
+        mock.say(replies);
+        drop(mock);
+        assert_eq!(client.read(), outcome);
+        assert_eq!(
+            ["a", "b", "c"].map(|key| client.integer(&format!("EXISTS {key}"))),
+            left
+        );
+    }
+}
+
+#[test]
+fn a_refused_connection_or_a_silent_target_loses_no_key() {
+    let server = Server::keyloom(&["--shards", "2"]);
+    let mut client = server.client();
+    client.pipeline(&["SET small 1", "SETRANGE large 40000000 x"]);
+    let closed = TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap()
+        .port();
+    assert_eq!(
+        client.call(&format!("MIGRATE 127.0.0.1 {closed} small 0 500")),
+        error(WRITE_ERROR)
+    );
+    for (key, outcome) in [("small", READ_ERROR), ("large", WRITE_ERROR)] {
+        let _silent = Mock::receive_migration(&mut client, &format!("{key} 0 500"));
+        assert_eq!(client.read(), error(outcome));
+    }
+    assert_eq!(client.integer("EXISTS small large"), 2);
+    assert_eq!(client.info("migrate_cached_sockets"), "0");
+}
+
+#[test]
+fn migrating_to_itself_fails_and_keeps_the_key() {
+    let server = Server::keyloom(&["--shards", "3"]);
+    let mut client = server.client();
+    client.ok("SET key value");
+    for arguments in ["0 200", "0 200 REPLACE", "1 200"] {
+        let reply = client.call(&format!(
+            "MIGRATE 127.0.0.1 {} key {arguments}",
+            server.port
+        ));
+        assert_eq!(reply, error(READ_ERROR));
+        assert_eq!(client.call("GET key"), bulk("value"));
+    }
+}
+
+#[test]
+fn only_the_migrating_keys_wait_even_behind_whole_keyspace_commands() {
+    each_setup(|setup| {
+        let server = setup.start(&[]);
+        let (mut migrator, mut bystander) = (server.client(), server.client());
+        migrator.ok("MSET a 1 b 2 c 3");
+        let mut mock = Mock::receive_migration(&mut migrator, "'' 0 600000 KEYS a b c");
+        mock.expect("RESTORE", "a");
+        let waiters = ["GET a", "DBSIZE", "KEYS a*", "SCAN 0 MATCH a*", "SAVE"].map(|command| {
+            let mut waiter = server.client();
+            waiter.send(command);
+            waiter
+        });
+        for index in 0..50 {
+            bystander.ok(&format!("SET other:{index} 1"));
+            bystander.ok(&format!("RENAME other:{index} other"));
+        }
+        mock.say("+OK\r\n+OK\r\n+OK\r\n");
+        assert_eq!(migrator.read(), ok());
+        let [get, size, names, _, save] = waiters.map(|mut waiter| waiter.read());
+        assert_eq!(
+            [get, names, save],
+            [Frame::Null, Frame::Array(vec![]), ok()]
+        );
+        assert!(matches!(size, Frame::Integer(0..=2)));
+    });
+}
+
+#[test]
+fn a_client_that_leaves_strands_no_key() {
+    let server = Server::keyloom(&["--shards", "3"]);
+    let mut client = server.client();
+    client.ok("MSET a 1 b 2");
+    let mut mock = Mock::receive_migration(&mut client, "'' 0 20000 KEYS a b");
+    drop(client);
+    mock.say("+OK\r\n-ERR no\r\n");
+    assert_eq!(
+        server.client().call("MGET a b"),
+        Frame::Array(vec![Frame::Null, bulk("2")])
+    );
+}
+
+#[test]
+fn options_and_connection_reuse_work_against_valkey() {
+    let (server, mut target) = (
+        Server::keyloom(&["--shards", "3"]),
+        Server::valkey(&["--requirepass", "secret"]),
+    );
+    let (mut client, mut there) = (server.client(), target.client());
+    there.pipeline(&[
+        "AUTH secret",
+        "ACL SETUSER mover on >word ~* +@all",
+        "SELECT 2",
+    ]);
+    client.ok("SET key value");
+    let port = target.port;
+    let mut migrate =
+        |arguments: &str| client.call(&format!("MIGRATE 127.0.0.1 {port} {arguments}"));
+    let refused = |reply: Frame, why: &str| {
+        assert!(
+            matches!(&reply, Frame::Error(text) if text.contains(why)),
+            "{reply:?}"
+        )
+    };
+
+    assert_eq!(migrate("missing 2 5000"), Frame::Simple("NOKEY".into()));
+    assert_eq!(migrate("key 2 5000 COPY AUTH secret"), ok());
+    let connections = there.info("total_connections_received");
+    refused(migrate("key 2 5000 AUTH secret"), "BUSYKEY");
+    refused(migrate("key 2 5000 REPLACE AUTH wrong"), "WRONGPASS");
+    refused(migrate("key 99 5000 AUTH secret"), "out of range");
+    assert_eq!(migrate("key 2 5000 COPY REPLACE AUTH2 mover word"), ok());
+    assert_eq!(there.info("total_connections_received"), connections);
+    assert_eq!(there.call("GET key"), bulk("value"));
+    refused(migrate("key 2 5000 REPLACE"), "NOAUTH");
+    refused(migrate("key 2 5000 KEYS key"), "empty string");
+
+    target.respawn();
+    wait_until("the target is back", || {
+        target.client().call("AUTH secret") == ok()
+    });
+    assert_eq!(migrate("key 0 5000 AUTH secret"), ok());
+    assert_eq!(client.integer("DBSIZE"), 0);
+}
