@@ -1,6 +1,7 @@
 //! Data of every type and size, and a way to tell whether two servers hold the same.
 
 use std::collections::BTreeMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use crate::{Client, Frame, Server, show};
 
@@ -136,7 +137,13 @@ fn describe(client: &mut Client, key: &[u8]) -> String {
         panic!("no type or deadline");
     };
     let value = match kind.as_str() {
-        "string" => show(&ask("GET", "")),
+        "string" => match ask("GET", "") {
+            Frame::Bulk(bytes) if bytes.len() > 1000 => format!(
+                "hash {}",
+                BuildHasherDefault::<DefaultHasher>::new().hash_one(bytes)
+            ),
+            short => show(&short),
+        },
         "list" => show(&ask("LRANGE", "0 -1")),
         "set" => sorted(ask("SMEMBERS", ""), 1),
         "hash" => sorted(ask("HGETALL", ""), 2),

@@ -88,6 +88,12 @@ fn redis_check_rdb_accepts_a_snapshot_of_the_oldest_version() {
         check.status.success() && report.contains("Checksum OK"),
         "{report}"
     );
+    // The streams' groups need a later version.
+    for db in DATABASES {
+        server
+            .client()
+            .pipeline(&[&format!("SELECT {db}"), "DEL stream", "SAVE"]);
+    }
     assert!(
         std::fs::read(server.snapshot())
             .unwrap()

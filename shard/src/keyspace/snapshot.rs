@@ -145,3 +145,104 @@ impl Keyspace {
         Ok(true)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::keyspace::{Event, Freeing, Ttl};
+    use crate::rdb::Item;
+    use crate::{Router, Settings, ShardId, View};
+
+    type Model = BTreeMap<(u64, Vec<u8>), (Vec<u8>, Option<UnixMillis>)>;
+
+    fn contents(keyspace: &Keyspace) -> Model {
+        let dbs = keyspace.dbs.iter().zip(0..);
+        let entries = dbs.flat_map(|(db, index)| db.iter().map(move |entry| (index, entry)));
+        entries
+            .map(|(db, entry)| {
+                (
+                    (db, entry.key().into()),
+                    (entry.string().unwrap().into(), entry.deadline()),
+                )
+            })
+            .collect()
+    }
+
+    fn parse(file: &[u8]) -> Model {
+        let (mut input, mut db, mut model) = (Input::new(file), 0, Model::new());
+        while !input.rest().is_empty() {
+            match Item::read(&mut input, Version::PLAIN).unwrap() {
+                Item::Select(number) => db = number,
+                Item::Key(record) => {
+                    let value = (input.string().unwrap().into(), record.deadline);
+                    assert!(
+                        model.insert((db, record.key.into()), value).is_none(),
+                        "saved twice"
+                    );
+                }
+                _ => panic!("only keys were written"),
+            }
+        }
+        model
+    }
+
+    fn change_at_random(keyspace: &mut Keyspace, rng: &mut fastrand::Rng) {
+        let (mut effects, settings) = (Effects::new(0), Settings::default());
+        let (db, name) = (
+            DbIndex(rng.u16(..3)),
+            rng.u16(..1000).to_string().into_bytes(),
+        );
+        if rng.u8(..10) == 0 {
+            let mut loan = Loan::default();
+            loan.add(DbKey::new(keyspace.router, db, &name));
+            keyspace.lend(&mut loan);
+            return keyspace.take_back(loan);
+        }
+        let mut view = View::new(std::slice::from_mut(keyspace), &mut effects, &settings, 0);
+        let mut key = view.open_in(db, &name);
+        match rng.u16(..4000) {
+            0 => view.flush(db, Freeing::Now),
+            1..10 => view.swap(db, DbIndex(rng.u16(..4))),
+            10..20 => key.set(&vec![0; 2 << 20][..], Ttl::Clear, Event::SET),
+            20..500 => _ = key.delete(Event::DEL),
+            500..800 => key.expire_at(rng.i64(1..)),
+            800..1000 => {
+                let mut edit = key.edit_or_create::<Vec<u8>>().unwrap();
+                edit.push(0);
+                edit.record("append");
+            }
+            _ => key.set(
+                &vec![rng.u8(..); [8, 900][rng.usize(..2)]][..],
+                Ttl::Keep,
+                Event::SET,
+            ),
+        }
+    }
+
+    #[test]
+    fn each_snapshot_holds_the_keys_as_they_were_when_it_began() {
+        let mut rng = fastrand::Rng::with_seed(3);
+        let mut keyspace = Keyspace::new(ShardId(0), Router::new(1, 1), 4);
+        for _ in 0..20 {
+            (0..1000).for_each(|_| change_at_random(&mut keyspace, &mut rng));
+            let (expected, mut file) = (contents(&keyspace), Vec::new());
+            keyspace.begin_snapshot();
+            loop {
+                (0..60).for_each(|_| change_at_random(&mut keyspace, &mut rng));
+                keyspace.tidy();
+                match keyspace.snapshot_slice(|mut piece| _ = piece.write(&mut file)) {
+                    Next::Slice => {}
+                    Next::Lend(key) => {
+                        let mut piece = keyspace.lend_to_snapshot(key).unwrap();
+                        piece.write(&mut file);
+                        keyspace.take_back(piece.into_loan().unwrap());
+                    }
+                    Next::Done => break,
+                }
+            }
+            assert!(parse(&file) == expected);
+        }
+    }
+}
