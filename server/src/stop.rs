@@ -68,6 +68,7 @@ pub fn wait_for_stop(shared: &Arc<Shared>) -> Result<(), String> {
             }) => {
                 tracing::info!("Stopping");
                 if save_last(shared, save).is_ok() || force {
+                    shared.stopping.store(true, Ordering::Release);
                     snapshot::abandon_save(shared);
                     return Ok(());
                 }

@@ -207,6 +207,7 @@ impl Coordinator {
             let flight = self.flights.insert(Flight::new(rounds));
             self.plan.send(flight, post, &mut self.traffic);
         }
+        self.plan.turn = None;
     }
 
     pub fn retry_postponed(&mut self) {

@@ -295,7 +295,6 @@ impl Plan {
             return;
         }
         let passage = post.shared.gate.pass(&mut self.touched, &post.shared.clock);
-        self.turn = None;
         traffic.gate_passes += 1;
         traffic.gate_wait += passage.waited;
         for (shard, place) in self.touched.drain(..) {

@@ -75,7 +75,6 @@ impl Saving {
     fn send(&self, parcel: Parcel) {
         self.feed
             .send(parcel)
-            .ok()
             .expect("the writer outlasts the shards' walks");
     }
 }
