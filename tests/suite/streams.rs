@@ -175,6 +175,20 @@ fn a_blocked_consumer_is_told_when_its_group_goes() {
 }
 
 #[test]
+fn info_counts_each_awaited_key_once() {
+    let server = Server::keyloom(&[]);
+    let mut client = server.client();
+    client.ok("XGROUP CREATE s g $ MKSTREAM");
+    let _readers = [
+        "XREAD BLOCK 0 STREAMS s t $ $",
+        "XREADGROUP GROUP g c BLOCK 0 STREAMS s >",
+    ]
+    .map(|line| block(&server, line));
+    assert_eq!(client.info("total_blocking_keys"), "2");
+    assert_eq!(client.info("total_blocking_keys_on_nokey"), "1");
+}
+
+#[test]
 fn changes_to_groups_alone_do_not_trip_watch() {
     each_pair(|pair| {
         pair.script(BUSY_STREAM);

@@ -1,5 +1,6 @@
 //! INFO and TIME.
 
+use std::collections::BTreeSet;
 use std::fmt::{Display, Write};
 
 use keyloom_shard::Census;
@@ -112,6 +113,32 @@ fn server(report: &mut Report) {
 fn clients(report: &mut Report) {
     report.field("connected_clients", report.call.shared.clients.lock().len());
     report.total("blocked_clients", |stats| stats.blocked_clients as u64);
+    blocking_keys(report);
+}
+
+/// The keys that clients wait on, and those of them whose loss would end a wait.
+fn blocking_keys(report: &mut Report) {
+    let clients: Vec<_> = report
+        .call
+        .shared
+        .clients
+        .lock()
+        .values()
+        .cloned()
+        .collect();
+    let waiters: Vec<_> = (clients.iter())
+        .filter_map(|client| client.details.lock().waiter.clone())
+        .collect();
+    let (mut awaited, mut needed) = (BTreeSet::new(), BTreeSet::new());
+    for waiter in &waiters {
+        let keys = waiter.block.keys.iter().map(|key| (key.db, &key.bytes));
+        if waiter.block.needs_keys {
+            needed.extend(keys.clone());
+        }
+        awaited.extend(keys);
+    }
+    report.field("total_blocking_keys", awaited.len());
+    report.field("total_blocking_keys_on_nokey", needed.len());
 }
 
 fn memory(report: &mut Report) {

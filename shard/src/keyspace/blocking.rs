@@ -24,7 +24,7 @@ pub struct Block {
     /// What to run on waking, if not the original request.
     pub(crate) rewritten: Option<Request>,
     /// Losing a key, to deletion or to another type, ends the wait too.
-    pub(crate) needs_keys: bool,
+    pub needs_keys: bool,
 }
 
 #[derive(Debug)]
