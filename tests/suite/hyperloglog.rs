@@ -45,6 +45,9 @@ fn strings_that_are_not_sound_sketches_are_refused() {
         r#"SET text hello
          PFADD text a
          PFMERGE d text
+         PFDEBUG GETREG text
+         PFDEBUG GETREG missing
+         OBJECT ENCODING text
          PFADD long a b c
          APPEND long hello
          PFCOUNT long

@@ -31,7 +31,10 @@ pub fn commands() -> Vec<Command> {
 
 /// The string at `key`; an empty sketch if there is none.
 fn edit_or_create<'v>(view: &'v mut View, key: &'v [u8]) -> Result<Edit<'v, Vec<u8>>> {
-    let mut string = view.edit_or_create::<Vec<u8>>(key)?;
+    let key = view.open(key);
+    // Editing would move a short string out of its entry, even one that is then refused.
+    key.string()?.map(Sketch::open).transpose()?;
+    let mut string = key.edit_or_create::<Vec<u8>>()?;
     if string.is_new() {
         *string = empty_sketch();
     }
@@ -110,9 +113,10 @@ fn pfmerge(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 
 fn pfdebug(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let action = args.bytes()?;
-    let mut string = view
-        .edit::<Vec<u8>>(args.bytes()?)?
-        .ok_or(Error::NoHyperLogLog)?;
+    let mut string = edit_or_create(view, args.bytes()?)?;
+    if string.is_new() {
+        return Err(Error::NoHyperLogLog);
+    }
     let mut sketch = Sketch::open(&mut *string)?;
     let was_sparse = sketch.encoding() == Encoding::Sparse;
     match &*action.to_ascii_uppercase() {
