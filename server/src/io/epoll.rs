@@ -11,7 +11,8 @@ use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, recv, send};
 use socket2::Socket;
 
-use super::{Attach, Readiness, Received, Stream, prepare_to_wait};
+use super::linger::Linger;
+use super::{Attach, Readiness, Received, Stream};
 use crate::core::Core;
 use crate::message::ConnId;
 
@@ -27,11 +28,13 @@ pub fn run(mut core: Core, announce: impl FnOnce()) -> io::Result<Infallible> {
         EventData::new_u64(BELL),
         EventFlags::IN | EventFlags::ET,
     )?;
+    let mut linger = Linger::default();
     announce();
     let mut events = Vec::with_capacity(EVENTS_PER_WAIT);
     loop {
         let allowed = core.tick(&mut poller);
-        let timeout = Timespec::try_from(prepare_to_wait(&core, allowed)).unwrap_or_default();
+        let timeout =
+            Timespec::try_from(linger.prepare_to_wait(&core, allowed)).unwrap_or_default();
         match epoll::wait(&poller.0, spare_capacity(&mut events), Some(&timeout)) {
             Ok(_) | Err(Errno::INTR) => core.mailbox().awake(),
             Err(error) => return Err(error.into()),

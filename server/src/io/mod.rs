@@ -2,11 +2,11 @@
 //! the same [`Core`], and differ only in how they learn that a socket is ready.
 
 mod epoll;
+mod linger;
 pub mod tls;
 mod uring;
 
 use std::io;
-use std::time::Duration;
 
 use crossbeam_channel::Sender;
 use socket2::Socket;
@@ -14,9 +14,6 @@ use socket2::Socket;
 use crate::config::Driver;
 use crate::core::Core;
 use crate::message::ConnId;
-
-/// How often a core gives up the processor and looks at its mailbox again before it sleeps.
-const POLLS_BEFORE_SLEEP: usize = 4;
 
 /// What to expect of the next read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -86,27 +83,5 @@ pub fn run(driver: Driver, core: Core, started: &Sender<io::Result<()>>) {
     };
     if let Err(unheard) = started.send(Err(error)) {
         panic!("the {driver} driver failed: {:?}", unheard.0);
-    }
-}
-
-/// How long to wait for sockets, given what the last tick allowed. Call `Mailbox::awake` afterwards.
-///
-/// Waking a core costs far more than a message does, so one that expects mail lingers for it.
-fn prepare_to_wait(core: &Core, allowed: Duration) -> Duration {
-    if allowed.is_zero() {
-        return allowed;
-    }
-    if core.expects_mail() {
-        for _ in 0..POLLS_BEFORE_SLEEP {
-            if !core.mailbox().is_empty() {
-                return Duration::ZERO;
-            }
-            std::thread::yield_now();
-        }
-    }
-    if core.mailbox().may_sleep() {
-        allowed
-    } else {
-        Duration::ZERO
     }
 }

@@ -19,7 +19,8 @@ use glommio::timer::Timer;
 use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
 use socket2::Socket;
 
-use super::{Attach, Readiness, Received, Stream, prepare_to_wait};
+use super::linger::Linger;
+use super::{Attach, Readiness, Received, Stream};
 use crate::core::Core;
 use crate::message::ConnId;
 
@@ -71,10 +72,11 @@ pub fn run(mut core: Core, announce: impl FnOnce()) -> io::Result<Infallible> {
         let mut bell_state = PollState::new();
         let (mut timer, mut timer_due) = (Timer::new(Duration::ZERO), Instant::now());
         let mut ready = Vec::new();
+        let mut linger = Linger::default();
         announce();
         loop {
             let allowed = core.tick(&mut Ring);
-            let timeout = prepare_to_wait(&core, allowed);
+            let timeout = linger.prepare_to_wait(&core, allowed);
             let now = Instant::now();
             if !timeout.is_zero()
                 && (timer_due <= now || timer_due > now + timeout + Duration::from_millis(1))
