@@ -44,7 +44,12 @@ impl<'a> Reply<'a> {
     /// The limit was passed, so what was written is incomplete and must not be sent.
     #[inline]
     pub fn overflowed(&self) -> bool {
-        self.overflowed
+        self.overflowed || self.out.len() > self.ceiling
+    }
+
+    /// For the next command's reply, once an incomplete one has been discarded.
+    pub fn forget_overflow(&mut self) {
+        self.overflowed = false;
     }
 
     pub fn set_version(&mut self, version: Version) {

@@ -1,7 +1,7 @@
 //! The side of a connection that other connections, on any core, can see and reach.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use keyloom_protocol::{Reply, Version};
 use keyloom_shard::{Outcome, UnixMillis, Waiter};
@@ -21,6 +21,8 @@ pub struct Client {
     pub local: String,
     pub connected_at: UnixMillis,
     pub details: Mutex<Details>,
+    /// What the jobs of its present round have replied so far. They share one output limit.
+    pub job_reply_bytes: AtomicUsize,
     inbox: Mutex<Inbox>,
     killed: AtomicBool,
 }
@@ -58,6 +60,7 @@ impl Client {
             local,
             connected_at,
             details: Mutex::default(),
+            job_reply_bytes: AtomicUsize::new(0),
             inbox: Mutex::default(),
             killed: AtomicBool::new(false),
         }

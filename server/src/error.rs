@@ -80,7 +80,7 @@ pub enum Error {
         "ERR Can't execute '{0}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context"
     )]
     WhileSubscribed(&'static str),
-    #[error("ERR this client's subscriptions have reached client-query-buffer-limit")]
+    #[error("ERR this client's subscriptions would exceed client-query-buffer-limit")]
     TooManySubscriptions,
     #[error("ERR unknown subcommand or wrong number of arguments for '{0}'. Try {1} HELP.")]
     SubcommandSyntax(Quoted, &'static str),

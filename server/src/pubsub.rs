@@ -63,7 +63,8 @@ pub struct PubSub {
     key_event_subscriptions: AtomicUsize,
 }
 
-fn cost(name: &[u8]) -> usize {
+/// Roughly the memory that one subscription takes.
+pub fn cost(name: &[u8]) -> usize {
     2 * name.len() + 256
 }
 

@@ -216,7 +216,7 @@ impl Drop for Server {
 
 /// Counts through ports below the ephemeral range, so that neither another test nor an outgoing
 /// connection takes one between this check and the server's bind.
-fn free_port() -> u16 {
+pub fn free_port() -> u16 {
     static NEXT: AtomicU32 = AtomicU32::new(0);
     let start = process::id() % 20_000 * 977;
     (0..1000)

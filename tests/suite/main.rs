@@ -1,5 +1,6 @@
 //! Every black-box test, in one binary to save link time: one module per topic.
 
+mod access;
 mod bitmaps;
 mod blocking;
 mod compatibility;
@@ -12,6 +13,7 @@ mod hyperloglog;
 mod interchange;
 mod keys;
 mod lifecycle;
+mod limits;
 mod lists;
 mod migrate;
 mod protocol;
@@ -27,3 +29,4 @@ mod sorted_sets;
 mod streams;
 mod strings;
 mod transactions;
+mod transports;

@@ -84,7 +84,9 @@ fn key_rights(row: &Row, words: Words) -> (KeyRights, KeyRights) {
     match row.spec.name {
         "set" if mentions(3, b"get") => (both, both),
         "bitfield" if mentions(2, b"set") || mentions(2, b"incrby") => (both, both),
-        "bitfield" | "xreadgroup" | "eval_ro" | "evalsha_ro" | "fcall_ro" => (read, read),
+        "bitfield" | "pfdebug" | "xreadgroup" | "eval_ro" | "evalsha_ro" | "fcall_ro" => {
+            (read, read)
+        }
         "exists" | "hexists" | "hlen" | "hstrlen" | "llen" | "memory|usage" | "object|encoding"
         | "object|freq" | "object|idletime" | "object|refcount" | "scard" | "sismember"
         | "strlen" | "touch" | "type" | "watch" | "xlen" | "zcard" => {

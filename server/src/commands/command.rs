@@ -77,7 +77,15 @@ pub fn categories(row: &Row) -> Vec<&'static str> {
         .filter(|(applies, _)| *applies)
         .map(|&(_, name)| name)
         .collect();
-    if let Some(name) = group_names(row.group).1 {
+    let family = match row.spec.name {
+        "sort" | "sort_ro" => {
+            names.splice(1..1, ["set", "sortedset"]);
+            Some("list")
+        }
+        "memory|usage" | "memory|help" | "pubsub|help" => None,
+        _ => group_names(row.group).1,
+    };
+    if let Some(name) = family {
         let at = match row.group {
             Group::Keyspace => 0,
             Group::Connection | Group::Transaction | Group::Scripting => names.len(),

@@ -55,7 +55,10 @@ pub fn commands() -> Vec<Command> {
 
 fn subscribe(topic: Topic, call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     let (client, command) = (call.session.client.clone(), args.name());
-    if client.details.lock().subscriptions.bytes() > call.settings.client_query_buffer_limit {
+    let wanted: usize = args.words().iter().skip(1).map(crate::pubsub::cost).sum();
+    if client.details.lock().subscriptions.bytes() + wanted
+        > call.settings.client_query_buffer_limit
+    {
         return Err(Error::TooManySubscriptions);
     }
     client.set_push_version(call.session.version);

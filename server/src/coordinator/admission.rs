@@ -41,6 +41,16 @@ impl Intake<'_> {
         session.authorize((row, words), context, &self.post.shared, self.settings)
     }
 
+    /// A client that has not authenticated learns nothing of which commands there are.
+    #[cold]
+    pub(super) fn unless_anonymous(&self, error: Error) -> Error {
+        if self.conn.session.login.is_anonymous() {
+            Error::NotAuthenticated
+        } else {
+            error
+        }
+    }
+
     /// A web page can make a browser send HTTP here, with commands in the body. Such a request
     /// shows itself before its body, by `POST` or by its `Host:` header.
     #[cold]
@@ -50,7 +60,7 @@ impl Intake<'_> {
             .get(..5)
             .is_some_and(|start| start.eq_ignore_ascii_case(b"host:"));
         if !is_host && !name.eq_ignore_ascii_case(b"post") {
-            return self.refuse(None, error);
+            return self.refuse(None, self.unless_anonymous(error));
         }
         tracing::debug!(
             client = self.conn.session.client.peer,

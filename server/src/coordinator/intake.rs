@@ -190,7 +190,12 @@ impl<'a> Intake<'a> {
     #[inline]
     fn admit(&self, row: &'static Row, words: Words) -> Result {
         if !row.spec.accepts(words.len()) {
-            return Err(Error::arity(row.spec.name));
+            let error = Error::arity(row.spec.name);
+            return Err(if row.is(Flags::NO_AUTH) {
+                error
+            } else {
+                self.unless_anonymous(error)
+            });
         }
         if !self.conn.session.login.is_unrestricted() {
             self.authorize(row, words)?;

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use hashbrown::HashMap;
 use keyloom_protocol::{Reply, Token};
@@ -220,6 +221,7 @@ impl Round {
         }
         self.clear();
         let answer = last_answer?;
+        session.client.job_reply_bytes.store(0, Ordering::Relaxed);
         if std::mem::take(&mut self.adopts_session) {
             *session = answer.session;
         }

@@ -60,6 +60,7 @@ impl Call<'_> {
 
     /// Runs one of a transaction's commands, if the user may still do so.
     pub fn run_queued(&mut self, row: &'static Row, words: Words, reply: &mut Reply) {
+        reply.forget_overflow();
         self.session.review_login(&self.settings.access.users);
         match self.authorize(row, words, Context::Exec) {
             Ok(()) => self.run_nested(row, words, reply),

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use keyloom_protocol::{Reply, Words};
@@ -207,8 +208,9 @@ impl Runner {
         let mut out = Vec::new();
         let mut waiter = None;
         self.settings.refresh(&shared.settings);
-        let mut reply =
-            Reply::new(&mut out, job.session.version).limited_to(self.settings.max_reply_bytes());
+        let replied = job.session.client.job_reply_bytes.load(Ordering::Relaxed);
+        let room = self.settings.max_reply_bytes().saturating_sub(replied);
+        let mut reply = Reply::new(&mut out, job.session.version).limited_to(room);
         let in_transaction = matches!(job.work, Work::Transaction { .. });
         let mut with_call = |body: &mut dyn FnMut(&mut Call)| {
             self.settings.refresh(&shared.settings);
@@ -267,6 +269,8 @@ impl Runner {
             }
         }
         with_call(&mut |call| call.view.serve_waiters());
+        let replied = &job.session.client.job_reply_bytes;
+        replied.fetch_add(out.len(), Ordering::Relaxed);
         Box::new(Answer {
             number: job.number,
             reply: out,
