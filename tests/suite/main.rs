@@ -3,6 +3,7 @@
 mod access;
 mod bitmaps;
 mod blocking;
+mod clients;
 mod compatibility;
 mod connection;
 mod eviction;
