@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use keyloom_protocol::{Reply, Version};
-use keyloom_shard::{Outcome, UnixMillis, Waiter};
+use keyloom_shard::{DbIndex, Outcome, UnixMillis, Waiter};
 use parking_lot::Mutex;
 
 use crate::access::DEFAULT_USER;
@@ -35,8 +35,29 @@ pub struct Details {
     pub library_name: String,
     pub library_version: String,
     pub subscriptions: Subscriptions,
+    pub survey: Survey,
     /// Set while it is blocked.
     pub waiter: Option<Arc<Waiter>>,
+}
+
+/// What only its own core knows, as of the last time that anyone asked.
+#[derive(Default)]
+pub struct Survey {
+    pub descriptor: i32,
+    /// In CLIENT LIST's letters.
+    pub flags: String,
+    pub db: DbIndex,
+    pub version: Version,
+    pub last_command: Option<&'static str>,
+    pub active_at: UnixMillis,
+    /// The commands of its open transaction.
+    pub queued: Option<usize>,
+    pub queued_bytes: usize,
+    pub watched_keys: usize,
+    pub input_bytes: usize,
+    pub input_room: usize,
+    pub output_bytes: usize,
+    pub buffer_bytes: usize,
 }
 
 /// Messages that no command of the connection asked for, until its core picks them up.

@@ -54,6 +54,26 @@ pub enum Error {
     #[error("ERR This instance has cluster support disabled")]
     ClusterDisabled,
 
+    // CLIENT, SLOWLOG and MONITOR.
+    #[error("ERR No such client")]
+    NoSuchClient,
+    #[error("ERR No such user '{0}'")]
+    UnknownUserFilter(Quoted),
+    #[error("ERR Unknown client type '{0}'")]
+    UnknownClientType(Quoted),
+    #[error("ERR {0} should be greater than 0")]
+    NotAboveZero(&'static str),
+    #[error("ERR maxage is not an integer or out of range")]
+    MaxAgeNotInteger,
+    #[error("ERR CLIENT PAUSE mode must be WRITE or ALL")]
+    PauseMode,
+    #[error("ERR count should be greater than or equal to -1")]
+    SlowLogCount,
+    #[error("ERR MONITOR isn't allowed for DENY BLOCKING client")]
+    MonitorInTransaction,
+    #[error("ERR Replica can't interact with the keyspace")]
+    KeysWhileMonitoring,
+
     // COMMAND.
     #[error("ERR Invalid command specified")]
     InvalidCommand,

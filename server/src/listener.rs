@@ -24,7 +24,7 @@ use crate::shared::Shared;
 
 const BACKLOG: i32 = 4096;
 /// After a failed accept.
-const RETRY_DELAY: Duration = Duration::from_millis(100);
+pub const RETRY_DELAY: Duration = Duration::from_millis(100);
 /// Descriptors kept from clients: for files and listeners, and for each core's driver.
 const RESERVED_DESCRIPTORS: usize = 32;
 const RESERVED_DESCRIPTORS_PER_CORE: usize = 8;

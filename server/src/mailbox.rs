@@ -49,6 +49,10 @@ impl Mailbox {
         self.receiver.try_recv().ok()
     }
 
+    pub fn len(&self) -> usize {
+        self.receiver.len()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.receiver.is_empty()
     }

@@ -15,6 +15,7 @@
 //! - `simulation`: drives the cores from a seed, in tests.
 //! - `snapshot`, `migrate`, `turns`: data in and out, without stalling other work.
 //! - `config`: the one table of settings.
+//! - `observe`: the log, the slow log, monitors and the metrics port.
 //! - `shared`, `client`, `session`, `stats`: what cores share, and what they know of a client.
 
 mod access;
@@ -37,6 +38,8 @@ mod listener;
 mod mailbox;
 mod message;
 mod migrate;
+mod observe;
+mod pause;
 mod pubsub;
 mod scripting;
 mod session;
@@ -59,7 +62,14 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 const REDIS_VERSION: &str = "7.2.4";
 
 fn main() -> ExitCode {
-    match config::from_command_line().and_then(startup::run) {
+    let outcome = config::load().and_then(|(settings, warnings)| {
+        observe::logging::start(&settings);
+        warnings
+            .iter()
+            .for_each(|warning| tracing::warn!("{warning}"));
+        startup::run(settings)
+    });
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(reason) => {
             eprintln!("keyloom: {reason}");

@@ -69,7 +69,9 @@ pub enum ToCoordinator {
     Unblocked(ConnId, Outcome),
     /// From now on, a write to one of these keys must claim them all. To be acknowledged.
     Link(Arc<[DbKey]>, Address),
-    Linked(ConnId),
+    /// Every connection is to bring its `Survey` up to date. To be acknowledged.
+    Survey(Address),
+    Acknowledged(ConnId),
     Unlink(Arc<[DbKey]>),
     /// Something is waiting in the connection's `Client`.
     Nudge(ConnId),

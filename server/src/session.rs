@@ -18,6 +18,21 @@ pub struct Session {
     pub touches: bool,
     /// Whether it has any subscription.
     pub subscribed: bool,
+    pub replies: Replies,
+    /// It has sent MONITOR.
+    pub monitors: bool,
+    /// CLIENT NO-EVICT is on.
+    pub spared: bool,
+    /// It has killed itself, and closes after that reply.
+    pub leaving: bool,
+}
+
+/// As CLIENT REPLY has set.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Replies {
+    On,
+    Off,
+    SkipNext,
 }
 
 impl Session {
@@ -29,6 +44,10 @@ impl Session {
             version: Version::Resp2,
             touches: true,
             subscribed: false,
+            replies: Replies::On,
+            monitors: false,
+            spared: false,
+            leaving: false,
         }
     }
 
@@ -39,6 +58,9 @@ impl Session {
 
     pub fn reset(&mut self, shared: &crate::shared::Shared) {
         shared.pubsub.unsubscribe_all(&self.client);
+        if self.monitors {
+            shared.monitors.remove(&self.client);
+        }
         self.client.take_pushes();
         self.client.details.lock().name.clear();
         self.client.details.lock().user = None;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize, Ordering};
 
 use crossbeam_utils::CachePadded;
 use keyloom_shard::{Router, ShardId, UnixMillis};
@@ -17,6 +17,8 @@ use crate::gate::Gate;
 use crate::mailbox::Mailbox;
 use crate::message::Message;
 use crate::migrate::Links;
+use crate::observe::{monitors::Monitors, samples::Samples, slowlog::SlowLog};
+use crate::pause::Pause;
 use crate::scripting::Scripting;
 use crate::snapshot::Snapshots;
 use crate::stats::Stats;
@@ -31,6 +33,12 @@ pub struct Shared {
     pub settings: LiveSettings,
     pub clock: Clock,
     pub started_at: UnixMillis,
+    /// Differs from run to run.
+    pub run_id: String,
+    pub pause: Pause,
+    pub monitors: Monitors,
+    pub slowlog: CachePadded<SlowLog>,
+    pub samples: CachePadded<Samples>,
     pub freer: Freer,
     pub budget: crate::budget::Budget,
     pub scripting: Scripting,
@@ -56,6 +64,8 @@ pub struct CoreShared {
     pub mailbox: Mailbox,
     pub stats: CachePadded<Mutex<Stats>>,
     pub connections: AtomicUsize,
+    /// When its shard was last seen free to work, or getting back what it had lent.
+    pub progressed_at: AtomicI64,
     /// The server is stopping, and this core's connections have had all their replies.
     pub quiet: AtomicBool,
 }
@@ -67,6 +77,7 @@ impl Shared {
                 mailbox: Mailbox::new()?,
                 stats: CachePadded::default(),
                 connections: AtomicUsize::new(0),
+                progressed_at: AtomicI64::new(clock.now()),
                 quiet: AtomicBool::new(false),
             }))
         };
@@ -84,6 +95,11 @@ impl Shared {
             commands,
             settings: LiveSettings::new(settings),
             started_at: clock.now(),
+            run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
+            pause: Pause::default(),
+            monitors: Monitors::default(),
+            slowlog: CachePadded::default(),
+            samples: CachePadded::default(),
             clock,
             freer: Freer::start()?,
             scripting: Scripting::default(),
@@ -105,6 +121,11 @@ impl Shared {
     #[inline]
     pub fn core(&self, id: ShardId) -> &CoreShared {
         &self.cores[id.index()]
+    }
+
+    pub fn is_stalled(&self, id: ShardId) -> bool {
+        let progressed_at = self.core(id).progressed_at.load(Ordering::Relaxed);
+        self.clock.now() - progressed_at > self.settings.current().stall_timeout_ms
     }
 
     pub fn broadcast(&self, message: impl Fn() -> Message) {

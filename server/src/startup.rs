@@ -20,10 +20,6 @@ const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
 /// Serves until a signal or SHUTDOWN says to stop. An error is one line for the operator.
 pub fn run(mut settings: Settings) -> Result<(), String> {
-    tracing_subscriber::fmt()
-        .with_max_level(settings.loglevel.filter())
-        .with_target(false)
-        .init();
     let mut signals = Signals::new([SIGTERM, SIGINT, SIGXFSZ])
         .map_err(|error| format!("cannot handle signals: {error}"))?;
     listener::claim_descriptors(&mut settings)?;
@@ -35,6 +31,10 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
         )
     })?;
     let listeners = listener::bind_all(&settings)?;
+    let metrics_listeners = match settings.metrics_port {
+        0 => Vec::new(),
+        port => listener::bind_port(&settings, port)?,
+    };
     settings.io = io::choose(settings.io)?;
     if let Some((_, limit)) =
         crate::config::safe_maxmemory().filter(|&(share, _)| share == settings.maxmemory)
@@ -65,6 +65,12 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
         start.map_err(|error| format!("cannot start the {driver} driver: {error}"))?;
     }
     snapshot::restore(&shared)?;
+    for listener in metrics_listeners {
+        let shared = shared.clone();
+        spawn("metrics".into(), move || {
+            crate::observe::http::serve_for_ever(&listener.into(), &shared)
+        })?;
+    }
     for listener in listeners {
         let shared = shared.clone();
         spawn("listener".into(), move || {

@@ -23,12 +23,25 @@ pub struct CommandStats {
     pub latency: Option<Histogram<u64>>,
 }
 
+impl CommandStats {
+    pub fn add(&mut self, other: &Self) {
+        self.calls += other.calls;
+        self.nanos += other.nanos;
+        self.rejected += other.rejected;
+        self.failed += other.failed;
+        if let Some(latency) = &other.latency {
+            *self.latency.get_or_insert_with(new_histogram) += latency;
+        }
+    }
+}
+
 /// One core's totals, and its shard's present size.
 #[derive(Default)]
 pub struct Stats {
     /// By `Row::id`.
     pub commands: Vec<CommandStats>,
     pub errors: BTreeMap<String, u64>,
+    pub error_replies: u64,
     pub keyspace: Counters,
     pub traffic: Traffic,
     /// By database.
@@ -70,6 +83,30 @@ impl std::ops::AddAssign for Traffic {
 }
 
 impl Stats {
+    pub fn calls(&self) -> u64 {
+        self.commands.iter().map(|command| command.calls).sum()
+    }
+
+    pub fn keys(&self) -> u64 {
+        self.census.iter().map(|db| db.keys as u64).sum()
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.census.iter().map(|db| db.used_bytes as u64).sum()
+    }
+
+    /// Zeroes the totals, except that of changes, which decides when to save.
+    pub fn reset(&mut self) {
+        self.commands.clear();
+        self.errors.clear();
+        self.error_replies = 0;
+        self.traffic = Traffic::default();
+        self.keyspace = Counters {
+            changes: self.keyspace.changes,
+            ..Counters::default()
+        };
+    }
+
     pub fn take_census(&mut self, keyspace: &Keyspace) {
         self.census.clear();
         self.census.extend(keyspace.census());
@@ -145,17 +182,19 @@ impl Recorder {
     }
 
     /// Shares the time since `start` evenly among the commands not yet timed, and restarts it.
-    pub fn lap(&mut self, start: &mut Instant) {
+    /// Returns that time, in nanoseconds.
+    pub fn lap(&mut self, start: &mut Instant) -> u64 {
         if self.untimed_runs == 0 {
-            return;
+            return 0;
         }
         let now = Instant::now();
-        let each =
-            (now - std::mem::replace(start, now)).as_nanos() as u64 / u64::from(self.untimed_runs);
+        let nanos = (now - std::mem::replace(start, now)).as_nanos() as u64;
+        let each = nanos / u64::from(self.untimed_runs);
         for sample in &mut self.samples[self.timed..] {
             sample.nanos = each * u64::from(sample.runs);
         }
         (self.timed, self.untimed_runs) = (self.samples.len(), 0);
+        nanos
     }
 
     pub fn error(&mut self, row: Option<&'static Row>, failure: Failure, code: String) {
@@ -182,6 +221,7 @@ impl Recorder {
             }
         }
         for (row, failure, code) in self.errors.drain(..) {
+            stats.error_replies += 1;
             match row.map(|row| stats.command(row)) {
                 Some(command) if failure == Failure::Rejected => command.rejected += 1,
                 Some(command) => command.failed += 1,

@@ -3,8 +3,10 @@
 mod access;
 mod bitmaps;
 mod blocking;
+mod client_admin;
 mod clients;
 mod compatibility;
+mod configuration;
 mod connection;
 mod eviction;
 mod expiry;
@@ -27,6 +29,7 @@ mod sets;
 mod snapshots;
 mod sort;
 mod sorted_sets;
+mod statistics;
 mod streams;
 mod strings;
 mod transactions;

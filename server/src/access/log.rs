@@ -97,6 +97,10 @@ impl RefusalLog {
         self.0.lock().entries.clear();
     }
 
+    pub fn reset(&self) {
+        self.0.lock().totals = Default::default();
+    }
+
     /// Under their names in INFO.
     pub fn totals(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
         let names = [

@@ -1,6 +1,8 @@
 //! CLIENT.
 
 use super::prelude::*;
+use crate::pause::Paused;
+use crate::session::Replies;
 
 /// CLIENT LIST and the slow log copy names, so they are kept short.
 const MAX_NAME_BYTES: usize = 4096;
@@ -12,6 +14,20 @@ pub fn commands() -> Vec<Command> {
         row("client|getname", 2, OWN, getname).about("Returns this connection's name."),
         row("client|setinfo", 4, OWN, setinfo)
             .about("Records the client library's name or version."),
+        row(
+            "client|reply",
+            3,
+            Flags::NO_SCRIPT | Flags::LOADING | Flags::NO_MULTI,
+            replies,
+        )
+        .about("Turns this connection's replies on or off, or skips the next."),
+        row("client|no-touch", 3, OWN, no_touch)
+            .about("Keeps this connection's commands from counting as accesses."),
+        row("client|no-evict", 3, ADMIN, no_evict)
+            .about("Flags this connection as not to be evicted; none ever is."),
+        row("client|pause", -3, ADMIN | Flags::FENCES, pause)
+            .about("Holds back writes, or all commands, for some milliseconds."),
+        row("client|unpause", 2, ADMIN, unpause).about("Ends a pause."),
         row("client|unblock", -3, ADMIN, unblock)
             .about("Ends another connection's blocking command."),
     ]
@@ -56,6 +72,60 @@ fn setinfo(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         _ => return Err(Error::UnrecognizedOption(attribute.into())),
     };
     *field = printable(args.bytes()?, attribute)?;
+    reply.ok();
+    Ok(())
+}
+
+fn replies(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    call.session.replies = match args.keyword().as_deref() {
+        Some(b"ON") => {
+            reply.ok();
+            Replies::On
+        }
+        Some(b"SKIP") if call.session.replies != Replies::Off => Replies::SkipNext,
+        Some(b"OFF" | b"SKIP") => Replies::Off,
+        _ => return Err(Error::SYNTAX),
+    };
+    Ok(())
+}
+
+fn is_on(mut args: Args) -> Result<bool> {
+    match args.keyword().as_deref() {
+        Some(b"ON") => Ok(true),
+        Some(b"OFF") => Ok(false),
+        _ => Err(Error::SYNTAX),
+    }
+}
+
+fn no_touch(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
+    call.session.touches = !is_on(args)?;
+    reply.ok();
+    Ok(())
+}
+
+fn no_evict(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
+    call.session.spared = is_on(args)?;
+    reply.ok();
+    Ok(())
+}
+
+fn pause(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    let mut timeout = args.split_off(1)?;
+    let what = match args.keyword().as_deref() {
+        None | Some(b"ALL") => Paused::All,
+        Some(b"WRITE") => Paused::Writes,
+        Some(_) => return Err(Error::PauseMode),
+    };
+    args.finish()?;
+    if let Some(until) = timeout.timeout_millis(call.shared.clock.now())? {
+        call.shared.pause.extend(what, until);
+    }
+    reply.ok();
+    Ok(())
+}
+
+fn unpause(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
+    call.shared.pause.end();
     reply.ok();
     Ok(())
 }

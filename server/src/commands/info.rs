@@ -3,9 +3,11 @@
 use std::collections::BTreeSet;
 use std::fmt::{Display, Write};
 
-use keyloom_shard::Census;
-
 use super::prelude::*;
+use crate::config::Text;
+use crate::observe::{process, totals};
+use crate::pause::Paused;
+use crate::pubsub::Topic;
 use crate::stats::Stats;
 
 pub fn commands() -> Vec<Command> {
@@ -37,42 +39,45 @@ impl Report<'_> {
         let _ = write!(self.text, "{name}:{value}\r\n");
     }
 
-    fn sum(&self, of: impl Fn(&Stats) -> u64) -> u64 {
-        self.call
-            .shared
-            .cores
-            .iter()
-            .map(|core| of(&core.stats.lock()))
-            .sum()
+    fn size(&mut self, name: &str, bytes: u64) {
+        self.field(name, bytes);
+        let text = match bytes.max(1).ilog(1024) as usize {
+            0 => format!("{bytes}B"),
+            power => format!(
+                "{:.2}{}",
+                bytes as f64 / (1u64 << (10 * power)) as f64,
+                &" KMGTPE"[power..=power]
+            ),
+        };
+        self.field(format_args!("{name}_human"), text);
     }
 
     fn total(&mut self, name: &str, of: impl Fn(&Stats) -> u64) {
-        self.field(name, self.sum(of));
+        self.field(name, totals::sum(self.call.shared, of));
     }
 }
 
 type Section = (&'static str, fn(&mut Report));
 
-const SECTIONS: [Section; 9] = [
+const SECTIONS: &[Section] = &[
     ("Server", server),
     ("Clients", clients),
     ("Memory", memory),
     ("Persistence", persistence),
     ("Stats", stats),
+    ("Replication", replication),
+    ("CPU", cpu),
+    ("Modules", |_| {}),
     ("Commandstats", commandstats),
     ("Errorstats", errorstats),
+    ("Latencystats", latencystats),
+    ("Cluster", |report| report.field("cluster_enabled", 0)),
     ("Shards", shards),
     ("Keyspace", keyspace),
 ];
 
 fn info(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
-    call.recorder.publish(
-        &mut call
-            .shared
-            .core(call.session.client.address.core)
-            .stats
-            .lock(),
-    );
+    call.publish_stats();
     let asked = |name: &str| {
         args.clone()
             .any(|word| word.eq_ignore_ascii_case(name.as_bytes()))
@@ -81,8 +86,9 @@ fn info(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         call,
         text: String::new(),
     };
-    for (name, write) in SECTIONS {
-        let by_default = name != "Commandstats" && (args.is_done() || asked("default"));
+    for &(name, write) in SECTIONS {
+        let by_default = !matches!(name, "Commandstats" | "Latencystats")
+            && (args.is_done() || asked("default"));
         if by_default || asked(name) || asked("all") || asked("everything") {
             let gap = if report.text.is_empty() { "" } else { "\r\n" };
             report.text += &format!("{gap}# {name}\r\n");
@@ -100,18 +106,47 @@ fn server(report: &mut Report) {
     report.field("redis_version", crate::REDIS_VERSION);
     report.field("keyloom_version", crate::VERSION);
     report.field("redis_mode", "standalone");
+    report.field("os", process::operating_system());
     report.field("arch_bits", usize::BITS);
     report.field("multiplexing_api", settings.io);
     report.field("process_id", std::process::id());
+    report.field("run_id", &shared.run_id);
     report.field("tcp_port", settings.port);
+    let uptime = (shared.clock.now() - shared.started_at) / 1000;
+    report.field("server_time_usec", shared.clock.now_micros());
+    report.field("uptime_in_seconds", uptime);
+    report.field("uptime_in_days", uptime / 86_400);
     report.field(
-        "uptime_in_seconds",
-        (shared.clock.now() - shared.started_at) / 1000,
+        "executable",
+        std::env::current_exe().unwrap_or_default().display(),
     );
+    report.field("config_file", settings.config_file.display());
+    report.field("shards", settings.shards);
 }
 
 fn clients(report: &mut Report) {
-    report.field("connected_clients", report.call.shared.clients.lock().len());
+    let Call {
+        shared, settings, ..
+    } = report.call;
+    let (connected, subscribed) = {
+        let clients = shared.clients.lock();
+        (
+            clients.len(),
+            clients
+                .values()
+                .filter(|client| !client.details.lock().subscriptions.is_empty())
+                .count(),
+        )
+    };
+    report.field("connected_clients", connected);
+    report.field("maxclients", settings.connections.max_clients);
+    report.field("pubsub_clients", subscribed);
+    let paused = match shared.pause.at(shared.clock.now()) {
+        None => "none",
+        Some(Paused::Writes) => "write",
+        Some(Paused::All) => "all",
+    };
+    report.field("paused_actions", paused);
     report.total("blocked_clients", |stats| stats.blocked_clients as u64);
     blocking_keys(report);
 }
@@ -142,12 +177,26 @@ fn blocking_keys(report: &mut Report) {
 }
 
 fn memory(report: &mut Report) {
+    let Call {
+        shared, settings, ..
+    } = report.call;
+    let ((used, peak), resident) = (shared.samples.memory(shared), process::resident_bytes());
+    report.size("used_memory", used);
+    report.size("used_memory_rss", resident);
+    report.size("used_memory_peak", peak);
+    report.field("used_memory_dataset", used);
+    report.size("total_system_memory", process::system_memory_bytes());
+    report.size("maxmemory", settings.maxmemory as u64);
+    report.field("maxmemory_policy", settings.data.policy.show());
+    report.field(
+        "mem_fragmentation_ratio",
+        format_args!("{:.2}", resident as f64 / used.max(1) as f64),
+    );
+    report.field("mem_fragmentation_bytes", resident.saturating_sub(used));
+    report.field("mem_allocator", "mimalloc");
     for (name, value) in report.call.shared.scripting.memory_fields() {
         report.field(name, value);
     }
-    report.total("used_memory", |stats| {
-        stats.census.iter().map(|db| db.used_bytes as u64).sum()
-    });
     report.field(
         "lazyfree_pending_objects",
         report.call.shared.freer.pending(),
@@ -168,12 +217,18 @@ fn stats(report: &mut Report) {
     report.total("total_connections_received", |stats| {
         stats.traffic.connections
     });
-    report.total("total_commands_processed", |stats| {
-        stats.commands.iter().map(|command| command.calls).sum()
-    });
+    report.total("total_commands_processed", Stats::calls);
     report.total("total_net_input_bytes", |stats| stats.traffic.bytes_in);
     report.total("total_net_output_bytes", |stats| stats.traffic.bytes_out);
     let shared = report.call.shared;
+    let [commands, bytes_in, bytes_out] = shared.samples.per_second();
+    report.field("instantaneous_ops_per_sec", commands);
+    for (name, bytes) in [
+        ("instantaneous_input_kbps", bytes_in),
+        ("instantaneous_output_kbps", bytes_out),
+    ] {
+        report.field(name, format_args!("{:.2}", bytes as f64 / 1024.0));
+    }
     let rejected = &shared.rejected_connections;
     report.field(
         "rejected_connections",
@@ -194,35 +249,67 @@ fn stats(report: &mut Report) {
     );
     report.total("keyspace_hits", |stats| stats.keyspace.hits);
     report.total("keyspace_misses", |stats| stats.keyspace.misses);
+    report.field("pubsub_channels", shared.pubsub.count(Topic::Channel));
+    report.field("pubsub_patterns", shared.pubsub.count(Topic::Pattern));
+    report.field(
+        "pubsubshard_channels",
+        shared.pubsub.count(Topic::ShardChannel),
+    );
+    report.total("total_error_replies", |stats| stats.error_replies);
+}
+
+fn replication(report: &mut Report) {
+    report.field("role", "master");
+    report.field("connected_slaves", 0);
+    report.field("master_repl_offset", 0);
+}
+
+fn cpu(report: &mut Report) {
+    let (user, system) = process::cpu_seconds();
+    report.field("used_cpu_sys", format_args!("{system:.6}"));
+    report.field("used_cpu_user", format_args!("{user:.6}"));
 }
 
 fn commandstats(report: &mut Report) {
-    for row in report.call.shared.commands.rows.iter().rev() {
-        let sum = |of: fn(&crate::stats::CommandStats) -> u64| {
-            report.sum(|stats| stats.commands.get(row.id).map_or(0, of))
-        };
-        let (calls, usec) = (sum(|c| c.calls), sum(|c| c.nanos) / 1000);
-        let (rejected, failed) = (sum(|c| c.rejected), sum(|c| c.failed));
-        if calls + rejected + failed > 0 {
-            let each = usec as f64 / calls.max(1) as f64;
-            let value = format!(
-                "calls={calls},usec={usec},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}"
+    for (row, stats) in totals::commands(report.call.shared) {
+        let (calls, usec, rejected, failed) = (
+            stats.calls,
+            stats.nanos / 1000,
+            stats.rejected,
+            stats.failed,
+        );
+        let each = usec as f64 / calls.max(1) as f64;
+        let value = format!(
+            "calls={calls},usec={usec},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}"
+        );
+        report.field(format_args!("cmdstat_{}", row.spec.name), value);
+    }
+}
+
+fn latencystats(report: &mut Report) {
+    for (row, stats) in totals::commands(report.call.shared) {
+        if let Some(latency) = stats.latency {
+            let values = [50.0, 99.0, 99.9].map(|rank| {
+                format!(
+                    "p{rank}={:.3}",
+                    latency.value_at_percentile(rank) as f64 / 1000.0
+                )
+            });
+            report.field(
+                format_args!("latency_percentiles_usec_{}", row.spec.name),
+                values.join(","),
             );
-            report.field(format_args!("cmdstat_{}", row.spec.name), value);
         }
     }
 }
 
 fn errorstats(report: &mut Report) {
-    let mut counts = std::collections::BTreeMap::<String, u64>::new();
-    for core in &report.call.shared.cores {
-        core.stats
-            .lock()
-            .errors
-            .iter()
-            .for_each(|(code, count)| *counts.entry(code.clone()).or_default() += count);
-    }
-    for (code, count) in counts {
+    for (code, count) in totals::errors(report.call.shared) {
+        // Scripts choose their own codes.
+        let code = code.replace(
+            |letter: char| letter.is_control() || ":#,=".contains(letter),
+            "_",
+        );
         report.field(
             format_args!("errorstat_{code}"),
             format_args!("count={count}"),
@@ -233,10 +320,7 @@ fn errorstats(report: &mut Report) {
 fn shards(report: &mut Report) {
     for (index, core) in report.call.shared.cores.iter().enumerate() {
         let stats = core.stats.lock();
-        let (keys, traffic) = (
-            stats.census.iter().map(|db| db.keys).sum::<usize>(),
-            stats.traffic,
-        );
+        let (keys, traffic) = (stats.keys(), stats.traffic);
         let value = format!(
             "keys={keys},claims={},lock_waits={},messages={},wakes={},gate_passes={},gate_wait_usec={}",
             stats.claims,
@@ -252,15 +336,7 @@ fn shards(report: &mut Report) {
 
 fn keyspace(report: &mut Report) {
     let shared = report.call.shared;
-    let mut dbs = Vec::new();
-    for core in &shared.cores {
-        let stats = core.stats.lock();
-        dbs.resize(dbs.len().max(stats.census.len()), Census::default());
-        dbs.iter_mut()
-            .zip(&stats.census)
-            .for_each(|(total, &part)| *total += part);
-    }
-    for (index, db) in dbs.iter().enumerate().filter(|(_, db)| db.keys > 0) {
+    for (index, db) in totals::databases(shared) {
         let mean_deadline = db
             .deadline_sum
             .checked_div(db.volatile_keys as i128)

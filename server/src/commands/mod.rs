@@ -3,10 +3,12 @@
 mod absent;
 mod acl;
 mod client;
+mod client_list;
 mod command;
 mod config;
 mod connection;
 mod debug;
+mod diagnostics;
 mod info;
 mod pubsub;
 
@@ -45,6 +47,8 @@ pub fn server_commands() -> impl Iterator<Item = (Group, Command<Body>)> {
         (Group::Connection, connection::commands()),
         (Group::Connection, acl::login_commands()),
         (Group::Connection, client::commands()),
+        (Group::Connection, client_list::commands()),
+        (Group::Server, diagnostics::commands()),
         (Group::Connection, command::commands()),
         (Group::Server, absent::commands()),
         (Group::Connection, absent::client_commands()),

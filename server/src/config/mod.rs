@@ -1,11 +1,17 @@
-//! Settings. One table (`table`) drives the flags and CONFIG GET and SET.
+//! Settings. One table (`table`) drives the file, the environment and the flags (`sources`),
+//! CONFIG GET and SET, and the manual.
 
 mod access;
 mod cgroup;
 mod command_line;
+mod file;
+mod foreign;
 mod key_events;
 mod live;
+#[cfg(test)]
+mod manual;
 mod output_limits;
+mod sources;
 mod table;
 mod text;
 
@@ -14,10 +20,12 @@ use std::path::PathBuf;
 
 pub use access::{ClientCertificates, ConnectionSettings, NewChannels};
 pub use cgroup::safe_maxmemory;
-pub use command_line::from_command_line;
+pub use foreign::set as set_foreign;
 use keyloom_shard::MAX_SHARDS;
 pub use live::{LiveSettings, SettingsCache};
+pub use sources::load;
 pub use table::{Change, setting_named, settings_table};
+pub use text::Text;
 use text::choice;
 
 #[derive(Debug, Clone)]
@@ -28,6 +36,17 @@ pub struct Settings {
     pub io: Driver,
     pub databases: usize,
     pub loglevel: LogLevel,
+    /// Empty if none was read.
+    pub config_file: std::path::PathBuf,
+    /// The directives without effect that have been given, to be shown again.
+    pub inert: std::collections::BTreeMap<&'static str, String>,
+    pub log_format: LogFormat,
+    /// Zero is none.
+    pub metrics_port: u16,
+    pub stall_timeout_ms: i64,
+    /// Negative is never.
+    pub slowlog_micros: i64,
+    pub slowlog_max_len: usize,
     pub enable_debug_command: DebugAccess,
     /// Zero is no limit.
     pub maxmemory: usize,
@@ -65,6 +84,13 @@ impl Default for Settings {
             io: Driver::Auto,
             databases: 16,
             loglevel: LogLevel::Notice,
+            config_file: Default::default(),
+            inert: Default::default(),
+            log_format: LogFormat::Text,
+            metrics_port: 0,
+            stall_timeout_ms: 10_000,
+            slowlog_micros: 10_000,
+            slowlog_max_len: 128,
             enable_debug_command: DebugAccess::No,
             maxmemory: safe_maxmemory().map_or(0, |(share, _)| share),
             access: Default::default(),
@@ -85,6 +111,12 @@ impl Default for Settings {
 impl Settings {
     pub fn snapshot_path(&self) -> PathBuf {
         self.dir.join(&self.dbfilename.0)
+    }
+
+    /// The least running time that the slow log takes.
+    #[inline]
+    pub fn slow_nanos(&self) -> u64 {
+        u64::try_from(self.slowlog_micros).map_or(u64::MAX, |micros| micros.saturating_mul(1000))
     }
 
     /// The most that one connection's replies from one shard may come to in one round.
@@ -113,6 +145,7 @@ pub struct SavePoint {
 
 choice!(Driver { Auto = "auto", Glommio = "glommio", Epoll = "epoll" });
 choice!(DebugAccess { No = "no", Yes = "yes", Local = "local" });
+choice!(LogFormat { Text = "text", Json = "json" });
 choice!(LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning", Nothing = "nothing" });
 
 impl LogLevel {

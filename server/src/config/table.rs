@@ -19,8 +19,14 @@ fn rows() -> Vec<Setting> {
         integer("shards", 1..=MAX_SHARDS as i64, |s| &mut s.shards).at_start().about("Shards, and threads; by default one for each CPU allowed."),
         value("io", |s| &mut s.io).at_start().about("The I/O driver: auto, glommio or epoll."),
         integer("databases", 1..=u16::MAX.into(), |s| &mut s.databases).at_start().about("The number of databases."),
-        value("loglevel", |s| &mut s.loglevel).at_start().about("debug, verbose, notice, warning or nothing."),
         value("enable-debug-command", |s| &mut s.enable_debug_command).at_start().about("Who may run DEBUG: no, yes or local."),
+        // Observability.
+        value("loglevel", |s| &mut s.loglevel).about("debug, verbose, notice, warning or nothing."),
+        value("log-format", |s| &mut s.log_format).at_start().about("text or json."),
+        integer("metrics-port", 0..=65535, |s| &mut s.metrics_port).at_start().about("The HTTP port of /metrics, /healthz and /readyz; 0 is none."),
+        integer("stall-timeout", 250..=i64::MAX, |s| &mut s.stall_timeout_ms).about("Milliseconds without progress on a shard after which /healthz fails."),
+        integer("slowlog-log-slower-than", -1..=i64::MAX, |s| &mut s.slowlog_micros).about("Microseconds of running that put a command in the slow log; -1 is never."),
+        integer("slowlog-max-len", ANY_SIZE, |s| &mut s.slowlog_max_len).about("The most entries in the slow log."),
         // Memory.
         bytes("maxmemory", ANY_SIZE, |s| &mut s.maxmemory).about("The most that keys and values may take; 0 is no limit. Under a cgroup limit, 70% of that by default."),
         value("maxmemory-policy", |s| &mut s.data.policy).about("What to evict at that limit: one of Redis's eight policies."),
@@ -68,6 +74,10 @@ fn rows() -> Vec<Setting> {
         value("dir", |s| &mut s.dir).at_start().about("The directory of the snapshot file."),
         value("dbfilename", |s| &mut s.dbfilename).at_start().about("The snapshot file, which is loaded at start if it exists."),
         value("save", |s| &mut s.save).about("Pairs of seconds and changes after which to save; if any is set, stopping saves too."),
+        custom("appendonly", |_| "no".into(), |_, text| match bool::parse(text)? {
+            true => Err("Keyloom has no append-only file; `save` writes snapshots".into()),
+            false => Ok(()),
+        }).about("Only for tools that ask: it cannot be turned on."),
         // Encodings.
         integer("hash-max-listpack-entries", ANY_SIZE, |s| &mut s.data.encodings.hash_max_entries)
             .alias("hash-max-ziplist-entries").about("The most fields in a packed hash."),

@@ -47,6 +47,7 @@ impl Coordinator {
             return;
         };
         match conn.outcome.take() {
+            Some(Outcome::Served(_)) if conn.muted => {}
             Some(Outcome::Served(reply)) => conn.output.buffer().extend_from_slice(&reply),
             Some(Outcome::Retry(request)) => {
                 let mut bytes = Vec::new();

@@ -32,6 +32,10 @@ impl Buffer {
         self.len() == 0
     }
 
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
     #[inline]
     pub fn consume(&mut self, len: usize) {
         self.used += len;

@@ -51,6 +51,12 @@ pub struct Connection {
     pub postponed: bool,
     /// A postponed command's place in the queue for its turn.
     pub turn: Option<crate::turns::Mark>,
+    /// This round's replies are dropped.
+    pub muted: bool,
+    /// A survey has been made for its next command.
+    pub surveyed: bool,
+    pub last_command: Option<&'static crate::command_table::Row>,
+    pub active_at: UnixMillis,
     /// Its `Client` has pushes to pick up.
     pub nudged: bool,
     /// Since when its unsent output has been over the soft limit.
@@ -86,6 +92,10 @@ impl Connection {
             in_flush_queue: false,
             postponed: false,
             turn: None,
+            muted: false,
+            surveyed: false,
+            last_command: None,
+            active_at: 0,
             nudged: false,
             over_soft_limit_since: None,
             input: Buffer::default(),
@@ -234,7 +244,7 @@ impl Connection {
     /// Drops a client that has been silent too long, unless it is the one that waits.
     pub fn enforce_idle_limit(&mut self, settings: &Settings, now: UnixMillis) {
         let limit_ms = settings.connections.idle_seconds * 1000;
-        if !self.is_idle() || self.postponed || self.session.subscribed {
+        if !self.is_idle() || self.postponed || self.session.subscribed || self.session.monitors {
             self.silent_since = None;
         } else if now - *self.silent_since.get_or_insert(now) > limit_ms && limit_ms > 0 {
             tracing::debug!(client = self.session.client.peer, "Closing an idle client");
@@ -243,7 +253,7 @@ impl Connection {
     }
 
     pub fn close_if_exhausted(&mut self) {
-        if self.phase == Phase::Finishing && self.starved {
+        if (self.phase == Phase::Finishing && self.starved) || self.session.leaving {
             self.phase = Phase::Closing;
         }
     }

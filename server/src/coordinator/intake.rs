@@ -48,8 +48,13 @@ pub struct Intake<'a> {
     pub post: &'a mut Post,
     pub now: UnixMillis,
     /// Someone listens to keyspace events, and would notice shards running a pipeline or a
-    /// transaction side by side. So commands go one at a time, and whole.
+    /// transaction side by side. Or the slow log takes every command. So commands go one at a
+    /// time, and whole.
     pub in_step: bool,
+    /// Requests take the slower way in.
+    scrutinizes: bool,
+    /// Set by each refusal.
+    pub refused: bool,
     /// What the login allows: of one request, and of the round.
     pub allowance: Allowance,
     pub round_bytes: usize,
@@ -65,9 +70,9 @@ impl<'a> Intake<'a> {
         now: UnixMillis,
     ) -> Self {
         let caused_by_commands = settings.data.notify - EventClass::EXPIRED - EventClass::EVICTED;
-        let in_step = !caused_by_commands.is_empty()
-            && settings.shards > 1
-            && post.shared.pubsub.hears_key_events();
+        let in_step = settings.shards > 1
+            && (settings.slowlog_micros == 0
+                || (!caused_by_commands.is_empty() && post.shared.pubsub.hears_key_events()));
         Self {
             conn,
             plan,
@@ -76,6 +81,8 @@ impl<'a> Intake<'a> {
             post,
             now,
             in_step,
+            scrutinizes: false,
+            refused: false,
             allowance: Allowance::Unauthenticated,
             round_bytes: 0,
         }
@@ -93,6 +100,9 @@ impl<'a> Intake<'a> {
             // Messages published before these commands were sent come before their replies.
             self.conn.pick_up_pushes();
         }
+        let mark = self.conn.output.buffer().len();
+        (self.conn.muted, self.conn.active_at) = (false, self.now);
+        self.scrutinizes = self.needs_scrutiny();
         for _ in 0..if self.in_step {
             1
         } else {
@@ -110,7 +120,12 @@ impl<'a> Intake<'a> {
                     break;
                 }
             };
-            let verdict = self.dispatch(parser.words(input.unused()), len);
+            let words = parser.words(input.unused());
+            let verdict = if self.scrutinizes {
+                self.scrutinize(words, len)
+            } else {
+                self.dispatch(words, len)
+            };
             self.conn.round.commands += usize::from(!matches!(verdict, Verdict::NextRound));
             match verdict {
                 Verdict::Taken => input.consume(len),
@@ -150,6 +165,7 @@ impl<'a> Intake<'a> {
                 break;
             }
         }
+        self.conn.drop_muted(mark);
         self.plan.bytes += (input_len - input.len()).max(self.conn.round.expected_reply_bytes());
         self.conn.starved |= input.is_empty();
         parser.trim();
@@ -161,8 +177,8 @@ impl<'a> Intake<'a> {
         }
     }
 
-    #[inline]
-    fn dispatch(&mut self, words: Words, len: usize) -> Verdict {
+    #[inline(always)]
+    pub(super) fn dispatch(&mut self, words: Words, len: usize) -> Verdict {
         if words.is_empty() {
             return Verdict::Taken;
         }
@@ -170,6 +186,7 @@ impl<'a> Intake<'a> {
             Ok(row) => row,
             Err(error) => return self.refuse_unknown(words, error),
         };
+        self.conn.last_command = Some(row);
         if let Err(error) = self.admit(row, words) {
             return self.refuse(Some(row), error);
         }
@@ -216,6 +233,9 @@ impl<'a> Intake<'a> {
     }
 
     fn dispatch_other(&mut self, row: &'static Row, words: Words, len: usize) -> Verdict {
+        if row.is(Flags::SURVEYS) && (self.conn.round.is_pending() || !self.ensure_survey()) {
+            return Verdict::NextRound;
+        }
         match (row.body, &mut self.conn.transaction) {
             (Body::Control(control), queue) if control != Control::Unwatch || queue.is_none() => {
                 return self.control(control, row, words);
@@ -292,6 +312,9 @@ impl<'a> Intake<'a> {
         if round.is_pending() && !row.is(Flags::IMMEDIATE) {
             return Verdict::NextRound;
         }
+        if row.is(Flags::FENCES) {
+            round.hold_replies();
+        }
         let shared = &self.post.shared;
         round.literal(output.buffer(), |out| {
             self.runner.run_keyless(row, words, session, out, shared)
@@ -301,6 +324,14 @@ impl<'a> Intake<'a> {
             .plan
             .headroom
             .min(shared.budget.headroom(self.settings));
+        self.scrutinizes |= self.needs_scrutiny();
+        if row.is(Flags::FENCES) {
+            self.survey();
+        }
+        let must_get_in_step = self.settings.slowlog_micros == 0;
+        if row.is(Flags::FENCES) || self.conn.session.leaving || must_get_in_step {
+            return Verdict::TakenLast;
+        }
         self.review_access()
     }
 
@@ -369,6 +400,7 @@ impl<'a> Intake<'a> {
     /// A refusal also dooms an open transaction.
     #[cold]
     pub fn refuse(&mut self, row: Option<&'static Row>, mut error: Error) -> Verdict {
+        self.refused = true;
         if row.is_some_and(|row| matches!(row.body, Body::Control(Control::Exec))) {
             error = Error::ExecRefused(error.to_string());
             self.conn.discard();

@@ -9,6 +9,7 @@
 //! - `intake`: parses a round, and decides what becomes of each request.
 //! - `growth`: writes when memory is short.
 //! - `admission`: holds requests against the connection's login.
+//! - `scrutiny`: CLIENT PAUSE, REPLY and LIST, and MONITOR.
 //! - `transaction`: MULTI, EXEC and WATCH.
 //! - `plan`: the tick's batches and jobs, and sending them through the gate.
 //! - `round`: the order of a round's replies, and putting them together.
@@ -23,6 +24,7 @@ mod intake;
 mod links;
 mod plan;
 mod round;
+mod scrutiny;
 mod transaction;
 
 use std::collections::{BTreeSet, VecDeque};
@@ -237,9 +239,13 @@ impl Coordinator {
             }
             ToCoordinator::Link(keys, asker) => {
                 self.plan.links.add(keys);
-                post.send(asker.core, ToCoordinator::Linked(asker.conn));
+                post.send(asker.core, ToCoordinator::Acknowledged(asker.conn));
             }
-            ToCoordinator::Linked(id) => self.arrived(id, post),
+            ToCoordinator::Survey(asker) => {
+                self.conns.iter().for_each(|(_, conn)| conn.answer_survey());
+                post.send(asker.core, ToCoordinator::Acknowledged(asker.conn));
+            }
+            ToCoordinator::Acknowledged(id) => self.arrived(id, post),
             ToCoordinator::Unlink(keys) => self.plan.links.remove(&keys),
             ToCoordinator::Reopen => {
                 for (_, conn) in &mut self.conns {
@@ -281,9 +287,11 @@ impl Coordinator {
             .expect("a round that waits is in a flight");
         let flight = &mut self.flights[index];
         conn.output.prepare(&mut self.spares);
+        let mark = conn.output.buffer().len();
         let waiter = conn
             .round
             .collect(flight, &mut conn.session, conn.output.buffer());
+        conn.drop_muted(mark);
         if flight.leave() {
             self.flights
                 .remove(index)
@@ -363,6 +371,9 @@ impl Coordinator {
         let mut conn = self.conns.remove(id.0 as usize);
         conn.unwatch();
         conn.unlink(post);
+        if conn.session.monitors {
+            self.shared.monitors.remove(&conn.session.client);
+        }
         if conn.session.subscribed {
             self.shared.pubsub.unsubscribe_all(&conn.session.client);
         }
@@ -380,6 +391,7 @@ impl Coordinator {
     pub fn chores(&mut self, now: UnixMillis, post: &mut Post) {
         if self.id == ShardId(0) {
             self.shared.budget.forget_reservation();
+            self.shared.samples.take(&self.shared, now);
         }
         for (_, conn) in &mut self.conns {
             conn.unlink_if_unused(now, post);

@@ -126,6 +126,12 @@ impl Round {
         result
     }
 
+    /// Keeps the replies that follow back until all that the round awaits has come.
+    pub fn hold_replies(&mut self) {
+        self.parts
+            .push(Part::Literal(self.literals.len()..self.literals.len()));
+    }
+
     #[inline]
     pub fn add_op(&mut self, shard: ShardId, op: usize) {
         let op = op as u32;

@@ -41,6 +41,10 @@ impl Transaction {
             .then_some(self.bytes)
     }
 
+    pub fn commands(&self) -> &[Queued] {
+        &self.commands
+    }
+
     pub fn doom(&mut self) {
         *self = Self {
             doomed: true,
@@ -61,6 +65,14 @@ pub struct Watched {
 }
 
 impl Watched {
+    pub fn len(&self) -> usize {
+        self.keys.len()
+    }
+
+    pub fn is_tripped(&self) -> bool {
+        self.watch.is_tripped()
+    }
+
     pub fn bytes(&self) -> usize {
         self.bytes
     }
@@ -241,7 +253,7 @@ impl Intake<'_> {
     }
 
     /// The database that a queued SELECT will choose, unless it will fail.
-    fn selected(&self, words: Words) -> Option<DbIndex> {
+    pub(super) fn selected(&self, words: Words) -> Option<DbIndex> {
         let index = u16::try_from(parse_integer(words.at(1))?).ok()?;
         (usize::from(index) < self.settings.databases).then_some(DbIndex(index))
     }

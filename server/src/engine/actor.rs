@@ -72,6 +72,8 @@ pub struct Actor {
     lock_waits: u64,
     saving: Option<Saving>,
     pub next_slice: UnixMillis,
+    /// Something lent has come home since the last upkeep.
+    repaid: bool,
     pub next_upkeep: UnixMillis,
 }
 
@@ -94,6 +96,7 @@ impl Actor {
             lock_waits: 0,
             saving: None,
             next_slice: UnixMillis::MAX,
+            repaid: false,
             next_upkeep: 0,
         }
     }
@@ -107,6 +110,7 @@ impl Actor {
     }
 
     pub fn take_back(&mut self, holding: Holding) {
+        self.repaid = true;
         match holding {
             Holding::Keys { claim, loan, .. } => {
                 self.home().take_back(loan);
@@ -381,6 +385,12 @@ impl Actor {
             return;
         }
         self.next_upkeep = now + DUE_UPKEEP_MS;
+        if std::mem::take(&mut self.repaid) || self.is_open() {
+            post.shared
+                .core(self.id)
+                .progressed_at
+                .store(now, Ordering::Relaxed);
+        }
         let Some(keyspace) = self.keyspace.as_mut().filter(|_| self.backlog.is_empty()) else {
             return;
         };

@@ -52,7 +52,10 @@ impl Call<'_> {
             }
         });
         self.recorder.ran(row, true);
-        self.recorder.lap(&mut start);
+        let nanos = self.recorder.lap(&mut start);
+        if nanos >= self.settings.slow_nanos() {
+            crate::observe::slowlog::record(self.shared, &self.session.client, row, words, nanos);
+        }
         if let Some(code) = failed {
             self.recorder.error(Some(row), Failure::Failed, code);
         }
@@ -73,6 +76,12 @@ impl Call<'_> {
     pub fn authorize(&self, row: &Row, words: Words, context: Context) -> Result {
         self.session
             .authorize((row, words), context, self.shared, self.settings)
+    }
+
+    /// Makes the statistics include the commands that this runner has just run.
+    pub fn publish_stats(&mut self) {
+        let core = self.shared.core(self.session.client.address.core);
+        self.recorder.publish(&mut core.stats.lock());
     }
 
     /// Lets the core do other work for `duration`, or until a `Message::Resume`. The job keeps its

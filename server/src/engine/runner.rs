@@ -24,6 +24,8 @@ use crate::stats::{Failure, Recorder, Stats};
 /// How many keys ahead of the running command the table's slots, and the entries, are prefetched.
 const SLOT_LEAD: usize = 16;
 const ENTRY_LEAD: usize = 8;
+/// With a slow log threshold below this, a lap of quick commands could pass it by their number.
+const SHARED_LAP_NANOS: u64 = 100_000;
 
 pub struct Runner {
     pub effects: Effects,
@@ -66,7 +68,19 @@ impl Runner {
         let keys = batch.key_range(ops.clone());
         let (mut slots_fetched, mut entries_fetched) = (keys.start, keys.start);
         let (mut conn, mut ceiling) = (None, 0);
-        let mut start = Instant::now();
+        let (mut start, mut first_untimed) = (Instant::now(), ops.start);
+        let slow_nanos = self.settings.slow_nanos();
+        let mut lap = |recorder: &mut Recorder, batch: &Batch| {
+            let end = batch.reply_ends.len();
+            let (timed, nanos) = (
+                std::mem::replace(&mut first_untimed, end)..end,
+                recorder.lap(&mut start),
+            );
+            if nanos >= slow_nanos {
+                crate::observe::slowlog::record_largest(shared, batch, timed, nanos);
+            }
+        };
+        let may_share_laps = slow_nanos >= SHARED_LAP_NANOS;
         for index in ops {
             let needed = batch.key_range(index..index + 1).end;
             let keyspace = &view.shards()[0];
@@ -94,8 +108,9 @@ impl Runner {
                         .saturating_add(self.settings.max_reply_bytes()),
                 );
             }
-            if !row.quick {
-                self.recorder.lap(&mut start);
+            let shares_lap = row.quick & may_share_laps;
+            if !shares_lap {
+                lap(&mut self.recorder, batch);
             }
             (view.db, view.touches) = (header.db, header.touches);
             let room = ceiling.saturating_sub(replies.len());
@@ -110,12 +125,12 @@ impl Runner {
                 view.serve_waiters();
             }
             self.recorder.ran(row, header.counts);
-            if !row.quick || self.recorder.lap_is_due() {
-                self.recorder.lap(&mut start);
-            }
             batch.reply_ends.push(replies.len());
+            if !shares_lap || self.recorder.lap_is_due() {
+                lap(&mut self.recorder, batch);
+            }
         }
-        self.recorder.lap(&mut start);
+        lap(&mut self.recorder, batch);
         batch.replies = replies;
     }
 

@@ -65,6 +65,10 @@ impl Attach for Poller {
 }
 
 impl Stream for Socket {
+    fn descriptor(&self) -> i32 {
+        std::os::fd::AsRawFd::as_raw_fd(self)
+    }
+
     fn read(&mut self, buffer: &mut Vec<u8>) -> io::Result<Received> {
         match recv(&*self, spare_capacity(buffer), RecvFlags::empty()) {
             Ok((0, _)) => Ok(Received::Closed),

@@ -33,6 +33,11 @@ pub trait Stream {
     /// Returns how much was taken. If that is not all, the driver will report when there is room.
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize>;
 
+    /// For CLIENT LIST; negative if there is none.
+    fn descriptor(&self) -> i32 {
+        -1
+    }
+
     /// Whether bytes of its own, such as a handshake's, wait for room. The next read sends them.
     fn has_own_output(&self) -> bool {
         false

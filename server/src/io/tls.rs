@@ -133,6 +133,10 @@ impl TlsStream {
 }
 
 impl Stream for TlsStream {
+    fn descriptor(&self) -> i32 {
+        self.socket.descriptor()
+    }
+
     fn read(&mut self, buffer: &mut Vec<u8>) -> io::Result<Received> {
         let mut records = Vec::with_capacity(READ_BYTES);
         let received = self.socket.read(&mut records)?;

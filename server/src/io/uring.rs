@@ -123,6 +123,7 @@ impl Attach for Ring {
     fn attach(&mut self, id: ConnId, socket: Socket) -> io::Result<Box<dyn Stream>> {
         let waker = |readiness| Waker::from(Arc::new(SocketWaker(id, readiness)));
         Ok(Box::new(RingStream {
+            descriptor: std::os::fd::AsRawFd::as_raw_fd(&socket),
             stream: TcpStream::from(socket).buffered_with(Preallocated::new(RECEIVE_BYTES)),
             on_readable: waker(Readiness {
                 readable: true,
@@ -137,12 +138,17 @@ impl Attach for Ring {
 }
 
 struct RingStream {
+    descriptor: i32,
     stream: TcpStream<Preallocated>,
     on_readable: Waker,
     on_writable: Waker,
 }
 
 impl Stream for RingStream {
+    fn descriptor(&self) -> i32 {
+        self.descriptor
+    }
+
     /// Reads until glommio has nothing, which is also what queues the next receive.
     fn read(&mut self, buffer: &mut Vec<u8>) -> io::Result<Received> {
         let mut context = Context::from_waker(&self.on_readable);

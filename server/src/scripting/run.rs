@@ -12,6 +12,7 @@ use super::running::{Kind, Presence, Run, Running, State};
 use crate::budget::Admission;
 use crate::command_table::{Body, Row};
 use crate::commands::prelude::*;
+use crate::observe::monitors;
 use crate::stats::Failure;
 
 /// How long a script may keep its core before everything else gets a turn.
@@ -223,6 +224,8 @@ impl Bridge<'_, '_> {
         if let Err(error) = self.admit(row, words) {
             return self.refuse(Some(row), error, reply);
         }
+        let (shared, db) = (self.call.shared, self.call.session.db);
+        monitors::feed(shared, &monitors::line(shared, db, "lua", row, words));
         self.call.session.version = reply.version();
         self.call.run_nested(row, words, reply);
         if row.spec.name == "time" {

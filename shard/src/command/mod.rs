@@ -47,6 +47,10 @@ bitflags::bitflags! {
         /// Pauses with no place in the order, after its connection's earlier commands and before
         /// the later ones.
         const DETACHED = 1 << 25;
+        /// Describes connections, so their cores report on them first.
+        const SURVEYS = 1 << 24;
+        /// Answers only once every core has seen what it did.
+        const FENCES = 1 << 25;
     }
 }
 

@@ -1,0 +1,180 @@
+//! The slower way in, taken only during CLIENT PAUSE, MONITOR or CLIENT REPLY, so that they cost
+//! other commands one branch. Also surveys, by which CLIENT LIST learns what only the owning cores
+//! know, so that they need not publish it as they go.
+
+use keyloom_protocol::Words;
+use keyloom_shard::{Flags, Group, Keys};
+
+use super::connection::Connection;
+use super::intake::{Intake, Verdict};
+use super::transaction::{Transaction, Watched};
+use crate::client::Survey;
+use crate::command_table::{Body, Control, Row};
+use crate::error::Error;
+use crate::message::{Address, ToCoordinator};
+use crate::observe::monitors;
+use crate::pause::Paused;
+use crate::session::Replies;
+
+impl Intake<'_> {
+    #[inline]
+    pub(super) fn needs_scrutiny(&self) -> bool {
+        let shared = &self.post.shared;
+        self.conn.session.replies != Replies::On
+            || shared.monitors.any()
+            || shared.pause.at(self.now).is_some()
+    }
+
+    #[cold]
+    pub(super) fn scrutinize(&mut self, words: Words, len: usize) -> Verdict {
+        if words.is_empty() {
+            return Verdict::Taken;
+        }
+        let row = self.post.shared.commands.resolve(words).ok();
+        if row.is_some_and(|row| self.is_paused(row)) {
+            self.conn.postponed = true;
+            return Verdict::NextRound;
+        }
+        // A round's replies are dropped all together, or not at all.
+        let replies = self.conn.session.replies;
+        let muted = replies != Replies::On && !row.is_some_and(|row| always_replies(row, words));
+        if muted != self.conn.muted && self.conn.round.commands > 0 {
+            return Verdict::NextRound;
+        }
+        self.conn.muted = muted;
+        if replies == Replies::SkipNext {
+            self.conn.session.replies = Replies::On;
+        }
+        let verdict = match row {
+            Some(row) => self.dispatch_monitored(row, words, len),
+            None => self.dispatch(words, len),
+        };
+        if matches!(verdict, Verdict::NextRound) {
+            self.conn.session.replies = replies;
+        }
+        verdict
+    }
+
+    fn is_paused(&self, row: &'static Row) -> bool {
+        match self.post.shared.pause.at(self.now) {
+            Some(Paused::Writes) => {
+                may_write(row) || self.to_execute(row).any(|(row, _)| may_write(row))
+            }
+            paused => paused.is_some(),
+        }
+    }
+
+    /// The queued commands, if `row` is EXEC.
+    fn to_execute(&self, row: &Row) -> impl Iterator<Item = (&'static Row, Words<'_>)> {
+        let is_exec = matches!(row.body, Body::Control(Control::Exec));
+        let transaction = self.conn.transaction.as_ref().filter(|_| is_exec);
+        let commands = transaction.into_iter().flat_map(Transaction::commands);
+        commands.map(|queued| (queued.row, queued.request.words()))
+    }
+
+    fn dispatch_monitored(&mut self, row: &'static Row, words: Words, len: usize) -> Verdict {
+        let (shared, session) = (&self.post.shared, &self.conn.session);
+        let uses_keys = !matches!(row.spec.keys, Keys::None) || row.is(Flags::READ | Flags::WRITE);
+        if session.monitors && uses_keys {
+            return self.refuse(Some(row), Error::KeysWhileMonitoring);
+        }
+        let mut lines = Vec::new();
+        if self.conn.transaction.is_none() || matches!(row.body, Body::Control(_)) {
+            let mut db = session.db;
+            for (row, words) in self.to_execute(row).chain([(row, words)]) {
+                if row.spec.name == "select" && words.len() == 2 {
+                    db = self.selected(words).unwrap_or(db);
+                }
+                lines.extend(monitors::line(shared, db, &session.client.peer, row, words));
+            }
+        }
+        self.refused = false;
+        let verdict = self.dispatch(words, len);
+        if !self.refused && !matches!(verdict, Verdict::NextRound) {
+            monitors::feed(&self.post.shared, &lines);
+        }
+        verdict
+    }
+
+    /// Whether a survey was just made. If not, the round waits for one.
+    pub(super) fn ensure_survey(&mut self) -> bool {
+        self.conn.surveyed = !self.conn.surveyed;
+        if self.conn.surveyed {
+            self.survey();
+        }
+        !self.conn.surveyed
+    }
+
+    /// Once every core has answered, all that they had let in before has its place in the order.
+    pub(super) fn survey(&mut self) {
+        let asker = Address {
+            core: self.post.me,
+            conn: self.conn.id,
+        };
+        for core in self.post.shared.router.shards() {
+            self.post.send(core, ToCoordinator::Survey(asker));
+            self.conn.round.awaited += 1;
+        }
+    }
+}
+
+fn may_write(row: &Row) -> bool {
+    row.is(Flags::WRITE)
+        || matches!(
+            row.spec.name,
+            "eval" | "evalsha" | "fcall" | "publish" | "spublish" | "pfcount"
+        )
+}
+
+/// Confirmations of subscriptions are pushes, which CLIENT REPLY does not silence.
+fn always_replies(row: &Row, words: Words) -> bool {
+    match row.spec.name {
+        "reset" => true,
+        "client|reply" => words
+            .get(2)
+            .is_some_and(|mode| mode.eq_ignore_ascii_case(b"on")),
+        _ => row.group == Group::PubSub && row.is(Flags::SUBSCRIBED),
+    }
+}
+
+impl Connection {
+    /// Takes back what was written to the output's buffer after `mark`, if the round is muted.
+    #[inline]
+    pub(super) fn drop_muted(&mut self, mark: usize) {
+        if self.muted {
+            self.output.buffer().truncate(mark);
+        }
+    }
+
+    pub(super) fn answer_survey(&self) {
+        let (session, transaction) = (&self.session, self.transaction.as_ref());
+        let flags = [
+            ('O', session.monitors),
+            ('P', session.subscribed),
+            ('x', transaction.is_some()),
+            ('b', self.waiter.is_some() || self.postponed),
+            ('d', self.watched.as_ref().is_some_and(Watched::is_tripped)),
+            ('e', session.spared),
+            ('T', !session.touches),
+        ];
+        session.client.details.lock().survey = Survey {
+            descriptor: self.stream.descriptor(),
+            flags: flags
+                .iter()
+                .filter(|(_, set)| *set)
+                .map(|(letter, _)| letter)
+                .collect(),
+            db: session.db,
+            version: session.version,
+            last_command: self.last_command.map(|row| row.spec.name),
+            active_at: self.active_at,
+            queued: transaction.map(|transaction| transaction.commands().len()),
+            queued_bytes: transaction.map_or(0, Transaction::bytes),
+            watched_keys: self.watched.as_ref().map_or(0, Watched::len),
+            input_bytes: self.input.len(),
+            input_room: self.input.capacity() - self.input.len(),
+            output_bytes: self.output.len(),
+            buffer_bytes: self.input.capacity() + self.output.capacity(),
+        };
+    }
+}

@@ -1,0 +1,58 @@
+//! Figures that take watching over time: rates, and the peak of memory.
+
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use keyloom_shard::UnixMillis;
+use parking_lot::Mutex;
+
+use super::totals::sum;
+use crate::shared::Shared;
+use crate::stats::Stats;
+
+/// At ten a second, rates are over the last second and a half.
+const KEPT: usize = 16;
+
+/// Commands, bytes in and bytes out.
+type Counts = [u64; 3];
+
+#[derive(Default)]
+pub struct Samples {
+    recent: Mutex<VecDeque<(UnixMillis, Counts)>>,
+    peak_bytes: AtomicU64,
+}
+
+impl Samples {
+    pub fn take(&self, shared: &Shared, now: UnixMillis) {
+        self.memory(shared);
+        let counts = [
+            sum(shared, Stats::calls),
+            sum(shared, |stats| stats.traffic.bytes_in),
+            sum(shared, |stats| stats.traffic.bytes_out),
+        ];
+        let mut recent = self.recent.lock();
+        recent.push_front((now, counts));
+        recent.truncate(KEPT);
+    }
+
+    pub fn per_second(&self) -> Counts {
+        let recent = self.recent.lock();
+        match (recent.back(), recent.front()) {
+            (Some((start, first)), Some((end, last))) if start < end => std::array::from_fn(|at| {
+                last[at].saturating_sub(first[at]) * 1000 / start.abs_diff(*end)
+            }),
+            _ => Counts::default(),
+        }
+    }
+
+    /// The bytes in use, and the most that have been seen in use.
+    pub fn memory(&self, shared: &Shared) -> (u64, u64) {
+        let used = sum(shared, Stats::used_bytes);
+        (used, self.peak_bytes.fetch_max(used, Relaxed).max(used))
+    }
+
+    pub fn reset(&self) {
+        self.recent.lock().clear();
+        self.peak_bytes.store(0, Relaxed);
+    }
+}

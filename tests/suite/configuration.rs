@@ -1,0 +1,154 @@
+//! The configuration file, the environment and the log.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+
+use keyloom_tests::{Client, Frame, Program, Server, bulk, free_port};
+
+/// Runs the server on a file. Gives the values of `names` and the log, or else the start-up error.
+fn start(
+    file: &[u8],
+    env: &[(&str, &str)],
+    flags: &[&str],
+    names: &[&str],
+) -> Result<(Vec<Frame>, String), String> {
+    let (dir, port) = (tempfile::tempdir().unwrap(), free_port());
+    std::fs::write(dir.path().join("main.conf"), file).unwrap();
+    std::fs::write(dir.path().join("other.conf"), "databases 3\n").unwrap();
+    let mut child = Command::new(Program::Keyloom.path())
+        .args(["main.conf", "--port", &port.to_string(), "--dir", "."])
+        .args(flags)
+        .envs(env.iter().copied())
+        .current_dir(&dir)
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let mut log = String::new();
+    let mut stdout = BufReader::new(child.stdout.take().unwrap());
+    while !log.contains("Ready to accept") {
+        if stdout.read_line(&mut log).unwrap() == 0 {
+            let exit = child.wait_with_output().unwrap();
+            assert!(!exit.status.success());
+            return Err(String::from_utf8(exit.stderr).unwrap());
+        }
+    }
+    let requests: Vec<_> = names
+        .iter()
+        .map(|name| format!("CONFIG GET {name}"))
+        .collect();
+    let replies = std::panic::catch_unwind(|| Client::connect(port).pipeline(&requests));
+    child.kill().unwrap();
+    child.wait().unwrap();
+    let value = |reply| match reply {
+        Frame::Array(mut pair) => pair.remove(1),
+        other => panic!("{other:?}"),
+    };
+    Ok((replies.unwrap().into_iter().map(value).collect(), log))
+}
+
+#[test]
+fn flags_override_the_environment_which_overrides_the_file() {
+    let file = b"maxmemory 1mb\ntimeout 1000\nslowlog-max-len 1\ninclude other.conf\n";
+    let env = [
+        ("KEYLOOM_TIMEOUT", "2000"),
+        ("KEYLOOM_SLOWLOG_MAX_LEN", "2"),
+    ];
+    let names = ["maxmemory", "timeout", "slowlog-max-len", "databases"];
+    let (values, _) = start(file, &env, &["--slowlog-max-len", "3"], &names).unwrap();
+    assert_eq!(values, ["1048576", "2000", "3", "3"].map(bulk));
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    let text =
+        "save 1 1\nsave \"\"\n# café\n\nsave 900 1\n\tsave\t60  5 \nmaxmemory-policy allkeys-lfu";
+    let utf16 = "\u{feff}".encode_utf16().chain(text.encode_utf16());
+    for file in [
+        text.into(),
+        format!("\u{feff}{}", text.replace('\n', "\r\n")).into_bytes(),
+        text.to_uppercase().into_bytes(),
+        text.chars().map(|letter| letter as u8).collect(),
+        utf16.flat_map(u16::to_le_bytes).collect(),
+    ] {
+        let (values, _) = start(&file, &[], &[], &["save", "maxmemory-policy"]).unwrap();
+        assert_eq!(values, ["900 1 60 5", "allkeys-lfu"].map(bulk));
+    }
+}
+
+#[test]
+fn debians_redis_conf_starts_with_a_warning() {
+    let file = std::fs::read("/etc/redis/redis.conf").or_else(|_| {
+        let as_root = Command::new("sudo")
+            .args(["cat", "/etc/redis/redis.conf"])
+            .output();
+        as_root.map(|output| output.stdout)
+    });
+    let (_, log) = start(&file.unwrap(), &[], &[], &[]).unwrap();
+    let warning = log.lines().find(|line| line.contains("no effect")).unwrap();
+    assert!(
+        warning.contains(" daemonize,") && !warning.contains(" databases"),
+        "{warning}"
+    );
+}
+
+#[test]
+fn a_bad_line_stops_the_start_and_is_named() {
+    for (line, reason) in [
+        ("appendonly yes", "no append-only file"),
+        ("replicaof 127.0.0.1 1", "no replication"),
+        ("maxmemroy 1gb", "did you mean maxmemory?"),
+        ("maxmemory lots", "memory value"),
+        ("requirepass", "needs a value"),
+        ("requirepass \"open", "not closed"),
+        ("requirepass secret # mine", "a line of its own"),
+        ("requirepass two words", "one value"),
+        ("include main.conf", "nested too deeply"),
+        ("include absent.conf", "cannot read absent.conf"),
+    ] {
+        let error = start(format!("# first\n{line}\n").as_bytes(), &[], &[], &[]).unwrap_err();
+        assert!(
+            error.contains("main.conf, line 2") && error.contains(reason),
+            "{error}"
+        );
+        assert_eq!(error.lines().count(), 1);
+    }
+}
+
+#[test]
+fn service_variables_are_skipped_and_a_misspelt_one_is_reported() {
+    let env = [
+        ("KEYLOOM_PORT", "tcp://127.0.0.1:6379"),
+        ("KEYLOOM_PORT_6379_TCP_ADDR", "127.0.0.1"),
+        ("KEYLOOM_SERVICE_PORT", "6379"),
+        ("KEYLOOM_MAXMEMROY", "1gb"),
+    ];
+    let (_, log) = start(b"", &env, &[], &[]).unwrap();
+    assert!(
+        log.contains("KEYLOOM_MAXMEMROY") && !log.contains("PORT"),
+        "{log}"
+    );
+    let error = start(b"", &[("KEYLOOM_SHARDS", "many")], &[], &[]).unwrap_err();
+    assert!(error.contains("KEYLOOM_SHARDS"), "{error}");
+}
+
+#[test]
+fn the_log_can_be_json_and_its_level_can_change() {
+    let mut server = Server::keyloom(&["--log-format", "json", "--loglevel", "nothing"]);
+    let mut client = server.client();
+    client.ok("SET key value");
+    assert_eq!(server.log(), "");
+    client.ok("CONFIG SET loglevel notice");
+    server.signal(libc::SIGTERM);
+    server.wait_for_exit();
+    let log = server.log();
+    assert!(
+        log.lines()
+            .all(|line| line.starts_with('{') && line.ends_with('}')),
+        "{log}"
+    );
+    assert!(
+        log.contains(r#""level":"INFO","message":"Stopping""#),
+        "{log}"
+    );
+}
