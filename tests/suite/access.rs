@@ -167,6 +167,7 @@ fn every_command_needs_the_categories_and_rights_that_it_does_in_valkey() {
             "EVAL s 1 1",
             "EVAL_RO s 1 1",
             "MSET 1 v 2 v",
+            "MIGRATE h 1 '' 0 0 KEYS 1 2",
         ]
         .map(String::from),
     );
@@ -307,10 +308,11 @@ fn the_acl_file_is_saved_and_loaded_whole_or_not_at_all() {
     server.restart();
     let mut admin = log_in(&server, "sesame");
     for (text, reason) in [
-        ("user c on\nuser d <hunter2", "users.acl:2: rule 1"),
-        ("user c\nuser c", "Duplicate user 'c'"),
-        ("hunter2", "must start with `user`"),
-        ("u\0s\0e\0r\0", "UTF-16"),
+        (&b"user c on\nuser d <hunter2"[..], "users.acl:2: rule 1"),
+        (b"user c >\xe4", "not UTF-8"),
+        (b"user c\nuser c", "Duplicate user 'c'"),
+        (b"hunter2", "must start with `user`"),
+        (b"u\0s\0e\0r\0", "UTF-16"),
     ] {
         fs::write(&path, text).unwrap();
         assert_error(admin.call("ACL LOAD"), reason);

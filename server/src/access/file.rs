@@ -64,6 +64,13 @@ pub fn parse(
             (Some(b"user"), Some(name)) => name,
             _ => return Err(at("a line must start with `user` and the user's name")),
         };
+        // Patterns may be any bytes, but a password in a legacy code page would never match.
+        let is_garbled = |rule: &[u8]| rule.starts_with(b">") && str::from_utf8(rule).is_err();
+        if words.clone().any(is_garbled) {
+            return Err(at(
+                "a password is not UTF-8; save the file as UTF-8, or give a digest",
+            ));
+        }
         let mut rules_read = 0;
         let rules = words.inspect(|_| rules_read += 1);
         let user = User::new(name, channels)

@@ -218,6 +218,11 @@ pub fn start(shared: &Shared) -> std::result::Result<(), String> {
         let has_password = !access.password.is_empty() || !access.password_file.is_empty();
         if has_password && loaded.contains_key(DEFAULT_USER) {
             tracing::warn!("`{source}` defines the default user, so `requirepass` has no effect");
+        } else if !has_password
+            && !loaded.contains_key(DEFAULT_USER)
+            && (source != "user" || !loaded.is_empty())
+        {
+            tracing::warn!("`{source}` does not define the default user, who needs no password");
         }
         access.users.replace(loaded);
         Ok(())
