@@ -131,6 +131,9 @@ fn sample_requests(client: &mut Client) -> Vec<String> {
         let Frame::Integer(arity) = row[1] else {
             panic!("{name} has no arity")
         };
+        if show(&client.call(&format!("COMMAND DOCS {name}"))).contains("Not supported") {
+            continue;
+        }
         let missing = arity.unsigned_abs() as usize - name.split('|').count();
         // Valkey's DEBUG has no subcommands in its table, and it finds no key in `PFMERGE 1`.
         if !name.starts_with("debug") && name != "pfmerge" {
@@ -383,4 +386,34 @@ fn an_http_request_runs_no_command() {
         }
     }
     assert_eq!(server.client().integer("DBSIZE"), 0);
+}
+
+#[test]
+fn no_password_reaches_the_log_the_slow_log_or_a_monitor() {
+    let flags = "--requirepass hunter2 --loglevel debug --slowlog-log-slower-than 0";
+    let server = SETUP.start(&flags.split(' ').collect::<Vec<_>>());
+    let [mut monitor, mut client] = [(); 2].map(|()| log_in(&server, "hunter2"));
+    monitor.ok("MONITOR");
+    client.pipeline(&[
+        "AUTH hunter2",
+        "AUTH nobody hunter2",
+        "HELLO 2 AUTH default hunter2",
+        "MULTI",
+        "AUTH hunter2",
+        "ACL SETUSER u on >hunter2",
+        "EXEC",
+        "ACL SETUSER u <hunter2x",
+        "ACL DRYRUN u AUTH hunter2",
+        "CONFIG SET timeout 0 requirepass hunter2",
+        "ECHO done",
+    ]);
+    let mut seen = String::new();
+    while !seen.contains("done") {
+        seen += &show(&monitor.read());
+    }
+    let slow_log = show(&client.call("SLOWLOG GET -1"));
+    assert!(slow_log.contains("SETUSER"), "{slow_log}");
+    for text in [seen, slow_log, show(&client.call("ACL LOG")), server.log()] {
+        assert!(!text.contains("hunter2"), "{text}");
+    }
 }

@@ -36,8 +36,7 @@ pub fn commands() -> Vec<Command> {
             |_, _, _| Err(Error::Absent("modules")),
         ),
     ];
-    let wait = row("wait", 3, Flags::empty(), wait).about("Returns 0: there are no replicas.");
-    features.into_iter().flatten().chain([wait]).collect()
+    features.into_iter().flatten().collect()
 }
 
 pub fn client_commands() -> Vec<Command> {
@@ -47,6 +46,7 @@ pub fn client_commands() -> Vec<Command> {
         tracking,
     );
     rows.push(row("client|getredir", 2, OWN, getredir).about("Returns -1: tracking is off."));
+    rows.push(row("wait", 3, Flags::empty(), wait).about("Returns 0: there are no replicas."));
     rows
 }
 

@@ -66,10 +66,16 @@ pub fn categories(row: &Row) -> Vec<&'static str> {
     let by_flag = [
         (row.is(Flags::READ), "read"),
         (row.is(Flags::WRITE), "write"),
-        (row.is(Flags::ADMIN), "admin"),
+        (
+            row.is(Flags::ADMIN) || matches!(row.spec.name, "lastsave" | "role"),
+            "admin",
+        ),
         (row.is(Flags::FAST), "fast"),
         (!row.is(Flags::FAST), "slow"),
-        (row.is(Flags::BLOCKING), "blocking"),
+        (
+            row.is(Flags::BLOCKING) || row.spec.name == "wait",
+            "blocking",
+        ),
         (row.is(Flags::ADMIN | Flags::DANGEROUS), "dangerous"),
     ];
     let mut names: Vec<_> = by_flag
