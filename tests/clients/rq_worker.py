@@ -6,6 +6,15 @@ from redis import Redis
 from rq import Queue, Retry, Worker, get_current_job
 
 
+class PromptWorker(Worker):
+    def unsubscribe(self) -> None:
+        # RQ wakes its listener first and tells it to stop second. On any server, a listener that
+        # goes back to sleep in between delays the worker's exit by a minute.
+        if self.pubsub_thread:
+            self.pubsub_thread.stop(timeout=0)
+        Worker.unsubscribe(self)
+
+
 def succeed_on_last_try() -> str:
     job = get_current_job()
     if job and job.retries_left:
@@ -19,7 +28,7 @@ if __name__ == "__main__":
     jobs.append(queue.enqueue("operator.add", 1, 2, depends_on=jobs[:2]))
     jobs.append(queue.enqueue("rq_worker.succeed_on_last_try", retry=Retry(max=2)))
     jobs.append(queue.enqueue("operator.truediv", 1, 0))
-    Worker([queue], connection=queue.connection).work(burst=True, logging_level="CRITICAL")
+    PromptWorker([queue], connection=queue.connection).work(burst=True, logging_level="CRITICAL")
     for job in jobs:
         print(job.func_name, job.get_status().value, job.return_value())
     print(queue.count, queue.finished_job_registry.count, queue.failed_job_registry.count)
