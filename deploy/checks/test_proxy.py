@@ -70,9 +70,9 @@ def test_a_lost_pod_takes_only_its_keys_and_brings_them_back(
     for index in range(3):
         schedule(pods, index, f"127.0.1.{index + 1}", hosts)
     with pytest.raises(redis.AuthenticationError):
-        redis.Redis("127.0.0.1", lib_name="", lib_version="").get("key")
+        redis.Redis("127.0.0.1", protocol=2, driver_info=None).get("key")
     client = redis.Redis(
-        "127.0.0.1", password=password(release), decode_responses=True, lib_name="", lib_version=""
+        "127.0.0.1", password=password(release), decode_responses=True, protocol=2, driver_info=None
     )
     job = find(release, "Job", "keyloom-loadgen-1")
 

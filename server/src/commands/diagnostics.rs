@@ -16,11 +16,12 @@ pub fn commands() -> Vec<Command> {
         row("slowlog|reset", 2, admin, slowlog_reset).about("Empties the slow log."),
         row("latency|histogram", -2, ADMIN, latency_histogram)
             .about("Returns how long commands have run."),
+        row("latency|latest", 2, ADMIN, nothing)
+            .about("Returns no events, as Redis does with its latency monitor off."),
         row("monitor", 1, ADMIN, monitor).about("Streams every command that the server receives."),
         row("memory|stats", 2, Flags::empty(), memory_stats).about("Describes the use of memory."),
         row("role", 1, role_flags, role).about("Says that this is a primary without replicas."),
-        row("module|list", 2, ADMIN, module_list)
-            .about("Lists the modules, of which there are none."),
+        row("module|list", 2, ADMIN, nothing).about("Lists the modules, of which there are none."),
     ]
 }
 
@@ -154,7 +155,7 @@ fn role(_: &mut Call, _: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn module_list(_: &mut Call, _: Args, reply: &mut Reply) -> Result {
+fn nothing(_: &mut Call, _: Args, reply: &mut Reply) -> Result {
     reply.array(0);
     Ok(())
 }
