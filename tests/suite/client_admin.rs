@@ -111,6 +111,9 @@ fn a_write_pause_holds_writes_and_transactions_and_lets_reads_through() {
         wait_for_fields(&mut admin, ids[1], "flags=xb");
         assert_eq!(admin.integer("EXISTS a b"), 0);
         assert_eq!(admin.info("paused_actions"), "write");
+        wait_until("both count as blocked", || {
+            admin.info("blocked_clients") == "2"
+        });
         admin.ok("CLIENT UNPAUSE");
         assert_eq!(
             (writer.read(), batcher.read()),

@@ -365,6 +365,9 @@ impl Coordinator {
         self.runner.publish(&mut stats);
         stats.traffic += std::mem::take(&mut self.traffic);
         stats.blocked_clients = self.blocked_count;
+        if !self.postponed.is_empty() && self.shared.pause.at(self.now).is_some() {
+            stats.blocked_clients += self.postponed.len();
+        }
     }
 
     fn close(&mut self, id: ConnId, post: &mut Post) {
