@@ -10,6 +10,8 @@
 #![forbid(unsafe_code)]
 
 mod frame;
+#[cfg(test)]
+mod fuzz;
 mod inline;
 mod number;
 mod parser;

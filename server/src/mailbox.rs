@@ -1,21 +1,18 @@
-//! A core's mailbox, and the handshake by which the core sleeps without missing a message.
-//!
-//! The sender enqueues and then looks at `asleep`; the core sets `asleep` and then looks at the
-//! queue. With a full fence between each one's two steps, at least one sees what the other did.
+//! A core's mailbox, and the bell that wakes the core.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::atomic::{AtomicBool, Ordering, fence};
 
 use crossbeam_channel::{Receiver, Sender};
 use rustix::event::{EventfdFlags, eventfd};
 
+use crate::handshake::Handshake;
 use crate::message::Message;
 
 /// The channel has no bound of its own: each connection has only one round of commands in flight.
 pub struct Mailbox {
     sender: Sender<Message>,
     receiver: Receiver<Message>,
-    asleep: AtomicBool,
+    handshake: Handshake,
     bell: OwnedFd,
 }
 
@@ -26,7 +23,7 @@ impl Mailbox {
         Ok(Self {
             sender,
             receiver,
-            asleep: AtomicBool::new(false),
+            handshake: Handshake::default(),
             bell,
         })
     }
@@ -35,9 +32,7 @@ impl Mailbox {
     pub fn send(&self, message: Message) -> bool {
         // The receiver lives as long as the sender does.
         let _ = self.sender.send(message);
-        fence(Ordering::SeqCst);
-        let wakes =
-            self.asleep.load(Ordering::Relaxed) && self.asleep.swap(false, Ordering::Relaxed);
+        let wakes = self.handshake.must_wake();
         if wakes {
             // This fails only when the counter is full, and then the bell is ringing already.
             let _ = rustix::io::write(&self.bell, &1u64.to_ne_bytes());
@@ -59,13 +54,11 @@ impl Mailbox {
 
     /// If this returns true, the core may sleep until the bell rings. Either way, call `awake` next.
     pub fn may_sleep(&self) -> bool {
-        self.asleep.store(true, Ordering::Relaxed);
-        fence(Ordering::SeqCst);
-        self.is_empty()
+        self.handshake.may_sleep(|| self.is_empty())
     }
 
     pub fn awake(&self) {
-        self.asleep.store(false, Ordering::Relaxed);
+        self.handshake.awake();
     }
 
     /// An eventfd.

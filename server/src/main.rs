@@ -6,6 +6,7 @@
 //! - `core`: one core's tick.
 //! - `coordinator`: reads requests, sends work to the shards, and puts the replies in order.
 //! - `gate`, `mailbox`, `message`, `batch`, `job`: the one order, and what travels in it.
+//! - `handshake`: how a core sleeps without missing a message.
 //! - `engine`: a shard's actor, its locks and loans, and the running of commands.
 //! - `command_table`, `commands`: the one table, and the commands that are not data commands.
 //! - `pubsub`: subscriptions, messages and keyspace events.
@@ -32,6 +33,7 @@ mod engine;
 mod error;
 mod freer;
 mod gate;
+mod handshake;
 mod io;
 mod job;
 mod listener;

@@ -86,6 +86,36 @@ mod tests {
         }
     }
 
+    /// Tries every length for every star.
+    fn matches_slowly(pattern: &[u8], text: &[u8]) -> bool {
+        match (pattern, text) {
+            ([b'*', rest @ ..], _) => (0..=text.len()).any(|at| matches_slowly(rest, &text[at..])),
+            (_, []) => pattern.is_empty(),
+            (_, [byte, text @ ..]) => {
+                match_one(pattern, *byte).is_some_and(|rest| matches_slowly(rest, text))
+            }
+        }
+    }
+
+    #[test]
+    fn fuzzed_patterns_match_as_they_do_with_full_backtracking() {
+        keyloom_fuzz::run(|rng| {
+            let mut draw = |alphabet: &[u8], least| -> Vec<u8> {
+                let len = rng.usize(least..9);
+                (0..len)
+                    .map(|_| *keyloom_fuzz::pick(rng, alphabet))
+                    .collect()
+            };
+            let (pattern, text) = (draw(b"aab***?[]^-\\\xff", 0), draw(b"aaabb]*\xff", 1));
+            keyloom_fuzz::blame(&[&pattern, &text], || {
+                assert_eq!(
+                    glob_matches(&pattern, &text),
+                    matches_slowly(&pattern, &text)
+                );
+            });
+        });
+    }
+
     #[test]
     fn many_stars_do_not_explode() {
         let pattern = "a*".repeat(500) + "b";

@@ -6,6 +6,8 @@ mod cgroup;
 mod command_line;
 mod file;
 mod foreign;
+#[cfg(test)]
+mod fuzz;
 mod key_events;
 mod live;
 #[cfg(test)]

@@ -7,6 +7,8 @@
 
 mod commands;
 mod file;
+#[cfg(test)]
+mod fuzz;
 mod load;
 mod restore;
 mod save;

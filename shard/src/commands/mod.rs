@@ -6,6 +6,8 @@ mod counters;
 mod databases;
 mod dump;
 mod expiry;
+#[cfg(test)]
+mod fuzz;
 mod geo;
 mod hashes;
 mod hyperloglog;

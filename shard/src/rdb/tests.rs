@@ -1,5 +1,7 @@
 //! Layouts that today's servers no longer write, and payloads that lie.
 
+use keyloom_fuzz::{RDB_TOKENS, blame, mutate, pick};
+
 use super::*;
 use crate::{Encodings, Error};
 
@@ -105,25 +107,27 @@ fn every_layout_reads_as_its_plain_form_and_can_be_skipped() {
 }
 
 #[test]
-fn a_cut_body_is_refused_and_a_mangled_one_gives_an_error_or_a_sound_value() {
-    let mut rng = fastrand::Rng::with_seed(4);
+fn a_cut_body_is_refused() {
     for body in samples().into_iter().flat_map(<[_; 2]>::from) {
         for len in 0..body.len() {
             assert_eq!(restore(&body[..len], 10), Err(Error::BadPayload));
         }
-        for _ in 0..1500 {
-            let mut mangled = body.clone();
-            for _ in 0..rng.u8(1..4) {
-                mangled[rng.usize(..body.len())] = rng.u8(..);
-            }
-            if let Ok(plain) = restore(&mangled, 10) {
-                assert_eq!(
-                    restore(&plain, 10).map(|again| again.len()),
-                    Ok(plain.len())
-                );
-            }
-        }
     }
+}
+
+#[test]
+fn fuzzed_bodies_give_an_error_or_a_sound_value() {
+    let bodies = Vec::from_iter(samples().into_iter().flat_map(<[_; 2]>::from));
+    keyloom_fuzz::run(|rng| {
+        let sample = pick(rng, &bodies);
+        let body = mutate(rng, sample, RDB_TOKENS);
+        blame(&[&body], || {
+            if let Ok(plain) = restore(&body, 10) {
+                let again = restore(&plain, 10);
+                assert_eq!(again.map(|again| again.len()), Ok(plain.len()));
+            }
+        });
+    });
 }
 
 #[test]
