@@ -114,6 +114,10 @@ fn a_write_pause_holds_writes_and_transactions_and_lets_reads_through() {
         wait_until("both count as blocked", || {
             admin.info("blocked_clients") == "2"
         });
+        assert_eq!(
+            admin.integer(r##"EVAL "#!lua flags=no-writes\nreturn 1" 0"##),
+            1
+        );
         admin.ok("CLIENT UNPAUSE");
         assert_eq!(
             (writer.read(), batcher.read()),

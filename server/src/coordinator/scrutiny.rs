@@ -14,7 +14,9 @@ use crate::error::Error;
 use crate::message::{Address, ToCoordinator};
 use crate::observe::monitors;
 use crate::pause::Paused;
+use crate::scripting::declares_no_writes;
 use crate::session::Replies;
+use crate::shared::Shared;
 
 impl Intake<'_> {
     #[inline]
@@ -31,7 +33,7 @@ impl Intake<'_> {
             return Verdict::Taken;
         }
         let row = self.post.shared.commands.resolve(words).ok();
-        if row.is_some_and(|row| self.is_paused(row)) {
+        if row.is_some_and(|row| self.is_paused(row, words)) {
             self.conn.postponed = true;
             return Verdict::NextRound;
         }
@@ -55,10 +57,11 @@ impl Intake<'_> {
         verdict
     }
 
-    fn is_paused(&self, row: &'static Row) -> bool {
+    fn is_paused(&self, row: &'static Row, words: Words) -> bool {
         match self.post.shared.pause.at(self.now) {
             Some(Paused::Writes) => {
-                may_write(row) || self.to_execute(row).any(|(row, _)| may_write(row))
+                let mut commands = self.to_execute(row).chain([(row, words)]);
+                commands.any(|(row, words)| may_write(row, words, &self.post.shared))
             }
             paused => paused.is_some(),
         }
@@ -118,12 +121,14 @@ impl Intake<'_> {
     }
 }
 
-fn may_write(row: &Row) -> bool {
-    row.is(Flags::WRITE)
-        || matches!(
-            row.spec.name,
-            "eval" | "evalsha" | "fcall" | "publish" | "spublish" | "pfcount"
-        )
+fn may_write(row: &Row, words: Words, shared: &Shared) -> bool {
+    match row.spec.name {
+        name @ ("eval" | "evalsha" | "fcall") => words
+            .get(1)
+            .is_some_and(|subject| !declares_no_writes(name, subject, shared)),
+        "publish" | "spublish" | "pfcount" => true,
+        _ => row.is(Flags::WRITE),
+    }
 }
 
 /// Confirmations of subscriptions are pushes, which CLIENT REPLY does not silence.

@@ -32,7 +32,7 @@ use cache::Cache;
 pub use interpreter::Interpreter;
 use libraries::Libraries;
 pub use libraries::Restore;
-pub use program::{Pinned, changes_programs, pin};
+pub use program::{Pinned, changes_programs, declares_no_writes, pin};
 use running::Running;
 
 #[derive(Default)]

@@ -106,6 +106,31 @@ pub fn pin(
     runs_program.then(|| Pinned(find(row.spec.name, words, shared, settings, interpreter)))
 }
 
+/// Whether an EVAL, EVALSHA or FCALL names a program flagged `no-writes`. It compiles nothing, so
+/// it may be asked before the call is authorized.
+pub fn declares_no_writes(command: &str, subject: &[u8], shared: &Shared) -> bool {
+    let registry = shared.scripting.read();
+    let flags = match command {
+        "eval" => {
+            // A shebang that has these letters other than as a flag fails to compile.
+            let shebang = subject
+                .split(|&byte| byte == b'\n')
+                .next()
+                .unwrap_or_default();
+            return shebang.starts_with(b"#!")
+                && shebang.windows(9).any(|word| word == b"no-writes");
+        }
+        "evalsha" => {
+            Digest::parse(subject).and_then(|digest| registry.scripts.get(&digest)?.script.flags)
+        }
+        _ => registry
+            .libraries
+            .function(subject)
+            .map(|callable| callable.function().flags),
+    };
+    flags.is_some_and(|flags| flags.contains(ScriptFlags::NO_WRITES))
+}
+
 pub fn find(
     command: &str,
     words: Words,
