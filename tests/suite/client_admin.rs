@@ -118,6 +118,7 @@ fn a_write_pause_holds_writes_and_transactions_and_lets_reads_through() {
             admin.integer(r##"EVAL "#!lua flags=no-writes\nreturn 1" 0"##),
             1
         );
+        assert!(show(&admin.call("SET a")).contains("wrong number"));
         admin.ok("CLIENT UNPAUSE");
         assert_eq!(
             (writer.read(), batcher.read()),

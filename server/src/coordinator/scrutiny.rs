@@ -33,7 +33,7 @@ impl Intake<'_> {
             return Verdict::Taken;
         }
         let row = self.post.shared.commands.resolve(words).ok();
-        if row.is_some_and(|row| self.is_paused(row, words)) {
+        if row.is_some_and(|row| row.spec.accepts(words.len()) && self.is_paused(row, words)) {
             self.conn.postponed = true;
             return Verdict::NextRound;
         }
