@@ -213,13 +213,6 @@ impl<'a> Reply<'a> {
         self.out[position..].rotate_right(header_len);
     }
 
-    /// Corrects the length of the array whose header lies at `header`.
-    pub fn replace_array_header(&mut self, header: std::ops::Range<usize>, len: usize) {
-        let position = header.start;
-        self.out.drain(header);
-        self.array_at(position, len);
-    }
-
     pub fn set(&mut self, len: usize) {
         self.aggregate(b'~', len, len);
     }

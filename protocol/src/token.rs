@@ -36,6 +36,25 @@ impl<'a> Token<'a> {
     /// The token at the start of `input` and its length in bytes, or `None` until it is all there.
     #[inline]
     pub fn parse(input: &'a [u8]) -> Result<Option<(Self, usize)>, MalformedReply> {
+        // Short strings are by far the commonest token.
+        if let [
+            b'$',
+            tens @ b'1'..=b'9',
+            ones @ b'0'..=b'9',
+            b'\r',
+            b'\n',
+            rest @ ..,
+        ] = input
+            && let Some([body @ .., b'\r', b'\n']) =
+                rest.get(..usize::from((tens - b'0') * 10 + (ones - b'0')) + 2)
+        {
+            return Ok(Some((Token::Bulk(body), body.len() + 7)));
+        }
+        Self::parse_any(input)
+    }
+
+    #[inline]
+    fn parse_any(input: &'a [u8]) -> Result<Option<(Self, usize)>, MalformedReply> {
         let Some(newline) = line_end(input) else {
             return Ok(None);
         };

@@ -83,22 +83,22 @@ impl Batch {
         self.close_op(header, start, hashes)
     }
 
-    /// Adds the part of a request that concerns one key: the words `range`, under an empty name.
+    /// Adds the part of a request that concerns some keys, under an empty name. Each key comes with
+    /// the indexes of its words.
     #[inline]
     pub fn push_piece(
         &mut self,
         header: Header,
         words: Words,
-        range: Range<usize>,
-        hash: KeyHash,
+        keys: impl Iterator<Item = (Range<usize>, KeyHash)> + Clone,
     ) -> usize {
         let start = (self.bytes.len(), self.spans.len());
         self.spans.push(Span::append(&mut self.bytes, start.0, b""));
-        for index in range {
+        for index in keys.clone().flat_map(|(range, _)| range) {
             self.spans
                 .push(Span::append(&mut self.bytes, start.0, words.at(index)));
         }
-        self.close_op(header, start, [hash])
+        self.close_op(header, start, keys.map(|(_, hash)| hash))
     }
 
     #[inline]

@@ -170,7 +170,7 @@ impl CommandTable {
             .filter(|row| row.name_len == 1 && !self.switched_off.contains(&row.id))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn named(&self, name: &[u8]) -> Option<&'static Row> {
         match short_name(name) {
             Some(short) => self.by_short_name.get(&short).copied(),
@@ -187,7 +187,7 @@ impl CommandTable {
     }
 
     /// The command or subcommand that a request names. Its arity is yet to be checked.
-    #[inline]
+    #[inline(always)]
     pub fn resolve(&self, words: Words) -> Result<&'static Row> {
         let row = self
             .named(words.at(0))
@@ -201,11 +201,36 @@ impl CommandTable {
     }
 }
 
-/// A name of up to 15 bytes, in lower case and with its length, as one number.
-#[inline]
+/// A name of up to 15 bytes, in lower case and with its length, as one number. It is read as two
+/// pieces that may overlap, which together with the length tell it from every other name.
+#[inline(always)]
 fn short_name(name: &[u8]) -> Option<u128> {
-    let pack = |packed: u128, byte: &u8| packed << 8 | u128::from(byte.to_ascii_lowercase());
-    (name.len() < 16).then(|| name.iter().fold(name.len() as u128, pack))
+    let len = name.len();
+    let (head, tail) = match len {
+        1..4 => (
+            u64::from_le_bytes([name[0], name[len / 2], name[len - 1], 0, 0, 0, 0, 0]),
+            0,
+        ),
+        4..8 => (
+            u32::from_le_bytes(*name.first_chunk()?).into(),
+            u32::from_le_bytes(*name.last_chunk()?).into(),
+        ),
+        8..16 => (
+            u64::from_le_bytes(*name.first_chunk()?),
+            u64::from_le_bytes(*name.last_chunk()?) >> 8,
+        ),
+        _ => return None,
+    };
+    Some(u128::from(lower_case(head)) << 64 | u128::from(lower_case(tail) << 8 | len as u64))
+}
+
+/// Eight bytes at once. Adding to a byte's low seven bits carries into the eighth at a chosen letter.
+#[inline(always)]
+fn lower_case(bytes: u64) -> u64 {
+    const EACH: u64 = u64::MAX / 255;
+    let from = |letter: u8| (bytes & (0x7f * EACH)) + u64::from(0x80 - letter) * EACH;
+    let capitals = from(b'A') & !from(b'Z' + 1) & !bytes & (0x80 * EACH);
+    bytes | capitals >> 2
 }
 
 fn subcommand(row: &Row, name: &[u8]) -> Option<&'static Row> {

@@ -45,3 +45,13 @@ pub fn release_unused_memory() {
     // SAFETY: the allocator may be asked to collect at any time, from any thread.
     unsafe { libmimalloc_sys::mi_collect(false) };
 }
+
+/// By default the allocator keeps freed memory for a second, in which a cache under eviction can
+/// free as much again as it holds.
+pub fn shorten_allocator_retention() {
+    /// `mi_option_purge_delay` in `mimalloc.h`, which the bindings do not name.
+    const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
+    const MILLIS: std::ffi::c_long = 20;
+    // SAFETY: no other thread runs yet, which is all that setting an option needs.
+    unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY, MILLIS) };
+}

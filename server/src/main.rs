@@ -64,6 +64,7 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 const REDIS_VERSION: &str = "7.2.4";
 
 fn main() -> ExitCode {
+    freer::shorten_allocator_retention();
     let outcome = config::load().and_then(|(settings, warnings)| {
         observe::logging::start(&settings);
         warnings

@@ -37,7 +37,7 @@ pub struct Reach {
 pub enum Hop {
     /// As it is, to one shard.
     Whole(ShardId),
-    /// A piece for each key.
+    /// A piece for each shard, with that shard's keys.
     ByKey(Merge),
     /// As it is, to every shard.
     Everywhere(Merge),
@@ -184,18 +184,23 @@ impl Plan {
                 round.add_op(shard, op);
             }
             Hop::ByKey(merge) => {
-                round.add_merged(merge, located.len());
                 let len = piece_len(header.row);
-                for (&(shard, hash), start) in located.iter().zip((1..).step_by(len)) {
-                    let op = self.batch_for(shard, header.conn, round).push_piece(
-                        header,
-                        words,
-                        start..start + len,
-                        hash,
-                    );
-                    round.add_piece(shard, op);
+                let shards = round.add_interleaved(merge, located.iter().map(|&(shard, _)| shard));
+                for piece in shards {
+                    let shard = round.piece_shard(piece);
+                    let own = located
+                        .iter()
+                        .enumerate()
+                        .filter(|(_, (owner, _))| *owner == shard);
+                    let keys = own
+                        .map(|(index, &(_, hash))| (1 + index * len..1 + (index + 1) * len, hash));
+                    let op = self
+                        .batch_for(shard, header.conn, round)
+                        .push_piece(header, words, keys);
+                    round.place_piece(piece, op);
                     header.counts = false;
                 }
+                self.keys += located.len();
             }
             Hop::Everywhere(merge) => {
                 round.add_merged(merge, self.router.shard_count());
@@ -326,7 +331,7 @@ impl Plan {
     }
 }
 
-/// How many words each key's piece has: the key, and for MSET its value.
+/// How many words each key has: the key, and for MSET its value.
 fn piece_len(row: &Row) -> usize {
     match row.spec.keys {
         Keys::Range { step, .. } => step.into(),

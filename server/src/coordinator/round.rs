@@ -69,6 +69,11 @@ enum Part {
     Ops(ShardId, Range<u32>),
     /// One reply made of several of `Round::pieces`.
     Merged(Merge, Range<u32>),
+    /// An array whose elements come from several of `Round::pieces`, as `Round::sources` says.
+    Interleaved {
+        pieces: Range<u32>,
+        sources: Range<u32>,
+    },
     Job(usize),
 }
 
@@ -83,6 +88,8 @@ pub struct Round {
     parts: Vec<Part>,
     literals: Vec<u8>,
     pieces: Vec<(ShardId, u32)>,
+    /// For each element of an interleaved reply, which of its pieces has it.
+    sources: Vec<u16>,
     answers: Vec<Option<Box<Answer>>>,
     late: HashMap<(ShardId, u32), Vec<u8>>,
     /// The mean size of the last round's replies; zero before the first.
@@ -153,6 +160,43 @@ impl Round {
         self.pieces.push((shard, op as u32));
     }
 
+    /// Starts the reply of a command whose keys are on these shards, in order. Returns its pieces,
+    /// one for each shard, which are yet to be placed.
+    pub fn add_interleaved(
+        &mut self,
+        merge: Merge,
+        key_shards: impl Iterator<Item = ShardId>,
+    ) -> Range<usize> {
+        let (first_piece, first_source) = (self.pieces.len(), self.sources.len());
+        for shard in key_shards {
+            let known = self.pieces[first_piece..]
+                .iter()
+                .position(|&(other, _)| other == shard);
+            let piece = known.unwrap_or_else(|| {
+                self.pieces.push((shard, 0));
+                self.pieces.len() - 1 - first_piece
+            });
+            self.sources.push(piece as u16);
+        }
+        let pieces = first_piece as u32..self.pieces.len() as u32;
+        self.parts.push(match merge {
+            Merge::Join => Part::Interleaved {
+                pieces,
+                sources: first_source as u32..self.sources.len() as u32,
+            },
+            Merge::Sum | Merge::Same => Part::Merged(merge, pieces),
+        });
+        first_piece..self.pieces.len()
+    }
+
+    pub fn piece_shard(&self, piece: usize) -> ShardId {
+        self.pieces[piece].0
+    }
+
+    pub fn place_piece(&mut self, piece: usize, op: usize) {
+        self.pieces[piece].1 = op as u32;
+    }
+
     /// Returns the job's number.
     pub fn add_job(&mut self) -> usize {
         self.parts.push(Part::Job(self.answers.len()));
@@ -191,7 +235,7 @@ impl Round {
             [] => &late[&(shard, op)][..],
             reply => reply,
         };
-        let mut last_answer = None;
+        let (mut last_answer, mut cursors) = (None, Vec::new());
         for part in self.parts.drain(..) {
             match part {
                 Part::Literal(range) => output.extend_from_slice(&self.literals[range]),
@@ -210,6 +254,20 @@ impl Round {
                         .iter()
                         .map(reply_of);
                     write_merged(merge, pieces, &mut Reply::new(output, session.version));
+                }
+                Part::Interleaved { pieces, sources } => {
+                    cursors.clear();
+                    cursors.extend(
+                        self.pieces[pieces.start as usize..pieces.end as usize]
+                            .iter()
+                            .map(reply_of),
+                    );
+                    let sources = &self.sources[sources.start as usize..sources.end as usize];
+                    write_interleaved(
+                        &mut cursors,
+                        sources,
+                        &mut Reply::new(output, session.version),
+                    );
                 }
                 Part::Job(number) => {
                     let answer = last_answer
@@ -240,6 +298,8 @@ impl Round {
         self.literals.shrink_to(KEPT);
         self.pieces.clear();
         self.pieces.shrink_to(KEPT);
+        self.sources.clear();
+        self.sources.shrink_to(KEPT);
         self.parts.shrink_to(KEPT);
         self.answers.clear();
         if !self.late.is_empty() {
@@ -248,42 +308,53 @@ impl Round {
     }
 }
 
-/// An error in any piece is the whole reply.
+/// A piece's first token, and the rest of it.
+#[inline]
+fn split_token(piece: &[u8]) -> (Token<'_>, &[u8]) {
+    let (token, len) = Token::parse(piece)
+        .ok()
+        .flatten()
+        .expect("a shard's reply is whole");
+    (token, &piece[len..])
+}
+
+/// Here and in `write_interleaved`, an error in any piece is the whole reply.
 fn write_merged<'a>(
     merge: Merge,
-    pieces: impl ExactSizeIterator<Item = &'a [u8]>,
+    pieces: impl Iterator<Item = &'a [u8]> + Clone,
     reply: &mut Reply,
 ) {
-    let (start, mut total) = (reply.position(), 0);
-    let piece_count = pieces.len();
-    // A key's piece of MGET is an array of one, so this header is usually the right one.
-    if merge == Merge::Join {
-        reply.array(piece_count);
-    }
-    let body = reply.position();
-    for (index, piece) in pieces.enumerate() {
-        let parsed = match piece {
-            [b'*', b'1', b'\r', ..] => Some((Token::Array(1), 4)),
-            [b':', digit, b'\r', ..] => Some((Token::Integer((digit - b'0').into()), 4)),
-            _ => Token::parse(piece).ok().flatten(),
-        };
-        match parsed {
-            Some((Token::Error(_), _)) => {
-                reply.rewind(start);
-                return reply.raw(piece);
-            }
-            Some((Token::Array(len), header_len)) => {
-                total += len;
-                reply.raw(&piece[header_len..]);
-            }
-            Some((Token::Integer(count), _)) => total += count as usize,
-            _ if index == 0 => reply.raw(piece),
+    let mut total = 0;
+    for piece in pieces.clone() {
+        match split_token(piece).0 {
+            Token::Error(_) => return reply.raw(piece),
+            Token::Array(len) => total += len,
+            Token::Integer(count) => total += count as usize,
             _ => {}
         }
     }
     match merge {
-        Merge::Join if total != piece_count => reply.replace_array_header(start..body, total),
+        Merge::Join => {
+            reply.array(total);
+            pieces.for_each(|piece| reply.raw(split_token(piece).1));
+        }
         Merge::Sum => reply.count(total),
-        Merge::Join | Merge::Same => {}
+        Merge::Same => pieces.take(1).for_each(|piece| reply.raw(piece)),
+    }
+}
+
+fn write_interleaved(pieces: &mut [&[u8]], sources: &[u16], reply: &mut Reply) {
+    for piece in &mut *pieces {
+        match split_token(piece) {
+            (Token::Array(_), elements) => *piece = elements,
+            _ => return reply.raw(piece),
+        }
+    }
+    reply.array(sources.len());
+    for &source in sources {
+        let piece = &mut pieces[usize::from(source)];
+        let rest = split_token(piece).1;
+        reply.raw(&piece[..piece.len() - rest.len()]);
+        *piece = rest;
     }
 }

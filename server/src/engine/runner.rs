@@ -21,9 +21,9 @@ use crate::session::Session;
 use crate::shared::Shared;
 use crate::stats::{Failure, Recorder, Stats};
 
-/// How many keys ahead of the running command the table's slots, and the entries, are prefetched.
-const SLOT_LEAD: usize = 16;
-const ENTRY_LEAD: usize = 8;
+/// Keys are prefetched this many at a time, so that their misses overlap: the entries of the group
+/// about to run, and the table's slots for the group after it.
+const PREFETCH_GROUP: usize = 32;
 /// With a slow log threshold below this, a lap of quick commands could pass it by their number.
 const SHARED_LAP_NANOS: u64 = 100_000;
 
@@ -66,7 +66,7 @@ impl Runner {
         );
         let mut replies = std::mem::take(&mut batch.replies);
         let keys = batch.key_range(ops.clone());
-        let (mut slots_fetched, mut entries_fetched) = (keys.start, keys.start);
+        let mut fetched = keys.start;
         let (mut conn, mut ceiling) = (None, 0);
         let (mut start, mut first_untimed) = (Instant::now(), ops.start);
         let slow_nanos = self.settings.slow_nanos();
@@ -82,17 +82,23 @@ impl Runner {
         };
         let may_share_laps = slow_nanos >= SHARED_LAP_NANOS;
         for index in ops {
-            let needed = batch.key_range(index..index + 1).end;
-            let keyspace = &view.shards()[0];
-            while entries_fetched < keys.end.min(needed + ENTRY_LEAD) {
-                while slots_fetched < keys.end.min(entries_fetched + 1 + SLOT_LEAD) {
-                    let (db, hash) = batch.keys[slots_fetched];
-                    keyspace.prefetch_slots(db, hash);
-                    slots_fetched += 1;
+            while fetched < batch.key_range(index..index + 1).end {
+                let group = |start: usize| {
+                    &batch.keys[start.min(keys.end)..keys.end.min(start + PREFETCH_GROUP)]
+                };
+                let keyspace = &view.shards()[0];
+                if fetched == keys.start {
+                    group(fetched)
+                        .iter()
+                        .for_each(|&(db, hash)| keyspace.prefetch_slots(db, hash));
                 }
-                let (db, hash) = batch.keys[entries_fetched];
-                keyspace.prefetch_entry(db, hash);
-                entries_fetched += 1;
+                group(fetched)
+                    .iter()
+                    .for_each(|&(db, hash)| keyspace.prefetch_entry(db, hash));
+                fetched += PREFETCH_GROUP;
+                group(fetched)
+                    .iter()
+                    .for_each(|&(db, hash)| keyspace.prefetch_slots(db, hash));
             }
 
             let op = &batch.ops[index];

@@ -74,8 +74,8 @@ pub enum Group {
     Server,
 }
 
-/// How the replies combine when a command is run piecewise: once for each of its keys, or, if it
-/// has none, once on each shard. Such a command needs no lock to be atomic across shards.
+/// How the replies combine when a command is run piecewise: on each shard with that shard's keys,
+/// or, if it has none, on every shard. Such a command needs no lock to be atomic across shards.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Merge {
     /// Arrays, joined in order.

@@ -33,18 +33,16 @@ impl Access {
     /// One more use. The count grows with the square root of the uses, so a hot key seldom writes it.
     #[inline]
     pub fn counted(self, rng: &mut fastrand::Rng) -> Self {
-        let count = self.frequency();
+        let count = self.frequency().max(UNUSED);
         let counts = count < EXACT || rng.u32(..u32::from(count - UNUSED) * 10) == 0;
         self.with_frequency(count.saturating_add(counts.into()))
     }
 
-    /// Halves the uses that are remembered, or returns `None` if there were none.
+    /// After the eviction hand has passed: about half the uses are forgotten. An unused entry
+    /// outlasts one pass, so that one just stored is safe; at the next this returns `None`.
     pub fn aged(self) -> Option<Self> {
-        let uses = self
-            .frequency()
-            .checked_sub(UNUSED)
-            .filter(|&uses| uses > 0)?;
-        Some(self.with_frequency(UNUSED + (uses - 1).min(uses / 2 + 1)))
+        let uses = self.frequency().checked_sub(UNUSED)?;
+        Some(self.with_frequency(UNUSED - 1 + uses.min(uses / 2 + 2)))
     }
 
     pub fn is_unused(self) -> bool {

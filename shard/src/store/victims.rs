@@ -19,6 +19,8 @@ use crate::{KeyHash, Policy};
 const FIRST_SHARE: usize = 100_000;
 const SHARES: (usize, usize) = (10_000, 500_000);
 const MILLION: usize = 1_000_000;
+/// However few keys there are, a new one gets a chance to be used.
+const LEAST_PROBATION: usize = 64;
 /// Pages that one call sweeps at most.
 const SWEEP_PAGES: usize = 8;
 
@@ -80,7 +82,7 @@ impl Victims {
     }
 
     fn probation_target(&self, keys: usize) -> usize {
-        keys * self.share as usize / MILLION
+        (keys * self.share as usize / MILLION).max(LEAST_PROBATION.min(keys.div_ceil(2)))
     }
 
     /// Notes a new key, in a database of `keys`. Returns whether it was evicted not long ago.
