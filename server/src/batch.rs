@@ -69,7 +69,7 @@ pub struct Batch {
 
 impl Batch {
     /// Adds a request and the hashes of its keys. Returns the op's index.
-    #[inline]
+    #[inline(always)]
     pub fn push(
         &mut self,
         header: Header,
@@ -101,7 +101,7 @@ impl Batch {
         self.close_op(header, start, keys.map(|(_, hash)| hash))
     }
 
-    #[inline]
+    #[inline(always)]
     fn close_op(
         &mut self,
         header: Header,

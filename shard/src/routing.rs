@@ -62,7 +62,7 @@ impl Router {
     }
 
     /// Keys with the same `{tag}` share a shard.
-    #[inline]
+    #[inline(always)]
     pub fn shard_of(self, key: &[u8], hash: KeyHash) -> ShardId {
         if self.shards == 1 {
             return ShardId(0);

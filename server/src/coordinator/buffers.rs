@@ -60,7 +60,9 @@ impl Buffer {
     pub fn with_room(&mut self, spares: &mut Spares) -> &mut Vec<u8> {
         self.prepare(spares);
         if self.bytes.capacity() - self.bytes.len() < BUFFER_BYTES / 2 {
-            self.bytes.reserve(BUFFER_BYTES);
+            // Faster than doubling at first, when each step copies the whole buffer.
+            let len = self.bytes.len();
+            self.bytes.reserve((4 * len).clamp(BUFFER_BYTES, 2 << 20));
         }
         &mut self.bytes
     }

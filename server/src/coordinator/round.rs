@@ -222,11 +222,21 @@ impl Round {
     /// Appends the replies to `output`, and returns the waiter if the last command blocked.
     pub fn collect(
         &mut self,
-        flight: &Flight,
+        flight: &mut Flight,
         session: &mut Session,
         output: &mut Vec<u8>,
     ) -> Option<Arc<Waiter>> {
         let start = output.len();
+        if let ([Part::Ops(_, ops)], [batch]) = (&self.parts[..], &mut flight.batches[..])
+            && ops.len() == batch.ops.len()
+            && output.is_empty()
+            && self.late.is_empty()
+        {
+            // The batch has no one else's replies, so they move rather than being copied.
+            std::mem::swap(output, &mut batch.replies);
+            self.parts.clear();
+        }
+        let flight = &*flight;
         let late = &self.late;
         let reply_of = |&(shard, op): &(ShardId, u32)| match flight
             .batch(shard)

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::buffer::spare_capacity;
 use rustix::event::Timespec;
@@ -70,13 +70,7 @@ impl Stream for Socket {
     }
 
     fn read(&mut self, buffer: &mut Vec<u8>) -> io::Result<Received> {
-        match recv(&*self, spare_capacity(buffer), RecvFlags::empty()) {
-            Ok((0, _)) => Ok(Received::Closed),
-            Ok(_) if buffer.len() == buffer.capacity() => Ok(Received::More),
-            Ok(_) | Err(Errno::AGAIN) => Ok(Received::Drained),
-            Err(Errno::INTR) => Ok(Received::More),
-            Err(error) => Err(error.into()),
-        }
+        receive(self.as_fd(), buffer)
     }
 
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
@@ -84,5 +78,16 @@ impl Stream for Socket {
             Err(Errno::AGAIN) => Ok(0),
             result => Ok(result?),
         }
+    }
+}
+
+/// One read from a socket that does not block.
+pub fn receive(socket: BorrowedFd, buffer: &mut Vec<u8>) -> io::Result<Received> {
+    match recv(socket, spare_capacity(buffer), RecvFlags::empty()) {
+        Ok((0, _)) => Ok(Received::Closed),
+        Ok(_) if buffer.len() == buffer.capacity() => Ok(Received::More),
+        Ok(_) | Err(Errno::AGAIN) => Ok(Received::Drained),
+        Err(Errno::INTR) => Ok(Received::More),
+        Err(error) => Err(error.into()),
     }
 }

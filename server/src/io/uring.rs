@@ -2,12 +2,18 @@
 //!
 //! The whole core is one task. A socket's waker only notes which socket it was and wakes that task,
 //! which saves a task switch for each connection and lets a tick see all that are ready.
+//!
+//! A receive that completes in the ring interrupts the core, and glommio offers no way to defer
+//! that. So a socket that has just had data gets no receive queued at once. After its reply it is
+//! read directly, and only if that finds nothing does it go back to the ring.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
 use std::future::poll_fn;
 use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::pin::Pin;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
@@ -26,6 +32,13 @@ use crate::message::ConnId;
 
 const RECEIVE_BYTES: usize = 16 << 10;
 const RING_DEPTH: usize = 1024;
+/// On a core that never idles, a socket that gets no reply is read again after this many ticks.
+const UNARMED_TICKS: u64 = 16;
+const READABLE: Readiness = Readiness {
+    readable: true,
+    writable: false,
+    hung_up: false,
+};
 
 thread_local! {
     static EVENTS: RefCell<Events> = RefCell::default();
@@ -34,8 +47,23 @@ thread_local! {
 #[derive(Default)]
 struct Events {
     ready: Vec<(ConnId, Readiness)>,
+    /// Sockets with no receive queued, each with whether it is to be read directly at the next tick.
+    unarmed: Vec<(ConnId, Rc<Cell<bool>>)>,
     /// The core's task, while it waits.
     sleeper: Option<Waker>,
+}
+
+impl Events {
+    /// Reports as readable the unarmed sockets that have had their reply, or else all of them.
+    /// Returns whether there were any.
+    fn retry_unarmed(&mut self, all: bool) -> bool {
+        let before = self.ready.len();
+        let due = self
+            .unarmed
+            .extract_if(.., |(_, replied)| all || replied.get());
+        self.ready.extend(due.map(|(id, _)| (id, READABLE)));
+        self.ready.len() > before
+    }
 }
 
 struct SocketWaker(ConnId, Readiness);
@@ -71,12 +99,16 @@ pub fn run(mut core: Core, announce: impl FnOnce()) -> io::Result<Infallible> {
         let bell = PollableFd::new(core.mailbox().bell().try_clone_to_owned()?)?;
         let mut bell_state = PollState::new();
         let (mut timer, mut timer_due) = (Timer::new(Duration::ZERO), Instant::now());
-        let mut ready = Vec::new();
+        let (mut ready, mut ticks) = (Vec::new(), 0u64);
         let mut linger = Linger::default();
         announce();
         loop {
             let allowed = core.tick(&mut Ring);
-            let timeout = linger.prepare_to_wait(&core, allowed);
+            let all = !allowed.is_zero() || ticks.is_multiple_of(UNARMED_TICKS);
+            ticks += 1;
+            let retries = EVENTS.with_borrow_mut(|events| events.retry_unarmed(all));
+            let timeout =
+                linger.prepare_to_wait(&core, if retries { Duration::ZERO } else { allowed });
             let now = Instant::now();
             if !timeout.is_zero()
                 && (timer_due <= now || timer_due > now + timeout + Duration::from_millis(1))
@@ -125,10 +157,10 @@ impl Attach for Ring {
         Ok(Box::new(RingStream {
             descriptor: std::os::fd::AsRawFd::as_raw_fd(&socket),
             stream: TcpStream::from(socket).buffered_with(Preallocated::new(RECEIVE_BYTES)),
-            on_readable: waker(Readiness {
-                readable: true,
-                ..Readiness::default()
-            }),
+            id,
+            armed: false,
+            replied: Rc::default(),
+            on_readable: waker(READABLE),
             on_writable: waker(Readiness {
                 writable: true,
                 ..Readiness::default()
@@ -140,6 +172,10 @@ impl Attach for Ring {
 struct RingStream {
     descriptor: i32,
     stream: TcpStream<Preallocated>,
+    id: ConnId,
+    /// Glommio has a receive queued, or bytes in its buffer.
+    armed: bool,
+    replied: Rc<Cell<bool>>,
     on_readable: Waker,
     on_writable: Waker,
 }
@@ -149,25 +185,40 @@ impl Stream for RingStream {
         self.descriptor
     }
 
-    /// Reads until glommio has nothing, which is also what queues the next receive.
     fn read(&mut self, buffer: &mut Vec<u8>) -> io::Result<Received> {
-        let mut context = Context::from_waker(&self.on_readable);
-        while buffer.len() < buffer.capacity() {
+        let before = buffer.len();
+        if !self.armed {
+            // SAFETY: the stream owns the descriptor, and outlives this call.
+            let socket = unsafe { BorrowedFd::borrow_raw(self.stream.as_raw_fd()) };
+            let received = super::epoll::receive(socket, buffer)?;
+            self.armed = received == Received::Drained && buffer.len() == before;
+            if received != Received::Drained {
+                return Ok(received);
+            }
+        }
+        if self.armed {
+            let mut context = Context::from_waker(&self.on_readable);
             let Poll::Ready(bytes) = Pin::new(&mut self.stream).poll_fill_buf(&mut context)? else {
                 return Ok(Received::Drained);
             };
-            if bytes.is_empty() {
-                return Ok(Received::Closed);
-            }
-            let len = bytes.len().min(buffer.capacity() - buffer.len());
-            buffer.extend_from_slice(&bytes[..len]);
+            let len = bytes.len();
+            buffer.extend_from_slice(bytes);
             Pin::new(&mut self.stream).consume(len);
+            self.armed = false;
+            match len {
+                0 => return Ok(Received::Closed),
+                RECEIVE_BYTES => return Ok(Received::More),
+                _ => {}
+            }
         }
-        Ok(Received::More)
+        self.replied.set(false);
+        EVENTS.with_borrow_mut(|events| events.unarmed.push((self.id, self.replied.clone())));
+        Ok(Received::Drained)
     }
 
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let mut context = Context::from_waker(&self.on_writable);
+        self.replied.set(true);
         let mut written = 0;
         while written < bytes.len() {
             match Pin::new(&mut self.stream).poll_write(&mut context, &bytes[written..])? {

@@ -41,7 +41,11 @@ impl<'a> Args<'a> {
     /// The next argument; a syntax error if there is none.
     #[inline]
     pub fn bytes(&mut self) -> Result<&'a [u8]> {
-        self.next().ok_or(Error::Syntax)
+        // Not `ok_or`, which would build and drop an error for every argument.
+        let Some(word) = self.next() else {
+            return Err(Error::Syntax);
+        };
+        Ok(word)
     }
 
     pub fn peek(&self) -> Option<&'a [u8]> {

@@ -117,7 +117,7 @@ impl<'a> View<'a> {
     }
 
     /// Opens a key for changing: an access, but neither a hit nor a miss.
-    #[inline]
+    #[inline(always)]
     pub fn open<'s>(&'s mut self, key: &'s [u8]) -> KeyMut<'s> {
         let (touches, now) = (self.touches, self.now);
         let key = self.open_in(self.db, key);

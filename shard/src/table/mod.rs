@@ -1,7 +1,7 @@
 //! The hash table of keyspaces and large collections. It maps hashes to handles, and leaves it to
 //! its user to say what a handle means and whether it is the one sought.
 //!
-//! A directory, indexed by a hash's first bits, points to segments of at most 16 KiB. A slot is
+//! A directory, indexed by a hash's first bits, points to segments of at most 8 KiB. A slot is
 //! one word: the next 19 bits of the hash (the tag), and the handle. A segment that fills up is
 //! rebuilt a quarter larger, from its tags alone, and at the largest size it splits in two; sparse
 //! ones shrink and merge. So no step touches more than one pair of segments, and the load stays
@@ -26,8 +26,9 @@ const MAX_DEPTH: u32 = 25;
 /// A cursor is the first this many bits of a hash.
 pub const CURSOR_BITS: u32 = MAX_DEPTH + TAG_BITS;
 /// A segment with more entries than this would outgrow `MAX_SLOTS`, so it splits instead.
-const SPLIT_LEN: usize = 1600;
-const MAX_SLOTS: usize = 2048;
+const SPLIT_LEN: usize = 800;
+/// Larger blocks come from larger pages of the allocator, which a few stragglers then keep resident.
+const MAX_SLOTS: usize = 1024;
 const MERGE_LEN: usize = SPLIT_LEN / 2;
 
 #[derive(Debug, Clone, Default)]
@@ -75,7 +76,7 @@ impl Table {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: u64, accept: impl FnMut(Handle) -> bool) -> Option<Handle> {
         let segment = self.segment(hash)?;
         Some(segment.find(segment.tag(hash), accept)?.1)

@@ -112,6 +112,14 @@ impl Segment {
     fn lower_bound(&self, tag: u64) -> usize {
         let floor = tag << HANDLE_BITS;
         let mut at = self.home(tag);
+        // Counting, unlike searching, has no branch to mispredict, and six slots nearly always do.
+        while let Some(window) = self.slots.get(at..at + 6) {
+            let passed = window.iter().filter(|&&slot| slot < floor).count();
+            at += passed;
+            if passed < window.len() {
+                return at;
+            }
+        }
         while self.slots[at] < floor {
             at += 1;
         }
