@@ -81,7 +81,10 @@ impl<'a> KeyMut<'a> {
         if is_new {
             self.admit();
         }
-        self.effects.discard(old);
+        if let Some(old) = old {
+            let successor_bytes = self.entry().map_or(0, Entry::used_bytes);
+            self.effects.discard(old, successor_bytes);
+        }
         self.changed(event);
     }
 
@@ -90,8 +93,9 @@ impl<'a> KeyMut<'a> {
     pub fn delete(&mut self, event: Event) -> bool {
         let existed = self.exists();
         if existed {
-            let old = self.slot_to_change().remove();
-            self.effects.discard(old);
+            if let Some(old) = self.slot_to_change().remove() {
+                self.effects.discard(old, 0);
+            }
             self.changed(event);
         }
         existed

@@ -9,6 +9,8 @@ use crate::value::{Kind, Value};
 /// A value with more blocks or bytes than this is freed on another thread.
 const FREE_HERE_ALLOCATIONS: usize = 64;
 const FREE_HERE_BYTES: usize = 4 << 20;
+/// A string this long is worth a system call to give its memory back.
+const THOROUGH_BYTES: usize = 16 << 10;
 
 bitflags::bitflags! {
     /// The letters of `notify-keyspace-events`.
@@ -131,13 +133,17 @@ impl Effects {
         }
     }
 
-    #[inline]
-    pub(super) fn discard(&mut self, value: Option<Value>) {
-        let Some(value) = value else { return };
+    /// `successor_bytes` is the size of what took its place: the next such value may reuse its memory.
+    pub(super) fn discard(&mut self, value: Value, successor_bytes: usize) {
         let contents = value.contents();
         if contents.allocations() > FREE_HERE_ALLOCATIONS || contents.heap_bytes() > FREE_HERE_BYTES
         {
             self.garbage.push(Box::new(value));
+        } else if let Value::String(string) = value
+            && string.capacity() >= THOROUGH_BYTES
+            && string.capacity().abs_diff(successor_bytes) > string.capacity() / 8
+        {
+            crate::store::free_thoroughly(string);
         }
     }
 }

@@ -458,7 +458,7 @@ mod tests {
                     model.entry(bytes).and_modify(|(_, old)| *old = deadline);
                 }
                 _ => {
-                    let value = vec![rng.u8(..); [0, 200, 201, 1000, 5000][rng.usize(..5)]];
+                    let value = vec![rng.u8(..); [0, 200, 201, 5000, 17_000][rng.usize(..5)]];
                     slot.put(Stored {
                         payload: value[..].into(),
                         deadline,

@@ -19,5 +19,6 @@ mod walk;
 
 pub use access::Access;
 pub use db::{Db, Key, Slot};
+pub use pages::free_thoroughly;
 pub use record::{Entry, Payload, Stored, ValueRef};
 pub use walk::Stop;

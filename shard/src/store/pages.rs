@@ -181,3 +181,20 @@ fn map(len: usize) -> NonNull<u8> {
         _ => handle_alloc_error(Layout::new::<[u8; CHUNK_BYTES]>()),
     }
 }
+
+/// Frees a long string, first giving its pages back to the kernel. The allocator would keep them for
+/// as long as any neighbouring block is in use, which after eviction can be for ever.
+pub fn free_thoroughly(mut string: Vec<u8>) {
+    // SAFETY: this only reads a constant of the system.
+    let page_bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+    let lead = string.as_ptr().align_offset(page_bytes);
+    let len = string.capacity().saturating_sub(lead) / page_bytes * page_bytes;
+    // SAFETY: the range is whole pages inside the string's own buffer, which is dropped unread.
+    unsafe {
+        libc::madvise(
+            string.as_mut_ptr().wrapping_add(lead).cast(),
+            len,
+            libc::MADV_DONTNEED,
+        )
+    };
+}

@@ -10,9 +10,11 @@ use std::ptr::NonNull;
 use super::pages::{PAGE_BYTES, PageId, Pages};
 use crate::UnixMillis;
 
-pub const MAX_CELL_BYTES: usize = 4096;
+pub const MAX_CELL_BYTES: usize = 16 << 10;
 /// Up to here there is a size every 8 bytes; beyond, eight sizes to a doubling.
 const FINE_BYTES: usize = 128;
+/// Beyond here, the sizes are those that divide a page with nothing left over.
+const COARSE_BYTES: usize = 4096;
 const NEVER: UnixMillis = UnixMillis::MAX;
 const NO_CELL: u16 = u16::MAX;
 /// How many of a class's unfilled pages compaction compares to find a sparse one.
@@ -40,7 +42,10 @@ impl Class {
         } else {
             1 << ((bytes - 1).ilog2() - 3)
         };
-        let cell_bytes = ((bytes + step - 1) & !(step - 1)) as u16;
+        let cell_bytes = match bytes {
+            ..=COARSE_BYTES => (bytes + step - 1) & !(step - 1),
+            _ => (PAGE_BYTES / (PAGE_BYTES / bytes.next_multiple_of(8))) & !7,
+        } as u16;
         Self {
             cell_bytes,
             lifetime,
@@ -57,9 +62,10 @@ impl Class {
     }
 
     fn index(self) -> usize {
-        let bytes = self.cell_bytes();
+        let bytes = self.cell_bytes().min(COARSE_BYTES);
+        let coarser = (PAGE_BYTES / COARSE_BYTES).saturating_sub(self.cells_per_page().into());
         let doublings = (bytes - 1).max(FINE_BYTES / 2).ilog2() - (FINE_BYTES / 2).ilog2();
-        let size = doublings as usize * 8 + (bytes >> (3 + doublings));
+        let size = doublings as usize * 8 + (bytes >> (3 + doublings)) + coarser;
         size * 2 + self.lifetime as usize
     }
 }
@@ -308,7 +314,10 @@ mod tests {
         let class = |bytes| Class::fitting(bytes, Lifetime::Lasting);
         for bytes in 8..MAX_CELL_BYTES {
             let (this, next) = (class(bytes), class(bytes + 1));
-            assert!((bytes..=bytes + 7.max(bytes / 8)).contains(&this.cell_bytes()));
+            assert!(
+                (bytes..=bytes + 7.max(bytes / if bytes > COARSE_BYTES { 3 } else { 8 }))
+                    .contains(&this.cell_bytes())
+            );
             assert_eq!(this == next, this.index() == next.index());
             assert!(this.index() <= next.index());
         }
