@@ -50,13 +50,24 @@ class Bench:
         return [*self.pinned(CLIENT_CPU), *map(str, words)]
 
     def load(self, server: Server, *flags: object) -> dict[str, Any]:
-        run = subprocess.run(self.generator(server, "--json", "-", *flags), capture_output=True)
+        run = subprocess.run(
+            self.generator(server, "--json", "-", *flags), capture_output=True, check=False
+        )
         if run.returncode or (report := json.loads(run.stdout))["errors"]:
             raise SystemExit(run.stderr.decode())
         return dict(report)
 
     def fill(self, server: Server, keys: int, *flags: object) -> dict[str, Any]:
-        return self.load(server, "--distribution", "sequential", "--keys", keys, "-n", keys, *(flags if "-P" in flags else ("-P", 64, *flags)))
+        return self.load(
+            server,
+            "--distribution",
+            "sequential",
+            "--keys",
+            keys,
+            "-n",
+            keys,
+            *(flags if "-P" in flags else ("-P", 64, *flags)),
+        )
 
     def each(self, name: str, measure: Callable[[Server], list[float]], *flags: str) -> None:
         """Prints Valkey's figure, Keyloom's and their ratio, for each that `measure` returns."""
@@ -67,7 +78,9 @@ class Bench:
                     figures.append(measure(server))
             row(name, *figures)
 
-    def interleaved(self, name: str, rate: Callable[[Server], float], prepare: Callable[[Server], object]) -> None:
+    def interleaved(
+        self, name: str, rate: Callable[[Server], float], prepare: Callable[[Server], object]
+    ) -> None:
         if self.only in name:
             first, second = self.commands()
             with fresh(first) as valkey, fresh(second) as keyloom:
@@ -97,9 +110,13 @@ def sequence_rate(server: Server, template: list[str], reply_lines: int) -> floa
     def sequence() -> str:
         a, b = (f"key:{random.randrange(100_000):012}" for _ in range(2))
         requests = [command.format(a=a, b=b).split() for command in template]
-        return "".join(f"*{len(r)}\r\n" + "".join(f"${len(w)}\r\n{w}\r\n" for w in r) for r in requests)
+        return "".join(
+            f"*{len(r)}\r\n" + "".join(f"${len(w)}\r\n{w}\r\n" for w in r) for r in requests
+        )
 
-    pipelines = itertools.cycle(["".join(sequence() for _ in range(16)).encode() for _ in range(1000)])
+    pipelines = itertools.cycle(
+        ["".join(sequence() for _ in range(16)).encode() for _ in range(1000)]
+    )
     lines_due, done = {}, 0
     with selectors.DefaultSelector() as selector:
         for _ in range(50):
@@ -132,10 +149,16 @@ def commands(bench: Bench) -> None:
 
     def custom(name: str, command: str, pushes: int = 0) -> None:
         shape: list[object] = ["--value-size", 16, "--keys", 100_000, "-P", 16, "--command"]
-        case(name, [*shape, command], [*shape, "RPUSH list {value}", "-n", pushes] if pushes else None)
+        case(
+            name,
+            [*shape, command],
+            [*shape, "RPUSH list {value}", "-n", pushes] if pushes else None,
+        )
 
     def sequence(name: str, template: list[str], reply_lines: int) -> None:
-        bench.interleaved(name, lambda server: sequence_rate(server, template, reply_lines), lambda _: None)
+        bench.interleaved(
+            name, lambda server: sequence_rate(server, template, reply_lines), lambda _: None
+        )
 
     def strings(name: str, workload: str, keys: int, *flags: object) -> None:
         shape = ["--keys", keys, *flags]
@@ -147,13 +170,19 @@ def commands(bench: Bench) -> None:
     custom("SADD", "SADD set {key}")
     custom("ZADD", "ZADD zset 1{rand} {key}")
     custom("LRANGE of 100", "LRANGE list 0 99", pushes=1000)
-    sequence("MULTI of five", ["MULTI", "SET {a} v", "INCR n{a}", "SET {b} v", "INCR n{b}", "EXISTS {a}", "EXEC"], 12)
+    sequence(
+        "MULTI of five",
+        ["MULTI", "SET {a} v", "INCR n{a}", "SET {b} v", "INCR n{b}", "EXISTS {a}", "EXEC"],
+        12,
+    )
     custom("Rate-limit script", f'EVAL "{RATE_LIMIT}" 1 {{key}} 60')
     custom("INCR of one hot key", "INCR hot")
     sequence("SET, then RENAME", ["SET {a} v", "RENAME {a} to{b}"], 2)
     for label, size in (("16 KB", 16 << 10), ("1 MB", 1 << 20)):
         for workload in ("get", "set"):
-            strings(f"{workload.upper()} of {label}, no pipeline", workload, 200, "--value-size", size)
+            strings(
+                f"{workload.upper()} of {label}, no pipeline", workload, 200, "--value-size", size
+            )
     strings("GET on 5,000 connections, no pipeline", "get", 100_000, "-c", 5000)
 
 
@@ -172,9 +201,20 @@ def memory(bench: Bench) -> None:
     for keys, size in ((1, 8), (1, 32), (3, 32), (10, 32), (1, 100), (1, 500)):
         case(f"strings of {size} B", keys * 1_000_000, "-w", "set", "--value-size", size)
     for size in (8, 32, 100):
-        case(f"strings of {size} B with a TTL", 1_000_000, "-w", "set", "--value-size", size, "--ttl", "60m")
+        case(
+            f"strings of {size} B with a TTL",
+            1_000_000,
+            "-w",
+            "set",
+            "--value-size",
+            size,
+            "--ttl",
+            "60m",
+        )
     fields = " ".join(f"field{n} {{value}}" for n in range(5))
-    case("hashes of five fields", 500_000, "--command", f"HSET {{key}} {fields}", "--value-size", 10)
+    case(
+        "hashes of five fields", 500_000, "--command", f"HSET {{key}} {fields}", "--value-size", 10
+    )
     case("sets of five words", 500_000, "--command", "SADD {key} one two three four five")
     case("sets of five integers", 500_000, "--command", "SADD {key} 1 20 300 4000 5")
 
@@ -182,18 +222,40 @@ def memory(bench: Bench) -> None:
 def eviction(bench: Bench) -> None:
     """SETs a second while writing ten times maxmemory, and peak resident memory over maxmemory."""
     limit = 256 << 20
-    phases = [(16, 200), (200, 2000), (16, 64), (2000, 20_000), (16, 4000), (20_000, 200_000), (100, 300), (500, 600)]
+    phases = [
+        (16, 200),
+        (200, 2000),
+        (16, 64),
+        (2000, 20_000),
+        (16, 4000),
+        (20_000, 200_000),
+        (100, 300),
+        (500, 600),
+    ]
 
     def churn(server: Server) -> list[float]:
         requests = seconds = 0
         for phase, (least, most) in enumerate(phases):
             count = limit * 10 // len(phases) // ((least + most) // 2 + 16)
-            report = bench.fill(server, count, "-w", "set", "--key-prefix", f"ke{phase}:", "--value-size", f"{least}-{most}", "-P", 16)
+            report = bench.fill(
+                server,
+                count,
+                "-w",
+                "set",
+                "--key-prefix",
+                f"ke{phase}:",
+                "--value-size",
+                f"{least}-{most}",
+                "-P",
+                16,
+            )
             requests, seconds = requests + count, seconds + report["seconds"]
         status = Path(f"/proc/{server.process.pid}/status").read_text()
         return [requests / seconds, int(status.split("VmHWM:")[1].split()[0]) * 1024 / limit]
 
-    bench.each("Shifting sizes", churn, "--maxmemory", str(limit), "--maxmemory-policy", "allkeys-lru")
+    bench.each(
+        "Shifting sizes", churn, "--maxmemory", str(limit), "--maxmemory-policy", "allkeys-lru"
+    )
 
 
 def hits(bench: Bench) -> None:
@@ -203,8 +265,13 @@ def hits(bench: Bench) -> None:
     zipf = rng.choices(range(len(weights)), cum_weights=weights, k=length)
     traces = {
         "Zipf": zipf,
-        "Zipf with scans": [10**7 + at if at // 75_000 % 4 == 3 else key for at, key in enumerate(zipf)],
-        "Moving hot set": [at // 8 + rng.randrange(20_000) if rng.random() < 0.9 else 10**7 + key for at, key in enumerate(zipf)],
+        "Zipf with scans": [
+            10**7 + at if at // 75_000 % 4 == 3 else key for at, key in enumerate(zipf)
+        ],
+        "Moving hot set": [
+            at // 8 + rng.randrange(20_000) if rng.random() < 0.9 else 10**7 + key
+            for at, key in enumerate(zipf)
+        ],
     }
     for name, trace in traces.items():
         with tempfile.NamedTemporaryFile("w") as file:
@@ -216,7 +283,9 @@ def hits(bench: Bench) -> None:
                 def ratio(server: Server, flags: list[object] = flags) -> list[float]:
                     return [bench.load(server, *flags)["hit_ratio"]]
 
-                bench.each(f"{name}, {policy}", ratio, "--maxmemory", "20mb", "--maxmemory-policy", policy)
+                bench.each(
+                    f"{name}, {policy}", ratio, "--maxmemory", "20mb", "--maxmemory-policy", policy
+                )
 
 
 def stalls(bench: Bench) -> None:
@@ -224,7 +293,18 @@ def stalls(bench: Bench) -> None:
 
     def bystander(server: Server, event: Callable[[], object]) -> list[float]:
         with tempfile.NamedTemporaryFile("r") as file:
-            flags = ["--command", "EXISTS bystander", "-c", 4, "--rate", 4000, "-d", "10m", "--json", file.name]
+            flags = [
+                "--command",
+                "EXISTS bystander",
+                "-c",
+                4,
+                "--rate",
+                4000,
+                "-d",
+                "10m",
+                "--json",
+                file.name,
+            ]
             with running(bench.generator(server, *flags)) as load:
                 time.sleep(0.3)
                 event()
@@ -234,11 +314,15 @@ def stalls(bench: Bench) -> None:
         return [latency["p999"] / 1000, latency["max"] / 1000]
 
     def growth(server: Server) -> list[float]:
-        return bystander(server, lambda: bench.fill(server, 10_000_000, "-w", "set", "--value-size", 32, "-c", 4))
+        return bystander(
+            server, lambda: bench.fill(server, 10_000_000, "-w", "set", "--value-size", 32, "-c", 4)
+        )
 
     def expiry(server: Server) -> list[float]:
         before, deadline = server.memory_kib(), time.time() + 5
-        bench.fill(server, 1_000_000, "--command", f"SET {{key}} {{value}} PXAT {round(deadline * 1000)}")
+        bench.fill(
+            server, 1_000_000, "--command", f"SET {{key}} {{value}} PXAT {round(deadline * 1000)}"
+        )
         full = server.memory_kib()
         time.sleep(deadline - 0.5 - time.time())
         tail = bystander(server, lambda: time.sleep(deadline + 2 - time.time()))
@@ -257,15 +341,21 @@ def stalls(bench: Bench) -> None:
         return measure
 
     bench.each("Growth to 10M keys", growth)
-    bench.each("1M keys expire at once (then the share of their memory still held after 2 s)", expiry)
-    bench.each("UNLINK of a 5M-member set", removal("UNLINK set", 5_000_000, "--command", "SADD set {key}"))
+    bench.each(
+        "1M keys expire at once (then the share of their memory still held after 2 s)", expiry
+    )
+    bench.each(
+        "UNLINK of a 5M-member set", removal("UNLINK set", 5_000_000, "--command", "SADD set {key}")
+    )
     bench.each("FLUSHALL ASYNC of 5M keys", removal("FLUSHALL ASYNC", 5_000_000, "-w", "set"))
 
 
 def main() -> None:
     topics = {topic.__name__: topic for topic in (commands, memory, eviction, hits, stalls)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("keyloom", type=Path, help="a release binary, with keyloom-loadgen beside it")
+    parser.add_argument(
+        "keyloom", type=Path, help="a release binary, with keyloom-loadgen beside it"
+    )
     parser.add_argument("valkey", type=Path)
     parser.add_argument("topic", choices=topics)
     parser.add_argument("--shards", type=int, default=1)

@@ -17,6 +17,8 @@
 //! - `snapshot`, `migrate`, `turns`: data in and out, without stalling other work.
 //! - `config`: the one table of settings.
 //! - `observe`: the log, the slow log, monitors and the metrics port.
+//! - `pause`: the state of CLIENT PAUSE.
+//! - `clock`, `freer`, `error`: the time, freeing memory off the cores, and the error replies.
 //! - `shared`, `client`, `session`, `stats`: what cores share, and what they know of a client.
 
 mod access;

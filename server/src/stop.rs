@@ -68,7 +68,7 @@ pub fn wait_for_stop(shared: &Arc<Shared>) -> Result<(), String> {
             }) => {
                 tracing::info!("Stopping");
                 if save_last(shared, save).is_ok() || force {
-                    shared.stopping.store(true, Ordering::Release);
+                    stop_intake(shared);
                     snapshot::abandon_save(shared);
                     return Ok(());
                 }
@@ -96,9 +96,20 @@ fn save_last(shared: &Arc<Shared>, save: FinalSave) -> crate::error::Result {
         return Ok(());
     }
     // Once every core has seen this, no write that is acknowledged can miss the snapshot.
-    shared.stopping.store(true, Ordering::Release);
+    stop_intake(shared);
     let cores = WaitGroup::new();
     shared.broadcast(|| Message::RollCall(cores.clone()));
     cores.wait();
-    snapshot::save_and_wait(shared)
+    // The snapshot waits for scripts, and no client can send SCRIPT KILL any more.
+    snapshot::save_and_wait(shared, || shared.scripting.running.make_way()).inspect_err(|error| {
+        tracing::error!(%error, "The last save did not finish");
+    })
+}
+
+fn stop_intake(shared: &Shared) {
+    // A stop that was refused has left its answers behind.
+    for core in &shared.cores {
+        core.quiet.store(false, Ordering::Release);
+    }
+    shared.stopping.store(true, Ordering::Release);
 }

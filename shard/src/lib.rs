@@ -5,11 +5,14 @@
 //! - `table`: the segmented hash table behind keyspaces and large collections.
 //! - `store`: a database's entries, the pages that hold them, and the deadline index.
 //! - `value`: the value types.
-//! - `keyspace`: a shard's databases, the one place where changes pass, and lending.
+//! - `keyspace`: a shard's databases, the one place where changes pass, lending, blocking, eviction
+//!   and the snapshot walk.
 //! - `command`: what a row of the command table says, and the cursor over arguments.
 //! - `commands`: the data commands, by family.
 //! - `rdb`: the format of DUMP payloads and snapshot files.
 //! - `locks`: per-key first-come, first-served queues.
+//! - `settings`, `error`: the settings that data commands read, and their error replies.
+//! - `glob`, `long_double`: patterns, and the arithmetic of INCRBYFLOAT.
 
 mod command;
 mod commands;

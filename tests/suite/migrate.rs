@@ -209,3 +209,50 @@ fn options_and_connection_reuse_work_against_valkey() {
     assert_eq!(migrate("key 0 5000 AUTH secret"), ok());
     assert_eq!(client.integer("DBSIZE"), 0);
 }
+
+/// Starts a MIGRATE of the key `held`, which lasts until the mock answers.
+fn hold_a_key(migrator: &mut Client) -> Mock {
+    migrator.ok("SET held 1");
+    let mut mock = Mock::receive_migration(migrator, "held 0 600000");
+    mock.expect("RESTORE", "held");
+    mock
+}
+
+fn wait_for_blocked(client: &mut Client, count: usize) {
+    wait_until("the clients wait", || {
+        client.text("CLIENT LIST").matches("flags=b").count() == count
+    });
+}
+
+#[test]
+fn a_push_to_one_of_very_many_linked_keys_waits_without_stalling_others() {
+    let server = Server::keyloom(&["--shards", "3"]);
+    let [mut migrator, mut popper, mut pusher, mut other] = [(); 4].map(|()| server.client());
+    let keys: Vec<_> = (0..300).map(|index| format!("list:{index}")).collect();
+    popper.send(&format!("BLPOP {} 0", keys.join(" ")));
+    wait_for_blocked(&mut other, 1);
+    let mut mock = hold_a_key(&mut migrator);
+    pusher.send("RPUSH list:0 x");
+    wait_for_blocked(&mut other, 2);
+    (0..20).for_each(|index| other.ok(&format!("SET other:{index} 1")));
+    mock.say("+OK\r\n");
+    assert_eq!(popper.read(), Frame::Array(vec![bulk("list:0"), bulk("x")]));
+}
+
+#[test]
+fn a_job_that_waits_for_its_turn_is_skipped_and_monitored_once() {
+    let server = Server::keyloom(&["--shards", "3"]);
+    let [mut migrator, mut monitor, mut sorter, mut other] = [(); 4].map(|()| server.client());
+    let mut mock = hold_a_key(&mut migrator);
+    monitor.ok("MONITOR");
+    sorter.send_raw(b"CLIENT REPLY SKIP\r\nSORT list BY weight:*\r\nECHO end\r\n");
+    wait_for_blocked(&mut other, 1);
+    mock.say("+OK\r\n");
+    assert_eq!(sorter.read(), bulk("end"));
+    let lines = std::iter::repeat_with(|| keyloom_tests::text(&monitor.read()));
+    let before_end = lines.take_while(|line| !line.contains("\"end\""));
+    assert_eq!(
+        before_end.filter(|line| line.contains("weight:")).count(),
+        1
+    );
+}

@@ -345,3 +345,69 @@ fn memory_is_bounded_for_a_script_and_for_the_cache() {
         (0..5).map(|number| client.call(&format!("SCRIPT LOAD 'return {number} --{padding}'")));
     assert!(loads.any(|reply| is_error(&reply, "OOM")));
 }
+
+#[test]
+fn a_stop_with_a_save_kills_a_busy_script_that_has_not_written() {
+    let mut server = Server::keyloom(&["--busy-reply-threshold", "10", "--save", "3600 1"]);
+    let (mut spinner, mut other) = (server.client(), server.client());
+    other.ok("SET a 1");
+    spinner.send(&format!("EVAL \"redis.call('get', KEYS[1]) {SPIN}\" 1 a"));
+    wait_until_busy(&mut other);
+    for shutdown in ["SHUTDOWN", "SHUTDOWN SAVE", "SHUTDOWN FORCE"] {
+        assert_error(other.call(shutdown), "BUSY");
+    }
+    server.signal(libc::SIGTERM);
+    assert!(server.wait_for_exit().success());
+    server.restart();
+    assert_eq!(server.client().call("GET a"), bulk("1"));
+}
+
+#[test]
+fn a_stop_with_a_save_is_abandoned_behind_a_busy_script_that_has_written() {
+    let mut server = Server::keyloom(&["--busy-reply-threshold", "10", "--save", "3600 1"]);
+    let (mut spinner, mut other) = (server.client(), server.client());
+    spinner.send(&format!(
+        "EVAL \"redis.call('set', KEYS[1], 1) {SPIN}\" 1 a"
+    ));
+    wait_until_busy(&mut other);
+    server.signal(libc::SIGTERM);
+    wait_until("the stop is abandoned", || {
+        server.log().contains("Not stopping")
+    });
+    assert_error(other.call("PING"), "BUSY");
+    other.send("SHUTDOWN NOSAVE");
+    assert!(server.wait_for_exit().success());
+    assert!(!server.snapshot().exists());
+}
+
+#[test]
+fn shutdown_nosave_does_not_queue_behind_scripts() {
+    let mut server = Server::keyloom(&["--shards", "1", "--busy-reply-threshold", "0"]);
+    let (mut spinner, mut other) = (server.client(), server.client());
+    spinner.send_raw(format!("EVAL '{SPIN}' 0\r\n").repeat(4).as_bytes());
+    wait_until("four scripts run", || {
+        other.info("long_running_scripts") == "4"
+    });
+    other.send("SHUTDOWN NOSAVE");
+    assert!(server.wait_for_exit().success());
+}
+
+#[test]
+fn a_snapshot_holds_a_library_together_with_the_rest_of_its_transaction() {
+    let server = Server::keyloom(&["--shards", "2", "--busy-reply-threshold", "0"]);
+    let (mut writer, mut other) = (server.client(), server.client());
+    let spin = format!("EVAL '{SPIN}' 0");
+    let load = format!("FUNCTION LOAD {}", library("late", "return 1"));
+    writer.pipeline(&["MULTI", "SET a 1", &spin, &load]);
+    writer.send("EXEC");
+    wait_until("the script runs", || {
+        other.info("long_running_scripts") == "1"
+    });
+    other.call("BGSAVE");
+    other.ok("SCRIPT KILL");
+    wait_until("the save ends", || other.info("rdb_saves") == "1");
+    let mut reader = Server::keyloom(&[]);
+    reader.restart_from(&server.snapshot());
+    let replies = reader.client().pipeline(&["GET a", "FCALL late 0"]);
+    assert_eq!(replies, [bulk("1"), Frame::Integer(1)]);
+}

@@ -120,3 +120,22 @@ fn watch_trips_on_expiry_unless_the_key_had_already_expired() {
         }
     });
 }
+
+#[test]
+fn commands_after_a_select_denied_at_exec_run_in_the_old_database() {
+    let server = keyloom_tests::Server::keyloom(&["--shards", "4"]);
+    let (mut admin, mut client) = (server.client(), server.client());
+    let [a, b] = admin.spread_keys("key");
+    admin.ok(&format!("MSET {a} 1 {b} 2"));
+    admin.ok("ACL SETUSER user on nopass ~* +@all");
+    client.ok("AUTH user any");
+    client.pipeline(&[
+        "MULTI",
+        "SELECT 1",
+        &format!("INCR {a}"),
+        &format!("INCR {b}"),
+    ]);
+    admin.ok("ACL SETUSER user -select");
+    client.call("EXEC");
+    assert_eq!(admin.texts(&format!("MGET {a} {b}")), ["2", "3"]);
+}

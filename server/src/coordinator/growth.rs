@@ -43,8 +43,7 @@ impl Intake<'_> {
                 for shard in budget.summons(self.settings, None) {
                     self.post.send(shard, ToEngine::Evict);
                 }
-                self.conn.postponed = true;
-                Some(Verdict::NextRound)
+                Some(self.hold_back())
             }
         }
     }

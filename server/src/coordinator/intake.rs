@@ -37,7 +37,7 @@ pub enum Verdict {
     /// Left for the next round, when the commands before it will have finished.
     NextRound,
     /// To be a job that owns the request.
-    Job(&'static Row, Reach),
+    Job(&'static Row, Reach, Option<Pinned>),
 }
 
 pub struct Intake<'a> {
@@ -134,11 +134,7 @@ impl<'a> Intake<'a> {
                     break;
                 }
                 Verdict::NextRound => break,
-                Verdict::Job(row, mut reach) => {
-                    let pinned = self.pin_script(row, parser.words(input.unused()), &mut reach);
-                    if !row.is(Flags::WHOLE) && !self.take_turn(&mut reach, row.spec.flags) {
-                        break;
-                    }
+                Verdict::Job(row, reach, pinned) => {
                     let request = if len < MOVED_BYTES {
                         let request = parser.words(input.unused()).to_request();
                         input.consume(len);
@@ -279,11 +275,19 @@ impl<'a> Intake<'a> {
         if needs_link && !self.conn.ensure_link(&reach.keys, self.now, self.post) {
             return Verdict::NextRound;
         }
-        Verdict::Job(row, reach)
+        let pinned = self.pin_script(row, words, &mut reach);
+        if !row.is(Flags::WHOLE) && !self.take_turn(&mut reach, row.spec.flags) {
+            return Verdict::NextRound;
+        }
+        Verdict::Job(row, reach, pinned)
     }
 
-    /// Postpones the connection unless a job with this reach and these flags may start now.
+    /// Widens a write's reach along the links, and postpones the connection unless a job with that
+    /// reach and these flags may start now.
     pub fn take_turn(&mut self, reach: &mut Reach, flags: Flags) -> bool {
+        if reach.writes && !reach.everything {
+            reach.everything = !self.plan.links.widen(&mut reach.keys);
+        }
         if reach.everything {
             return self.take_whole_turn();
         }
@@ -292,6 +296,12 @@ impl<'a> Intake<'a> {
             self.conn.postponed = reach.hold.is_none();
         }
         !self.conn.postponed
+    }
+
+    /// Postpones the connection for another reason than its turn, which others must not wait for.
+    pub fn hold_back(&mut self) -> Verdict {
+        (self.conn.postponed, self.conn.turn) = (true, None);
+        Verdict::NextRound
     }
 
     fn take_whole_turn(&mut self) -> bool {

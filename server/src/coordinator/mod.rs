@@ -9,7 +9,8 @@
 //! - `intake`: parses a round, and decides what becomes of each request.
 //! - `growth`: writes when memory is short.
 //! - `admission`: holds requests against the connection's login.
-//! - `scrutiny`: CLIENT PAUSE, REPLY and LIST, and MONITOR.
+//! - `scrutiny`: CLIENT PAUSE, CLIENT REPLY and MONITOR.
+//! - `survey`: asking every core about its connections, for CLIENT LIST.
 //! - `transaction`: MULTI, EXEC and WATCH.
 //! - `plan`: the tick's batches and jobs, and sending them through the gate.
 //! - `round`: the order of a round's replies, and putting them together.
@@ -25,6 +26,7 @@ mod links;
 mod plan;
 mod round;
 mod scrutiny;
+mod survey;
 mod transaction;
 
 use std::collections::{BTreeSet, VecDeque};

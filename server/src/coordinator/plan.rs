@@ -253,7 +253,7 @@ impl Plan {
         reach.keys.retain(|key| usize::from(key.db.0) < databases);
         self.keys += reach.keys.len();
         let mut needs: Vec<(ShardId, Need)> = Vec::new();
-        if reach.everything || (reach.writes && !self.links.widen(&mut reach.keys)) {
+        if reach.everything {
             needs.extend(self.router.shards().map(|shard| (shard, Need::Shard)));
         } else if reach.keys.is_empty() {
             needs.push((self.me, Need::Keys(Loan::default())));

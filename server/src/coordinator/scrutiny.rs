@@ -1,17 +1,14 @@
 //! The slower way in, taken only during CLIENT PAUSE, MONITOR or CLIENT REPLY, so that they cost
-//! other commands one branch. Also surveys, by which CLIENT LIST learns what only the owning cores
-//! know, so that they need not publish it as they go.
+//! other commands one branch.
 
 use keyloom_protocol::Words;
 use keyloom_shard::{Flags, Group, Keys};
 
 use super::connection::Connection;
 use super::intake::{Intake, Verdict};
-use super::transaction::{Transaction, Watched};
-use crate::client::Survey;
+use super::transaction::Transaction;
 use crate::command_table::{Body, Control, Row};
 use crate::error::Error;
-use crate::message::{Address, ToCoordinator};
 use crate::observe::monitors;
 use crate::pause::Paused;
 use crate::scripting::declares_no_writes;
@@ -34,8 +31,7 @@ impl Intake<'_> {
         }
         let row = self.post.shared.commands.resolve(words).ok();
         if row.is_some_and(|row| row.spec.accepts(words.len()) && self.is_paused(row, words)) {
-            self.conn.postponed = true;
-            return Verdict::NextRound;
+            return self.hold_back();
         }
         // A round's replies are dropped all together, or not at all.
         let replies = self.conn.session.replies;
@@ -98,27 +94,6 @@ impl Intake<'_> {
         }
         verdict
     }
-
-    /// Whether a survey was just made. If not, the round waits for one.
-    pub(super) fn ensure_survey(&mut self) -> bool {
-        self.conn.surveyed = !self.conn.surveyed;
-        if self.conn.surveyed {
-            self.survey();
-        }
-        !self.conn.surveyed
-    }
-
-    /// Once every core has answered, all that they had let in before has its place in the order.
-    pub(super) fn survey(&mut self) {
-        let asker = Address {
-            core: self.post.me,
-            conn: self.conn.id,
-        };
-        for core in self.post.shared.router.shards() {
-            self.post.send(core, ToCoordinator::Survey(asker));
-            self.conn.round.awaited += 1;
-        }
-    }
 }
 
 fn may_write(row: &Row, words: Words, shared: &Shared) -> bool {
@@ -149,37 +124,5 @@ impl Connection {
         if self.muted {
             self.output.buffer().truncate(mark);
         }
-    }
-
-    pub(super) fn answer_survey(&self) {
-        let (session, transaction) = (&self.session, self.transaction.as_ref());
-        let flags = [
-            ('O', session.monitors),
-            ('P', session.subscribed),
-            ('x', transaction.is_some()),
-            ('b', self.waiter.is_some() || self.postponed),
-            ('d', self.watched.as_ref().is_some_and(Watched::is_tripped)),
-            ('e', session.spared),
-            ('T', !session.touches),
-        ];
-        session.client.details.lock().survey = Survey {
-            descriptor: self.stream.descriptor(),
-            flags: flags
-                .iter()
-                .filter(|(_, set)| *set)
-                .map(|(letter, _)| letter)
-                .collect(),
-            db: session.db,
-            version: session.version,
-            last_command: self.last_command.map(|row| row.spec.name),
-            active_at: self.active_at,
-            queued: transaction.map(|transaction| transaction.commands().len()),
-            queued_bytes: transaction.map_or(0, Transaction::bytes),
-            watched_keys: self.watched.as_ref().map_or(0, Watched::len),
-            input_bytes: self.input.len(),
-            input_room: self.input.capacity() - self.input.len(),
-            output_bytes: self.output.len(),
-            buffer_bytes: self.input.capacity() + self.output.capacity(),
-        };
     }
 }

@@ -1,5 +1,6 @@
 //! The commands that steer a connection: MULTI, EXEC, DISCARD, WATCH, UNWATCH, RESET and QUIT.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use hashbrown::HashSet;
@@ -175,7 +176,6 @@ impl Intake<'_> {
             return Ok(Verdict::Taken);
         }
         let mut reach = Reach::default();
-        let mut db = self.conn.session.db;
         if commands.iter().any(|queued| changes_programs(queued.row)) {
             reach.everything = true;
         } else {
@@ -183,11 +183,18 @@ impl Intake<'_> {
                 queued.pinned = self.pin_script(queued.row, queued.request.words(), &mut reach);
             }
         }
+        // Any SELECT may be denied when its time comes, which leaves an earlier database in use.
+        let mut dbs = BTreeSet::from([self.conn.session.db]);
         for Queued { row, request, .. } in &commands {
-            self.plan.extend_reach(&mut reach, row, request.words(), db);
-            if row.spec.name == "select" {
-                db = self.selected(request.words()).unwrap_or(db);
+            for &db in &dbs {
+                self.plan.extend_reach(&mut reach, row, request.words(), db);
             }
+            if row.spec.name == "select" {
+                dbs.extend(self.selected(request.words()));
+            }
+        }
+        if let Some(watched) = &self.conn.watched {
+            reach.keys.extend(watched.keys.iter().cloned());
         }
         let flags = commands
             .iter()
@@ -207,7 +214,6 @@ impl Intake<'_> {
             .take()
             .map(|watched| (watched.watch, Vec::from_iter(watched.keys)));
         if let Some((_, keys)) = &watch {
-            reach.keys.extend_from_slice(keys);
             self.conn.finished_observing.extend_from_slice(keys);
         }
         let pauses = commands.iter().any(|queued| queued.row.is(Flags::PAUSES));

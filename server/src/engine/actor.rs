@@ -288,7 +288,10 @@ impl Actor {
                 self.publish(&mut host.runner, post);
                 post.send(late.origin, ToCoordinator::LateReplies(late));
             }
-            Waiting::Errand(Errand::BeginSave(feed)) => {
+            Waiting::Errand(Errand::BeginSave(feed, libraries)) => {
+                if let Some(libraries) = libraries {
+                    _ = libraries.send(post.shared.scripting.library_sources());
+                }
                 self.saving = Some(Saving::begin(self.home(), feed));
                 self.next_slice = 0;
             }

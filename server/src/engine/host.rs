@@ -12,7 +12,7 @@ use crate::message::{Address, Post, ToCoordinator, ToEngine};
 use crate::shared::Shared;
 
 /// A task that pauses only to share its core is a script, with an interpreter's memory. While this
-/// many are under way no other task starts, which is safe as they wait for nothing.
+/// many are under way only detached tasks start, which is safe as scripts wait for nothing.
 const MAX_COMPUTING_TASKS: usize = 4;
 /// The time at which such a task wants to go on.
 const AT_ONCE: UnixMillis = 0;
@@ -101,7 +101,11 @@ impl Host {
     }
 
     pub fn start(&mut self, gathered: Gathered, post: &mut Post) {
-        if gathered.job.pauses {
+        if gathered.job.is_detached() {
+            // It may be the SHUTDOWN that is to end the scripts.
+            let task = self.pool.start(gathered, &post.shared);
+            self.step(task, post);
+        } else if gathered.job.pauses {
             self.unstarted.push_back(gathered);
             self.start_tasks(post);
         } else {

@@ -89,6 +89,22 @@ impl Running {
         }
     }
 
+    /// Once any run is busy, stops all that have not written. Fails if none is left but those that
+    /// have.
+    pub fn make_way(&self) -> Result {
+        // A run stops being busy before it leaves the list, so under the lock the two agree.
+        let runs = self.runs.lock();
+        if self.refuse_if_busy().is_ok() {
+            return Ok(());
+        }
+        let states: Vec<_> = runs.iter().map(|run| run.settle(State::Killed)).collect();
+        if states.contains(&State::Killed) {
+            Ok(())
+        } else {
+            Err(Error::Unkillable)
+        }
+    }
+
     /// Stops every run of that kind that has not written.
     pub(super) fn kill(&self, kind: Kind) -> Result {
         let runs = self.runs.lock();

@@ -66,6 +66,9 @@ fn shutdown(call: &mut Call, mut args: Args, _: &mut Reply) -> Result {
             _ => return Err(Error::SYNTAX),
         }
     }
+    if save != FinalSave::No {
+        call.shared.scripting.running.refuse_if_busy()?;
+    }
     let (refusal, refused) = crossbeam_channel::bounded(1);
     call.shared.stops.ask(Stop::Orderly {
         save,

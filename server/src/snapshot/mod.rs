@@ -15,6 +15,7 @@ mod save;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use crossbeam_channel::Sender;
 use keyloom_shard::{Keyspace, UnixMillis};
 use parking_lot::Mutex;
 
@@ -27,7 +28,9 @@ pub use save::{Feed, Parcel, abandon_save, save_and_wait, save_if_due};
 
 /// Work on a whole shard that takes its place in the order without a client.
 pub enum Errand {
-    BeginSave(Feed),
+    /// One shard also reports the function libraries. A transaction that changes them holds every
+    /// shard, so none is then half done.
+    BeginSave(Feed, Option<Sender<Vec<Box<[u8]>>>>),
     Adopt(Box<Keyspace>),
 }
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fs, io, thread};
 
-use crossbeam_channel::{Receiver, Sender};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use keyloom_shard::rdb::Chunk;
 use keyloom_shard::{Census, Claim, DbIndex, Piece, ShardId, UnixMillis};
 
@@ -56,12 +56,20 @@ pub fn start(shared: &Arc<Shared>) -> Result<Save> {
     Ok(Save { placed, outcome })
 }
 
-/// Waits out any save that is under way, and then makes one of its own.
-pub fn save_and_wait(shared: &Arc<Shared>) -> Result {
-    loop {
+/// Waits out any save that is under way, and then makes one of its own. An error from `meanwhile`
+/// ends the wait, though not the save.
+pub fn save_and_wait(shared: &Arc<Shared>, meanwhile: impl Fn() -> Result) -> Result {
+    let save = loop {
         match start(shared) {
             Err(Error::SaveInProgress) => thread::sleep(POLL),
-            save => return save?.outcome.recv().expect("the thread reports"),
+            save => break save?,
+        }
+        meanwhile()?;
+    };
+    loop {
+        match save.outcome.recv_timeout(POLL) {
+            Err(RecvTimeoutError::Timeout) => meanwhile()?,
+            outcome => return outcome.expect("the thread reports"),
         }
     }
 }
@@ -129,18 +137,20 @@ fn write(shared: &Shared, path: &Path, placing: Sender<()>) -> io::Result<()> {
         }
     };
     let (feed, parcels) = crossbeam_channel::unbounded();
-    let preamble = preamble(shared);
+    let (report, libraries) = crossbeam_channel::bounded(1);
+    let mut report = Some(report);
     send_errands(
         shared,
         shared
             .router
             .shards()
-            .map(move |_| Errand::BeginSave(feed.clone())),
+            .map(move |_| Errand::BeginSave(feed.clone(), report.take())),
     );
     drop((turn, placing));
     shared.broadcast(|| Message::Resume);
 
-    let mut version = preamble.write(&mut draft);
+    let libraries = libraries.recv().expect("a shard reports the libraries");
+    let mut version = preamble(shared, &libraries).write(&mut draft);
     for Parcel { mut piece, lock } in parcels {
         version = version.max(piece.write(&mut draft));
         if let (Some(loan), Some((home, claim, _marks))) = (piece.into_loan(), lock) {
@@ -153,13 +163,13 @@ fn write(shared: &Shared, path: &Path, placing: Sender<()>) -> io::Result<()> {
     draft.commit(version)
 }
 
-fn preamble(shared: &Shared) -> Chunk {
+fn preamble(shared: &Shared, libraries: &[Box<[u8]>]) -> Chunk {
     let mut chunk = Chunk::default();
     chunk.note("redis-ver", crate::REDIS_VERSION);
     chunk.note("keyloom-ver", crate::VERSION);
     chunk.note("ctime", &(shared.clock.now() / 1000).to_string());
-    for source in shared.scripting.library_sources() {
-        chunk.library(&source);
+    for source in libraries {
+        chunk.library(source);
     }
     let mut sizes = vec![Census::default(); shared.settings.current().databases];
     for core in &shared.cores {

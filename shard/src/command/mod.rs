@@ -43,14 +43,14 @@ bitflags::bitflags! {
         /// Its arguments may hold a password.
         const SECRET = 1 << 16;
         /// Keeps its keys while it waits for another server.
-        const HOLDS_LONG = 1 << 24;
+        const HOLDS_LONG = 1 << 17;
         /// Pauses with no place in the order, after its connection's earlier commands and before
         /// the later ones.
-        const DETACHED = 1 << 25;
+        const DETACHED = 1 << 18;
         /// Describes connections, so their cores report on them first.
-        const SURVEYS = 1 << 24;
+        const SURVEYS = 1 << 19;
         /// Answers only once every core has seen what it did.
-        const FENCES = 1 << 25;
+        const FENCES = 1 << 20;
     }
 }
 
@@ -157,4 +157,20 @@ pub mod flags {
     /// A write that may need more memory.
     pub const GROW: Flags = Flags::WRITE.union(Flags::GROWS);
     pub const FAST: Flags = Flags::FAST;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Flags;
+
+    #[test]
+    fn every_flag_has_a_bit_of_its_own() {
+        let named = <Flags as bitflags::Flags>::FLAGS;
+        assert!(
+            named
+                .iter()
+                .all(|flag| flag.value().bits().is_power_of_two())
+        );
+        assert_eq!(Flags::all().bits().count_ones() as usize, named.len());
+    }
 }

@@ -1,11 +1,13 @@
 //! Blocking commands. A handler that finds nothing writes the reply that it would give inside
 //! MULTI, and calls [`View::block`]. Where blocking is allowed, the server discards that reply and
 //! queues a [`Waiter`] on each key. After any command or transaction that changes such a key, the
-//! waiters' handlers are run again, oldest first, in the same view, until one blocks again.
+//! waiters' handlers are run again, oldest first, in the same view, until the key is gone. One that
+//! blocks again keeps its place, and the next is tried.
 //!
 //! So that view must hold all of a waiter's keys. The server sees to it by widening every write to
 //! one of them into a claim on them all.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use keyloom_protocol::{Reply, Request, Version};
@@ -138,24 +140,24 @@ impl View<'_> {
         while let Some(key) = self.effects.ready.pop_front() {
             self.db = key.db;
             let mut place = 0;
-            while let Some(waiter) = self.waiter_at(&key, place) {
+            while let Some(waiter) = self.next_waiter(&key, &mut place) {
                 if let Some(outcome) = self.offer(&waiter, &key) {
                     self.effects.outcomes.push((waiter, outcome));
                 }
-                place += 1;
             }
         }
         self.db = db;
     }
 
-    fn waiter_at(&mut self, key: &DbKey, place: usize) -> Option<Arc<Waiter>> {
+    /// Once the key is gone, only the waiters that need their keys have anything to learn.
+    fn next_waiter(&mut self, key: &DbKey, place: &mut usize) -> Option<Arc<Waiter>> {
+        let exists = self.peek(&key.bytes).is_some();
         let (shard, _) = self.locate(&key.bytes);
-        self.shards[shard]
-            .observers
-            .get(key.db, key.key())?
-            .waiters
-            .get(place)
-            .cloned()
+        let waiters = &self.shards[shard].observers.get(key.db, key.key())?.waiters;
+        let mut rest = waiters.iter().enumerate().skip(*place);
+        let (found, waiter) = rest.find(|(_, waiter)| exists || waiter.block.needs_keys)?;
+        *place = found + 1;
+        Some(waiter.clone())
     }
 
     fn offer(&mut self, waiter: &Waiter, key: &DbKey) -> Option<Outcome> {
@@ -172,10 +174,19 @@ impl View<'_> {
         }
         let mut out = Vec::new();
         let mut reply = Reply::new(&mut out, waiter.version);
-        let args = Args::new(waiter.request.words(), waiter.command.spec.name, 1);
-        if let Err(error) = (waiter.command.handler)(self, args, &mut reply) {
+        let Command { spec, handler } = waiter.command;
+        let args = Args::new(waiter.request.words(), spec.name, 1);
+        let error = match catch_unwind(AssertUnwindSafe(|| handler(self, args, &mut reply))) {
+            Ok(result) => result.err().map(|error| error.to_string()),
+            Err(_) => Some(format!(
+                "ERR internal error in '{}'; the server's log has the details",
+                spec.name
+            )),
+        };
+        if let Some(error) = error {
+            self.block = None;
             reply.rewind(0);
-            reply.error(error.to_string());
+            reply.error(error);
         }
         *finished = self.block.take().is_none();
         finished.then_some(Outcome::Served(out))
