@@ -35,7 +35,7 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
         0 => Vec::new(),
         port => listener::bind_port(&settings, port)?,
     };
-    settings.io = io::choose(settings.io)?;
+    settings.io = io::choose(settings.io, settings.shards)?;
     if let Some((_, limit)) =
         crate::config::safe_maxmemory().filter(|&(share, _)| share == settings.maxmemory)
     {

@@ -60,9 +60,13 @@ impl Buffer {
     pub fn with_room(&mut self, spares: &mut Spares) -> &mut Vec<u8> {
         self.prepare(spares);
         if self.bytes.capacity() - self.bytes.len() < BUFFER_BYTES / 2 {
-            // Faster than doubling at first, when each step copies the whole buffer.
+            // Each step copies the whole buffer, so a long request skips a few.
             let len = self.bytes.len();
-            self.bytes.reserve((4 * len).clamp(BUFFER_BYTES, 2 << 20));
+            self.bytes.reserve(if len < 256 << 10 {
+                BUFFER_BYTES
+            } else {
+                2 << 20
+            });
         }
         &mut self.bytes
     }

@@ -18,9 +18,9 @@ use crate::session::Session;
 /// With this much unsent, a connection runs no more commands until its client reads.
 const STALL_BYTES: usize = 1 << 20;
 /// With this much yet to run, a connection reads no more, unless it is stalled or blocked.
-const BACKLOG_BYTES: usize = 256 << 10;
+const BACKLOG_BYTES: usize = 64 << 10;
 /// What one connection may read before the others get their turn.
-const READ_TURN_BYTES: usize = 1 << 20;
+const READ_TURN_BYTES: usize = 64 << 10;
 /// Takes the place of all three for a stranger, who is also closed if this much stays unsent.
 pub const STRANGER_BYTES: usize = 1 << 10;
 

@@ -59,11 +59,16 @@ pub struct Readiness {
 }
 
 /// Settles `auto`, and says why.
-pub fn choose(wanted: Driver) -> Result<Driver, String> {
+pub fn choose(wanted: Driver, shards: usize) -> Result<Driver, String> {
     if wanted == Driver::Epoll {
         return Ok(wanted);
     }
     let (driver, reason) = match uring::probe() {
+        // Cores that exchange messages sleep and wake often, which costs glommio far more; see
+        // docs/performance.md.
+        Ok(()) if wanted == Driver::Auto && shards > 1 => {
+            (Driver::Epoll, "it is the faster with several shards".into())
+        }
         Ok(()) => (Driver::Glommio, "io_uring is available".into()),
         Err(reason) if wanted == Driver::Auto => (
             Driver::Epoll,

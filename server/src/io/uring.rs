@@ -34,6 +34,8 @@ const RECEIVE_BYTES: usize = 16 << 10;
 const RING_DEPTH: usize = 1024;
 /// On a core that never idles, a socket that gets no reply is read again after this many ticks.
 const UNARMED_TICKS: u64 = 16;
+const HIT_GAIN: u8 = 8;
+const MISS_COST: u8 = 16;
 const READABLE: Readiness = Readiness {
     readable: true,
     writable: false,
@@ -49,11 +51,20 @@ struct Events {
     ready: Vec<(ConnId, Readiness)>,
     /// Sockets with no receive queued, each with whether it is to be read directly at the next tick.
     unarmed: Vec<(ConnId, Rc<Cell<bool>>)>,
+    /// Rises when direct reads find data and falls when they do not. They are tried while it lasts.
+    credit: u8,
     /// The core's task, while it waits.
     sleeper: Option<Waker>,
 }
 
 impl Events {
+    /// Credit creeps back, so that direct reads get another try now and then.
+    fn distrusts_direct_reads(&mut self) -> bool {
+        let distrusts = self.credit < MISS_COST;
+        self.credit += u8::from(distrusts);
+        distrusts
+    }
+
     /// Reports as readable the unarmed sockets that have had their reply, or else all of them.
     /// Returns whether there were any.
     fn retry_unarmed(&mut self, all: bool) -> bool {
@@ -192,6 +203,13 @@ impl Stream for RingStream {
             let socket = unsafe { BorrowedFd::borrow_raw(self.stream.as_raw_fd()) };
             let received = super::epoll::receive(socket, buffer)?;
             self.armed = received == Received::Drained && buffer.len() == before;
+            EVENTS.with_borrow_mut(|events| {
+                events.credit = if self.armed {
+                    events.credit.saturating_sub(MISS_COST)
+                } else {
+                    events.credit.saturating_add(HIT_GAIN)
+                };
+            });
             if received != Received::Drained {
                 return Ok(received);
             }
@@ -208,6 +226,10 @@ impl Stream for RingStream {
             match len {
                 0 => return Ok(Received::Closed),
                 RECEIVE_BYTES => return Ok(Received::More),
+                _ if EVENTS.with_borrow_mut(Events::distrusts_direct_reads) => {
+                    self.armed = true;
+                    return Ok(Received::More);
+                }
                 _ => {}
             }
         }

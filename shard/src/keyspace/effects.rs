@@ -136,12 +136,12 @@ impl Effects {
     /// `successor_bytes` is the size of what took its place: the next such value may reuse its memory.
     pub(super) fn discard(&mut self, value: Value, successor_bytes: usize) {
         let contents = value.contents();
-        if contents.allocations() > FREE_HERE_ALLOCATIONS || contents.heap_bytes() > FREE_HERE_BYTES
-        {
+        let heap_bytes = contents.heap_bytes();
+        if contents.allocations() > FREE_HERE_ALLOCATIONS || heap_bytes > FREE_HERE_BYTES {
             self.garbage.push(Box::new(value));
         } else if let Value::String(string) = value
             && string.capacity() >= THOROUGH_BYTES
-            && string.capacity().abs_diff(successor_bytes) > string.capacity() / 8
+            && heap_bytes.abs_diff(successor_bytes) > heap_bytes / 16
         {
             crate::store::free_thoroughly(string);
         }

@@ -141,8 +141,10 @@ impl Kind {
 }
 
 impl Contents for Vec<u8> {
+    /// The allocator's blocks come in four sizes to a doubling, and then in steps of 64 KiB.
     fn heap_bytes(&self) -> usize {
-        self.capacity()
+        let step = self.capacity().next_power_of_two() / 8;
+        self.capacity().next_multiple_of(step.clamp(8, 64 << 10))
     }
 
     fn allocations(&self) -> usize {
