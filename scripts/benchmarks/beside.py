@@ -19,6 +19,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from policies import traces
 from servers import Server, running, serving
 
 SERVER_CPU, CLIENT_CPU = (str(cpu) for cpu in sorted(os.sched_getaffinity(0))[:2])
@@ -260,20 +261,7 @@ def eviction(bench: Bench) -> None:
 
 def hits(bench: Bench) -> None:
     """The hit ratio of a cache-aside client."""
-    length, rng = 1_500_000, random.Random(1)
-    weights = list(itertools.accumulate(1 / rank**0.9 for rank in range(1, 500_001)))
-    zipf = rng.choices(range(len(weights)), cum_weights=weights, k=length)
-    traces = {
-        "Zipf": zipf,
-        "Zipf with scans": [
-            10**7 + at if at // 75_000 % 4 == 3 else key for at, key in enumerate(zipf)
-        ],
-        "Moving hot set": [
-            at // 8 + rng.randrange(20_000) if rng.random() < 0.9 else 10**7 + key
-            for at, key in enumerate(zipf)
-        ],
-    }
-    for name, trace in traces.items():
+    for name, trace in traces().items():
         with tempfile.NamedTemporaryFile("w") as file:
             file.write("".join(f"key:{key:012}\n" for key in trace))
             file.flush()

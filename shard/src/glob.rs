@@ -1,5 +1,8 @@
 //! Redis's glob patterns: `*`, `?`, `[a-z]`, `[^a]` and `\` to escape.
 
+/// As in Redis, a pattern with more runs of stars than this matches nothing.
+const MAX_STARS: usize = 1000;
+
 /// Takes time proportional to the product of the two lengths at worst: on a mismatch only the last
 /// `*` is retried, since whatever an earlier one could absorb, the last can absorb instead.
 pub fn glob_matches(pattern: &[u8], text: &[u8]) -> bool {
@@ -8,10 +11,15 @@ pub fn glob_matches(pattern: &[u8], text: &[u8]) -> bool {
     }
     let (mut pattern, mut text) = (pattern, text);
     let mut retry: Option<(&[u8], &[u8])> = None;
+    let mut stars = 0;
     while let [byte, text_rest @ ..] = text {
         if let [b'*', after_star @ ..] = pattern {
             if after_star.is_empty() {
                 return true;
+            }
+            stars += usize::from(after_star[0] != b'*');
+            if stars > MAX_STARS {
+                return false;
             }
             pattern = after_star;
             retry = Some((after_star, text_rest));
@@ -114,6 +122,12 @@ mod tests {
                 );
             });
         });
+    }
+
+    #[test]
+    fn over_a_thousand_stars_match_nothing() {
+        let matches = |stars| glob_matches("*?".repeat(stars).as_bytes(), &vec![b'a'; stars]);
+        assert!(matches(MAX_STARS) && !matches(MAX_STARS + 1));
     }
 
     #[test]
