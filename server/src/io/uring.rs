@@ -128,7 +128,9 @@ pub fn run(mut core: Core, announce: impl FnOnce()) -> io::Result<Infallible> {
                 timer_due = now + timeout;
             }
             if timeout.is_zero() || EVENTS.with_borrow(|events| !events.ready.is_empty()) {
-                glommio::executor().yield_task_queue_now().await;
+                // Merely yielding would not reach the ring until the time slice ran out. The bell is
+                // always writable, so this is one trip through the reactor that never sleeps.
+                bell.writable().await?;
             } else {
                 poll_fn(|context| {
                     let mut rung = false;
