@@ -9,6 +9,12 @@ const MAX_POOLED_BUFFERS: usize = 64;
 #[derive(Default)]
 pub struct Spares(Vec<Vec<u8>>);
 
+impl Spares {
+    pub fn release(&mut self) {
+        self.0.clear();
+    }
+}
+
 /// Bytes that are added at one end and used up from the other.
 #[derive(Default)]
 pub struct Buffer {

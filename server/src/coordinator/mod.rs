@@ -76,6 +76,8 @@ pub struct Coordinator {
     /// Runs the commands that name no key.
     runner: Runner,
     spares: Spares,
+    /// Since the last chores. An idle core keeps no spare buffers.
+    sent_work: bool,
     traffic: Traffic,
     /// The client of each command taken, in order.
     #[cfg(test)]
@@ -99,6 +101,7 @@ impl Coordinator {
             flights: Slab::new(),
             runner: Runner::new(&shared, seed),
             spares: Spares::default(),
+            sent_work: false,
             traffic: Traffic::default(),
             #[cfg(test)]
             taken: Vec::new(),
@@ -208,6 +211,7 @@ impl Coordinator {
             }
         }
         if rounds > 0 {
+            self.sent_work = true;
             let flight = self.flights.insert(Flight::new(rounds));
             self.plan.send(flight, post, &mut self.traffic);
         }
@@ -394,6 +398,10 @@ impl Coordinator {
 
     /// Runs about ten times a second.
     pub fn chores(&mut self, now: UnixMillis, post: &mut Post) {
+        if !std::mem::take(&mut self.sent_work) {
+            self.spares.release();
+            self.plan.release_spares();
+        }
         if self.id == ShardId(0) {
             self.shared.budget.forget_reservation();
             self.shared.samples.take(&self.shared, now);

@@ -324,6 +324,10 @@ impl Plan {
         }
     }
 
+    pub fn release_spares(&mut self) {
+        self.spare_batches.clear();
+    }
+
     pub fn recycle_conn_list(&mut self, list: Vec<ConnId>) {
         if self.spare_conn_lists.len() < SPARE_BATCHES_PER_SHARD * self.batches.len() {
             self.spare_conn_lists.push(list);

@@ -11,8 +11,8 @@ use super::pages::{PAGE_BYTES, PageId, Pages};
 use crate::UnixMillis;
 
 pub const MAX_CELL_BYTES: usize = 16 << 10;
-/// Up to here there is a size every 8 bytes; beyond, eight sizes to a doubling.
-const FINE_BYTES: usize = 128;
+/// Up to here there is a size every 8 bytes; beyond, sixteen sizes to a doubling.
+const FINE_BYTES: usize = 256;
 /// Beyond here, the sizes are those that divide a page with nothing left over.
 const COARSE_BYTES: usize = 4096;
 const NEVER: UnixMillis = UnixMillis::MAX;
@@ -40,7 +40,7 @@ impl Class {
         let step = if bytes <= FINE_BYTES {
             8
         } else {
-            1 << ((bytes - 1).ilog2() - 3)
+            1 << ((bytes - 1).ilog2() - 4)
         };
         let cell_bytes = match bytes {
             ..=COARSE_BYTES => (bytes + step - 1) & !(step - 1),
@@ -65,7 +65,7 @@ impl Class {
         let bytes = self.cell_bytes().min(COARSE_BYTES);
         let coarser = (PAGE_BYTES / COARSE_BYTES).saturating_sub(self.cells_per_page().into());
         let doublings = (bytes - 1).max(FINE_BYTES / 2).ilog2() - (FINE_BYTES / 2).ilog2();
-        let size = doublings as usize * 8 + (bytes >> (3 + doublings)) + coarser;
+        let size = doublings as usize * 16 + (bytes >> (3 + doublings)) + coarser;
         size * 2 + self.lifetime as usize
     }
 }
@@ -234,7 +234,7 @@ impl Slab {
                 .map_or(0, |&id| page(id).class.cell_bytes());
             (shelf.free_cells * cell_bytes).saturating_sub(PAGE_BYTES)
         };
-        if self.shelves.iter().map(waste).sum::<usize>() <= 2 * PAGE_BYTES + self.used_bytes / 32 {
+        if self.shelves.iter().map(waste).sum::<usize>() <= 2 * PAGE_BYTES + self.used_bytes / 64 {
             return None;
         }
         let unfilled = &self
@@ -315,7 +315,7 @@ mod tests {
         for bytes in 8..MAX_CELL_BYTES {
             let (this, next) = (class(bytes), class(bytes + 1));
             assert!(
-                (bytes..=bytes + 7.max(bytes / if bytes > COARSE_BYTES { 3 } else { 8 }))
+                (bytes..=bytes + 7.max(bytes / if bytes > COARSE_BYTES { 3 } else { 16 }))
                     .contains(&this.cell_bytes())
             );
             assert_eq!(this == next, this.index() == next.index());
