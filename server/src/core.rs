@@ -57,7 +57,10 @@ impl Core {
         if !(0..=CHORE_PERIOD_MS).contains(&(self.next_chores - now - 1)) {
             self.next_chores = now + CHORE_PERIOD_MS;
             self.coordinator.chores(now, &mut self.post);
-            crate::freer::release_unused_memory();
+            // Whoever collects also releases what other threads have freed, which can take long.
+            if self.post.shared.freer.pending() == 0 {
+                crate::freer::release_unused_memory();
+            }
         }
         while let Some(message) = self.post.local.pop_front() {
             self.handle(message, io);

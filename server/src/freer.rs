@@ -1,4 +1,4 @@
-//! The thread that drops large values, so that no shard stalls on them.
+//! The thread that drops large values and returns their memory to the kernel, so that no shard stalls on them.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -21,8 +21,10 @@ impl Freer {
         std::thread::Builder::new()
             .name("freer".into())
             .spawn(move || {
-                for item in garbage {
+                for item in &garbage {
                     drop(item);
+                    // SAFETY: the allocator may be asked to collect at any time, from any thread.
+                    unsafe { libmimalloc_sys::mi_collect(garbage.is_empty()) };
                     pending.fetch_sub(1, Ordering::Relaxed);
                 }
             })?;
