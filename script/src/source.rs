@@ -44,7 +44,7 @@ pub struct Digest([u8; 40]);
 
 impl Digest {
     pub fn of(bytes: &[u8]) -> Self {
-        let raw = sha1_smol::Sha1::from(bytes).digest().bytes();
+        let raw = <sha1::Sha1 as sha1::Digest>::digest(bytes);
         let nibble = |index: usize| raw[index / 2] >> (4 - index % 2 * 4) & 15;
         Self(std::array::from_fn(|index| {
             b"0123456789abcdef"[usize::from(nibble(index))]

@@ -19,6 +19,8 @@ use crate::turns::Mark;
 /// A tick takes no more connections once it has this much, so that its data stays in the cache and
 /// the first replies do not wait long for the last.
 const TICK_KEYS: usize = 1024;
+/// A job takes about as much of the cache as this many plain keys.
+const JOB_KEYS: usize = 12;
 const TICK_BYTES: usize = 256 << 10;
 const SPARE_BATCHES_PER_SHARD: usize = 4;
 
@@ -251,7 +253,7 @@ impl Plan {
     /// Its host is this core's shard if that is among its shards, which saves two messages.
     pub fn add_job(&mut self, mut job: Box<Job>, mut reach: Reach, databases: usize) {
         reach.keys.retain(|key| usize::from(key.db.0) < databases);
-        self.keys += reach.keys.len();
+        self.keys += JOB_KEYS + reach.keys.len();
         let mut needs: Vec<(ShardId, Need)> = Vec::new();
         if reach.everything {
             needs.extend(self.router.shards().map(|shard| (shard, Need::Shard)));
