@@ -13,11 +13,15 @@ type Words = Vec<Vec<u8>>;
 /// Every request up to the first error, with `step` more bytes arriving at a time.
 fn requests(stream: &[u8], step: usize, allowance: Allowance) -> Vec<Result<Words, ProtocolError>> {
     let (mut parser, mut found) = (Parser::default(), Vec::new());
-    let (mut start, mut end) = (0, 0);
+    let (mut start, mut end, mut head) = (0, 0, None);
     loop {
         let input = &stream[start..end];
-        match parser.parse(input, allowance) {
+        let repeat = head
+            .take()
+            .and_then(|head| parser.parse_repeat(input, &head));
+        match repeat.map_or_else(|| parser.parse(input, allowance), |len| Ok(Some(len))) {
             Ok(Some(len)) => {
+                head = parser.head(input);
                 assert!((1..=input.len()).contains(&len));
                 found.push(Ok(parser.words(input).iter().map(Vec::from).collect()));
                 start += len;
@@ -34,7 +38,8 @@ fn requests(stream: &[u8], step: usize, allowance: Allowance) -> Vec<Result<Word
 
 #[test]
 fn fuzzed_requests_read_the_same_however_they_arrive() {
-    let sample = b"*2\r\n$3\r\nGET\r\n$10\r\n01234\r\n789\r\n*0\r\nset \"a\\x41\\n\" 'b\\'c'\r\n\
+    let sample = b"*2\r\n$3\r\nGET\r\n$10\r\n01234\r\n789\r\n*2\r\n$3\r\nGET\r\n$1\r\nk\r\n*0\r\n\
+        set \"a\\x41\\n\" 'b\\'c'\r\n\
         *-1\r\n\n*1\r\n$0\r\n\r\n";
     let allowances = [
         Allowance::Unauthenticated,

@@ -6,6 +6,7 @@
 //! - `frame`: reads a whole reply into a tree.
 //! - `reply`: writes replies, and requests, in either protocol version.
 //! - `number`: Redis's rules for integers and doubles as text.
+//! - `short`: copying and comparing a few bytes quickly.
 
 #![forbid(unsafe_code)]
 
@@ -17,12 +18,14 @@ mod number;
 mod parser;
 mod reply;
 mod request;
+mod short;
 mod token;
 
 pub use frame::Frame;
 pub use inline::split_words;
 pub use number::{format_double, parse_double, parse_integer};
-pub use parser::{Allowance, Parser, ProtocolError};
+pub use parser::{Allowance, Head, Parser, ProtocolError};
 pub use reply::{Reply, Version, write_request};
 pub use request::{Request, Span, Words};
+pub use short::same_bytes;
 pub use token::{MalformedReply, Token};

@@ -1,6 +1,8 @@
 //! Reading requests from a byte stream that may stop at any byte.
 
-use crate::{Request, Span, Words, parse_integer, split_words};
+use std::mem::take;
+
+use crate::{Request, Span, Words, parse_integer, same_bytes, split_words};
 
 /// The longest inline command, or header line.
 const MAX_LINE_LEN: usize = 64 * 1024;
@@ -42,6 +44,19 @@ pub enum Allowance {
     },
 }
 
+/// A request's bytes up to its first argument. Requests with the same head call the same command,
+/// with as many words.
+pub struct Head<'a>(&'a [u8]);
+
+impl Head<'_> {
+    #[inline(always)]
+    fn starts(&self, input: &[u8]) -> bool {
+        input
+            .get(..self.0.len())
+            .is_some_and(|start| same_bytes(start, self.0))
+    }
+}
+
 /// Remembers how far it got in an incomplete request, so no byte is scanned twice. It allocates
 /// for words that have arrived, never for ones that were only announced.
 #[derive(Debug, Default)]
@@ -51,15 +66,56 @@ pub struct Parser {
     scanned: usize,
     /// Words yet to come; zero between requests.
     missing: usize,
-    /// The last request, if it was inline: unquoting makes its words differ from the input.
-    inline: Option<Request>,
+    /// The last request was inline, and its spans are into `unquoted` rather than the input.
+    is_inline: bool,
+    unquoted: Vec<u8>,
 }
 
 impl Parser {
     /// Returns the length of the request that starts `input`, or `None` until it is all there; then
     /// call again with the same bytes and more. A request may have no words.
-    #[inline]
+    #[inline(always)]
     pub fn parse(
+        &mut self,
+        input: &[u8],
+        allowance: Allowance,
+    ) -> Result<Option<usize>, ProtocolError> {
+        if self.missing == 0
+            && matches!(allowance, Allowance::Bulk { max_len: 1000.. })
+            && let Some(len) = self.parse_short(input)
+        {
+            return Ok(Some(len));
+        }
+        self.parse_any(input, allowance)
+    }
+
+    /// Like [`Self::parse`], for a short request that starts with `head`, which is that of the last
+    /// one. It reports no error, and forgets a request that it does not take.
+    #[inline(always)]
+    pub fn parse_repeat(&mut self, input: &[u8], head: &Head) -> Option<usize> {
+        let rest = input.get(head.0.len()..).filter(|_| head.starts(input))?;
+        short_words(input, rest, self.spans.get_mut(1..)?)
+    }
+
+    /// The head of the request just found in `input`, unless that was inline.
+    #[inline]
+    pub fn head<'a>(&self, input: &'a [u8]) -> Option<Head<'a>> {
+        let name = self.spans.first().filter(|_| !self.is_inline)?;
+        input.get(..name.end as usize + 2).map(Head)
+    }
+
+    /// Nearly every request: whole, well formed, and with every count below 1000.
+    #[inline(never)]
+    fn parse_short(&mut self, input: &[u8]) -> Option<usize> {
+        let (count, rest) =
+            short_header(b'*', input).filter(|(count, rest)| *count < rest.len())?;
+        self.is_inline = false;
+        self.spans.resize(count, Span::default());
+        short_words(input, rest, &mut self.spans)
+    }
+
+    #[inline(never)]
+    fn parse_any(
         &mut self,
         input: &[u8],
         allowance: Allowance,
@@ -79,7 +135,7 @@ impl Parser {
             if count > 10 && allowance == Allowance::Unauthenticated {
                 return Err(ProtocolError::UnauthenticatedWordCount);
             }
-            self.inline = None;
+            self.is_inline = false;
             self.spans.clear();
             self.missing = count.max(0) as usize;
             at = header_len;
@@ -99,22 +155,28 @@ impl Parser {
     /// The request that [`Self::parse`] just found in `input`.
     #[inline]
     pub fn words<'a>(&'a self, input: &'a [u8]) -> Words<'a> {
-        match &self.inline {
-            Some(request) => request.words(),
-            None => Words::from_parts(input, &self.spans),
-        }
+        let bytes = if self.is_inline {
+            &self.unquoted
+        } else {
+            input
+        };
+        Words::from_parts(bytes, &self.spans)
     }
 
     /// Like [`Self::words`], but takes over the buffer instead of borrowing it.
     pub fn take_request(&mut self, input: Vec<u8>) -> Request {
-        self.inline.take().unwrap_or_else(|| Request {
-            bytes: input,
-            spans: std::mem::take(&mut self.spans),
-        })
+        let bytes = if self.is_inline {
+            take(&mut self.unquoted)
+        } else {
+            input
+        };
+        let spans = take(&mut self.spans);
+        Request { bytes, spans }
     }
 
     /// Gives back the memory that an unusually long request left behind.
     pub fn trim(&mut self) {
+        self.unquoted = Vec::new();
         if self.missing == 0 && self.spans.capacity() > SPARE_SPANS {
             self.spans = Vec::new();
         }
@@ -124,7 +186,8 @@ impl Parser {
     fn parse_inline(&mut self, input: &[u8]) -> Result<Option<usize>, ProtocolError> {
         match memchr::memchr(b'\n', input) {
             Some(end) => {
-                self.inline = Some(split_words(&input[..end])?);
+                let Request { bytes, spans } = split_words(&input[..end])?;
+                (self.is_inline, self.unquoted, self.spans) = (true, bytes, spans);
                 Ok(Some(end + 1))
             }
             None if input.len() > MAX_LINE_LEN => Err(ProtocolError::InlineTooLong),
@@ -133,7 +196,42 @@ impl Parser {
     }
 }
 
+/// Fills `spans` with the words that start `rest`, the tail of `input`. Returns where they end.
 #[inline(always)]
+fn short_words(input: &[u8], mut rest: &[u8], spans: &mut [Span]) -> Option<usize> {
+    for span in spans {
+        let (len, body) = short_header(b'$', rest)?;
+        rest = body.get(len..)?.strip_prefix(b"\r\n")?;
+        let start = (input.len() - body.len()) as u32;
+        (span.start, span.end) = (start, start + len as u32);
+    }
+    Some(input.len() - rest.len())
+}
+
+/// The number in a header line of up to three digits, and what follows the line.
+#[inline(always)]
+pub(crate) fn short_header(kind: u8, input: &[u8]) -> Option<(usize, &[u8])> {
+    let digit =
+        |byte: u8| Some(usize::from(byte).wrapping_sub(b'0'.into())).filter(|&digit| digit < 10);
+    let line: &[u8; 6] = input.first_chunk().filter(|line| line[0] == kind)?;
+    let ends_at = |at: usize| line[at..at + 2] == *b"\r\n";
+    let lead = digit(line[1])?;
+    if ends_at(2) {
+        Some((lead, &input[4..]))
+    } else if lead == 0 {
+        None
+    } else if ends_at(3) {
+        Some((lead * 10 + digit(line[2])?, &input[5..]))
+    } else if ends_at(4) {
+        Some((
+            lead * 100 + digit(line[2])? * 10 + digit(line[3])?,
+            &input[6..],
+        ))
+    } else {
+        None
+    }
+}
+
 fn bulk(input: &[u8], at: usize, allowance: Allowance) -> Result<Option<Span>, ProtocolError> {
     let rest = &input[at..];
     let Some((len, header_len)) = header(rest, ProtocolError::BulkLengthTooLong)? else {
@@ -171,24 +269,7 @@ fn bulk(input: &[u8], at: usize, allowance: Allowance) -> Result<Option<Span>, P
 /// A header line's number, if it holds one, and the line's length.
 type Header = (Option<i64>, usize);
 
-#[inline(always)]
 fn header(input: &[u8], too_long: ProtocolError) -> Result<Option<Header>, ProtocolError> {
-    let digit = |byte: &u8| i64::from(byte - b'0');
-    match input {
-        [b'$' | b'*', ones @ b'0'..=b'9', b'\r', b'\n', ..] => Ok(Some((Some(digit(ones)), 4))),
-        [
-            b'$' | b'*',
-            tens @ b'1'..=b'9',
-            ones @ b'0'..=b'9',
-            b'\r',
-            b'\n',
-            ..,
-        ] => Ok(Some((Some(digit(tens) * 10 + digit(ones)), 5))),
-        _ => long_header(input, too_long),
-    }
-}
-
-fn long_header(input: &[u8], too_long: ProtocolError) -> Result<Option<Header>, ProtocolError> {
     let Some(end) = memchr::memchr(b'\r', input) else {
         return if input.len() > MAX_LINE_LEN {
             Err(too_long)

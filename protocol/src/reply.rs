@@ -1,6 +1,7 @@
 //! Writing RESP. Callers name what a reply means; the version decides how it is spelt.
 
 use crate::format_double;
+use crate::short::append_prefix;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Version {
@@ -85,6 +86,12 @@ impl<'a> Reply<'a> {
         self.out.extend_from_slice(bytes);
     }
 
+    /// Like [`Self::raw`], for the first `len` of `bytes`.
+    #[inline(always)]
+    pub fn raw_prefix(&mut self, bytes: &[u8], len: usize) {
+        append_prefix::<48>(self.out, bytes, len);
+    }
+
     #[inline]
     pub fn ok(&mut self) {
         self.raw(b"+OK\r\n");
@@ -132,10 +139,7 @@ impl<'a> Reply<'a> {
             self.overflowed = true;
             return;
         }
-        self.out.reserve(bytes.len() + 16);
-        self.header(b'$', bytes.len());
-        self.raw(bytes);
-        self.raw(b"\r\n");
+        write_bulk(self.out, bytes);
     }
 
     #[inline]
@@ -263,17 +267,34 @@ impl<'a> Reply<'a> {
 
     #[inline]
     fn header(&mut self, kind: u8, len: usize) {
-        let digit = |value: usize| b'0' + value as u8;
-        if len < 10 {
-            self.raw(&[kind, digit(len), b'\r', b'\n']);
-        } else if len < 100 {
-            self.raw(&[kind, digit(len / 10), digit(len % 10), b'\r', b'\n']);
-        } else {
-            self.out.push(kind);
-            self.raw(itoa::Buffer::new().format(len).as_bytes());
-            self.raw(b"\r\n");
-        }
+        write_header(self.out, kind, len);
     }
+}
+
+/// Apart from [`Reply`], so that the compiler keeps the buffer's length in a register.
+#[inline(never)]
+fn write_bulk(out: &mut Vec<u8>, bytes: &[u8]) {
+    out.reserve(bytes.len() + 16);
+    write_header(out, b'$', bytes.len());
+    out.extend_from_slice(bytes);
+    out.extend_from_slice(b"\r\n");
+}
+
+#[inline(always)]
+fn write_header(out: &mut Vec<u8>, kind: u8, len: usize) {
+    let digit = |value: u8| b'0' + value;
+    match u8::try_from(len) {
+        Ok(len @ ..10) => out.extend([kind, digit(len), b'\r', b'\n']),
+        Ok(len @ ..100) => out.extend([kind, digit(len / 10), digit(len % 10), b'\r', b'\n']),
+        _ => write_long_header(out, kind, len),
+    }
+}
+
+#[inline(never)]
+fn write_long_header(out: &mut Vec<u8>, kind: u8, len: usize) {
+    out.push(kind);
+    out.extend_from_slice(itoa::Buffer::new().format(len).as_bytes());
+    out.extend_from_slice(b"\r\n");
 }
 
 #[cfg(test)]

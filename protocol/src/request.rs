@@ -1,7 +1,9 @@
 //! A request's words: spans into the bytes that carried them.
 
+use crate::short::append_prefix;
+
 /// Where one word lies in a request's bytes.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Span {
     pub(crate) start: u32,
     pub(crate) end: u32,
@@ -15,16 +17,34 @@ pub struct Words<'a> {
 }
 
 impl<'a> Words<'a> {
-    /// Puts together what [`Self::parts`] took apart. `bytes` may run on past the request.
+    /// `bytes` may run on past the request.
     #[inline]
     pub fn from_parts(bytes: &'a [u8], spans: &'a [Span]) -> Self {
         Self { bytes, spans }
     }
 
-    #[inline]
-    pub fn parts(self) -> (&'a [u8], &'a [Span]) {
-        let end = self.spans.last().map_or(0, |span| span.end as usize);
-        (&self.bytes[..end], self.spans)
+    /// Appends the request's parts. Its spans count from where its bytes start.
+    #[inline(always)]
+    pub fn append_to(self, bytes: &mut Vec<u8>, spans: &mut Vec<Span>) {
+        let len = self.spans.last().map_or(0, |span| span.end as usize);
+        append_prefix::<80>(bytes, self.bytes, len);
+        match *self.spans {
+            [name, key] => spans.extend([name, key]),
+            [name, key, value] => spans.extend([name, key, value]),
+            _ => spans.extend_from_slice(self.spans),
+        }
+    }
+
+    /// Appends one word to `bytes`, for a request that starts at `base`.
+    #[inline(always)]
+    pub fn append_word(self, index: usize, bytes: &mut Vec<u8>, base: usize) -> Span {
+        let Span { start, end } = self.spans[index];
+        let (at, len) = ((bytes.len() - base) as u32, end - start);
+        append_prefix::<32>(bytes, &self.bytes[start as usize..], len as usize);
+        Span {
+            start: at,
+            end: at + len,
+        }
     }
 
     #[inline]
@@ -62,22 +82,9 @@ impl<'a> Words<'a> {
     }
 
     pub fn to_request(self) -> Request {
-        let (bytes, spans) = self.parts();
-        Request {
-            bytes: bytes.to_vec(),
-            spans: spans.to_vec(),
-        }
-    }
-}
-
-impl Span {
-    /// Appends `word` to `bytes`, for a request that starts at `base`.
-    #[inline]
-    pub fn append(bytes: &mut Vec<u8>, base: usize, word: &[u8]) -> Self {
-        let start = (bytes.len() - base) as u32;
-        bytes.extend_from_slice(word);
-        let end = (bytes.len() - base) as u32;
-        Self { start, end }
+        let mut request = Request::default();
+        self.append_to(&mut request.bytes, &mut request.spans);
+        request
     }
 }
 
@@ -95,7 +102,10 @@ impl Request {
     }
 
     pub fn push(&mut self, word: &[u8]) {
-        self.spans.push(Span::append(&mut self.bytes, 0, word));
+        let start = self.bytes.len() as u32;
+        self.bytes.extend_from_slice(word);
+        let end = self.bytes.len() as u32;
+        self.spans.push(Span { start, end });
     }
 
     pub fn clear(&mut self) {

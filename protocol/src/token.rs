@@ -1,6 +1,7 @@
 //! Replies read one element at a time, borrowing from the input.
 
 use crate::parse_integer;
+use crate::parser::short_header;
 
 /// The bytes are not RESP.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -34,21 +35,16 @@ pub enum Token<'a> {
 
 impl<'a> Token<'a> {
     /// The token at the start of `input` and its length in bytes, or `None` until it is all there.
-    #[inline]
+    #[inline(always)]
     pub fn parse(input: &'a [u8]) -> Result<Option<(Self, usize)>, MalformedReply> {
-        // Short strings are by far the commonest token.
-        if let [
-            b'$',
-            tens @ b'1'..=b'9',
-            ones @ b'0'..=b'9',
-            b'\r',
-            b'\n',
-            rest @ ..,
-        ] = input
-            && let Some([body @ .., b'\r', b'\n']) =
-                rest.get(..usize::from((tens - b'0') * 10 + (ones - b'0')) + 2)
+        // Short strings and arrays are by far the commonest tokens.
+        if let Some((len, body)) = short_header(b'$', input)
+            && let Some([b'\r', b'\n', rest @ ..]) = body.get(len..)
         {
-            return Ok(Some((Token::Bulk(body), body.len() + 7)));
+            return Ok(Some((Token::Bulk(&body[..len]), input.len() - rest.len())));
+        }
+        if let Some((len, rest)) = short_header(b'*', input) {
+            return Ok(Some((Token::Array(len), input.len() - rest.len())));
         }
         Self::parse_any(input)
     }

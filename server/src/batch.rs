@@ -16,15 +16,13 @@ use crate::message::ConnId;
 const KEPT_BYTES: usize = 1 << 20;
 
 /// Who asks, and for what.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Header {
     pub row: &'static Row,
     pub conn: ConnId,
     pub db: DbIndex,
     pub version: Version,
     pub touches: bool,
-    /// False for all pieces of a command but the first, so that statistics count it once.
-    pub counts: bool,
 }
 
 /// A data command whose keys are all on this shard.
@@ -33,6 +31,8 @@ pub struct Op {
     pub header: Header,
     /// The next op is of the same transaction.
     pub continues: bool,
+    /// False for all pieces of a command but the first, so that statistics count it once.
+    pub counts: bool,
     bytes_start: usize,
     spans: (u32, u32),
     keys: (u32, u32),
@@ -76,49 +76,54 @@ impl Batch {
         words: Words,
         hashes: impl IntoIterator<Item = KeyHash>,
     ) -> usize {
-        let (bytes, spans) = words.parts();
-        let start = (self.bytes.len(), self.spans.len());
-        self.bytes.extend_from_slice(bytes);
-        self.spans.extend_from_slice(spans);
-        self.close_op(header, start, hashes)
+        let op = self.empty_op(header);
+        words.append_to(&mut self.bytes, &mut self.spans);
+        let keys = hashes.into_iter().map(|hash| (header.db, hash));
+        self.keys.extend(keys);
+        self.close(op)
     }
 
     /// Adds the part of a request that concerns some keys, under an empty name. Each key comes with
-    /// the indexes of its words.
-    #[inline]
+    /// the index of its word, and takes `len` words from there. Returns the op's index.
+    #[inline(never)]
     pub fn push_piece(
         &mut self,
         header: Header,
         words: Words,
-        keys: impl Iterator<Item = (Range<usize>, KeyHash)> + Clone,
+        len: usize,
+        keys: impl Iterator<Item = (usize, KeyHash)>,
     ) -> usize {
-        let start = (self.bytes.len(), self.spans.len());
-        self.spans.push(Span::append(&mut self.bytes, start.0, b""));
-        for index in keys.clone().flat_map(|(range, _)| range) {
-            self.spans
-                .push(Span::append(&mut self.bytes, start.0, words.at(index)));
+        let op = self.empty_op(header);
+        self.spans.push(Span::default());
+        for (key, hash) in keys {
+            for index in key..key + len {
+                let span = words.append_word(index, &mut self.bytes, op.bytes_start);
+                self.spans.push(span);
+            }
+            self.keys.push((header.db, hash));
         }
-        self.close_op(header, start, keys.map(|(_, hash)| hash))
+        self.close(op)
+    }
+
+    /// Adds an op that has all that was added since it was empty.
+    #[inline(always)]
+    fn close(&mut self, mut op: Op) -> usize {
+        (op.spans.1, op.keys.1) = (self.spans.len() as u32, self.keys.len() as u32);
+        self.ops.push(op);
+        self.ops.len() - 1
     }
 
     #[inline(always)]
-    fn close_op(
-        &mut self,
-        header: Header,
-        (bytes_start, spans_start): (usize, usize),
-        hashes: impl IntoIterator<Item = KeyHash>,
-    ) -> usize {
-        let keys_start = self.keys.len();
-        self.keys
-            .extend(hashes.into_iter().map(|hash| (header.db, hash)));
-        self.ops.push(Op {
+    fn empty_op(&self, header: Header) -> Op {
+        let (spans, keys) = (self.spans.len() as u32, self.keys.len() as u32);
+        Op {
             header,
             continues: false,
-            bytes_start,
-            spans: (spans_start as u32, self.spans.len() as u32),
-            keys: (keys_start as u32, self.keys.len() as u32),
-        });
-        self.ops.len() - 1
+            counts: true,
+            bytes_start: self.bytes.len(),
+            spans: (spans, spans),
+            keys: (keys, keys),
+        }
     }
 
     #[inline]
@@ -135,14 +140,27 @@ impl Batch {
         self.ops[ops.start].keys.0 as usize..self.ops[ops.end - 1].keys.1 as usize
     }
 
+    /// The first of `ops`, and as many more as keep their keys within `max_keys`.
+    #[inline]
+    pub fn first_ops(&self, ops: Range<usize>, max_keys: usize) -> Range<usize> {
+        let limit = self.ops[ops.start].keys.0 as usize + max_keys;
+        let more = &self.ops[ops.start + 1..ops.end.min(ops.start + max_keys)];
+        ops.start..ops.start + 1 + more.partition_point(|op| op.keys.1 as usize <= limit)
+    }
+
     /// The replies of consecutive ops.
     #[inline]
     pub fn replies_of(&self, ops: Range<usize>) -> &[u8] {
-        let start = ops
-            .start
-            .checked_sub(1)
-            .map_or(0, |before| self.reply_ends[before]);
-        &self.replies[start..self.reply_ends[ops.end - 1]]
+        let (replies, len) = self.replies_from(ops);
+        &replies[..len]
+    }
+
+    /// All replies from those of `ops` on, and how many bytes are theirs.
+    #[inline]
+    pub fn replies_from(&self, ops: Range<usize>) -> (&[u8], usize) {
+        let before = ops.start.checked_sub(1);
+        let start = before.map_or(0, |before| self.reply_ends[before]);
+        (&self.replies[start..], self.reply_ends[ops.end - 1] - start)
     }
 
     /// Copies ops that must wait into a late batch, so that this one can go home without them.
@@ -161,7 +179,7 @@ impl Batch {
                 .iter()
                 .map(|&(_, hash)| hash);
             let copy = late.push(op.header, self.words(op), hashes);
-            late.ops[copy].continues = op.continues;
+            (late.ops[copy].continues, late.ops[copy].counts) = (op.continues, op.counts);
             self.reply_ends.push(self.replies.len());
         }
         self.deferred.push(late.conns[0]);

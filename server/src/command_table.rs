@@ -47,6 +47,13 @@ pub struct Row {
     pub subcommands: Vec<&'static Row>,
 }
 
+impl PartialEq for Row {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
+    }
+}
+
 impl Row {
     #[inline]
     pub fn is(&self, flags: Flags) -> bool {

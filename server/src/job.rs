@@ -73,6 +73,17 @@ pub enum Need {
     Shard,
 }
 
+impl Need {
+    /// None for a whole shard.
+    pub fn keys(&self) -> impl Iterator<Item = &DbKey> {
+        let loan = match self {
+            Need::Keys(loan) => Some(loan),
+            Need::Shard => None,
+        };
+        loan.into_iter().flat_map(Loan::keys)
+    }
+}
+
 pub enum Role {
     Host(Box<Job>),
     Guest { host: ShardId },

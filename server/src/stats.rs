@@ -10,8 +10,6 @@ use crate::command_table::Row;
 
 /// Scripts can invent error codes; beyond this many, new ones are not counted by name.
 const MAX_ERROR_CODES: usize = 128;
-/// Reading the clock costs a good part of a GET, so this many quick commands share one reading.
-const LAP_COMMANDS: u32 = 32;
 
 #[derive(Default, Clone)]
 pub struct CommandStats {
@@ -147,19 +145,20 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    /// Notes a command that has just run, and is timed by the next [`Self::lap`].
+    /// Notes that a command has just run `runs` times, of which `calls` count as calls. It is timed
+    /// by the next [`Self::lap`].
     #[inline]
-    pub fn ran(&mut self, row: &'static Row, counts: bool) {
-        self.untimed_runs += 1;
+    pub fn ran(&mut self, row: &'static Row, calls: u32, runs: u32) {
+        self.untimed_runs += runs;
         match self.samples[self.timed..].last_mut() {
-            Some(sample) if std::ptr::eq(sample.row, row) => {
-                sample.calls += u32::from(counts);
-                sample.runs += 1;
+            Some(sample) if sample.row == row => {
+                sample.calls += calls;
+                sample.runs += runs;
             }
             _ => self.samples.push(Sample {
                 row,
-                calls: counts.into(),
-                runs: 1,
+                calls,
+                runs,
                 nanos: 0,
             }),
         }
@@ -174,11 +173,6 @@ impl Recorder {
             nanos: 0,
         });
         self.timed = self.samples.len();
-    }
-
-    #[inline]
-    pub fn lap_is_due(&self) -> bool {
-        self.untimed_runs >= LAP_COMMANDS
     }
 
     /// Shares the time since `start` evenly among the commands not yet timed, and restarts it.

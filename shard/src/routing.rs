@@ -56,7 +56,7 @@ impl Router {
         (0..self.shards).map(ShardId)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn hash(self, key: &[u8]) -> KeyHash {
         KeyHash(xxh3_64_with_seed(key, self.seed))
     }
@@ -67,12 +67,37 @@ impl Router {
         if self.shards == 1 {
             return ShardId(0);
         }
-        let hash = tag(key).map_or(hash, |tag| self.hash(tag));
+        let hash = if may_have_tag(key) {
+            self.tag_hash(key).unwrap_or(hash)
+        } else {
+            hash
+        };
         ShardId(((u32::from(hash.0 as u16) * u32::from(self.shards)) >> 16) as u16)
+    }
+
+    #[inline(never)]
+    fn tag_hash(self, key: &[u8]) -> Option<KeyHash> {
+        tag(key).map(|tag| self.hash(tag))
     }
 }
 
-#[inline]
+/// Rules out keys of the commonest lengths with a few vector instructions, and no call.
+#[inline(always)]
+fn may_have_tag(key: &[u8]) -> bool {
+    fn in_either_end<const N: usize>(key: &[u8]) -> bool {
+        let has_brace = |end: &[u8; N]| {
+            end.iter()
+                .fold(false, |found, &byte| found | (byte == b'{'))
+        };
+        key.first_chunk().is_none_or(has_brace) | key.last_chunk().is_none_or(has_brace)
+    }
+    match key.len() {
+        ..16 => in_either_end::<8>(key),
+        16..=32 => in_either_end::<16>(key),
+        _ => true,
+    }
+}
+
 fn tag(key: &[u8]) -> Option<&[u8]> {
     let rest = &key[memchr::memchr(b'{', key)? + 1..];
     Some(&rest[..memchr::memchr(b'}', rest)?]).filter(|tag| !tag.is_empty())
@@ -88,5 +113,18 @@ mod tests {
         assert_eq!(tag(b"a{{b}}"), Some(&b"{b"[..]));
         assert_eq!(tag(b"a{}{c}"), None);
         assert_eq!(tag(b"a{b"), None);
+    }
+
+    #[test]
+    fn a_tag_decides_the_shard_wherever_it_stands_in_a_key_of_any_length() {
+        let router = Router::new(7, MAX_SHARDS);
+        let shard = |key: &[u8]| router.shard_of(key, router.hash(key));
+        for len in 3..40 {
+            for start in 0..=len - 3 {
+                let mut key = vec![b'x'; len];
+                key[start..start + 3].copy_from_slice(b"{t}");
+                assert_eq!(shard(&key), shard(b"t"), "{}", key.escape_ascii());
+            }
+        }
     }
 }

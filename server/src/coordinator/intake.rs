@@ -1,7 +1,7 @@
 //! Parses a connection's round, and decides what becomes of each request: refused, queued in a
 //! transaction, run here, sent in one hop, or made a job.
 
-use keyloom_protocol::{Allowance, Reply, Words};
+use keyloom_protocol::{Allowance, Parser, Reply, Words};
 use keyloom_shard::{EventClass, Flags, Group, Keys, UnixMillis};
 
 use super::buffers::Buffer;
@@ -32,6 +32,8 @@ pub enum End {
 /// What became of a request.
 pub enum Verdict {
     Taken,
+    /// Taken as a plain command: one that went into a batch, and whose only key is at this index.
+    Plain(&'static Row, usize),
     /// Taken, and the commands after it must wait for it.
     TakenLast,
     /// Left for the next round, when the commands before it will have finished.
@@ -103,11 +105,12 @@ impl<'a> Intake<'a> {
         let mark = self.conn.output.buffer().len();
         (self.conn.muted, self.conn.active_at) = (false, self.now);
         self.scrutinizes = self.needs_scrutiny();
-        for _ in 0..if self.in_step {
+        let max_commands = if self.in_step {
             1
         } else {
             self.conn.round.max_commands()
-        } {
+        };
+        while self.conn.round.commands < max_commands {
             let len = match parser.parse(input.unused(), self.allowance) {
                 Ok(Some(len)) => len,
                 Ok(None) => {
@@ -129,6 +132,12 @@ impl<'a> Intake<'a> {
             self.conn.round.commands += usize::from(!matches!(verdict, Verdict::NextRound));
             match verdict {
                 Verdict::Taken => input.consume(len),
+                Verdict::Plain(row, key) => {
+                    let room = self.round_bytes.saturating_sub(input_len - input.len());
+                    let requests = &input.unused()[..input.len().min(room.max(len))];
+                    let most = max_commands - self.conn.round.commands;
+                    input.consume(self.take_repeats((row, key), &mut parser, requests, len, most));
+                }
                 Verdict::TakenLast => {
                     input.consume(len);
                     break;
@@ -194,9 +203,46 @@ impl<'a> Intake<'a> {
                 .plan
                 .add_plain(self.header(row), words, key, &mut self.conn.round)
         {
-            return Verdict::Taken;
+            return Verdict::Plain(row, key);
         }
         self.dispatch_other(row, words, len)
+    }
+
+    /// `input` starts with a plain command of `len` bytes, just taken. This takes up to `most` more
+    /// calls of it, and returns where the last ends. What admitted the first admits them too. It
+    /// stops at any doubt, and refuses nothing itself.
+    #[inline(never)]
+    fn take_repeats(
+        &mut self,
+        (row, key): (&'static Row, usize),
+        parser: &mut Parser,
+        input: &[u8],
+        len: usize,
+        most: usize,
+    ) -> usize {
+        let is_free = self.conn.session.login.is_unrestricted() && !self.scrutinizes;
+        let Some(head) = parser.head(input).filter(|_| is_free && row.name_len == 1) else {
+            return len;
+        };
+        let (header, plan, round) = (self.header(row), &mut *self.plan, &mut self.conn.round);
+        let is_limited = row.is(Flags::GROWS) && plan.headroom != usize::MAX;
+        let room = if is_limited {
+            plan.headroom
+        } else {
+            usize::MAX
+        };
+        let repeats = &input[len..input.len().min(len + room.min(MOVED_BYTES))];
+        let (mut rest, mut count) = (repeats, 0);
+        while count < most
+            && let Some(len) = parser.parse_repeat(rest, &head)
+            && plan.add_plain(header, parser.words(rest), key, round)
+        {
+            (rest, count) = (&rest[len..], count + 1);
+        }
+        round.commands += count;
+        let taken = repeats.len() - rest.len();
+        plan.headroom -= if is_limited { taken } else { 0 };
+        len + taken
     }
 
     /// Every reason to refuse a known command before it starts.
@@ -354,7 +400,6 @@ impl<'a> Intake<'a> {
             db: session.db,
             version: session.version,
             touches: session.touches,
-            counts: true,
         }
     }
 

@@ -68,6 +68,9 @@ pub struct Plan {
     footprint: Footprint,
     /// The keys that `hop` has just placed.
     located: Vec<(ShardId, KeyHash)>,
+    /// Lists of the indexes in `located` of each shard's keys: their heads by shard, and their links.
+    first_keys: Vec<Option<u32>>,
+    next_keys: Vec<Option<u32>>,
 }
 
 impl Plan {
@@ -87,6 +90,8 @@ impl Plan {
             turn: None,
             footprint: Footprint::default(),
             located: Vec::new(),
+            first_keys: vec![None; router.shard_count()],
+            next_keys: Vec::new(),
         }
     }
 
@@ -94,19 +99,25 @@ impl Plan {
         self.keys >= TICK_KEYS * self.touched.len().max(1) || self.bytes >= TICK_BYTES
     }
 
-    #[inline]
+    #[inline(always)]
     fn batch(&mut self, shard: ShardId) -> &mut Batch {
         self.keys += 1;
-        self.batches[shard.index()].get_or_insert_with(|| {
-            self.touched.push((shard, 0));
-            let mut batch = self.spare_batches.pop().unwrap_or_default();
-            batch.conns = self.spare_conn_lists.pop().unwrap_or_default();
-            batch
-        })
+        if self.batches[shard.index()].is_none() {
+            self.open_batch(shard);
+        }
+        self.batches[shard.index()].as_mut().expect("just opened")
+    }
+
+    #[cold]
+    fn open_batch(&mut self, shard: ShardId) {
+        self.touched.push((shard, 0));
+        let mut batch = self.spare_batches.pop().unwrap_or_default();
+        batch.conns = self.spare_conn_lists.pop().unwrap_or_default();
+        self.batches[shard.index()] = Some(batch);
     }
 
     /// The batch for `shard`, which `round` then waits for.
-    #[inline]
+    #[inline(always)]
     fn batch_for(&mut self, shard: ShardId, conn: ConnId, round: &mut Round) -> &mut Batch {
         let batch = self.batch(shard);
         if batch.conns.last() != Some(&conn) {
@@ -118,7 +129,7 @@ impl Plan {
 
     /// The path of GET and SET: a data command whose only key is word `key_index`. Returns false,
     /// having planned nothing, if it must be a job.
-    #[inline]
+    #[inline(always)]
     pub fn add_plain(
         &mut self,
         header: Header,
@@ -151,19 +162,26 @@ impl Plan {
                 None => scan_shard(row, words, db, shared).map(Hop::Whole),
             };
         }
-        row.spec.keys.locate(words, &mut self.footprint);
-        for key in self.footprint.keys() {
-            let bytes = words.at(key.word);
-            let hash = self.router.hash(bytes);
-            if key.db.is_some() || (self.links.includes(hash.in_db(db)) && row.is(Flags::WRITE)) {
+        if let Some(indexes) = row.spec.keys.indexes(words) {
+            locate(self.router, words, indexes, &mut self.located);
+        } else {
+            row.spec.keys.locate(words, &mut self.footprint);
+            let keys = self.footprint.keys();
+            if self.footprint.is_everything() || keys.iter().any(|key| key.db.is_some()) {
                 return None;
             }
-            self.located.push((self.router.shard_of(bytes, hash), hash));
+            locate(
+                self.router,
+                words,
+                keys.iter().map(|key| key.word),
+                &mut self.located,
+            );
         }
-        let &(first, _) = self
-            .located
-            .first()
-            .filter(|_| !self.footprint.is_everything())?;
+        let is_linked = |(_, hash): &(ShardId, KeyHash)| self.links.includes(hash.in_db(db));
+        if row.is(Flags::WRITE) && self.located.iter().any(is_linked) {
+            return None;
+        }
+        let &(first, _) = self.located.first()?;
         if self.located.iter().all(|&(shard, _)| shard == first) {
             return Some(Hop::Whole(first));
         }
@@ -173,7 +191,7 @@ impl Plan {
             .map(Hop::ByKey)
     }
 
-    pub fn add_hop(&mut self, hop: Hop, mut header: Header, words: Words, round: &mut Round) {
+    pub fn add_hop(&mut self, hop: Hop, header: Header, words: Words, round: &mut Round) {
         let located = std::mem::take(&mut self.located);
         match hop {
             Hop::Whole(shard) => {
@@ -186,36 +204,58 @@ impl Plan {
                 round.add_op(shard, op);
             }
             Hop::ByKey(merge) => {
-                let len = piece_len(header.row);
-                let shards = round.add_interleaved(merge, located.iter().map(|&(shard, _)| shard));
-                for piece in shards {
-                    let shard = round.piece_shard(piece);
-                    let own = located
-                        .iter()
-                        .enumerate()
-                        .filter(|(_, (owner, _))| *owner == shard);
-                    let keys = own
-                        .map(|(index, &(_, hash))| (1 + index * len..1 + (index + 1) * len, hash));
-                    let op = self
-                        .batch_for(shard, header.conn, round)
-                        .push_piece(header, words, keys);
-                    round.place_piece(piece, op);
-                    header.counts = false;
-                }
+                self.split(merge, header, words, &located, round);
                 self.keys += located.len();
             }
             Hop::Everywhere(merge) => {
-                round.add_merged(merge, self.router.shard_count());
+                let first_piece = round.piece_count();
                 for shard in self.router.shards() {
-                    let op = self
-                        .batch_for(shard, header.conn, round)
-                        .push(header, words, []);
+                    let batch = self.batch_for(shard, header.conn, round);
+                    let op = batch.push(header, words, []);
+                    batch.ops[op].counts = shard == ShardId(0);
                     round.add_piece(shard, op);
-                    header.counts = false;
                 }
+                round.merge_pieces(first_piece, merge, std::iter::empty());
             }
         }
         self.located = located;
+    }
+
+    /// Gives each shard a piece of the request, with its own keys.
+    fn split(
+        &mut self,
+        merge: Merge,
+        header: Header,
+        words: Words,
+        located: &[(ShardId, KeyHash)],
+        round: &mut Round,
+    ) {
+        let mut next_keys = std::mem::take(&mut self.next_keys);
+        next_keys.resize(located.len(), None);
+        for (index, (next, (shard, _))) in next_keys.iter_mut().zip(located).enumerate().rev() {
+            *next = self.first_keys[shard.index()].replace(index as u32);
+        }
+        let (first_piece, len) = (round.piece_count(), piece_len(header.row));
+        let mut keys_left = located.len();
+        for &(shard, _) in located {
+            let Some(first) = self.first_keys[shard.index()].take() else {
+                continue;
+            };
+            let indexes = std::iter::successors(Some(first), |&index| next_keys[index as usize]);
+            let keys = indexes.map(|index| {
+                keys_left -= 1;
+                (1 + index as usize * len, located[index as usize].1)
+            });
+            let batch = self.batch_for(shard, header.conn, round);
+            let op = batch.push_piece(header, words, len, keys);
+            batch.ops[op].counts = first == 0;
+            round.add_piece(shard, op);
+            if keys_left == 0 {
+                break;
+            }
+        }
+        round.merge_pieces(first_piece, merge, located.iter().map(|&(shard, _)| shard));
+        self.next_keys = next_keys;
     }
 
     /// Makes one transaction of the ops that `add` plans.
@@ -334,6 +374,22 @@ impl Plan {
         if self.spare_conn_lists.len() < SPARE_BATCHES_PER_SHARD * self.batches.len() {
             self.spare_conn_lists.push(list);
         }
+    }
+}
+
+/// Adds the shard and hash of each of these words.
+#[inline(never)]
+fn locate(
+    router: Router,
+    words: Words,
+    indexes: impl ExactSizeIterator<Item = usize>,
+    located: &mut Vec<(ShardId, KeyHash)>,
+) {
+    located.reserve(indexes.len());
+    for index in indexes {
+        let key = words.at(index);
+        let hash = router.hash(key);
+        located.push((router.shard_of(key, hash), hash));
     }
 }
 

@@ -88,8 +88,8 @@ pub struct Round {
     parts: Vec<Part>,
     literals: Vec<u8>,
     pieces: Vec<(ShardId, u32)>,
-    /// For each element of an interleaved reply, which of its pieces has it.
-    sources: Vec<u16>,
+    /// For each element of an interleaved reply, the shard whose piece has it.
+    sources: Vec<ShardId>,
     answers: Vec<Option<Box<Answer>>>,
     late: HashMap<(ShardId, u32), Vec<u8>>,
     /// The mean size of the last round's replies; zero before the first.
@@ -148,11 +148,8 @@ impl Round {
         }
     }
 
-    /// Starts a reply to be made of the pieces added next.
-    pub fn add_merged(&mut self, merge: Merge, piece_count: usize) {
-        let first = self.pieces.len() as u32;
-        self.parts
-            .push(Part::Merged(merge, first..first + piece_count as u32));
+    pub fn piece_count(&self) -> usize {
+        self.pieces.len()
     }
 
     #[inline]
@@ -160,41 +157,22 @@ impl Round {
         self.pieces.push((shard, op as u32));
     }
 
-    /// Starts the reply of a command whose keys are on these shards, in order. Returns its pieces,
-    /// one for each shard, which are yet to be placed.
-    pub fn add_interleaved(
+    /// Makes one reply of the pieces from `first` on. If the command has keys, these are their shards.
+    pub fn merge_pieces(
         &mut self,
+        first: usize,
         merge: Merge,
-        key_shards: impl Iterator<Item = ShardId>,
-    ) -> Range<usize> {
-        let (first_piece, first_source) = (self.pieces.len(), self.sources.len());
-        for shard in key_shards {
-            let known = self.pieces[first_piece..]
-                .iter()
-                .position(|&(other, _)| other == shard);
-            let piece = known.unwrap_or_else(|| {
-                self.pieces.push((shard, 0));
-                self.pieces.len() - 1 - first_piece
-            });
-            self.sources.push(piece as u16);
+        key_shards: impl ExactSizeIterator<Item = ShardId>,
+    ) {
+        let pieces = first as u32..self.pieces.len() as u32;
+        if matches!(merge, Merge::Join) && key_shards.len() > 0 {
+            let first = self.sources.len() as u32;
+            self.sources.extend(key_shards);
+            let sources = first..self.sources.len() as u32;
+            self.parts.push(Part::Interleaved { pieces, sources });
+        } else {
+            self.parts.push(Part::Merged(merge, pieces));
         }
-        let pieces = first_piece as u32..self.pieces.len() as u32;
-        self.parts.push(match merge {
-            Merge::Join => Part::Interleaved {
-                pieces,
-                sources: first_source as u32..self.sources.len() as u32,
-            },
-            Merge::Sum | Merge::Same => Part::Merged(merge, pieces),
-        });
-        first_piece..self.pieces.len()
-    }
-
-    pub fn piece_shard(&self, piece: usize) -> ShardId {
-        self.pieces[piece].0
-    }
-
-    pub fn place_piece(&mut self, piece: usize, op: usize) {
-        self.pieces[piece].1 = op as u32;
     }
 
     /// Returns the job's number.
@@ -238,23 +216,25 @@ impl Round {
         }
         let flight = &*flight;
         let late = &self.late;
-        let reply_of = |&(shard, op): &(ShardId, u32)| match flight
+        // With the bytes that follow it, which make short copies quicker.
+        let reply_from = |&(shard, op): &(ShardId, u32)| match flight
             .batch(shard)
-            .replies_of(op as usize..op as usize + 1)
+            .replies_from(op as usize..op as usize + 1)
         {
-            [] => &late[&(shard, op)][..],
-            reply => reply,
+            (_, 0) => (&late[&(shard, op)][..], late[&(shard, op)].len()),
+            found => found,
+        };
+        let reply_of = |piece: &(ShardId, u32)| {
+            let (bytes, len) = reply_from(piece);
+            &bytes[..len]
         };
         let (mut last_answer, mut cursors) = (None, Vec::new());
         for part in self.parts.drain(..) {
             match part {
                 Part::Literal(range) => output.extend_from_slice(&self.literals[range]),
                 Part::Ops(shard, ops) if late.is_empty() => {
-                    output.extend_from_slice(
-                        flight
-                            .batch(shard)
-                            .replies_of(ops.start as usize..ops.end as usize),
-                    );
+                    let ops = ops.start as usize..ops.end as usize;
+                    output.extend_from_slice(flight.batch(shard).replies_of(ops));
                 }
                 Part::Ops(shard, ops) => {
                     ops.for_each(|op| output.extend_from_slice(reply_of(&(shard, op))))
@@ -266,16 +246,11 @@ impl Round {
                     write_merged(merge, pieces, &mut Reply::new(output, session.version));
                 }
                 Part::Interleaved { pieces, sources } => {
-                    cursors.clear();
-                    cursors.extend(
-                        self.pieces[pieces.start as usize..pieces.end as usize]
-                            .iter()
-                            .map(reply_of),
-                    );
-                    let sources = &self.sources[sources.start as usize..sources.end as usize];
+                    let pieces = &self.pieces[pieces.start as usize..pieces.end as usize];
                     write_interleaved(
+                        pieces.iter().map(|piece| (piece.0, reply_from(piece).0)),
+                        &self.sources[sources.start as usize..sources.end as usize],
                         &mut cursors,
-                        sources,
                         &mut Reply::new(output, session.version),
                     );
                 }
@@ -319,7 +294,7 @@ impl Round {
 }
 
 /// A piece's first token, and the rest of it.
-#[inline]
+#[inline(always)]
 fn split_token(piece: &[u8]) -> (Token<'_>, &[u8]) {
     let (token, len) = Token::parse(piece)
         .ok()
@@ -353,18 +328,26 @@ fn write_merged<'a>(
     }
 }
 
-fn write_interleaved(pieces: &mut [&[u8]], sources: &[u16], reply: &mut Reply) {
-    for piece in &mut *pieces {
-        match split_token(piece) {
-            (Token::Array(_), elements) => *piece = elements,
-            _ => return reply.raw(piece),
+/// Each piece may run on past its end. `cursors` is room for what is left of each, by shard.
+fn write_interleaved<'a>(
+    pieces: impl Iterator<Item = (ShardId, &'a [u8])>,
+    sources: &[ShardId],
+    cursors: &mut Vec<&'a [u8]>,
+    reply: &mut Reply,
+) {
+    for (shard, piece) in pieces {
+        let (token, rest) = split_token(piece);
+        if !matches!(token, Token::Array(_)) {
+            return reply.raw_prefix(piece, piece.len() - rest.len());
         }
+        cursors.resize(cursors.len().max(shard.index() + 1), &[]);
+        cursors[shard.index()] = rest;
     }
     reply.array(sources.len());
-    for &source in sources {
-        let piece = &mut pieces[usize::from(source)];
+    for source in sources {
+        let piece = &mut cursors[source.index()];
         let rest = split_token(piece).1;
-        reply.raw(&piece[..piece.len() - rest.len()]);
+        reply.raw_prefix(piece, piece.len() - rest.len());
         *piece = rest;
     }
 }

@@ -171,19 +171,12 @@ impl Actor {
                 }
             }
         }
-        let keyspace = self.home();
-        let lent = batch
-            .claimants
-            .iter()
-            .filter_map(|(_, claimant)| match &claimant.need {
-                Need::Keys(loan) => Some(loan.keys()),
-                Need::Shard => None,
-            });
-        lent.clone()
-            .flatten()
-            .for_each(|key| keyspace.prefetch_slots(key.db, key.hash));
-        lent.flatten()
-            .for_each(|key| keyspace.prefetch_entry(key.db, key.hash));
+        let needs = batch.claimants.iter().map(|(_, claimant)| &claimant.need);
+        let lent: Vec<_> = needs
+            .flat_map(Need::keys)
+            .map(|key| (key.db, key.hash))
+            .collect();
+        self.home().foresee(&lent);
         let mut done = 0;
         while let Some((position, mut claimant)) = batch.claimants.pop_front() {
             self.run_or_defer(&mut batch, done..position, host, post);

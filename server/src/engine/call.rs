@@ -51,7 +51,7 @@ impl Call<'_> {
                 Ok(())
             }
         });
-        self.recorder.ran(row, true);
+        self.recorder.ran(row, 1, 1);
         let nanos = self.recorder.lap(&mut start);
         if nanos >= self.settings.slow_nanos() {
             crate::observe::slowlog::record(self.shared, &self.session.client, row, words, nanos);

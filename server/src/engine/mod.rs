@@ -3,7 +3,7 @@
 //! - `actor`: admits batches in their order, and holds back what must wait for a lock.
 //! - `host`: gathers what a job needs from its shards, runs it, and sends everything home.
 //! - `task`: a job that can pause.
-//! - `runner`: runs a batch's ops or a job's commands in a view.
+//! - `runner`, `ops`: run a job's commands, or a batch's ops, in a view.
 //! - `eviction`: the shard's part in keeping to the memory budget.
 //! - `saving`: feeds a snapshot's writer.
 //! - `call`: what a server command is given.
@@ -12,6 +12,7 @@ mod actor;
 mod call;
 mod eviction;
 mod host;
+mod ops;
 mod runner;
 mod saving;
 mod task;

@@ -1,17 +1,14 @@
-//! Runs commands in a view, and acts on the effects that they leave.
+//! Runs jobs and keyless commands in a view, and acts on the effects that commands leave.
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Instant;
 
 use keyloom_protocol::{Reply, Words};
 use keyloom_shard::{Command, Effects, Keyspace, ShardId, View, Waiter};
 
-use super::call::{Call, contain};
+use super::call::Call;
 use super::host::{Finished, Gathered};
 use super::task::Pauser;
-use crate::batch::Batch;
 use crate::command_table::{Body, Row};
 use crate::config::SettingsCache;
 use crate::job::{Answer, Holding, Job, Queued, Work};
@@ -19,13 +16,7 @@ use crate::message::{Address, Post, ToCoordinator};
 use crate::scripting::Interpreter;
 use crate::session::Session;
 use crate::shared::Shared;
-use crate::stats::{Failure, Recorder, Stats};
-
-/// Keys are prefetched this many at a time, so that their misses overlap: the entries of the group
-/// about to run, and the table's slots for the group after it.
-const PREFETCH_GROUP: usize = 32;
-/// With a slow log threshold below this, a lap of quick commands could pass it by their number.
-const SHARED_LAP_NANOS: u64 = 100_000;
+use crate::stats::{Recorder, Stats};
 
 pub struct Runner {
     pub effects: Effects,
@@ -47,97 +38,6 @@ impl Runner {
             settings,
             spare,
         }
-    }
-
-    /// Runs consecutive ops, whose keys are free, and appends their replies to the batch.
-    pub fn run_ops(
-        &mut self,
-        keyspace: &mut Keyspace,
-        batch: &mut Batch,
-        ops: Range<usize>,
-        shared: &Shared,
-    ) {
-        self.settings.refresh(&shared.settings);
-        let mut view = View::new(
-            std::slice::from_mut(keyspace),
-            &mut self.effects,
-            &self.settings.data,
-            batch.now,
-        );
-        let mut replies = std::mem::take(&mut batch.replies);
-        let keys = batch.key_range(ops.clone());
-        let mut fetched = keys.start;
-        let (mut conn, mut ceiling) = (None, 0);
-        let (mut start, mut first_untimed) = (Instant::now(), ops.start);
-        let slow_nanos = self.settings.slow_nanos();
-        let mut lap = |recorder: &mut Recorder, batch: &Batch| {
-            let end = batch.reply_ends.len();
-            let (timed, nanos) = (
-                std::mem::replace(&mut first_untimed, end)..end,
-                recorder.lap(&mut start),
-            );
-            if nanos >= slow_nanos {
-                crate::observe::slowlog::record_largest(shared, batch, timed, nanos);
-            }
-        };
-        let may_share_laps = slow_nanos >= SHARED_LAP_NANOS;
-        for index in ops {
-            while fetched < batch.key_range(index..index + 1).end {
-                let group = |start: usize| {
-                    &batch.keys[start.min(keys.end)..keys.end.min(start + PREFETCH_GROUP)]
-                };
-                let keyspace = &view.shards()[0];
-                if fetched == keys.start {
-                    group(fetched)
-                        .iter()
-                        .for_each(|&(db, hash)| keyspace.prefetch_slots(db, hash));
-                }
-                group(fetched)
-                    .iter()
-                    .for_each(|&(db, hash)| keyspace.prefetch_entry(db, hash));
-                fetched += PREFETCH_GROUP;
-                group(fetched)
-                    .iter()
-                    .for_each(|&(db, hash)| keyspace.prefetch_slots(db, hash));
-            }
-
-            let op = &batch.ops[index];
-            let (header, row) = (op.header, op.header.row);
-            let Body::Data(handler) = row.body else {
-                unreachable!("only data commands are batched")
-            };
-            if conn != Some(header.conn) {
-                (conn, ceiling) = (
-                    Some(header.conn),
-                    replies
-                        .len()
-                        .saturating_add(self.settings.max_reply_bytes()),
-                );
-            }
-            let shares_lap = row.quick & may_share_laps;
-            if !shares_lap {
-                lap(&mut self.recorder, batch);
-            }
-            (view.db, view.touches) = (header.db, header.touches);
-            let room = ceiling.saturating_sub(replies.len());
-            let mut reply = Reply::new(&mut replies, header.version).limited_to(room);
-            let args = row.args(batch.words(op));
-            if let Some(code) = contain(row, &mut reply, |reply| {
-                Ok(handler(&mut view, args, reply)?)
-            }) {
-                self.recorder.error(Some(row), Failure::Failed, code);
-            }
-            if !op.continues {
-                view.serve_waiters();
-            }
-            self.recorder.ran(row, header.counts);
-            batch.reply_ends.push(replies.len());
-            if !shares_lap || self.recorder.lap_is_due() {
-                lap(&mut self.recorder, batch);
-            }
-        }
-        lap(&mut self.recorder, batch);
-        batch.replies = replies;
     }
 
     /// Runs a command that names no key, on its connection's core.

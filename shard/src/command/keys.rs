@@ -1,5 +1,8 @@
 //! Which words of a request are keys.
 
+use std::iter::StepBy;
+use std::ops::Range;
+
 use keyloom_protocol::{Words, parse_integer};
 
 use crate::DbIndex;
@@ -48,16 +51,25 @@ impl Keys {
         }
     }
 
+    /// The keys' indexes in `words`, if they are a plain range.
+    #[inline]
+    pub fn indexes(self, words: Words) -> Option<StepBy<Range<usize>>> {
+        let Keys::Range { first, last, step } = self else {
+            return None;
+        };
+        let base = if last < 0 { words.len() } else { 0 };
+        let last = base.saturating_add_signed(last.into());
+        Some((usize::from(first)..last + 1).step_by(step.into()))
+    }
+
     /// Replaces `footprint` with that of `words`, which has the command's arity.
     pub fn locate(self, words: Words, footprint: &mut Footprint) {
         footprint.keys.clear();
         footprint.everything = false;
         match self {
             Keys::None => {}
-            Keys::Range { first, last, step } => {
-                let base = if last < 0 { words.len() } else { 0 };
-                let last = base.saturating_add_signed(last.into());
-                let indexes = (usize::from(first)..last + 1).step_by(step.into());
+            Keys::Range { .. } => {
+                let indexes = self.indexes(words).into_iter().flatten();
                 indexes.for_each(|word| footprint.key(word));
             }
             Keys::Counted(at) => footprint.counted(words, at.into()),

@@ -156,19 +156,12 @@ impl Keyspace {
             .sum()
     }
 
-    /// The first step of prefetching a key: its place in the table.
-    #[inline]
-    pub fn prefetch_slots(&self, db: DbIndex, hash: KeyHash) {
-        if let Some(db) = self.db(db) {
-            db.prefetch_slots(hash);
-        }
-    }
-
-    /// The second step, a while after the first: its entry.
-    #[inline]
-    pub fn prefetch_entry(&self, db: DbIndex, hash: KeyHash) {
-        if let Some(db) = self.db(db) {
-            db.prefetch_entry(hash);
+    /// Finds and starts loading keys that are about to be used, in this order. It changes no result.
+    pub fn foresee(&mut self, keys: &[(DbIndex, KeyHash)]) {
+        for run in keys.chunk_by(|a, b| a.0 == b.0) {
+            if let Some(db) = self.dbs.get_mut(usize::from(run[0].0.0)) {
+                db.foresee(run.iter().map(|&(_, hash)| hash));
+            }
         }
     }
 

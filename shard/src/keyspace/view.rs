@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{Block, Edit, Effects, Event, KeyMut, Keyspace, Ttl, Watch};
 use crate::store::{Entry, Key, Payload};
 use crate::value::Typed;
-use crate::{DbIndex, Error, Result, Router, Settings, UnixMillis};
+use crate::{DbIndex, Error, KeyHash, Result, Router, Settings, UnixMillis};
 
 pub struct View<'a> {
     pub(super) shards: &'a mut [Keyspace],
@@ -51,6 +51,12 @@ impl<'a> View<'a> {
         self.shards
     }
 
+    /// See [`Keyspace::foresee`]. The view holds one keyspace.
+    #[inline]
+    pub fn foresee(&mut self, keys: &[(DbIndex, KeyHash)]) {
+        self.shards[0].foresee(keys);
+    }
+
     #[inline]
     pub fn effects(&mut self) -> &mut Effects {
         self.effects
@@ -75,6 +81,20 @@ impl<'a> View<'a> {
     /// Reads a key: an access, and a hit or a miss.
     #[inline]
     pub fn get<'s>(&'s mut self, key: &'s [u8]) -> Option<Entry<'s>> {
+        let db = self.shards[0].db(self.db);
+        if !db.is_some_and(|db| db.expects(key, self.now)) {
+            return self.look_up(key);
+        }
+        let entry = self.shards[0].dbs[usize::from(self.db.0)].take_expected()?;
+        if self.touches {
+            touch(entry, self.now, self.settings, self.effects);
+        }
+        self.effects.counters.hits += 1;
+        Some(entry)
+    }
+
+    #[inline(never)]
+    fn look_up<'s>(&'s mut self, key: &'s [u8]) -> Option<Entry<'s>> {
         let mut key = self.open(key);
         key.count_lookup();
         key.slot.into_entry()
@@ -122,11 +142,7 @@ impl<'a> View<'a> {
         let (touches, now) = (self.touches, self.now);
         let key = self.open_in(self.db, key);
         if let Some(entry) = key.slot.entry().filter(|_| touches) {
-            let mut access = entry.access().touched(now);
-            if key.settings.policy.tracks_use() {
-                access = access.counted(&mut key.effects.rng);
-            }
-            entry.set_access(access);
+            touch(entry, now, key.settings, key.effects);
         }
         key
     }
@@ -207,6 +223,15 @@ impl<'a> View<'a> {
         };
         (shard, Key { bytes, hash })
     }
+}
+
+#[inline(always)]
+fn touch(entry: Entry, now: UnixMillis, settings: &Settings, effects: &mut Effects) {
+    let mut access = entry.access().touched(now);
+    if settings.policy.tracks_use() {
+        access = access.counted(&mut effects.rng);
+    }
+    entry.set_access(access);
 }
 
 impl KeyMut<'_> {

@@ -1,14 +1,17 @@
 //! One database: a table whose handles are the addresses of records in a slab.
 //!
 //! The invariant behind every `unsafe` block here: the table's handles and the slab's cells in use
-//! are the same set of live records, and only `&mut Db` changes or frees one.
+//! are the same set of live records, the forecast names only those, and only `&mut Db` changes or
+//! frees one.
 
+use super::forecast::{self, Forecast};
 use super::pages::PageId;
-use super::record::{Entry, Payload, Record, Stored, ValueRef};
+use super::record::{Entry, Record, Stored};
 use super::slab::Slab;
+use super::slot::Slot;
 use super::victims::Victims;
 use super::walk::{LARGE_BYTES, Walk, is_large};
-use crate::table::{Handle, Table, prefetch};
+use crate::table::{Handle, Table};
 use crate::value::Value;
 use crate::{KeyHash, Router, UnixMillis};
 
@@ -24,11 +27,12 @@ pub struct Key<'a> {
 }
 
 pub struct Db {
-    table: Table,
+    pub(super) table: Table,
+    forecast: Forecast,
     pub(super) slab: Slab,
-    router: Router,
+    pub(super) router: Router,
     /// What entries own outside their cells.
-    heap_bytes: usize,
+    pub(super) heap_bytes: usize,
     heap_owners: usize,
     volatile_len: usize,
     deadline_sum: i128,
@@ -41,6 +45,7 @@ impl Db {
     pub fn new(router: Router) -> Self {
         Self {
             table: Table::default(),
+            forecast: Forecast::default(),
             slab: Slab::default(),
             router,
             heap_bytes: 0,
@@ -74,17 +79,17 @@ impl Db {
         self.slab.used_bytes() + self.heap_bytes
     }
 
-    /// `handle` must come from the table.
+    /// `handle` must come from the table or the forecast.
     #[inline]
     fn entry(&self, handle: Handle) -> Entry<'_> {
-        // SAFETY: the table holds live records, which cannot change while `self` is borrowed.
+        // SAFETY: both hold live records, which cannot change while `self` is borrowed.
         unsafe { Record::from_handle(handle).entry() }
     }
 
-    #[inline]
+    #[inline(never)]
     fn find(&self, key: Key) -> Option<Handle> {
         self.table
-            .find(key.hash.0, |handle| self.entry(handle).key() == key.bytes)
+            .find(key.hash.0, |handle| self.entry(handle).has_key(key.bytes))
     }
 
     /// The entry, whether or not its deadline has passed.
@@ -104,14 +109,26 @@ impl Db {
         handle.map(|handle| self.entry(handle))
     }
 
-    #[inline]
+    /// Whether the next entry in the forecast is this key's, and has not expired.
+    #[inline(always)]
+    pub fn expects(&self, key: &[u8], now: UnixMillis) -> bool {
+        let entry = self.forecast.peek().map(|handle| self.entry(handle));
+        entry.is_some_and(|entry| entry.has_key(key) && !entry.is_expired(now))
+    }
+
+    /// See [`Self::expects`].
+    #[inline(always)]
+    pub fn take_expected(&mut self) -> Option<Entry<'_>> {
+        self.forecast.take().map(|handle| self.entry(handle))
+    }
+
+    #[inline(always)]
     pub fn slot<'a>(&'a mut self, key: Key<'a>) -> Slot<'a> {
-        let record = self.find(key).map(Record::from_handle);
-        Slot {
-            db: self,
-            key,
-            record,
-        }
+        let foreseen = self.forecast.take();
+        let handle = foreseen
+            .filter(|&handle| self.entry(handle).has_key(key.bytes))
+            .or_else(|| self.find(key));
+        Slot::new(self, key, handle.map(Record::from_handle))
     }
 
     #[inline]
@@ -119,14 +136,16 @@ impl Db {
         self.table.prefetch(hash.0);
     }
 
-    /// Worth calling once [`Self::prefetch_slots`] has had time to finish.
+    pub(super) fn prefetch_entries(&self, hashes: impl Iterator<Item = KeyHash>) {
+        prefetch_entries(&self.table, hashes, drop);
+    }
+
+    /// Starts loading the entries of these keys, and expects calls of [`Self::slot`] for them next.
     #[inline]
-    pub fn prefetch_entry(&self, hash: KeyHash) {
-        if let Some(handle) = self.table.find(hash.0, |_| true) {
-            let start = Record::from_handle(handle).0.as_ptr();
-            prefetch(start);
-            prefetch(start.wrapping_add(55));
-        }
+    pub fn foresee(&mut self, hashes: impl Iterator<Item = KeyHash>) {
+        self.forecast.clear();
+        let hashes = hashes.take(forecast::MAX_KEYS);
+        prefetch_entries(&self.table, hashes, |handle| self.forecast.push(handle));
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Entry<'_>> {
@@ -206,6 +225,7 @@ impl Db {
 
     /// Returns how many entries it moved.
     fn evacuate(&mut self, page: PageId) -> usize {
+        self.forecast.clear();
         self.page_entries(page)
             .for_each(|entry| self.prefetch_slots(self.hash(entry.key())));
         let cells: Vec<_> = self.slab.cells(page, 0).collect();
@@ -229,7 +249,7 @@ impl Db {
     }
 
     /// Writes and counts a record, which the caller must enter in the table.
-    fn create(&mut self, key: &[u8], stored: Stored) -> Record {
+    pub(super) fn create(&mut self, key: &[u8], stored: Stored) -> Record {
         // SAFETY: the slab's cells are unused, aligned and of the class asked for.
         let record =
             unsafe { Record::write(key, stored, self.epoch, |class| self.slab.allocate(class)) };
@@ -249,7 +269,8 @@ impl Db {
 
     /// # Safety
     /// The record is live, and is out of the table or about to be replaced there unread.
-    unsafe fn destroy(&mut self, record: Record) -> Option<Value> {
+    pub(super) unsafe fn destroy(&mut self, record: Record) -> Option<Value> {
+        self.forecast.clear();
         // SAFETY: as the caller promised.
         unsafe {
             let entry = record.entry();
@@ -268,12 +289,26 @@ impl Db {
     }
 
     #[inline]
-    fn deadline_moved(&mut self, record: Record, old: UnixMillis, new: UnixMillis) {
+    pub(super) fn deadline_moved(&mut self, record: Record, old: UnixMillis, new: UnixMillis) {
         self.deadline_sum += i128::from(new) - i128::from(old);
         if new < old {
             self.slab.note_deadline(record.0, new);
         }
     }
+}
+
+#[inline]
+fn prefetch_entries(
+    table: &Table,
+    hashes: impl Iterator<Item = KeyHash>,
+    mut found: impl FnMut(Option<Handle>),
+) {
+    table.first_candidates(hashes.map(|hash| hash.0), |handle| {
+        if let Some(handle) = handle {
+            Record::from_handle(handle).prefetch();
+        }
+        found(handle);
+    });
 }
 
 impl Drop for Db {
@@ -287,149 +322,27 @@ impl Drop for Db {
     }
 }
 
-/// A key's place in a database, whether or not an entry fills it.
-pub struct Slot<'a> {
-    db: &'a mut Db,
-    key: Key<'a>,
-    record: Option<Record>,
-}
-
-impl<'a> Slot<'a> {
-    #[inline]
-    pub fn key(&self) -> Key<'a> {
-        self.key
-    }
-
-    #[inline]
-    pub fn entry(&self) -> Option<Entry<'_>> {
-        // SAFETY: the record is live, and changing it takes `&mut self`.
-        self.record.map(|record| unsafe { record.entry() })
-    }
-
-    #[inline]
-    pub fn into_entry(self) -> Option<Entry<'a>> {
-        // SAFETY: the record is live, and the database stays borrowed for `'a`.
-        self.record.map(|record| unsafe { record.entry() })
-    }
-
-    /// Tells eviction of a new key. Returns whether it was evicted not long ago.
-    pub fn admit(&mut self) -> bool {
-        self.db.victims.admit(self.key.hash, self.db.table.len())
-    }
-
-    /// Must precede every change: a snapshot may still need the entry as it is.
-    #[inline]
-    pub fn preserve(&mut self) {
-        if self.db.walk.is_some() {
-            self.save_if_unsaved();
-        }
-    }
-
-    #[cold]
-    fn save_if_unsaved(&mut self) {
-        let mut walk = self.db.walk.take();
-        if let (Some(walk), Some(entry)) = (&mut walk, self.entry())
-            && self.db.is_unsaved(entry)
-        {
-            walk.save(entry);
-        }
-        self.db.walk = walk;
-    }
-
-    /// `None` for a string stored as bytes. Report a change of size with [`Self::resized`].
-    #[inline]
-    pub fn value_mut(&mut self) -> Option<&mut Value> {
-        // SAFETY: the record is live, and `&mut self` excludes every other reference to it.
-        self.record.and_then(|record| unsafe { record.value_mut() })
-    }
-
-    #[inline]
-    pub fn resized(&mut self, old_heap_bytes: usize, new_heap_bytes: usize) {
-        self.db.heap_bytes = (self.db.heap_bytes + new_heap_bytes).saturating_sub(old_heap_bytes);
-    }
-
-    /// Fills the slot, and returns the value that it displaced unless that was mere bytes.
-    #[inline]
-    pub fn put(&mut self, stored: Stored) -> Option<Value> {
-        if let (Some(record), Payload::Bytes(string)) = (self.record, &stored.payload) {
-            let old_deadline = self.entry()?.deadline();
-            // SAFETY: the record is live, and `&mut self` excludes every other reference to it.
-            if unsafe { record.overwrite(string, stored.deadline) } {
-                self.entry()?.set_access(stored.access);
-                if let (Some(old), Some(new)) = (old_deadline, stored.deadline) {
-                    self.db.deadline_moved(record, old, new);
-                }
-                return None;
-            }
-        }
-        self.put_in_new_cell(stored)
-    }
-
-    fn put_in_new_cell(&mut self, stored: Stored) -> Option<Value> {
-        let new = self.db.create(self.key.bytes, stored);
-        let (hash, router) = (self.key.hash.0, self.db.router);
-        let Some(old) = self.record.replace(new) else {
-            // SAFETY: the table asks only about handles that it holds, which are live records.
-            let key_of = |handle| unsafe { Record::from_handle(handle).entry() }.key();
-            self.db
-                .table
-                .insert(hash, new.handle(), |handle| router.hash(key_of(handle)).0);
-            return None;
-        };
-        self.db.table.replace(hash, old.handle(), new.handle());
-        // SAFETY: the old record has just left the table.
-        unsafe { self.db.destroy(old) }
-    }
-
-    /// Empties the slot, and returns its value unless that was mere bytes.
-    pub fn remove(&mut self) -> Option<Value> {
-        let record = self.record.take()?;
-        self.db
-            .table
-            .remove(self.key.hash.0, |handle| handle == record.handle());
-        // SAFETY: the record has just left the table.
-        unsafe { self.db.destroy(record) }
-    }
-
-    /// Empties the slot, and returns all that it held.
-    pub fn take(&mut self) -> Option<Stored<'static>> {
-        let entry = self.entry()?;
-        let (deadline, access) = (entry.deadline(), entry.access());
-        let copy = matches!(entry.value(), ValueRef::Bytes(_)).then(|| entry.to_payload());
-        let payload = self.remove().map(Payload::Value).or(copy)?;
-        Some(Stored {
-            payload,
-            deadline,
-            access,
-        })
-    }
-
-    pub fn set_deadline(&mut self, deadline: Option<UnixMillis>) {
-        match (
-            self.record,
-            self.entry().and_then(Entry::deadline),
-            deadline,
-        ) {
-            (Some(record), Some(old), Some(new)) => {
-                // SAFETY: the record is live and has a deadline; `&mut self` excludes other references.
-                unsafe { record.overwrite_deadline(new) };
-                self.db.deadline_moved(record, old, new);
-            }
-            _ => {
-                if let Some(stored) = self.take() {
-                    self.put(Stored { deadline, ..stored });
-                }
-            }
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use std::collections::HashMap;
 
     use super::*;
     use crate::store::Access;
+
+    #[test]
+    fn a_foreseen_entry_is_not_found_once_it_is_gone() {
+        let mut db = Db::new(Router::new(7, 1));
+        let (bytes, hash) = (&b"key"[..], db.hash(b"key"));
+        db.slot(Key { bytes, hash }).put(Stored {
+            payload: b"value"[..].into(),
+            deadline: None,
+            access: Access::at(0),
+        });
+        db.foresee([hash, hash].into_iter());
+        assert!(db.slot(Key { bytes, hash }).take().is_some());
+        assert_eq!(db.forecast.take(), None);
+        assert!(db.slot(Key { bytes, hash }).entry().is_none());
+    }
 
     #[test]
     fn random_changes_and_compaction_agree_with_a_map() {
@@ -443,6 +356,15 @@ mod tests {
                 .to_string()
                 .repeat(if number.is_multiple_of(100) { 300 } else { 1 })
                 .into_bytes();
+            if step % 5 == 0 {
+                // Often right about the first key, and then naming entries that change or go.
+                let guesses = [number, rng.usize(..8000), number, number];
+                db.foresee(
+                    guesses
+                        .iter()
+                        .map(|guess| router.hash(guess.to_string().as_bytes())),
+                );
+            }
             let mut slot = db.slot(Key {
                 bytes: &bytes,
                 hash: router.hash(&bytes),

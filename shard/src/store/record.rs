@@ -12,10 +12,12 @@ use std::cell::Cell;
 use std::marker::PhantomData;
 use std::ptr::NonNull;
 
+use keyloom_protocol::same_bytes;
+
 use super::Access;
 use super::slab::{Class, Lifetime, MAX_CELL_BYTES};
 use crate::UnixMillis;
-use crate::table::Handle;
+use crate::table::{Handle, prefetch};
 use crate::value::{Kind, Typed, Value};
 use crate::{Error, Result};
 
@@ -123,6 +125,11 @@ impl<'a> Entry<'a> {
             return unsafe { self.part(BOXED_KEY).cast::<Box<[u8]>>().as_ref() };
         }
         self.tail().0
+    }
+
+    #[inline(always)]
+    pub(super) fn has_key(self, key: &[u8]) -> bool {
+        same_bytes(self.key(), key)
     }
 
     #[inline]
@@ -264,6 +271,13 @@ impl Record {
     pub fn from_handle(handle: Handle) -> Self {
         let address = std::ptr::with_exposed_provenance_mut((handle << 3) as usize);
         Self(NonNull::new(address).unwrap_or(NonNull::dangling()))
+    }
+
+    /// Starts loading as much as a small entry takes.
+    #[inline]
+    pub fn prefetch(self) {
+        prefetch(self.0.as_ptr());
+        prefetch(self.0.as_ptr().wrapping_add(55));
     }
 
     /// # Safety

@@ -188,14 +188,7 @@ impl Db {
             });
         }
         let leaving = ..overdue.min(count);
-        victims
-            .probation
-            .range(leaving)
-            .for_each(|&hash| self.prefetch_slots(hash));
-        victims
-            .probation
-            .range(leaving)
-            .for_each(|&hash| self.prefetch_entry(hash));
+        self.prefetch_entries(victims.probation.range(leaving).copied());
         for hash in victims.probation.drain(leaving) {
             if let Some(entry) = self
                 .by_hash(hash)

@@ -30,6 +30,7 @@ const SPLIT_LEN: usize = 800;
 /// Larger blocks come from larger pages of the allocator, which a few stragglers then keep resident.
 const MAX_SLOTS: usize = 1024;
 const MERGE_LEN: usize = SPLIT_LEN / 2;
+const PREFETCH_GROUP: usize = 64;
 
 #[derive(Debug, Clone, Default)]
 pub struct Table {
@@ -70,9 +71,36 @@ impl Table {
     #[inline]
     pub fn prefetch(&self, hash: u64) {
         if let Some(segment) = self.segment(hash) {
-            let home = segment.home_address(segment.tag(hash));
-            prefetch(home);
-            prefetch(home.wrapping_add(5));
+            segment.prefetch(segment.tag(hash));
+        }
+    }
+
+    /// For each hash in turn, the first handle that [`Self::find`] would offer. The slots of a whole
+    /// group are requested before any is read, so that their cache misses overlap.
+    #[inline]
+    pub fn first_candidates(
+        &self,
+        mut hashes: impl Iterator<Item = u64>,
+        mut found: impl FnMut(Option<Handle>),
+    ) {
+        let Some(any) = self.segments.first() else {
+            return hashes.for_each(|_| found(None));
+        };
+        let mut group = [(any, 0); PREFETCH_GROUP];
+        loop {
+            let mut len = 0;
+            for (place, hash) in group.iter_mut().zip(&mut hashes) {
+                let segment = self.segment(hash).unwrap_or(any);
+                *place = (segment, segment.tag(hash));
+                segment.prefetch(place.1);
+                len += 1;
+            }
+            for &(segment, tag) in &group[..len] {
+                found(segment.find(tag, |_| true).map(|(_, handle)| handle));
+            }
+            if len < PREFETCH_GROUP {
+                return;
+            }
         }
     }
 

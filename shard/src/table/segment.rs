@@ -3,11 +3,13 @@
 //! A tag's home is its proportional place in the segment. A slot sits at or after its home with no
 //! gap between, and slots stay sorted, so a search stops at the first greater tag, hit or miss.
 
-use super::{HANDLE_BITS, Handle, TAG_BITS};
+use super::{HANDLE_BITS, Handle, TAG_BITS, prefetch};
 
 /// Sorts after every slot. The last slot is always empty, which ends every search.
 const EMPTY: u64 = u64::MAX;
 const MIN_SLOTS: usize = 8;
+/// A search nearly always ends within this many slots of its home.
+const WINDOW: usize = 6;
 
 pub(super) type Slot = u64;
 
@@ -101,10 +103,12 @@ impl Segment {
         ((tag * u64::from(self.homes)) >> TAG_BITS) as usize
     }
 
-    /// Where a search for `tag` starts reading.
+    /// Starts loading what a search for `tag` reads first.
     #[inline]
-    pub fn home_address(&self, tag: u64) -> *const Slot {
-        self.slots.as_ptr().wrapping_add(self.home(tag))
+    pub fn prefetch(&self, tag: u64) {
+        let home = self.slots.as_ptr().wrapping_add(self.home(tag));
+        prefetch(home);
+        prefetch(home.wrapping_add(WINDOW - 1));
     }
 
     /// The first place whose slot is empty or has at least `tag`.
@@ -112,8 +116,8 @@ impl Segment {
     fn lower_bound(&self, tag: u64) -> usize {
         let floor = tag << HANDLE_BITS;
         let mut at = self.home(tag);
-        // Counting, unlike searching, has no branch to mispredict, and six slots nearly always do.
-        while let Some(window) = self.slots.get(at..at + 6) {
+        // Counting, unlike searching, has no branch to mispredict.
+        while let Some(window) = self.slots.get(at..at + WINDOW) {
             let passed = window.iter().filter(|&&slot| slot < floor).count();
             at += passed;
             if passed < window.len() {

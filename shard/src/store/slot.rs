@@ -1,0 +1,149 @@
+//! Changing one key's entry, while keeping the invariant stated in `db`.
+
+use super::db::{Db, Key};
+use super::record::{Entry, Payload, Record, Stored, ValueRef};
+use crate::UnixMillis;
+use crate::value::Value;
+
+/// A key's place in a database, whether or not an entry fills it.
+pub struct Slot<'a> {
+    db: &'a mut Db,
+    key: Key<'a>,
+    record: Option<Record>,
+}
+
+impl<'a> Slot<'a> {
+    /// `record` is the key's live record in `db`, if it has one.
+    #[inline]
+    pub(super) fn new(db: &'a mut Db, key: Key<'a>, record: Option<Record>) -> Self {
+        Self { db, key, record }
+    }
+
+    #[inline]
+    pub fn key(&self) -> Key<'a> {
+        self.key
+    }
+
+    #[inline]
+    pub fn entry(&self) -> Option<Entry<'_>> {
+        // SAFETY: the record is live, and changing it takes `&mut self`.
+        self.record.map(|record| unsafe { record.entry() })
+    }
+
+    #[inline]
+    pub fn into_entry(self) -> Option<Entry<'a>> {
+        // SAFETY: the record is live, and the database stays borrowed for `'a`.
+        self.record.map(|record| unsafe { record.entry() })
+    }
+
+    /// Tells eviction of a new key. Returns whether it was evicted not long ago.
+    pub fn admit(&mut self) -> bool {
+        self.db.victims.admit(self.key.hash, self.db.table.len())
+    }
+
+    /// Must precede every change: a snapshot may still need the entry as it is.
+    #[inline]
+    pub fn preserve(&mut self) {
+        if self.db.walk.is_some() {
+            self.save_if_unsaved();
+        }
+    }
+
+    #[cold]
+    fn save_if_unsaved(&mut self) {
+        let mut walk = self.db.walk.take();
+        if let (Some(walk), Some(entry)) = (&mut walk, self.entry())
+            && self.db.is_unsaved(entry)
+        {
+            walk.save(entry);
+        }
+        self.db.walk = walk;
+    }
+
+    /// `None` for a string stored as bytes. Report a change of size with [`Self::resized`].
+    #[inline]
+    pub fn value_mut(&mut self) -> Option<&mut Value> {
+        // SAFETY: the record is live, and `&mut self` excludes every other reference to it.
+        self.record.and_then(|record| unsafe { record.value_mut() })
+    }
+
+    #[inline]
+    pub fn resized(&mut self, old_heap_bytes: usize, new_heap_bytes: usize) {
+        self.db.heap_bytes = (self.db.heap_bytes + new_heap_bytes).saturating_sub(old_heap_bytes);
+    }
+
+    /// Fills the slot, and returns the value that it displaced unless that was mere bytes.
+    #[inline]
+    pub fn put(&mut self, stored: Stored) -> Option<Value> {
+        if let (Some(record), Payload::Bytes(string)) = (self.record, &stored.payload) {
+            let old_deadline = self.entry()?.deadline();
+            // SAFETY: the record is live, and `&mut self` excludes every other reference to it.
+            if unsafe { record.overwrite(string, stored.deadline) } {
+                self.entry()?.set_access(stored.access);
+                if let (Some(old), Some(new)) = (old_deadline, stored.deadline) {
+                    self.db.deadline_moved(record, old, new);
+                }
+                return None;
+            }
+        }
+        self.put_in_new_cell(stored)
+    }
+
+    fn put_in_new_cell(&mut self, stored: Stored) -> Option<Value> {
+        let new = self.db.create(self.key.bytes, stored);
+        let (hash, router) = (self.key.hash.0, self.db.router);
+        let Some(old) = self.record.replace(new) else {
+            // SAFETY: the table asks only about handles that it holds, which are live records.
+            let key_of = |handle| unsafe { Record::from_handle(handle).entry() }.key();
+            self.db
+                .table
+                .insert(hash, new.handle(), |handle| router.hash(key_of(handle)).0);
+            return None;
+        };
+        self.db.table.replace(hash, old.handle(), new.handle());
+        // SAFETY: the old record has just left the table.
+        unsafe { self.db.destroy(old) }
+    }
+
+    /// Empties the slot, and returns its value unless that was mere bytes.
+    pub fn remove(&mut self) -> Option<Value> {
+        let record = self.record.take()?;
+        self.db
+            .table
+            .remove(self.key.hash.0, |handle| handle == record.handle());
+        // SAFETY: the record has just left the table.
+        unsafe { self.db.destroy(record) }
+    }
+
+    /// Empties the slot, and returns all that it held.
+    pub fn take(&mut self) -> Option<Stored<'static>> {
+        let entry = self.entry()?;
+        let (deadline, access) = (entry.deadline(), entry.access());
+        let copy = matches!(entry.value(), ValueRef::Bytes(_)).then(|| entry.to_payload());
+        let payload = self.remove().map(Payload::Value).or(copy)?;
+        Some(Stored {
+            payload,
+            deadline,
+            access,
+        })
+    }
+
+    pub fn set_deadline(&mut self, deadline: Option<UnixMillis>) {
+        match (
+            self.record,
+            self.entry().and_then(Entry::deadline),
+            deadline,
+        ) {
+            (Some(record), Some(old), Some(new)) => {
+                // SAFETY: the record is live and has a deadline; `&mut self` excludes other references.
+                unsafe { record.overwrite_deadline(new) };
+                self.db.deadline_moved(record, old, new);
+            }
+            _ => {
+                if let Some(stored) = self.take() {
+                    self.put(Stored { deadline, ..stored });
+                }
+            }
+        }
+    }
+}
