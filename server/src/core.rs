@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use keyloom_shard::{ShardId, UnixMillis};
 
+use crate::allocator::{self, Effort};
 use crate::coordinator::Coordinator;
 use crate::engine::Engine;
 use crate::io::Attach;
@@ -59,12 +60,13 @@ impl Core {
             self.coordinator.chores(now, &mut self.post);
             // Whoever collects also releases what other threads have freed, which can take long.
             if self.post.shared.freer.pending() == 0 {
-                crate::freer::release_unused_memory();
+                allocator::release_unused(Effort::Light);
             }
         }
         while let Some(message) = self.post.local.pop_front() {
             self.handle(message, io);
         }
+        self.engine.catch_up(&mut self.post);
         self.coordinator.send_replies(&mut self.post);
         if self.post.shared.stopping.load(Ordering::Acquire) {
             self.post

@@ -18,10 +18,12 @@
 //! - `config`: the one table of settings.
 //! - `observe`: the log, the slow log, monitors and the metrics port.
 //! - `pause`: the state of CLIENT PAUSE.
-//! - `clock`, `freer`, `error`: the time, freeing memory off the cores, and the error replies.
+//! - `allocator`, `freer`: giving memory back, and doing that off the cores.
+//! - `clock`, `error`: the time, and the error replies.
 //! - `shared`, `client`, `session`, `stats`: what cores share, and what they know of a client.
 
 mod access;
+mod allocator;
 mod batch;
 mod budget;
 mod client;
@@ -58,15 +60,12 @@ mod turns;
 
 use std::process::ExitCode;
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// The Redis release whose commands and replies Keyloom has.
 const REDIS_VERSION: &str = "7.2.4";
 
 fn main() -> ExitCode {
-    freer::shorten_allocator_retention();
+    allocator::tune();
     let outcome = config::load().and_then(|(settings, warnings)| {
         observe::logging::start(&settings);
         warnings

@@ -13,6 +13,7 @@
 //! - `locks`: per-key first-come, first-served queues.
 //! - `settings`, `error`: the settings that data commands read, and their error replies.
 //! - `glob`, `long_double`: patterns, and the arithmetic of INCRBYFLOAT.
+//! - `weighted`: drawing a database by its size.
 
 mod command;
 mod commands;
@@ -27,6 +28,7 @@ mod settings;
 mod store;
 mod table;
 mod value;
+mod weighted;
 
 pub use command::{Args, Command, Flags, Footprint, Group, Handler, KeyUse, Keys, Merge, Spec};
 pub use commands::{data_commands, scan_start};

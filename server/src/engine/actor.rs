@@ -32,6 +32,13 @@ enum Waiting {
 }
 
 impl Waiting {
+    fn lends_keys(&self) -> bool {
+        let Waiting::Job(claimant) = self else {
+            return false;
+        };
+        matches!(claimant.need, Need::Keys(_)) && !runs_in_place(claimant)
+    }
+
     /// The keys that it needs; `None` for the whole shard.
     fn locks(&self) -> Option<Vec<LockId>> {
         match self {
@@ -70,6 +77,8 @@ pub struct Actor {
     /// Keys to prune once the keyspace is home.
     forgotten: Vec<DbKey>,
     lock_waits: u64,
+    /// Something may have changed since the last eviction and statistics.
+    is_behind: bool,
     saving: Option<Saving>,
     pub next_slice: UnixMillis,
     /// Something lent has come home since the last upkeep.
@@ -94,6 +103,7 @@ impl Actor {
             now: 0,
             forgotten: Vec::new(),
             lock_waits: 0,
+            is_behind: false,
             saving: None,
             next_slice: UnixMillis::MAX,
             repaid: false,
@@ -139,6 +149,7 @@ impl Actor {
 
     /// Runs all that can run.
     pub fn advance(&mut self, host: &mut Host, post: &mut Post) {
+        self.is_behind = true;
         while self.keyspace.is_some() {
             if let Some((claim, work)) = self.locks.next_granted() {
                 self.run(work, Some(claim), host, post);
@@ -155,12 +166,18 @@ impl Actor {
                 break;
             }
         }
-        self.evict(&mut host.runner, post);
-        self.publish(&mut host.runner, post);
+    }
+
+    /// Evicts and publishes, if anything has happened since that was last done.
+    pub fn catch_up(&mut self, runner: &mut Runner, post: &mut Post) {
+        if std::mem::take(&mut self.is_behind) {
+            self.evict(runner, post);
+            self.publish(runner, post);
+        }
     }
 
     fn run_batch(&mut self, mut batch: Box<Batch>, host: &mut Host, post: &mut Post) {
-        self.now = batch.now;
+        (self.now, self.is_behind) = (batch.now, true);
         if let Some(errand) = batch.errand.take() {
             return self.admit_in_turn(Waiting::Errand(errand), host, post);
         }
@@ -190,8 +207,7 @@ impl Actor {
         self.run_or_defer(&mut batch, rest, host, post);
         // A batch of claimants alone has no one waiting for it.
         if !batch.ops.is_empty() {
-            self.evict(&mut host.runner, post);
-            self.publish(&mut host.runner, post);
+            self.catch_up(&mut host.runner, post);
             post.send(batch.origin, ToCoordinator::Replies(batch));
         }
     }
@@ -254,7 +270,7 @@ impl Actor {
 
     /// Runs `work` or queues it for its keys. Hands it back if it needs the shard, and keys are out.
     fn admit(&mut self, work: Waiting, host: &mut Host, post: &mut Post) -> Option<Waiting> {
-        let lends_keys = matches!(&work, Waiting::Job(claimant) if matches!(claimant.need, Need::Keys(_)) && !runs_in_place(claimant));
+        let lends_keys = work.lends_keys();
         if self.locks.is_empty() && !lends_keys {
             self.run(work, None, host, post);
             return None;
@@ -274,6 +290,7 @@ impl Actor {
 
     /// `work` has what it needs: by `claim`, or because no one else has claimed any of it.
     fn run(&mut self, work: Waiting, mut claim: Option<Claim>, host: &mut Host, post: &mut Post) {
+        self.is_behind = true;
         match work {
             Waiting::Ops(mut late) => {
                 let ops = 0..late.ops.len();
@@ -427,8 +444,7 @@ impl Actor {
         } else if !due {
             self.next_upkeep = now + IDLE_UPKEEP_MS;
         }
-        self.evict(runner, post);
-        self.publish(runner, post);
+        self.is_behind = true;
     }
 }
 

@@ -61,8 +61,7 @@ impl Host {
         let answer = self
             .runner
             .run_job(job, std::slice::from_mut(keyspace), &post.shared, None);
-        post.shared.budget.publish(keyspace);
-        post.shared.core(post.me).stats.lock().take_census(keyspace);
+        publish_size(keyspace, &post.shared);
         finish(
             Finished {
                 reply_to,
@@ -162,17 +161,19 @@ impl Host {
     }
 }
 
+/// For a keyspace that a job has changed, before its answer goes.
+fn publish_size(keyspace: &Keyspace, shared: &Shared) {
+    shared.budget.publish(keyspace);
+    let core = shared.core(keyspace.id());
+    core.stats.lock().take_census(keyspace);
+}
+
 fn finish(finished: Finished, runner: &mut Runner, post: &mut Post) {
     runner.settle(post);
     runner.publish(&mut post.shared.core(post.me).stats.lock());
     for holding in finished.holdings {
         if let Holding::Shard(keyspace) = &holding {
-            post.shared.budget.publish(keyspace);
-            post.shared
-                .core(keyspace.id())
-                .stats
-                .lock()
-                .take_census(keyspace);
+            publish_size(keyspace, &post.shared);
         }
         post.send(holding.home(), ToEngine::Returned(holding));
     }

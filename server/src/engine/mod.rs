@@ -67,6 +67,11 @@ impl Engine {
         self.actor.upkeep(now, &mut self.host.runner, post);
     }
 
+    /// Due at the end of each tick, before replies are written.
+    pub fn catch_up(&mut self, post: &mut Post) {
+        self.actor.catch_up(&mut self.host.runner, post);
+    }
+
     pub fn next_deadline(&self) -> UnixMillis {
         self.actor
             .next_upkeep

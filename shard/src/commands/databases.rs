@@ -3,6 +3,7 @@
 use super::prelude::*;
 use crate::keyspace::Freeing;
 use crate::store::Db;
+use crate::weighted;
 use crate::{Merge, glob_matches};
 
 /// RANDOMKEY draws this often before it searches, in case nearly all keys have expired.
@@ -29,7 +30,7 @@ pub fn commands() -> Vec<Command> {
 }
 
 /// The selected database's share on each shard in view.
-fn parts<'v>(view: &'v View) -> impl Iterator<Item = &'v Db> {
+fn parts<'v>(view: &'v View) -> impl Iterator<Item = &'v Db> + Clone {
     view.shards().iter().filter_map(|shard| shard.db(view.db))
 }
 
@@ -53,13 +54,7 @@ fn keys(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 
 fn randomkey(view: &mut View, _: Args, reply: &mut Reply) -> Result {
     let mut rng = view.rng();
-    let total: usize = parts(view).map(Db::len).sum();
-    let draw = |_| {
-        let mut skip = rng.usize(..total.max(1));
-        let db =
-            parts(view).find(|db| skip.checked_sub(db.len()).map(|rest| skip = rest).is_none());
-        db?.random(&mut rng)
-    };
+    let draw = |_| weighted::draw(parts(view), |db| db.len(), &mut rng)?.random(&mut rng);
     let mut candidates = (0..RANDOM_DRAWS)
         .map_while(draw)
         .chain(parts(view).flat_map(Db::iter));

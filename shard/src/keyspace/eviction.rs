@@ -4,7 +4,7 @@ use keyloom_protocol::Request;
 
 use super::{Event, Keyspace, View};
 use crate::store::{Db, Entry};
-use crate::{DbIndex, KeyHash, LockId, Policy};
+use crate::{DbIndex, KeyHash, LockId, Policy, weighted};
 
 /// Victims are chosen this many at a time, so that their cache misses overlap.
 const GROUP_KEYS: usize = 32;
@@ -73,17 +73,11 @@ impl View<'_> {
             .iter()
             .zip((0..).map(DbIndex))
             .filter(|(db, _)| db.evictable_len(policy) > 0);
-        let total: usize = dbs.clone().map(|(db, _)| db.evictable_len(policy)).sum();
         if dbs.clone().nth(1).is_none() {
             return dbs.clone().next().map(|(_, index)| index);
         }
         let draw = |_| {
-            let mut skip = rng.usize(..total);
-            let (db, index) = dbs.clone().find(|(db, _)| {
-                skip.checked_sub(db.evictable_len(policy))
-                    .map(|rest| skip = rest)
-                    .is_none()
-            })?;
+            let (db, index) = weighted::draw(dbs.clone(), |(db, _)| db.evictable_len(policy), rng)?;
             let expendability = match policy {
                 Policy::VolatileTtl => -db.earliest_deadline()?,
                 _ if policy.tracks_use() => db.random(rng)?.access().idle_seconds(now).into(),
