@@ -21,6 +21,7 @@ mod limits;
 mod linearizability;
 mod lists;
 mod migrate;
+mod pipelines;
 mod protocol;
 mod pubsub;
 mod races;

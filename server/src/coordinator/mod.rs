@@ -6,7 +6,7 @@
 //! mailboxes, and lets a command that needs its predecessors done simply wait for the next round.
 //!
 //! - `connection`, `buffers`: one connection's state, and its bytes in and out.
-//! - `intake`: parses a round, and decides what becomes of each request.
+//! - `intake`, `dispatch`: parse a round, and decide what becomes of each request.
 //! - `growth`: writes when memory is short.
 //! - `admission`: holds requests against the connection's login.
 //! - `scrutiny`: CLIENT PAUSE, CLIENT REPLY and MONITOR.
@@ -20,6 +20,7 @@ mod admission;
 mod blocked;
 mod buffers;
 mod connection;
+mod dispatch;
 mod growth;
 mod intake;
 mod links;

@@ -86,16 +86,18 @@ impl Db {
         unsafe { Record::from_handle(handle).entry() }
     }
 
+    /// Takes a key's parts rather than a [`Key`], which its caller would have to put in memory.
     #[inline(never)]
-    fn find(&self, key: Key) -> Option<Handle> {
+    fn find(&self, bytes: &[u8], hash: KeyHash) -> Option<Handle> {
         self.table
-            .find(key.hash.0, |handle| self.entry(handle).has_key(key.bytes))
+            .find(hash.0, |handle| self.entry(handle).has_key(bytes))
     }
 
     /// The entry, whether or not its deadline has passed.
     #[inline]
     pub fn get(&self, key: Key) -> Option<Entry<'_>> {
-        self.find(key).map(|handle| self.entry(handle))
+        self.find(key.bytes, key.hash)
+            .map(|handle| self.entry(handle))
     }
 
     /// An entry that may have this hash, and that a snapshot has yet to save at length.
@@ -127,7 +129,7 @@ impl Db {
         let foreseen = self.forecast.take();
         let handle = foreseen
             .filter(|&handle| self.entry(handle).has_key(key.bytes))
-            .or_else(|| self.find(key));
+            .or_else(|| self.find(key.bytes, key.hash));
         Slot::new(self, key, handle.map(Record::from_handle))
     }
 
