@@ -13,6 +13,13 @@ use crate::shared::Shared;
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ConnId(pub u32);
 
+impl ConnId {
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Address {
     pub core: ShardId,
@@ -110,6 +117,21 @@ impl Post {
             sent: 0,
             wakes: 0,
         }
+    }
+
+    /// The address of one of this core's connections.
+    pub fn address(&self, conn: ConnId) -> Address {
+        Address {
+            core: self.me,
+            conn,
+        }
+    }
+
+    /// Returns how many cores that is, this one included.
+    pub fn send_to_all(&mut self, message: impl Fn() -> ToCoordinator) -> usize {
+        let router = self.shared.router;
+        router.shards().for_each(|core| self.send(core, message()));
+        router.shard_count()
     }
 
     pub fn send(&mut self, to: ShardId, message: impl Into<Message>) {

@@ -12,7 +12,7 @@ use crate::message::{ConnId, Post};
 
 impl Coordinator {
     pub(super) fn block(&mut self, id: ConnId, waiter: Arc<Waiter>) {
-        let conn = &mut self.conns[id.0 as usize];
+        let conn = &mut self.conns[id.index()];
         self.timeouts
             .extend(waiter.block.deadline.map(|deadline| (deadline, id)));
         self.blocked_count += 1;
@@ -27,7 +27,7 @@ impl Coordinator {
             .filter(|&&(deadline, _)| deadline < now)
         {
             self.timeouts.pop_first();
-            let conn = &mut self.conns[id.0 as usize];
+            let conn = &mut self.conns[id.index()];
             if conn.waiter.as_ref().is_some_and(|waiter| waiter.cancel()) {
                 let mut null = Vec::new();
                 Reply::new(&mut null, conn.session.version).null_array();
@@ -38,7 +38,7 @@ impl Coordinator {
     }
 
     pub(super) fn review_blocked(&mut self, id: ConnId) {
-        let conn = &mut self.conns[id.0 as usize];
+        let conn = &mut self.conns[id.index()];
         let gone = conn.phase != Phase::Open;
         let Some(waiter) = conn
             .waiter

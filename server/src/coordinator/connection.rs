@@ -12,7 +12,7 @@ use super::round::Round;
 use super::transaction::{Transaction, Watched};
 use crate::config::Settings;
 use crate::io::{Received, Stream};
-use crate::message::ConnId;
+use crate::message::{ConnId, Post, ToEngine};
 use crate::session::Session;
 
 /// With this much unsent, a connection runs no more commands until its client reads.
@@ -249,6 +249,13 @@ impl Connection {
         } else if now - *self.silent_since.get_or_insert(now) > limit_ms && limit_ms > 0 {
             tracing::debug!(client = self.session.client.peer, "Closing an idle client");
             self.abandon();
+        }
+    }
+
+    #[inline]
+    pub fn forget_finished(&mut self, post: &mut Post) {
+        for key in self.finished_observing.drain(..) {
+            post.send(key.shard(post.shared.router), ToEngine::Forget(key));
         }
     }
 

@@ -12,7 +12,7 @@ use crate::config::SettingsCache;
 use crate::engine::Runner;
 use crate::error::Error;
 use crate::job::{Job, Queued, Work};
-use crate::message::{Address, Post, ToEngine};
+use crate::message::{Post, ToEngine};
 use crate::scripting::Pinned;
 use crate::stats::Failure;
 
@@ -232,10 +232,7 @@ impl<'a> Intake<'a> {
         let job = Job {
             work,
             session: self.conn.session.clone(),
-            reply_to: Address {
-                core: self.post.me,
-                conn: self.conn.id,
-            },
+            reply_to: self.post.address(self.conn.id),
             number: self.conn.round.add_job(),
             pauses,
             guests: 0,

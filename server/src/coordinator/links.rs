@@ -12,7 +12,7 @@ use hashbrown::{HashMap, HashSet};
 use keyloom_shard::{DbKey, LockId, UnixMillis};
 
 use super::connection::Connection;
-use crate::message::{Address, Post, ToCoordinator};
+use crate::message::{Post, ToCoordinator};
 
 /// A write whose links reach more keys than this borrows the shards instead.
 const MAX_LINKED_KEYS: usize = 256;
@@ -110,28 +110,15 @@ impl Connection {
         }
         self.unlink(post);
         let keys: Arc<[DbKey]> = keys.into();
-        for core in post.shared.router.shards() {
-            post.send(
-                core,
-                ToCoordinator::Link(
-                    keys.clone(),
-                    Address {
-                        core: post.me,
-                        conn: self.id,
-                    },
-                ),
-            );
-            self.round.awaited += 1;
-        }
+        let asker = post.address(self.id);
+        self.round.awaited += post.send_to_all(|| ToCoordinator::Link(keys.clone(), asker));
         self.link = Some(OwnLink { keys, used_at: now });
         false
     }
 
     pub(super) fn unlink(&mut self, post: &mut Post) {
         if let Some(link) = self.link.take() {
-            for core in post.shared.router.shards() {
-                post.send(core, ToCoordinator::Unlink(link.keys.clone()));
-            }
+            post.send_to_all(|| ToCoordinator::Unlink(link.keys.clone()));
         }
     }
 

@@ -42,7 +42,7 @@ use crate::client::Client;
 use crate::config::SettingsCache;
 use crate::engine::Runner;
 use crate::io::{Readiness, Stream};
-use crate::message::{Address, ConnId, Post, ToCoordinator, ToEngine};
+use crate::message::{Address, ConnId, Post, ToCoordinator};
 use crate::session::Session;
 use crate::shared::Shared;
 use crate::stats::Traffic;
@@ -154,7 +154,7 @@ impl Coordinator {
 
     /// An event may be stale, and is then harmless.
     pub fn on_ready(&mut self, id: ConnId, readiness: Readiness) {
-        let Some(conn) = self.conns.get_mut(id.0 as usize) else {
+        let Some(conn) = self.conns.get_mut(id.index()) else {
             return;
         };
         conn.hung_up |= readiness.hung_up;
@@ -181,7 +181,7 @@ impl Coordinator {
             let Some(id) = self.to_serve.pop_front() else {
                 break;
             };
-            let Some(conn) = self.conns.get_mut(id.0 as usize) else {
+            let Some(conn) = self.conns.get_mut(id.index()) else {
                 continue;
             };
             conn.in_service_queue = false;
@@ -221,7 +221,7 @@ impl Coordinator {
 
     pub fn retry_postponed(&mut self) {
         for id in self.postponed.drain(..) {
-            if let Some(conn) = self.conns.get_mut(id.0 as usize) {
+            if let Some(conn) = self.conns.get_mut(id.index()) {
                 conn.postponed = false;
                 conn.queue_service(&mut self.to_serve);
             }
@@ -233,15 +233,15 @@ impl Coordinator {
             ToCoordinator::Replies(batch) => self.take_replies(batch, post),
             ToCoordinator::LateReplies(late) => {
                 let id = late.conns[0];
-                self.conns[id.0 as usize].round.add_late(&late);
+                self.conns[id.index()].round.add_late(&late);
                 self.arrived(id, post);
             }
             ToCoordinator::Answer(id, answer) => {
-                self.conns[id.0 as usize].round.add_answer(answer);
+                self.conns[id.index()].round.add_answer(answer);
                 self.arrived(id, post);
             }
             ToCoordinator::Unblocked(id, outcome) => {
-                self.conns[id.0 as usize].outcome = Some(outcome);
+                self.conns[id.index()].outcome = Some(outcome);
                 self.review(id, post);
             }
             ToCoordinator::Link(keys, asker) => {
@@ -260,7 +260,7 @@ impl Coordinator {
                 }
             }
             ToCoordinator::Nudge(id) => {
-                if let Some(conn) = self.conns.get_mut(id.0 as usize) {
+                if let Some(conn) = self.conns.get_mut(id.index()) {
                     conn.heed_client();
                     self.review(id, post);
                 }
@@ -270,7 +270,7 @@ impl Coordinator {
 
     fn take_replies(&mut self, mut batch: Box<Batch>, post: &mut Post) {
         for id in &batch.deferred {
-            self.conns[id.0 as usize].round.awaited += 1;
+            self.conns[id.index()].round.awaited += 1;
         }
         let mut waiting = std::mem::take(&mut batch.conns);
         self.flights[batch.flight].add(batch);
@@ -282,7 +282,7 @@ impl Coordinator {
 
     /// One of the things that a round waits for has come. After the last, its replies go out.
     fn arrived(&mut self, id: ConnId, post: &mut Post) {
-        let conn = &mut self.conns[id.0 as usize];
+        let conn = &mut self.conns[id.index()];
         conn.round.awaited -= 1;
         if conn.round.awaited > 0 {
             return;
@@ -313,10 +313,10 @@ impl Coordinator {
 
     /// Looks at a connection whose state has changed, and queues whatever is next for it.
     fn review(&mut self, id: ConnId, post: &mut Post) {
-        if self.conns[id.0 as usize].waiter.is_some() {
+        if self.conns[id.index()].waiter.is_some() {
             self.review_blocked(id);
         }
-        let conn = &mut self.conns[id.0 as usize];
+        let conn = &mut self.conns[id.index()];
         if conn.nudged && conn.round.awaited == 0 {
             conn.pick_up_pushes();
         }
@@ -324,9 +324,7 @@ impl Coordinator {
             conn.enforce_output_limit(&self.settings, self.now);
         }
         if conn.is_idle() {
-            for key in conn.finished_observing.drain(..) {
-                post.send(key.shard(self.shared.router), ToEngine::Forget(key));
-            }
+            conn.forget_finished(post);
             conn.close_if_exhausted();
             if conn.phase == Phase::Dead || (conn.phase == Phase::Closing && conn.output.is_empty())
             {
@@ -350,14 +348,14 @@ impl Coordinator {
         self.publish(post);
         let mut ids = std::mem::take(&mut self.to_flush);
         for id in ids.drain(..) {
-            let Some(conn) = self.conns.get_mut(id.0 as usize) else {
+            let Some(conn) = self.conns.get_mut(id.index()) else {
                 continue;
             };
             // It stays marked during the review, so that a full socket is not tried again at once.
             conn.in_flush_queue = true;
             self.traffic.bytes_out += conn.flush() as u64;
             self.review(id, post);
-            if let Some(conn) = self.conns.get_mut(id.0 as usize) {
+            if let Some(conn) = self.conns.get_mut(id.index()) {
                 conn.in_flush_queue = false;
             }
         }
@@ -378,7 +376,7 @@ impl Coordinator {
     }
 
     fn close(&mut self, id: ConnId, post: &mut Post) {
-        let mut conn = self.conns.remove(id.0 as usize);
+        let mut conn = self.conns.remove(id.index());
         conn.unwatch();
         conn.unlink(post);
         if conn.session.monitors {
@@ -387,9 +385,7 @@ impl Coordinator {
         if conn.session.subscribed {
             self.shared.pubsub.unsubscribe_all(&conn.session.client);
         }
-        for key in conn.finished_observing.drain(..) {
-            post.send(key.shard(self.shared.router), ToEngine::Forget(key));
-        }
+        conn.forget_finished(post);
         self.shared.clients.lock().remove(&conn.session.client.id);
         self.shared
             .core(self.id)

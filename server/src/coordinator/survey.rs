@@ -5,7 +5,7 @@ use super::connection::Connection;
 use super::intake::Intake;
 use super::transaction::{Transaction, Watched};
 use crate::client::Survey;
-use crate::message::{Address, ToCoordinator};
+use crate::message::ToCoordinator;
 
 impl Intake<'_> {
     /// Whether a survey was just made. If not, the round waits for one.
@@ -19,14 +19,8 @@ impl Intake<'_> {
 
     /// Once every core has answered, all that they had let in before has its place in the order.
     pub(super) fn survey(&mut self) {
-        let asker = Address {
-            core: self.post.me,
-            conn: self.conn.id,
-        };
-        for core in self.post.shared.router.shards() {
-            self.post.send(core, ToCoordinator::Survey(asker));
-            self.conn.round.awaited += 1;
-        }
+        let asker = self.post.address(self.conn.id);
+        self.conn.round.awaited += self.post.send_to_all(|| ToCoordinator::Survey(asker));
     }
 }
 

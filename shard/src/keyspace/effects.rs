@@ -42,32 +42,18 @@ impl Event {
     pub const SET: Event = Event::of(Kind::String, "set");
     pub const DEL: Event = Event::generic("del");
     pub const EXPIRE: Event = Event::generic("expire");
-    pub const EXPIRED: Event = Event {
-        class: EventClass::EXPIRED,
-        name: "expired",
-    };
-    pub(super) const EVICTED: Event = Event {
-        class: EventClass::EVICTED,
-        name: "evicted",
-    };
-    pub(super) const MISS: Event = Event {
-        class: EventClass::MISS,
-        name: "keymiss",
-    };
-    pub(super) const UNANNOUNCED: Event = Event {
-        class: EventClass::empty(),
-        name: "",
-    };
-    pub const NEW: Event = Event {
-        class: EventClass::NEW,
-        name: "new",
-    };
+    pub const EXPIRED: Event = Event::new(EventClass::EXPIRED, "expired");
+    pub(super) const EVICTED: Event = Event::new(EventClass::EVICTED, "evicted");
+    pub(super) const MISS: Event = Event::new(EventClass::MISS, "keymiss");
+    pub(super) const UNANNOUNCED: Event = Event::new(EventClass::empty(), "");
+    pub const NEW: Event = Event::new(EventClass::NEW, "new");
+
+    const fn new(class: EventClass, name: &'static str) -> Self {
+        Self { class, name }
+    }
 
     pub const fn generic(name: &'static str) -> Self {
-        Self {
-            class: EventClass::GENERIC,
-            name,
-        }
+        Self::new(EventClass::GENERIC, name)
     }
 
     pub const fn of(kind: Kind, name: &'static str) -> Self {
@@ -79,7 +65,7 @@ impl Event {
             Kind::SortedSet => EventClass::SORTED_SET,
             Kind::Stream => EventClass::STREAM,
         };
-        Self { class, name }
+        Self::new(class, name)
     }
 }
 
