@@ -11,6 +11,8 @@ use keyloom_protocol::Token;
 use crate::{
     dataset::Chooser,
     link::Link,
+    memcache::{self, Reply},
+    options::Protocol,
     run::{Limit, Plan},
     stats::{Tally, printable},
     template::{Gap, write_argument, write_number},
@@ -22,6 +24,7 @@ const MOST_INPUT_BYTES: usize = 1 << 30;
 const MOST_OUTPUT_BYTES: usize = 1 << 20;
 /// How many different numbers `{rand}` takes.
 const RANDOM_RANGE: u64 = 100;
+const UNASKED: &str = "the server replied to no request";
 
 struct InFlight {
     command: usize,
@@ -174,6 +177,7 @@ impl<'a> Client<'a> {
                     }
                 }
                 Gap::Value => write_argument(out, dataset.choose_value(key, self.chooser)),
+                Gap::Block => memcache::write_block(out, dataset.choose_value(key, self.chooser)),
                 Gap::Random => write_number(out, self.chooser.below(RANDOM_RANGE)),
                 Gap::Connection => write_number(out, self.chooser.connection),
                 Gap::Cursor => write_argument(out, &self.cursor),
@@ -201,21 +205,59 @@ impl<'a> Client<'a> {
             let drained = self.input_len < self.input.len() && self.link.short_read_drains();
             self.heard_ns = clock();
             let mut input = std::mem::take(&mut self.input);
-            let mut start = 0;
-            loop {
-                start += self.take_plain_replies(&input[start..self.input_len], tallies);
-                let Some((token, len)) = Token::parse(&input[start..self.input_len])? else {
-                    break;
-                };
-                start += len;
-                self.take(token, tallies)?;
-            }
+            let start = match self.workload.protocol {
+                Protocol::Resp => self.take_resp(&input[..self.input_len], tallies)?,
+                Protocol::Memcache => self.take_memcache(&input[..self.input_len], tallies)?,
+            };
             input.copy_within(start..self.input_len, 0);
             self.input_len -= start;
             self.input = input;
             if drained {
                 return Ok(());
             }
+        }
+    }
+
+    /// Counts the whole replies at the start of `input`, and returns their length.
+    #[inline(never)]
+    fn take_memcache(&mut self, input: &[u8], tallies: &mut [Tally]) -> Result<usize> {
+        let mut start = 0;
+        while let Some((reply, len)) = memcache::parse(&input[start..])? {
+            start += len;
+            let request = self.in_flight.pop_front().context(UNASKED)?;
+            let command = &self.workload.commands[request.command];
+            let tally = &mut tallies[request.command];
+            match reply {
+                Reply::Stored => {}
+                Reply::Values(hits) => {
+                    tally.hits += hits;
+                    tally.misses += (command.template.key_count as u64).saturating_sub(hits);
+                    if let (0, Some(next)) = (hits, command.on_miss) {
+                        self.follow_ups.push_back((next, request.key));
+                    }
+                }
+                Reply::Error(text) => {
+                    tally.note_error(&printable(text), 1);
+                    tally.errors += 1;
+                    continue;
+                }
+            }
+            tally.succeed(self.heard_ns.saturating_sub(request.due_ns));
+        }
+        Ok(start)
+    }
+
+    /// Takes the whole tokens at the start of `input`, and returns their length.
+    #[inline]
+    fn take_resp(&mut self, input: &[u8], tallies: &mut [Tally]) -> Result<usize> {
+        let mut start = 0;
+        loop {
+            start += self.take_plain_replies(&input[start..], tallies);
+            let Some((token, len)) = Token::parse(&input[start..])? else {
+                return Ok(start);
+            };
+            start += len;
+            self.take(token, tallies)?;
         }
     }
 
@@ -263,10 +305,7 @@ impl<'a> Client<'a> {
         if reading.is_push {
             return Ok(());
         }
-        let request = self
-            .in_flight
-            .front()
-            .context("the server replied to no request")?;
+        let request = self.in_flight.front().context(UNASKED)?;
         let (command, tally) = (
             &self.workload.commands[request.command],
             &mut tallies[request.command],
@@ -301,12 +340,7 @@ impl<'a> Client<'a> {
             return Ok(());
         }
         if command.answer == Answer::Checked {
-            let keys = command
-                .template
-                .gaps
-                .iter()
-                .filter(|(_, gap)| matches!(gap, Gap::Key | Gap::TraceKey))
-                .count();
+            let keys = command.template.key_count;
             self.keys_to_check.drain(..keys);
             tally.mismatches += u64::from(!reading.failed && reading.keys_checked != keys);
         }

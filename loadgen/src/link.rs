@@ -11,7 +11,11 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use keyloom_protocol::{Frame, write_request};
 use rustls::ClientConnection;
 
-use crate::{options::Options, stats::printable, target::Target};
+use crate::{
+    options::{Options, Protocol},
+    stats::printable,
+    target::Target,
+};
 
 pub struct Link {
     socket: TcpStream,
@@ -34,9 +38,30 @@ impl Link {
             }
             link.tls = Some(Box::new(tls));
         }
-        link.log_in(target, options)?;
+        match options.protocol {
+            Protocol::Resp => link.log_in(target, options)?,
+            Protocol::Memcache => link.greet_memcached(target)?,
+        }
         link.socket.set_nonblocking(true)?;
         Ok(link)
+    }
+
+    fn greet_memcached(&mut self, target: &Target) -> Result<()> {
+        ensure!(
+            target.user.is_none() && target.password.is_none() && target.database == 0,
+            "--protocol memcache does not support a user, a password or a database"
+        );
+        self.exchange(b"version\r\n", |reply| {
+            let Some(line) = reply.strip_suffix(b"\r\n") else {
+                return Ok(None);
+            };
+            ensure!(
+                line.starts_with(b"VERSION "),
+                "memcached's `version` was refused: {}",
+                printable(line)
+            );
+            Ok(Some(()))
+        })
     }
 
     fn log_in(&mut self, target: &Target, options: &Options) -> Result<()> {
@@ -67,24 +92,36 @@ impl Link {
         }
     }
 
-    /// Runs a command while the socket still blocks, and returns its error reply, if any.
+    /// Runs a command, and returns its error reply, if any.
     fn call(&mut self, args: &[&[u8]]) -> Result<Option<String>> {
-        let mut bytes = Vec::new();
-        write_request(&mut bytes, args);
-        self.write_all(&bytes)
+        let mut request = Vec::new();
+        write_request(&mut request, args);
+        let parse = |reply: &[u8]| Ok(Frame::parse(reply)?);
+        Ok(match self.exchange(&request, parse)? {
+            (Frame::Error(text), _) => Some(printable(text.as_bytes())),
+            _ => None,
+        })
+    }
+
+    /// Sends a request while the socket still blocks, and reads until `parse` finds a whole reply.
+    fn exchange<T>(
+        &mut self,
+        request: &[u8],
+        parse: impl Fn(&[u8]) -> Result<Option<T>>,
+    ) -> Result<T> {
+        self.write_all(request)
             .and_then(|()| self.flush())
             .map_err(explain)?;
-        bytes.clear();
+        let mut bytes = Vec::new();
         loop {
             let mut chunk = [0; 1024];
             let len = self.read(&mut chunk).map_err(explain)?;
             ensure!(len > 0, "the server closed the connection");
             bytes.extend_from_slice(&chunk[..len]);
-            match Frame::parse(&bytes)? {
-                Some((Frame::Error(text), _)) => return Ok(Some(printable(text.as_bytes()))),
-                Some(_) => return Ok(None),
-                None => ensure!(bytes.len() < 1 << 16, "the server's greeting is too long"),
+            if let Some(reply) = parse(&bytes)? {
+                return Ok(reply);
             }
+            ensure!(bytes.len() < 1 << 16, "the server's greeting is too long");
         }
     }
 

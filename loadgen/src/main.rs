@@ -3,12 +3,14 @@
 //! - `options`, `target`: what to do, and to which servers.
 //! - `workload`, `template`, `dataset`, `trace`: the commands, keys and values.
 //! - `experiment`, `run`, `worker`, `client`, `link`: from the order of runs down to one socket.
+//! - `memcache`: the requests and replies of memcached, for comparisons with it.
 //! - `stats`, `progress`, `report`: what was measured.
 
 mod client;
 mod dataset;
 mod experiment;
 mod link;
+mod memcache;
 mod options;
 mod os;
 mod progress;

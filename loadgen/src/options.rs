@@ -27,7 +27,10 @@ pub struct Options {
     /// The database to select
     #[arg(long, alias = "db", default_value_t = 0)]
     pub database: u32,
-    /// The protocol version, 2 or 3
+    /// What the server speaks; memcache is memcached's text protocol
+    #[arg(long, default_value = "resp")]
+    pub protocol: Protocol,
+    /// The version of RESP, 2 or 3
     #[arg(long, default_value_t = 2, value_parser = value_parser!(u8).range(2..=3))]
     pub resp: u8,
     /// Trust the authorities in this PEM file instead of the system's
@@ -128,6 +131,12 @@ pub struct Options {
     /// Show no progress
     #[arg(short, long, help_heading = "Output")]
     pub quiet: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Protocol {
+    Resp,
+    Memcache,
 }
 
 #[derive(Clone, Copy, PartialEq, Debug, ValueEnum)]

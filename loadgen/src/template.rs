@@ -3,10 +3,10 @@
 use anyhow::{Result, bail, ensure};
 use keyloom_protocol::{Reply, Version};
 
-use crate::dataset::Dataset;
+use crate::{dataset::Dataset, memcache};
 
 /// Numbers have a fixed width, so that an argument's length can be encoded beforehand.
-const DIGITS: usize = 12;
+pub const DIGITS: usize = 12;
 const STAMP_BYTES: usize = 128;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -18,12 +18,16 @@ pub enum Gap {
     TraceKey,
     Value,
     Cursor,
+    /// A value as memcached takes it.
+    Block,
 }
 
+#[derive(Default)]
 pub struct Template {
     /// Each gap with the bytes before it.
     pub gaps: Vec<(Vec<u8>, Gap)>,
     pub tail: Vec<u8>,
+    pub key_count: usize,
     pub stamp: Option<Stamp>,
 }
 
@@ -36,9 +40,9 @@ pub struct Stamp {
 }
 
 impl Stamp {
-    fn new(template: &Template, dataset: &Dataset) -> Option<Self> {
+    fn new(gaps: &[(Vec<u8>, Gap)], tail: &[u8], dataset: &Dataset) -> Option<Self> {
         let (mut bytes, mut key_at) = (Vec::new(), None);
-        for (before, gap) in &template.gaps {
+        for (before, gap) in gaps {
             bytes.extend(before);
             match gap {
                 Gap::Key if key_at.is_none() => {
@@ -46,10 +50,11 @@ impl Stamp {
                     bytes.extend([0; DIGITS]);
                 }
                 Gap::Value => write_argument(&mut bytes, dataset.only_value()?),
+                Gap::Block => memcache::write_block(&mut bytes, dataset.only_value()?),
                 _ => return None,
             }
         }
-        bytes.extend(&template.tail);
+        bytes.extend(tail);
         let len = bytes.len();
         bytes.resize(len.max(STAMP_BYTES), 0);
         Some(Self {
@@ -69,11 +74,10 @@ impl Stamp {
 }
 
 impl Template {
-    pub fn new(args: &[String], dataset: &Dataset) -> Result<Self> {
+    pub fn resp(args: &[String], dataset: &Dataset) -> Result<Self> {
         let mut template = Self {
-            gaps: Vec::new(),
             tail: format!("*{}\r\n", args.len()).into(),
-            stamp: None,
+            ..Self::default()
         };
         for arg in args {
             match arg.as_str() {
@@ -83,8 +87,17 @@ impl Template {
                 _ => template.push_text(arg, dataset)?,
             }
         }
-        template.stamp = Stamp::new(&template, dataset);
-        Ok(template)
+        Ok(Self::from_parts(template.gaps, template.tail, dataset))
+    }
+
+    pub fn from_parts(gaps: Vec<(Vec<u8>, Gap)>, tail: Vec<u8>, dataset: &Dataset) -> Self {
+        let is_key = |gap| matches!(gap, Gap::Key | Gap::TraceKey);
+        Self {
+            key_count: gaps.iter().filter(|(_, gap)| is_key(*gap)).count(),
+            stamp: Stamp::new(&gaps, &tail, dataset),
+            gaps,
+            tail,
+        }
     }
 
     fn push(&mut self, gap: Gap) {

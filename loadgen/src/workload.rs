@@ -4,7 +4,8 @@ use anyhow::{Context, Result, ensure};
 
 use crate::{
     dataset::{Chooser, Dataset, Order},
-    options::Options,
+    memcache,
+    options::{Options, Protocol},
     template::{Gap, Template},
 };
 
@@ -36,12 +37,16 @@ pub struct Workload<'a> {
     pub commands: Vec<Command>,
     pub dataset: &'a Dataset,
     pub order: Order,
+    pub protocol: Protocol,
     total_weight: u64,
 }
 
 impl<'a> Workload<'a> {
     pub fn new(options: &Options, dataset: &'a Dataset) -> Result<Self> {
-        let mut workload = Self::empty(dataset, dataset.order);
+        if options.protocol == Protocol::Memcache {
+            memcache::check(options)?;
+        }
+        let mut workload = Self::empty(dataset, dataset.order, options.protocol);
         for line in &options.command {
             let weighted = line
                 .trim()
@@ -63,16 +68,17 @@ impl<'a> Workload<'a> {
     }
 
     pub fn prefill(options: &Options, dataset: &'a Dataset) -> Result<Self> {
-        let mut workload = Self::empty(dataset, Order::Sequential);
+        let mut workload = Self::empty(dataset, Order::Sequential, options.protocol);
         workload.add(1, &set_command(options))?;
         Ok(workload)
     }
 
-    fn empty(dataset: &'a Dataset, order: Order) -> Self {
+    fn empty(dataset: &'a Dataset, order: Order, protocol: Protocol) -> Self {
         Self {
             commands: Vec::new(),
             dataset,
             order,
+            protocol,
             total_weight: 0,
         }
     }
@@ -146,7 +152,10 @@ impl<'a> Workload<'a> {
             !name.ends_with("SUBSCRIBE") && !["MONITOR", "SYNC", "PSYNC"].contains(&&*name),
             "{name} does not give one reply to each request"
         );
-        let template = Template::new(&args, self.dataset)?;
+        let template = match self.protocol {
+            Protocol::Resp => Template::resp(&args, self.dataset)?,
+            Protocol::Memcache => memcache::template(&args, self.dataset)?,
+        };
         let answer = match name.as_str() {
             _ if template.gaps.iter().any(|(_, gap)| *gap == Gap::Cursor) => Answer::Cursor,
             "GET" | "MGET" if self.dataset.verify => {

@@ -1,4 +1,4 @@
-//! The built binary against Valkey and against mock servers.
+//! The built binary against Valkey, memcached and against mock servers.
 
 use std::{
     fs,
@@ -11,7 +11,7 @@ use std::{
 
 use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
 use keyloom_protocol::Frame;
-use keyloom_tests::{Server, wait_until};
+use keyloom_tests::{Program, Server, wait_until};
 use serde_json::Value;
 
 struct Outcome {
@@ -423,4 +423,80 @@ fn tls_carries_a_run_only_to_a_trusted_server() {
         40.0
     );
     run_trusting(&other.cert).expect(1, "invalid peer certificate");
+}
+
+fn ask_memcached(server: &Server, request: &str) -> String {
+    let mut socket = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
+    write!(socket, "{request}\r\nquit\r\n").unwrap();
+    std::io::read_to_string(socket).unwrap()
+}
+
+#[test]
+fn memcache_workloads_count_what_memcached_counts() {
+    for workload in [
+        "get --prefill",
+        "3:1",
+        "mget",
+        "mget --prefill --value-size 0-40000",
+        "cache-aside",
+        "expiring",
+    ] {
+        let server = Server::start(Program::Memcached, &[]);
+        let flags = format!("--protocol memcache -n 503 -k 200 -c 5 -t 2 -P 8 -w {workload}");
+        let outcome = run(server.port, &flags).expect(0, "");
+        assert_eq!(outcome.number("/requests"), 503.0);
+        assert_eq!(outcome.number("/errors"), 0.0);
+        let commands = outcome.json["targets"][0]["commands"].as_array().unwrap();
+        let sets = commands
+            .get(1)
+            .map_or(0.0, |set| set["requests"].as_f64().unwrap());
+        assert_eq!(sets > 0.0, commands.len() > 1, "{workload}");
+        let prefilled = if workload.contains("--prefill") {
+            200.0
+        } else {
+            0.0
+        };
+        let stats = ask_memcached(&server, "stats");
+        for (name, count) in [
+            ("get_hits", outcome.number("/hits")),
+            ("get_misses", outcome.number("/misses")),
+            ("cmd_set", sets + prefilled),
+        ] {
+            let line = format!("STAT {name} {count}\r\n");
+            assert!(stats.contains(&line), "{workload}: no {line} in {stats}");
+        }
+    }
+}
+
+#[test]
+fn memcached_stores_the_size_and_lifetime_asked_for_or_its_error_is_reported() {
+    let server = Server::start(Program::Memcached, &[]);
+    let set = "--protocol memcache -w set -k 1 -c 1 -n 2";
+    run(server.port, &format!("{set} --value-size 32 --ttl 1000s")).expect(0, "");
+    let item = ask_memcached(&server, "mg key:000000000000 s t");
+    let ttl = item.trim().strip_prefix("HD s32 t").expect(&item);
+    assert!((900..=1000).contains(&ttl.parse().unwrap()), "{item}");
+    let too_large = run(server.port, &format!("{set} --value-size 2000000"));
+    assert_eq!(too_large.expect(1, "too large").number("/errors"), 2.0);
+}
+
+#[test]
+fn what_the_memcache_protocol_cannot_express_is_refused() {
+    let server = Server::start(Program::Memcached, &[]);
+    for (flags, message) in [
+        ("-w mset", "only workloads of GET, MGET and SET"),
+        ("-w multi-key", "only workloads of GET, MGET and SET"),
+        ("--command PING", "does not support --command"),
+        ("--verify", "does not support --verify"),
+        ("--resp 3", "does not support --resp 3"),
+        ("--db 1", "a password or a database"),
+        ("-a secret", "a password or a database"),
+        ("--ttl 1500ms", "whole seconds"),
+        ("--ttl 31days", "up to 30 days"),
+        ("--key-prefix 'a b'", "without spaces"),
+    ] {
+        run(server.port, &format!("--protocol memcache {flags}")).expect(1, message);
+    }
+    let valkey = Server::valkey(&[]);
+    run(valkey.port, "--protocol memcache").expect(1, "`version` was refused");
 }

@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any
 
 from policies import traces
-from servers import Server, running, serving
+from servers import Server, running, serving, serving_memcached
 
 SERVER_CPU, CLIENT_CPU = (str(cpu) for cpu in sorted(os.sched_getaffinity(0))[:2])
 ROUNDS = 3
@@ -48,6 +48,7 @@ class Bench:
     def generator(self, server: Server, *flags: object) -> list[str]:
         loadgen = self.keyloom.with_name("keyloom-loadgen")
         words = [loadgen, "--quiet", "--port", server.port, "--timeout", "60s", *flags]
+        words += ["--protocol", server.protocol]
         return [*self.pinned(CLIENT_CPU), *map(str, words)]
 
     def load(self, server: Server, *flags: object) -> dict[str, Any]:
@@ -69,6 +70,13 @@ class Bench:
             keys,
             *(flags if "-P" in flags else ("-P", 64, *flags)),
         )
+
+    def bytes_per_key(self, server: Server, keys: int, *flags: object) -> float:
+        before = server.memory_kib()
+        self.fill(server, keys, *flags)
+        # A server may free its old table in the background.
+        time.sleep(1.5)
+        return (server.memory_kib() - before) * 1024 / keys
 
     def each(self, name: str, measure: Callable[[Server], list[float]], *flags: str) -> None:
         """Prints Valkey's figure, Keyloom's and their ratio, for each that `measure` returns."""
@@ -97,10 +105,11 @@ def fresh(command: list[str]) -> Iterator[Server]:
         yield server
 
 
-def row(name: str, valkey: list[float], keyloom: list[float]) -> None:
-    def show(figure: float) -> str:
-        return f"{figure:,.0f}" if figure >= 100 else f"{figure:.3g}"
+def show(figure: float) -> str:
+    return f"{figure:,.0f}" if figure >= 100 else f"{figure:.3g}"
 
+
+def row(name: str, valkey: list[float], keyloom: list[float]) -> None:
     cells = (f"{show(v)} | {show(k)} | {k / v:.2f}" for v, k in zip(valkey, keyloom, strict=True))
     print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
@@ -191,13 +200,7 @@ def memory(bench: Bench) -> None:
     """Growth in resident bytes per key."""
 
     def case(name: str, keys: int, *flags: object) -> None:
-        def bytes_per_key(server: Server) -> list[float]:
-            before = server.memory_kib()
-            bench.fill(server, keys, *flags)
-            time.sleep(1.5)
-            return [(server.memory_kib() - before) * 1024 / keys]
-
-        bench.each(f"{keys / 1e6:g}M {name}", bytes_per_key)
+        bench.each(f"{keys / 1e6:g}M {name}", lambda s: [bench.bytes_per_key(s, keys, *flags)])
 
     for keys, size in ((1, 8), (1, 32), (3, 32), (10, 32), (1, 100), (1, 500)):
         case(f"strings of {size} B", keys * 1_000_000, "-w", "set", "--value-size", size)
@@ -338,8 +341,42 @@ def stalls(bench: Bench) -> None:
     bench.each("FLUSHALL ASYNC of 5M keys", removal("FLUSHALL ASYNC", 5_000_000, "-w", "set"))
 
 
+def memcached(bench: Bench) -> None:
+    """Requests a second, and growth in resident bytes per key."""
+    keys, shape = 1_000_000, ("--value-size", 32)
+
+    def compare(name: str, valkey: float, keyloom: float, other: float) -> None:
+        figures = " | ".join(map(show, (valkey, other, keyloom)))
+        print(
+            f"| {name} | {figures} | {keyloom / valkey:.2f} | {keyloom / other:.2f} |", flush=True
+        )
+
+    def rate(server: Server, workload: str, pipeline: int) -> float:
+        flags = ["-w", workload, "-P", pipeline, "-d", "1s", "--keys", keys, *shape]
+        report = bench.load(server, *flags)
+        if report["misses"]:
+            raise SystemExit("misses spoil the comparison")
+        return float(report["requests_per_second"])
+
+    first, second = bench.commands()
+    third = [*bench.pinned(SERVER_CPU), "memcached", "-t", str(bench.shards), "-m", "1024"]
+    with fresh(first) as valkey, fresh(second) as keyloom, serving_memcached(third) as reference:
+        servers = (valkey, keyloom, reference)
+        print("| | Valkey | memcached | Keyloom | Over Valkey | Over memcached |")
+        print("|---|--:|--:|--:|--:|--:|")
+        sizes = [bench.bytes_per_key(server, keys, "-w", "set", *shape) for server in servers]
+        for workload, pipeline in (("get", 1), ("get", 16), ("get", 64), ("set", 16), ("mget", 16)):
+            name = f"{workload.upper()}, pipeline {pipeline}"
+            if bench.only in name:
+                rounds = [[rate(s, workload, pipeline) for s in servers] for _ in range(ROUNDS)]
+                compare(name, *map(statistics.median, zip(*rounds, strict=True)))
+        compare("Resident bytes per key", *sizes)
+
+
 def main() -> None:
-    topics = {topic.__name__: topic for topic in (commands, memory, eviction, hits, stalls)}
+    topics = {
+        topic.__name__: topic for topic in (commands, memory, eviction, hits, stalls, memcached)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "keyloom", type=Path, help="a release binary, with keyloom-loadgen beside it"

@@ -24,6 +24,7 @@ def wait_until(what: str, condition: Callable[[], bool]) -> None:
 class Server:
     process: subprocess.Popen[bytes]
     port: int
+    protocol: str = "resp"
 
     def call(self, command: str) -> str:
         """The text of a reply that is one line or one bulk string."""
@@ -41,6 +42,8 @@ class Server:
         if self.process.poll() is not None:
             sys.exit(f"{self.process.args!r} exited")
         with suppress(ConnectionError):
+            if self.protocol == "memcache":
+                return self.call("version").startswith("VERSION")
             return self.call("DBSIZE").startswith(":")
         return False
 
@@ -79,6 +82,11 @@ def kib(pid: int, field: str) -> int:
     return 0
 
 
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
 @contextmanager
 def running(command: list[str]) -> Iterator[subprocess.Popen[bytes]]:
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
@@ -90,10 +98,20 @@ def running(command: list[str]) -> Iterator[subprocess.Popen[bytes]]:
 
 @contextmanager
 def serving(command: list[str], folder: Path) -> Iterator[Server]:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     flags = ["--bind", "127.0.0.1", "--port", str(port), "--dir", str(folder), "--save", ""]
     with running(command + flags) as process:
         server = Server(process, port)
         wait_until("the server has loaded", server.is_serving)
+        yield server
+
+
+@contextmanager
+def serving_memcached(command: list[str]) -> Iterator[Server]:
+    port = free_port()
+    # Only root is switched to this user, and root must name one.
+    flags = ["--listen", "127.0.0.1", "--port", str(port), "--user", "root"]
+    with running(command + flags) as process:
+        server = Server(process, port, "memcache")
+        wait_until("memcached listens", server.is_serving)
         yield server

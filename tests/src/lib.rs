@@ -1,6 +1,6 @@
 //! The harness of the black-box tests. Everything here panics on failure.
 //!
-//! - `server`: runs Keyloom, Valkey or Redis on a free port.
+//! - `server`: runs Keyloom, Valkey, Redis or memcached on a free port.
 //! - `client`: a blocking client.
 //! - `dataset`: data of every type, and comparing two servers' contents.
 //! - `pair`: holds Keyloom's replies against Valkey's.

@@ -16,6 +16,7 @@ pub enum Program {
     Keyloom,
     Valkey,
     Redis,
+    Memcached,
 }
 
 impl Program {
@@ -35,12 +36,31 @@ impl Program {
                     .or_else(|| Some(profile.join("../venv/bin/valkey-server"))),
             ),
             Self::Redis => ("REDIS_SERVER", on_path("redis-server")),
+            Self::Memcached => ("MEMCACHED", on_path("memcached")),
         };
         let path = env::var_os(variable)
             .map(PathBuf::from)
             .or(found)
             .filter(|path| path.exists());
         path.unwrap_or_else(|| panic!("{self:?} is missing: run scripts/test, or set {variable}"))
+    }
+
+    fn command(self, port: u16, flags: &[&str]) -> Command {
+        let (bind, own_flags): (_, &[&str]) = match self {
+            Self::Keyloom => ("--bind", &["--enable-debug-command", "yes"]),
+            Self::Valkey | Self::Redis => {
+                ("--bind", &["--enable-debug-command", "yes", "--save", ""])
+            }
+            // Only root is switched to this user, and root must name one.
+            Self::Memcached => ("--listen", &["--user", "nobody"]),
+        };
+        let mut command = Command::new(self.path());
+        command.args(["--port", &port.to_string()]).args(own_flags);
+        if !flags.contains(&bind) {
+            command.args([bind, "127.0.0.1"]);
+        }
+        command.args(flags);
+        command
     }
 }
 
@@ -88,16 +108,8 @@ impl Server {
         for _ in 0..5 {
             let (dir, port) = (TempDir::new().unwrap(), free_port());
             let log = File::create(dir.path().join("log")).unwrap();
-            let mut command = Command::new(program.path());
-            command.args(["--port", &port.to_string(), "--enable-debug-command", "yes"]);
-            if !flags.contains(&"--bind") {
-                command.args(["--bind", "127.0.0.1"]);
-            }
-            if !matches!(program, Program::Keyloom) {
-                command.args(["--save", ""]);
-            }
+            let mut command = program.command(port, flags);
             command
-                .args(flags)
                 .current_dir(&dir)
                 .stdout(log.try_clone().unwrap())
                 .stderr(log);
