@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
-use keyloom_tests::{Client, Frame, Program, Server, bulk, free_port};
+use keyloom_tests::{Client, Frame, Pair, Program, Server, bulk, free_port};
 
 /// Runs the server on a file. Gives the values of `names` and the log, or else the start-up error.
 fn start(
@@ -57,6 +57,19 @@ fn flags_override_the_environment_which_overrides_the_file() {
     let names = ["maxmemory", "timeout", "slowlog-max-len", "databases"];
     let (values, _) = start(file, &env, &["--slowlog-max-len", "3"], &names).unwrap();
     assert_eq!(values, ["1048576", "2000", "3", "3"].map(bulk));
+}
+
+#[test]
+fn repeated_flags_add_up_as_in_valkey() {
+    let flags = "--save 1 1 --save '' --save 900 1 --save 60 5 --timeout 100 --timeout 200 \
+        --client-output-buffer-limit normal 1gb 2gb 3 --client-output-buffer-limit pubsub 4 5 6";
+    let flags: Vec<_> = flags
+        .split(' ')
+        .map(|word| word.trim_matches('\''))
+        .collect();
+    let (keyloom, valkey) = (Server::keyloom(&flags), Server::valkey(&flags));
+    Pair::new(keyloom.client(), valkey.client())
+        .script("CONFIG GET save\nCONFIG GET timeout\nCONFIG GET client-output-buffer-limit");
 }
 
 #[test]

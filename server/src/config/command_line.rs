@@ -26,6 +26,7 @@ pub fn parse() -> Result<CommandLine, String> {
         let help = format!("{} [default: {}]", setting.about, setting.get(&defaults));
         let action = match setting.change {
             Change::Repeated => ArgAction::Append,
+            _ if matches!(setting.name, "save" | "client-output-buffer-limit") => ArgAction::Append,
             _ => ArgAction::Set,
         };
         flag(setting.name)

@@ -14,6 +14,24 @@ struct Loader {
     warnings: Vec<String>,
 }
 
+/// Within one source, each `save` adds to the ones before, and an empty one clears them.
+#[derive(Default)]
+struct Saves(String);
+
+impl Saves {
+    /// The value to apply, which for any other setting is `value`.
+    fn so_far<'a>(&'a mut self, name: &str, value: &'a str) -> &'a str {
+        if name != "save" {
+            return value;
+        }
+        if value.is_empty() {
+            self.0.clear();
+        }
+        self.0 += &format!(" {value}");
+        &self.0
+    }
+}
+
 /// The settings, and the warnings to log once there is a log.
 pub fn load() -> Result<(Settings, Vec<String>), String> {
     let command_line = command_line::parse()?;
@@ -22,9 +40,10 @@ pub fn load() -> Result<(Settings, Vec<String>), String> {
         loader.read_file(path)?;
     }
     loader.read_environment()?;
+    let mut saves = Saves::default();
     for (name, value) in &command_line.flags {
         loader
-            .apply(name, value)
+            .apply(name, saves.so_far(name, value))
             .map_err(|reason| format!("--{name}: {reason}"))?;
     }
     if !loader.settings.inert.is_empty() {
@@ -61,21 +80,14 @@ impl Loader {
     }
 
     fn read_file(&mut self, path: &Path) -> Result<(), String> {
-        let mut save_points = String::new();
+        let mut saves = Saves::default();
         for file::Directive {
             origin,
             name,
-            mut value,
+            value,
         } in file::read(path)?
         {
-            // Each `save` line adds to the ones before, and an empty one clears them.
-            if name == "save" {
-                if !value.is_empty() {
-                    value = format!("{save_points} {value}");
-                }
-                save_points.clone_from(&value);
-            }
-            self.apply(&name, &value)
+            self.apply(&name, saves.so_far(&name, &value))
                 .map_err(|reason| format!("{origin}: {}: {reason}", name.escape_debug()))?;
         }
         self.settings.config_file = std::path::absolute(path).unwrap_or_default();
