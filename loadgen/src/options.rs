@@ -41,19 +41,23 @@ pub struct Options {
     pub timeout: Duration,
 
     /// Threads that share the connections
-    #[arg(short, long, default_value_t = 1, value_parser = value_parser!(u64).range(1..=1024), help_heading = "Load")]
+    #[arg(short, long, default_value_t = 1, value_parser = value_parser!(u64).range(1..=1024))]
+    #[arg(help_heading = "Load")]
     pub threads: u64,
     /// Connections to each target, over all threads
-    #[arg(short, long, default_value_t = 50, value_parser = value_parser!(u64).range(1..=1_000_000), help_heading = "Load")]
+    #[arg(short, long, default_value_t = 50)]
+    #[arg(value_parser = value_parser!(u64).range(1..=1_000_000), help_heading = "Load")]
     pub connections: u64,
     /// Most requests in flight on one connection
-    #[arg(short = 'P', long, default_value_t = 1, value_parser = value_parser!(u64).range(1..=1_000_000), help_heading = "Load")]
+    #[arg(short = 'P', long, default_value_t = 1)]
+    #[arg(value_parser = value_parser!(u64).range(1..=1_000_000), help_heading = "Load")]
     pub pipeline: u64,
     /// Length of each run [default: 10s]
     #[arg(short, long, value_parser = period, help_heading = "Load")]
     pub duration: Option<Duration>,
     /// Send exactly this many requests in each run
-    #[arg(short = 'n', long, conflicts_with = "duration", value_parser = value_parser!(u64).range(1..), help_heading = "Load")]
+    #[arg(short = 'n', long, conflicts_with = "duration")]
+    #[arg(value_parser = value_parser!(u64).range(1..), help_heading = "Load")]
     pub requests: Option<u64>,
     /// Run this long first, unmeasured
     #[arg(long, value_parser = duration, help_heading = "Load")]
@@ -62,20 +66,24 @@ pub struct Options {
     #[arg(long, value_parser = positive, help_heading = "Load")]
     pub rate: Option<f64>,
     /// Find the highest rate whose p99 is within this time, such as 2ms
-    #[arg(long, value_name = "P99", value_parser = period, conflicts_with_all = ["rate", "requests", "rounds"], help_heading = "Load")]
+    #[arg(long, value_name = "P99")]
+    #[arg(value_parser = period, conflicts_with_all = ["rate", "requests", "rounds"], help_heading = "Load")]
     pub sweep: Option<Duration>,
     /// Runs for each target, interleaved [default: 1, or 5 with several targets]
     #[arg(long, value_parser = value_parser!(u64).range(1..=1000), help_heading = "Load")]
     pub rounds: Option<u64>,
 
-    /// get, set, a GET:SET ratio, cache-aside, expiring, mget, mset, multi-key, scan, collections or trace
+    /// get, set, a GET:SET ratio, cache-aside, expiring, mget, mset, multi-key, scan, collections
+    /// or trace
     #[arg(short, long, default_value = "9:1", help_heading = "Workload")]
     pub workload: String,
-    /// A custom command, such as '3 HSET {key} f{rand} {value}', with an optional weight first; repeatable
+    /// A custom command, such as '3 HSET {key} f{rand} {value}', with an optional weight first;
+    /// repeatable
     #[arg(long, conflicts_with = "workload", help_heading = "Workload")]
     pub command: Vec<String>,
     /// How many distinct keys
-    #[arg(short, long, default_value_t = 10_000, value_parser = value_parser!(u64).range(1..=1_000_000_000_000), help_heading = "Workload")]
+    #[arg(short, long, default_value_t = 10_000)]
+    #[arg(value_parser = value_parser!(u64).range(1..=1_000_000_000_000), help_heading = "Workload")]
     pub keys: u64,
     /// The text before each key's number
     #[arg(long, default_value = "key:", help_heading = "Workload")]
@@ -87,13 +95,15 @@ pub struct Options {
     #[arg(long, value_parser = positive, help_heading = "Workload")]
     pub zipf_exponent: Option<f64>,
     /// Take keys in order from this file, one a line
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["keys", "key_prefix", "distribution"], help_heading = "Workload")]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["keys", "key_prefix", "distribution"])]
+    #[arg(help_heading = "Workload")]
     pub trace: Option<PathBuf>,
     /// Bytes in a value: N or MIN-MAX
     #[arg(long, default_value = "64", value_parser = sizes, help_heading = "Workload")]
     pub value_size: RangeInclusive<usize>,
     /// Keys in each MGET, MSET, DEL and EXISTS
-    #[arg(long, default_value_t = 10, value_parser = value_parser!(u16).range(1..), help_heading = "Workload")]
+    #[arg(long, default_value_t = 10, value_parser = value_parser!(u16).range(1..))]
+    #[arg(help_heading = "Workload")]
     pub batch: u16,
     /// Lifetime of the keys that SET writes [default: none, or 1s for expiring]
     #[arg(long, value_parser = period, conflicts_with = "command", help_heading = "Workload")]

@@ -1,4 +1,5 @@
-//! The errors of the server's own commands, and its refusals to run one. The texts are Redis's.
+//! The errors of the server's own commands, and its refusals to run one. Where Redis has the
+//! same error, the text is Redis's.
 
 use keyloom_protocol::{ProtocolError, Reply};
 use keyloom_shard::Quoted;
@@ -90,20 +91,23 @@ pub enum Error {
     #[error("ERR CONFIG SET failed (possibly related to argument '{0}') - {1}")]
     BadSetting(Quoted, String),
     #[error(
-        "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can \
-         run it from a local connection, otherwise you need to set this option in the configuration \
-         file, and then restart the server."
+        "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you \
+         can run it from a local connection, otherwise you need to set this option in the \
+         configuration file, and then restart the server."
     )]
     DebugDisabled,
+
     // Pub/sub.
     #[error(
-        "ERR Can't execute '{0}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context"
+        "ERR Can't execute '{0}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET \
+         are allowed in this context"
     )]
     WhileSubscribed(&'static str),
     #[error("ERR this client's subscriptions would exceed client-query-buffer-limit")]
     TooManySubscriptions,
     #[error("ERR unknown subcommand or wrong number of arguments for '{0}'. Try {1} HELP.")]
     SubcommandSyntax(Quoted, &'static str),
+
     // Scripts.
     #[error(transparent)]
     Script(#[from] keyloom_script::Error),
@@ -159,6 +163,7 @@ pub enum Error {
     FunctionFlushOption,
     #[error("ERR Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.")]
     RestorePolicy,
+
     // Snapshots and MIGRATE.
     #[error("LOADING Redis is loading the dataset in memory")]
     Loading,

@@ -123,6 +123,11 @@ impl Shared {
         &self.cores[id.index()]
     }
 
+    /// A copy, so that the list is not locked while each client is looked at.
+    pub fn all_clients(&self) -> Vec<Arc<Client>> {
+        self.clients.lock().values().cloned().collect()
+    }
+
     pub fn is_stalled(&self, id: ShardId) -> bool {
         let progressed_at = self.core(id).progressed_at.load(Ordering::Relaxed);
         self.clock.now() - progressed_at > self.settings.current().stall_timeout_ms

@@ -226,6 +226,23 @@ impl Drop for Server {
     }
 }
 
+/// The one line with which Keyloom refuses to start. Unless `flags` say otherwise, it would listen
+/// only on a Unix socket.
+#[track_caller]
+pub fn refusal_to_start(flags: &[&str]) -> String {
+    let dir = TempDir::new().unwrap();
+    let output = Command::new(Program::Keyloom.path())
+        .args(["--port", "0", "--unixsocket", "socket", "--io", "epoll"])
+        .args(flags)
+        .current_dir(&dir)
+        .output()
+        .unwrap();
+    let message = String::from_utf8(output.stderr).unwrap();
+    let outcome = (output.status.code(), message.lines().count());
+    assert_eq!(outcome, (Some(1), 1), "{message}");
+    message
+}
+
 /// Counts through ports below the ephemeral range, so that neither another test nor an outgoing
 /// connection takes one between this check and the server's bind.
 pub fn free_port() -> u16 {

@@ -1,7 +1,6 @@
 use std::fs;
-use std::process::Command;
 
-use keyloom_tests::{Client, Frame, Pair, Program, Server, Setup, bulk, each_pair, show};
+use keyloom_tests::{Client, Frame, Pair, Server, Setup, bulk, each_pair, refusal_to_start, show};
 use tempfile::TempDir;
 
 const SETUP: Setup = Setup {
@@ -16,19 +15,6 @@ pub fn assert_error(reply: Frame, part: &str) {
         matches!(reply, Frame::Error(_)) && text.contains(part),
         "expected {part}, got {text}"
     );
-}
-
-/// The one line with which Keyloom declines to start.
-pub fn refusal_to_start(flags: &[&str]) -> String {
-    let dir = TempDir::new().unwrap();
-    let output = Command::new(Program::Keyloom.path())
-        .args(["--port", "0", "--unixsocket", "socket", "--io", "epoll"])
-        .args(flags)
-        .current_dir(&dir)
-        .output()
-        .unwrap();
-    assert_eq!(output.status.code(), Some(1));
-    String::from_utf8(output.stderr).unwrap()
 }
 
 fn with_valkey(flags: &[&str], body: impl FnOnce(&dyn Fn() -> Pair)) {

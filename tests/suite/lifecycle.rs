@@ -1,8 +1,7 @@
 use std::net::TcpListener;
-use std::process::Command;
 use std::thread;
 
-use keyloom_tests::{Program, Server, each_setup};
+use keyloom_tests::{Server, each_setup, refusal_to_start};
 
 #[test]
 fn sigterm_and_sigint_exit_cleanly_and_free_the_port() {
@@ -17,22 +16,9 @@ fn sigterm_and_sigint_exit_cleanly_and_free_the_port() {
     });
 }
 
-/// The one line with which the server refuses to start.
 #[track_caller]
 fn refusal(port: u16, flags: &[&str]) -> String {
-    let mut command = Command::new(Program::Keyloom.path());
-    let output = command
-        .args(["--port", &port.to_string()])
-        .args(flags)
-        .output()
-        .unwrap();
-    let message = String::from_utf8(output.stderr).unwrap();
-    assert_eq!(
-        (output.status.code(), message.lines().count()),
-        (Some(1), 1),
-        "{message}"
-    );
-    message
+    refusal_to_start(&[&["--port", &port.to_string()], flags].concat())
 }
 
 #[test]

@@ -8,12 +8,10 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use keyloom_protocol::write_request;
-use keyloom_tests::{Setup, free_port};
+use keyloom_tests::{Setup, free_port, refusal_to_start};
 use rcgen::{CertifiedKey, KeyPair, generate_simple_self_signed};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 use tempfile::TempDir;
-
-use crate::access::refusal_to_start;
 
 type Identity = CertifiedKey<KeyPair>;
 

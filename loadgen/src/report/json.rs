@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::{Entry, Report};
 use crate::{
+    options::Protocol,
     run::Run,
     stats::{PERCENTILES, Spread, Tally},
 };
@@ -32,6 +33,10 @@ pub fn render(report: &Report) -> String {
         "rate": options.rate,
         "keys": report.workload.dataset.key_count,
         "value_size": [options.value_size.start(), options.value_size.end()],
+        "protocol": match options.protocol {
+            Protocol::Resp => "resp",
+            Protocol::Memcache => "memcache",
+        },
         "resp": options.resp,
         "seed": options.seed,
     });

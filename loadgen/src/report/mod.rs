@@ -94,7 +94,8 @@ impl<'a> Report<'a> {
         let mut sizes = vec![value_size.start().to_string(), value_size.end().to_string()];
         sizes.dedup();
         format!(
-            "workload {}, {} keys, {} B values, connections {connections}, pipeline {pipeline}, threads {}, {pace}",
+            "workload {}, {} keys, {} B values, connections {connections}, pipeline {pipeline}, \
+             threads {}, {pace}",
             self.workload_name(),
             count(self.workload.dataset.key_count as f64),
             sizes.join("-"),
@@ -154,13 +155,17 @@ impl Entry<'_> {
         }
         if let Some(asked) = run.asked_rate.filter(|_| !run.reached_its_rate()) {
             warnings.push(format!(
-                "the rate was not reached: {} of {} requests/s, with {} never sent; unless the server is at its limit, raise --connections or --pipeline",
-                count(run.rate()), count(asked), count(run.unsent as f64)
+                "the rate was not reached: {} of {} requests/s, with {} never sent; \
+                 unless the server is at its limit, raise --connections or --pipeline",
+                count(run.rate()),
+                count(asked),
+                count(run.unsent as f64)
             ));
         }
         if run.busy > BOTTLENECK_BUSY {
             warnings.push(format!(
-                "the generator was a bottleneck: a thread spent {:.0}% of its time on a CPU or waiting for one; give it more cores and --threads",
+                "the generator was a bottleneck: a thread spent {:.0}% of its time on a CPU or \
+                 waiting for one; give it more cores and --threads",
                 100.0 * run.busy
             ));
         }

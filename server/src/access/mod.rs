@@ -1,7 +1,7 @@
 //! Who a connection is, and what it may do.
 //!
-//! The users are part of the settings, so each core reads its own snapshot without a lock. A session
-//! keeps its [`Standing`], and works it out again whenever the users' version has moved.
+//! The users are part of the settings, so each core reads its own snapshot without a lock. A
+//! session keeps its [`Standing`], and works it out again whenever the users' version has moved.
 //!
 //! - `users`, `user`, `selector`: the users, and the rules that describe them.
 //! - `demands`: what a request needs of its keys and channels.
@@ -169,8 +169,7 @@ pub fn change_users(
         .settings
         .update(|settings| change(&mut settings.access.users))?;
     let users = &shared.settings.current().access.users;
-    let clients: Vec<_> = shared.clients.lock().values().cloned().collect();
-    for client in clients {
+    for client in shared.all_clients() {
         let may_stay = match users.get(client.user().as_bytes()) {
             Some(user) => {
                 end_forbidden_wait(&client, user, shared);

@@ -186,8 +186,8 @@ impl Selector {
     fn add_key(&mut self, pattern: &[u8], rights: KeyRights) -> Applied {
         if self.has_every_key(KeyRights::all()) {
             return Err(
-                "Adding a pattern after the * pattern (or the 'allkeys' flag) is not valid and does \
-                 not have any effect. Try 'resetkeys' to start with an empty list of patterns",
+                "Adding a pattern after the * pattern (or the 'allkeys' flag) is not valid and \
+                 does not have any effect. Try 'resetkeys' to start with an empty list of patterns",
             );
         }
         match self.keys.iter_mut().find(|(known, _)| known == pattern) {

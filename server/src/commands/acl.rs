@@ -1,7 +1,7 @@
 //! AUTH and ACL.
 
-use super::categories;
 use super::prelude::*;
+use super::{categories, optional_argument};
 use crate::access::{CATEGORIES, DEFAULT_USER, Selector, User, Users, change_users, file};
 
 pub fn login_commands() -> Vec<Command> {
@@ -127,16 +127,8 @@ fn whoami(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-/// For the subcommands that take one argument or none.
-fn optional<'a>(args: &mut Args<'a>) -> Result<Option<&'a [u8]>> {
-    if args.len() > 1 {
-        return Err(Error::SubcommandSyntax(args.words().at(1).into(), "ACL"));
-    }
-    Ok(args.peek())
-}
-
-fn cat(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
-    let Some(name) = optional(&mut args)? else {
+fn cat(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
+    let Some(name) = optional_argument(&args, "ACL")? else {
         reply.bulks(CATEGORIES.iter());
         return Ok(());
     };
@@ -152,7 +144,7 @@ fn cat(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
 }
 
 fn genpass(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
-    let bits = optional(&mut args)?.map_or(Ok(256), |_| args.integer())?;
+    let bits = optional_argument(&args, "ACL")?.map_or(Ok(256), |_| args.integer())?;
     if !(1..=4096).contains(&bits) {
         return Err(Error::PasswordBits);
     }
@@ -181,7 +173,7 @@ fn dryrun(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
 }
 
 fn log(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
-    let count = match optional(&mut args)? {
+    let count = match optional_argument(&args, "ACL")? {
         None => 10,
         Some(_) if args.accept("RESET") => {
             call.shared.refusals.clear();

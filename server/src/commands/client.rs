@@ -132,9 +132,9 @@ fn unpause(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
 
 fn unblock(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     let mut id = args.split_off(1)?;
-    let with_error = match args.keyword().as_deref() {
-        None | Some(b"TIMEOUT") => false,
-        Some(b"ERROR") => true,
+    let error = match args.keyword().as_deref() {
+        None | Some(b"TIMEOUT") => None,
+        Some(b"ERROR") => Some(Error::Unblocked),
         Some(_) => return Err(Error::UnblockReason),
     };
     args.finish()?;
@@ -143,7 +143,6 @@ fn unblock(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     let waiter = client
         .as_ref()
         .and_then(|client| client.details.lock().waiter.clone());
-    let error = with_error.then_some(Error::Unblocked);
     let waiting = client.zip(waiter);
     reply.flag(waiting.is_some_and(|(client, waiter)| client.unblock(&waiter, error, call.shared)));
     Ok(())

@@ -9,6 +9,9 @@ use super::prelude::*;
 use crate::client::Client;
 use crate::pubsub::Topic;
 
+/// Each filter is tried on each client, and a request can hold millions.
+const MAX_FILTERS: usize = 32;
+
 pub fn commands() -> Vec<Command> {
     vec![
         row("client|list", -2, ADMIN | Flags::SURVEYS, list).about("Describes the connections."),
@@ -58,8 +61,7 @@ impl Filter<'_> {
 fn matching(call: &Call, mut args: Args, mut skipped: Option<u64>) -> Result<Vec<Arc<Client>>> {
     let mut filters = Vec::new();
     while let Some(keyword) = args.keyword() {
-        // Each filter is tried on each client, and a request can hold millions.
-        if filters.len() == 32 {
+        if filters.len() == MAX_FILTERS {
             return Err(Error::SYNTAX);
         }
         filters.push(match &*keyword {
@@ -99,7 +101,7 @@ fn matching(call: &Call, mut args: Args, mut skipped: Option<u64>) -> Result<Vec
 }
 
 fn passing(call: &Call, filters: &[Filter]) -> Vec<Arc<Client>> {
-    let mut clients: Vec<_> = call.shared.clients.lock().values().cloned().collect();
+    let mut clients = call.shared.all_clients();
     clients
         .retain(|client| !client.is_killed() && filters.iter().all(|filter| filter.admits(client)));
     clients
@@ -175,6 +177,17 @@ fn describe(client: &Client, now: UnixMillis) -> String {
     let details = client.details.lock();
     let (survey, subscriptions) = (&details.survey, &details.subscriptions);
     let seconds_since = |time: UnixMillis| (now - time.max(client.connected_at)).max(0) / 1000;
+    let flags = if survey.flags.is_empty() {
+        "N"
+    } else {
+        &survey.flags
+    };
+    let resp = if survey.version == Version::Resp3 {
+        3
+    } else {
+        2
+    };
+    let total_bytes = survey.buffer_bytes + survey.queued_bytes + subscriptions.bytes();
     let fields: [(&str, &dyn std::fmt::Display); _] = [
         ("id", &client.id),
         ("addr", &client.peer),
@@ -183,14 +196,7 @@ fn describe(client: &Client, now: UnixMillis) -> String {
         ("name", &details.name),
         ("age", &seconds_since(client.connected_at)),
         ("idle", &seconds_since(survey.active_at)),
-        (
-            "flags",
-            &if survey.flags.is_empty() {
-                "N"
-            } else {
-                &survey.flags
-            },
-        ),
+        ("flags", &flags),
         ("db", &survey.db.0),
         ("sub", &subscriptions.of(Topic::Channel).len()),
         ("psub", &subscriptions.of(Topic::Pattern).len()),
@@ -206,22 +212,12 @@ fn describe(client: &Client, now: UnixMillis) -> String {
         ("obl", &0),
         ("oll", &u8::from(survey.output_bytes > 0)),
         ("omem", &survey.output_bytes),
-        (
-            "tot-mem",
-            &(survey.buffer_bytes + survey.queued_bytes + subscriptions.bytes()),
-        ),
+        ("tot-mem", &total_bytes),
         ("events", &if survey.output_bytes > 0 { "rw" } else { "r" }),
         ("cmd", &survey.last_command.unwrap_or("NULL")),
         ("user", &user),
         ("redir", &-1),
-        (
-            "resp",
-            &if survey.version == Version::Resp3 {
-                3
-            } else {
-                2
-            },
-        ),
+        ("resp", &resp),
         ("lib-name", &details.library_name),
         ("lib-ver", &details.library_version),
     ];

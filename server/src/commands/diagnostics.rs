@@ -3,6 +3,7 @@
 use hdrhistogram::Histogram;
 use keyloom_protocol::parse_integer;
 
+use super::optional_argument;
 use super::prelude::*;
 use crate::observe::{process, totals};
 use crate::stats::Stats;
@@ -25,14 +26,8 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
-fn slowlog_get(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
-    if args.len() > 1 {
-        return Err(Error::SubcommandSyntax(
-            args.words().at(1).into(),
-            "SLOWLOG",
-        ));
-    }
-    let count = match args.next().map(parse_integer) {
+fn slowlog_get(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
+    let count = match optional_argument(&args, "SLOWLOG")?.map(parse_integer) {
         None => 10,
         Some(Some(-1)) => usize::MAX,
         Some(Some(count @ 0..)) => count as usize,

@@ -2,8 +2,11 @@
 
 use std::collections::BTreeSet;
 use std::fmt::{Display, Write};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use super::prelude::*;
+use crate::client::Client;
 use crate::config::Text;
 use crate::observe::{process, totals};
 use crate::pause::Paused;
@@ -128,19 +131,14 @@ fn clients(report: &mut Report) {
     let Call {
         shared, settings, ..
     } = report.call;
-    let (connected, subscribed) = {
-        let clients = shared.clients.lock();
-        (
-            clients.len(),
-            clients
-                .values()
-                .filter(|client| !client.details.lock().subscriptions.is_empty())
-                .count(),
-        )
-    };
-    report.field("connected_clients", connected);
+    let clients = shared.all_clients();
+    let is_subscribed = |client: &&Arc<Client>| !client.details.lock().subscriptions.is_empty();
+    report.field("connected_clients", clients.len());
     report.field("maxclients", settings.connections.max_clients);
-    report.field("pubsub_clients", subscribed);
+    report.field(
+        "pubsub_clients",
+        clients.iter().filter(is_subscribed).count(),
+    );
     let paused = match shared.pause.at(shared.clock.now()) {
         None => "none",
         Some(Paused::Writes) => "write",
@@ -148,19 +146,11 @@ fn clients(report: &mut Report) {
     };
     report.field("paused_actions", paused);
     report.total("blocked_clients", |stats| stats.blocked_clients as u64);
-    blocking_keys(report);
+    blocking_keys(report, &clients);
 }
 
 /// The keys that clients wait on, and those of them whose loss would end a wait.
-fn blocking_keys(report: &mut Report) {
-    let clients: Vec<_> = report
-        .call
-        .shared
-        .clients
-        .lock()
-        .values()
-        .cloned()
-        .collect();
+fn blocking_keys(report: &mut Report, clients: &[Arc<Client>]) {
     let waiters: Vec<_> = (clients.iter())
         .filter_map(|client| client.details.lock().waiter.clone())
         .collect();
@@ -194,13 +184,10 @@ fn memory(report: &mut Report) {
     );
     report.field("mem_fragmentation_bytes", resident.saturating_sub(used));
     report.field("mem_allocator", "mimalloc");
-    for (name, value) in report.call.shared.scripting.memory_fields() {
+    for (name, value) in shared.scripting.memory_fields() {
         report.field(name, value);
     }
-    report.field(
-        "lazyfree_pending_objects",
-        report.call.shared.freer.pending(),
-    );
+    report.field("lazyfree_pending_objects", shared.freer.pending());
 }
 
 fn persistence(report: &mut Report) {
@@ -210,9 +197,10 @@ fn persistence(report: &mut Report) {
 }
 
 fn stats(report: &mut Report) {
+    let shared = report.call.shared;
     report.field(
         "migrate_cached_sockets",
-        report.call.shared.migration_links.idle_count(),
+        shared.migration_links.idle_count(),
     );
     report.total("total_connections_received", |stats| {
         stats.traffic.connections
@@ -220,7 +208,6 @@ fn stats(report: &mut Report) {
     report.total("total_commands_processed", Stats::calls);
     report.total("total_net_input_bytes", |stats| stats.traffic.bytes_in);
     report.total("total_net_output_bytes", |stats| stats.traffic.bytes_out);
-    let shared = report.call.shared;
     let [commands, bytes_in, bytes_out] = shared.samples.per_second();
     report.field("instantaneous_ops_per_sec", commands);
     for (name, bytes) in [
@@ -229,11 +216,8 @@ fn stats(report: &mut Report) {
     ] {
         report.field(name, format_args!("{:.2}", bytes as f64 / 1024.0));
     }
-    let rejected = &shared.rejected_connections;
-    report.field(
-        "rejected_connections",
-        rejected.load(std::sync::atomic::Ordering::Relaxed),
-    );
+    let rejected = shared.rejected_connections.load(Ordering::Relaxed);
+    report.field("rejected_connections", rejected);
     for (name, total) in shared.refusals.totals() {
         report.field(name, total);
     }
@@ -243,10 +227,7 @@ fn stats(report: &mut Report) {
     report.total("scripts_on_all_shards", |stats| {
         stats.traffic.scripts_on_all_shards
     });
-    report.field(
-        "long_running_scripts",
-        report.call.shared.scripting.running.count(),
-    );
+    report.field("long_running_scripts", shared.scripting.running.count());
     report.total("keyspace_hits", |stats| stats.keyspace.hits);
     report.total("keyspace_misses", |stats| stats.keyspace.misses);
     report.field("pubsub_channels", shared.pubsub.count(Topic::Channel));
@@ -280,7 +261,8 @@ fn commandstats(report: &mut Report) {
         );
         let each = usec as f64 / calls.max(1) as f64;
         let value = format!(
-            "calls={calls},usec={usec},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}"
+            "calls={calls},usec={usec},usec_per_call={each:.2},\
+             rejected_calls={rejected},failed_calls={failed}"
         );
         report.field(format_args!("cmdstat_{}", row.spec.name), value);
     }
@@ -322,7 +304,8 @@ fn shards(report: &mut Report) {
         let stats = core.stats.lock();
         let (keys, traffic) = (stats.keys(), stats.traffic);
         let value = format!(
-            "keys={keys},claims={},lock_waits={},messages={},wakes={},gate_passes={},gate_wait_usec={}",
+            "keys={keys},claims={},lock_waits={},messages={},wakes={},\
+             gate_passes={},gate_wait_usec={}",
             stats.claims,
             traffic.lock_waits,
             traffic.messages,

@@ -13,9 +13,10 @@ mod info;
 mod pubsub;
 
 pub use command::{categories, help};
-use keyloom_shard::{Command, Flags, Group, Keys};
+use keyloom_shard::{Args, Command, Flags, Group, Keys};
 
 use crate::command_table::{Body, Control};
+use crate::error::{Error, Result};
 
 /// What nearly every family needs.
 pub mod prelude {
@@ -64,6 +65,14 @@ pub fn server_commands() -> impl Iterator<Item = (Group, Command<Body>)> {
     families
         .into_iter()
         .flat_map(|(group, rows)| rows.into_iter().map(move |row| (group, row)))
+}
+
+/// For the subcommands of `parent` that take one argument or none.
+fn optional_argument<'a>(args: &Args<'a>, parent: &'static str) -> Result<Option<&'a [u8]>> {
+    if args.len() > 1 {
+        return Err(Error::SubcommandSyntax(args.words().at(1).into(), parent));
+    }
+    Ok(args.peek())
 }
 
 fn control(name: &'static str, arity: i32, flags: Flags, control: Control) -> Command<Body> {

@@ -2,7 +2,9 @@
 
 use keyloom_shard::glob_matches;
 
+use super::optional_argument;
 use super::prelude::*;
+use crate::pubsub;
 use crate::pubsub::Topic::{self, Channel, Pattern, ShardChannel};
 
 pub fn commands() -> Vec<Command> {
@@ -55,7 +57,7 @@ pub fn commands() -> Vec<Command> {
 
 fn subscribe(topic: Topic, call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     let (client, command) = (call.session.client.clone(), args.name());
-    let wanted: usize = args.words().iter().skip(1).map(crate::pubsub::cost).sum();
+    let wanted: usize = args.words().iter().skip(1).map(pubsub::cost).sum();
     if client.details.lock().subscriptions.bytes() + wanted
         > call.settings.client_query_buffer_limit
     {
@@ -118,26 +120,15 @@ fn confirm(command: &str, topic: Topic, name: Option<&[u8]>, call: &mut Call, re
 
 fn publish(topic: Topic, call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     // Events from earlier in the same transaction or script go first.
-    crate::pubsub::publish_key_events(
-        call.shared,
-        call.settings,
-        &mut call.view.effects().notifications,
-    );
-    reply.count(crate::pubsub::publish(
-        call.shared,
-        call.settings,
-        topic,
-        args.bytes()?,
-        args.bytes()?,
-    ));
+    let (shared, settings) = (call.shared, call.settings);
+    pubsub::publish_key_events(shared, settings, &mut call.view.effects().notifications);
+    let (channel, message) = (args.bytes()?, args.bytes()?);
+    reply.count(pubsub::publish(shared, settings, topic, channel, message));
     Ok(())
 }
 
-fn channels(topic: Topic, call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
-    let pattern = args.next().unwrap_or(b"*");
-    if !args.is_done() {
-        return Err(Error::SubcommandSyntax(args.words().at(1).into(), "PUBSUB"));
-    }
+fn channels(topic: Topic, call: &mut Call, args: Args, reply: &mut Reply) -> Result {
+    let pattern = optional_argument(&args, "PUBSUB")?.unwrap_or(b"*");
     let mut names = call.shared.pubsub.names(topic);
     names.retain(|name| glob_matches(pattern, name));
     reply.bulks(names.iter());

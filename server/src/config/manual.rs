@@ -23,7 +23,8 @@ fn reference() -> String {
         let names = Vec::from_iter(setting.names()).join("`, `");
         text += &format!("| `{names}` | {default} | {live} | {} |\n", setting.about);
     }
-    text += "\n## Refused directives\n\n| Directive | Allowed values | Keyloom has no |\n|---|---|---|\n";
+    text += "\n## Refused directives\n\n";
+    text += "| Directive | Allowed values | Keyloom has no |\n|---|---|---|\n";
     for (name, harmless, lack) in foreign::PROMISES {
         let values = Vec::from_iter(harmless.iter().map(|value| format!("`{value:?}`")));
         text += &format!("| `{name}` | {} | {lack} |\n", values.join(", "));

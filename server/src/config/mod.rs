@@ -39,7 +39,7 @@ pub struct Settings {
     pub databases: usize,
     pub loglevel: LogLevel,
     /// Empty if none was read.
-    pub config_file: std::path::PathBuf,
+    pub config_file: PathBuf,
     /// The directives without effect that have been given, to be shown again.
     pub inert: std::collections::BTreeMap<&'static str, String>,
     pub log_format: LogFormat,
@@ -148,7 +148,13 @@ pub struct SavePoint {
 choice!(Driver { Auto = "auto", Glommio = "glommio", Epoll = "epoll" });
 choice!(DebugAccess { No = "no", Yes = "yes", Local = "local" });
 choice!(LogFormat { Text = "text", Json = "json" });
-choice!(LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warning = "warning", Nothing = "nothing" });
+choice!(LogLevel {
+    Debug = "debug",
+    Verbose = "verbose",
+    Notice = "notice",
+    Warning = "warning",
+    Nothing = "nothing",
+});
 
 impl LogLevel {
     pub fn filter(self) -> tracing::level_filters::LevelFilter {

@@ -13,91 +13,292 @@ const ANY_SIZE: RangeInclusive<i64> = 0..=i64::MAX;
 const REQUEST_SIZE: RangeInclusive<i64> = 1 << 20..=u32::MAX as i64;
 
 fn rows() -> Vec<Setting> {
+    let groups = [
+        process,
+        observability,
+        memory,
+        access,
+        transports,
+        limits,
+        events_and_scripts,
+        snapshots,
+        encodings,
+    ];
+    groups.iter().flat_map(|group| group()).collect()
+}
+
+fn process() -> Vec<Setting> {
     vec![
-        integer("port", 0..=65535, |s| &mut s.port).at_start().about("The TCP port; 0 is none."),
-        value("bind", |s| &mut s.bind).at_start().about("The addresses to listen on; one with a leading `-` may be missing."),
-        integer("shards", 1..=MAX_SHARDS as i64, |s| &mut s.shards).at_start().about("Shards, and threads; by default one for each CPU allowed."),
-        value("io", |s| &mut s.io).at_start().about("The I/O driver: auto, glommio or epoll."),
-        integer("databases", 1..=u16::MAX.into(), |s| &mut s.databases).at_start().about("The number of databases."),
-        value("enable-debug-command", |s| &mut s.enable_debug_command).at_start().about("Who may run DEBUG: no, yes or local."),
-        // Observability.
+        integer("port", 0..=65535, |s| &mut s.port)
+            .at_start()
+            .about("The TCP port; 0 is none."),
+        value("bind", |s| &mut s.bind)
+            .at_start()
+            .about("The addresses to listen on; one with a leading `-` may be missing."),
+        integer("shards", 1..=MAX_SHARDS as i64, |s| &mut s.shards)
+            .at_start()
+            .about("Shards, and threads; by default one for each CPU allowed."),
+        value("io", |s| &mut s.io)
+            .at_start()
+            .about("The I/O driver: auto, glommio or epoll."),
+        integer("databases", 1..=u16::MAX.into(), |s| &mut s.databases)
+            .at_start()
+            .about("The number of databases."),
+        value("enable-debug-command", |s| &mut s.enable_debug_command)
+            .at_start()
+            .about("Who may run DEBUG: no, yes or local."),
+    ]
+}
+
+fn observability() -> Vec<Setting> {
+    vec![
         value("loglevel", |s| &mut s.loglevel).about("debug, verbose, notice, warning or nothing."),
-        value("log-format", |s| &mut s.log_format).at_start().about("text or json."),
-        integer("metrics-port", 0..=65535, |s| &mut s.metrics_port).at_start().about("The HTTP port of /metrics, /healthz and /readyz; 0 is none."),
-        integer("stall-timeout", 250..=i64::MAX, |s| &mut s.stall_timeout_ms).about("Milliseconds without progress on a shard after which /healthz fails."),
-        integer("slowlog-log-slower-than", -1..=i64::MAX, |s| &mut s.slowlog_micros).about("Microseconds of running that put a command in the slow log; -1 is never."),
-        integer("slowlog-max-len", ANY_SIZE, |s| &mut s.slowlog_max_len).about("The most entries in the slow log."),
-        // Memory.
-        bytes("maxmemory", ANY_SIZE, |s| &mut s.maxmemory).about("The most that keys and values may take; 0 is no limit. Under a cgroup limit, 70% of that by default."),
-        value("maxmemory-policy", |s| &mut s.data.policy).about("What to evict at that limit: one of Redis's eight policies."),
-        // Access.
-        value("protected-mode", |s| &mut s.access.protected_mode).about("Whether only local clients may connect while the default user has no password."),
-        custom("requirepass", |s| s.access.password.clone(), |s, text| s.access.set_password(text)).about("The default user's password."),
-        value("requirepass-file", |s| &mut s.access.password_file).at_start().about("A file that holds the default user's password."),
-        value("aclfile", |s| &mut s.access.acl_file).at_start().about("The file of users, for ACL LOAD and ACL SAVE too."),
-        custom("user", |_| String::new(), |s, text| s.access.add_user(text)).repeatable().about("A user's name and rules. May be repeated."),
-        value("acl-pubsub-default", |s| &mut s.access.new_channels).about("A new user's channels: resetchannels or allchannels."),
-        integer("acllog-max-len", 0..=1 << 20, |s| &mut s.access.max_log_len).about("The most entries in ACL LOG."),
-        custom("rename-command", |_| String::new(), |s, text| s.access.add_rename(text)).repeatable()
-            .about("A command and its new name, or \"\" to switch it off. May be repeated."),
-        value("unixsocket", |s| &mut s.connections.unix_socket).at_start().about("The path of a Unix socket to listen on."),
-        custom("unixsocketperm", |s| format!("{:o}", s.connections.unix_socket_mode), |s, text| s.connections.set_unix_socket_mode(text))
-            .at_start().about("The Unix socket's mode, in octal; 0 leaves it to the umask."),
-        integer("tls-port", 0..=65535, |s| &mut s.connections.tls_port).at_start().about("The TLS port; 0 is none."),
-        value("tls-cert-file", |s| &mut s.connections.tls_cert_file).at_start().about("The server's certificate chain, in PEM."),
-        value("tls-key-file", |s| &mut s.connections.tls_key_file).at_start().about("The server's private key, in PEM."),
-        value("tls-ca-cert-file", |s| &mut s.connections.tls_ca_cert_file).at_start().about("The authorities that sign clients' certificates, in PEM."),
-        value("tls-auth-clients", |s| &mut s.connections.tls_auth_clients).at_start().about("Whether TLS clients need a certificate: yes, no or optional."),
-        // Limits.
-        custom("maxclients", |s| s.connections.max_clients.to_string(), |s, text| s.connections.set_max_clients(text)).about("The most connections at once."),
-        integer("timeout", 0..=i32::MAX.into(), |s| &mut s.connections.idle_seconds).about("Seconds after which an idle client is closed; 0 is never."),
-        integer("tcp-keepalive", 0..=i32::MAX.into(), |s| &mut s.connections.keepalive_seconds).about("Seconds of silence before TCP probes a client; 0 is never."),
-        bytes("proto-max-bulk-len", REQUEST_SIZE, |s| &mut s.data.max_string_len).about("The longest argument or string."),
-        bytes("client-query-buffer-limit", REQUEST_SIZE, |s| &mut s.client_query_buffer_limit)
-            .about("The most unprocessed input, queued transaction included, before a client is closed."),
-        integer("max-random-count", 1..=i64::MAX, |s| &mut s.data.max_random_count)
-            .about("The most repeating elements that SRANDMEMBER, HRANDFIELD and ZRANDMEMBER may be asked for."),
-        custom("client-output-buffer-limit", |s| s.output_limits.show(), |s, text| s.output_limits.amend(text))
-            .about("For `normal` or `pubsub` clients: the unsent bytes that close one at once, and those that do after some seconds."),
-        // Pub/sub.
-        custom("notify-keyspace-events", |s| s.key_events.show(), |s, text| {
-            s.key_events = Text::parse(text)?;
-            s.data.notify = s.key_events.reported();
-            Ok(())
-        }).about("The keyspace events to publish, in Redis's letters."),
-        // Scripts.
-        integer("busy-reply-threshold", ANY_SIZE, |s| &mut s.busy_reply_threshold_ms)
-            .alias("lua-time-limit").about("Milliseconds after which a running script makes other commands fail with BUSY; 0 is never."),
-        bytes("lua-memory-limit", 1 << 20..=i64::MAX, |s| &mut s.lua_memory_limit)
-            .about("The most memory for one Lua interpreter, for the cached scripts' source, and for the libraries'."),
-        // Snapshots.
-        value("dir", |s| &mut s.dir).at_start().about("The directory of the snapshot file."),
-        value("dbfilename", |s| &mut s.dbfilename).at_start().about("The snapshot file, which is loaded at start if it exists."),
-        value("save", |s| &mut s.save).about("Pairs of seconds and changes after which to save; if any is set, stopping saves too."),
-        custom("appendonly", |_| "no".into(), |_, text| match bool::parse(text)? {
-            true => Err("Keyloom has no append-only file; `save` writes snapshots".into()),
-            false => Ok(()),
-        }).about("Only for tools that ask: it cannot be turned on."),
-        // Encodings.
-        integer("hash-max-listpack-entries", ANY_SIZE, |s| &mut s.data.encodings.hash_max_entries)
-            .alias("hash-max-ziplist-entries").about("The most fields in a packed hash."),
-        bytes("hash-max-listpack-value", ANY_SIZE, |s| &mut s.data.encodings.hash_max_value)
-            .alias("hash-max-ziplist-value").about("The longest field or value in a packed hash."),
-        integer("list-max-listpack-size", i32::MIN.into()..=i32::MAX.into(), |s| &mut s.data.encodings.list_max_size)
-            .alias("list-max-ziplist-size").about("The most elements in a list's node, or -1 to -5 for 4 to 64 KiB."),
-        integer("set-max-intset-entries", ANY_SIZE, |s| &mut s.data.encodings.set_max_intset_entries).about("The most members in a packed set of integers."),
-        integer("set-max-listpack-entries", ANY_SIZE, |s| &mut s.data.encodings.set_max_entries).about("The most members in a packed set."),
-        bytes("set-max-listpack-value", ANY_SIZE, |s| &mut s.data.encodings.set_max_value).about("The longest member in a packed set."),
-        integer("zset-max-listpack-entries", ANY_SIZE, |s| &mut s.data.encodings.zset_max_entries)
-            .alias("zset-max-ziplist-entries").about("The most members in a packed sorted set."),
-        bytes("zset-max-listpack-value", ANY_SIZE, |s| &mut s.data.encodings.zset_max_value)
-            .alias("zset-max-ziplist-value").about("The longest member in a packed sorted set."),
-        bytes("hll-sparse-max-bytes", ANY_SIZE, |s| &mut s.data.encodings.hll_sparse_max_bytes)
-            .about("The size at which a HyperLogLog turns dense."),
-        integer("stream-node-max-entries", ANY_SIZE, |s| &mut s.data.encodings.stream_node_max_entries)
-            .about("The most entries in a node of a stream, which `~` trims whole; 0 is no limit."),
-        bytes("stream-node-max-bytes", ANY_SIZE, |s| &mut s.data.encodings.stream_node_max_bytes)
-            .about("The size at which a node of a stream is full; 0 is no limit."),
+        value("log-format", |s| &mut s.log_format)
+            .at_start()
+            .about("text or json."),
+        integer("metrics-port", 0..=65535, |s| &mut s.metrics_port)
+            .at_start()
+            .about("The HTTP port of /metrics, /healthz and /readyz; 0 is none."),
+        integer("stall-timeout", 250..=i64::MAX, |s| &mut s.stall_timeout_ms)
+            .about("Milliseconds without progress on a shard after which /healthz fails."),
+        integer("slowlog-log-slower-than", -1..=i64::MAX, |s| {
+            &mut s.slowlog_micros
+        })
+        .about("Microseconds of running that put a command in the slow log; -1 is never."),
+        integer("slowlog-max-len", ANY_SIZE, |s| &mut s.slowlog_max_len)
+            .about("The most entries in the slow log."),
+    ]
+}
+
+fn memory() -> Vec<Setting> {
+    vec![
+        bytes("maxmemory", ANY_SIZE, |s| &mut s.maxmemory).about(
+            "The most that keys and values may take; 0 is no limit. Under a cgroup limit, \
+                    70% of that by default.",
+        ),
+        value("maxmemory-policy", |s| &mut s.data.policy)
+            .about("What to evict at that limit: one of Redis's eight policies."),
+    ]
+}
+
+fn access() -> Vec<Setting> {
+    vec![
+        value("protected-mode", |s| &mut s.access.protected_mode).about(
+            "Whether only local clients may connect while the default user has no \
+                    password.",
+        ),
+        custom(
+            "requirepass",
+            |s| s.access.password.clone(),
+            |s, text| s.access.set_password(text),
+        )
+        .about("The default user's password."),
+        value("requirepass-file", |s| &mut s.access.password_file)
+            .at_start()
+            .about("A file that holds the default user's password."),
+        value("aclfile", |s| &mut s.access.acl_file)
+            .at_start()
+            .about("The file of users, for ACL LOAD and ACL SAVE too."),
+        custom("user", |_| String::new(), |s, text| s.access.add_user(text))
+            .repeatable()
+            .about("A user's name and rules. May be repeated."),
+        value("acl-pubsub-default", |s| &mut s.access.new_channels)
+            .about("A new user's channels: resetchannels or allchannels."),
+        integer("acllog-max-len", 0..=1 << 20, |s| &mut s.access.max_log_len)
+            .about("The most entries in ACL LOG."),
+        custom(
+            "rename-command",
+            |_| String::new(),
+            |s, text| s.access.add_rename(text),
+        )
+        .repeatable()
+        .about("A command and its new name, or \"\" to switch it off. May be repeated."),
+    ]
+}
+
+fn transports() -> Vec<Setting> {
+    vec![
+        value("unixsocket", |s| &mut s.connections.unix_socket)
+            .at_start()
+            .about("The path of a Unix socket to listen on."),
+        custom(
+            "unixsocketperm",
+            |s| format!("{:o}", s.connections.unix_socket_mode),
+            |s, text| s.connections.set_unix_socket_mode(text),
+        )
+        .at_start()
+        .about("The Unix socket's mode, in octal; 0 leaves it to the umask."),
+        integer("tls-port", 0..=65535, |s| &mut s.connections.tls_port)
+            .at_start()
+            .about("The TLS port; 0 is none."),
+        value("tls-cert-file", |s| &mut s.connections.tls_cert_file)
+            .at_start()
+            .about("The server's certificate chain, in PEM."),
+        value("tls-key-file", |s| &mut s.connections.tls_key_file)
+            .at_start()
+            .about("The server's private key, in PEM."),
+        value("tls-ca-cert-file", |s| &mut s.connections.tls_ca_cert_file)
+            .at_start()
+            .about("The authorities that sign clients' certificates, in PEM."),
+        value("tls-auth-clients", |s| &mut s.connections.tls_auth_clients)
+            .at_start()
+            .about("Whether TLS clients need a certificate: yes, no or optional."),
+    ]
+}
+
+fn limits() -> Vec<Setting> {
+    vec![
+        custom(
+            "maxclients",
+            |s| s.connections.max_clients.to_string(),
+            |s, text| s.connections.set_max_clients(text),
+        )
+        .about("The most connections at once."),
+        integer("timeout", 0..=i32::MAX.into(), |s| {
+            &mut s.connections.idle_seconds
+        })
+        .about("Seconds after which an idle client is closed; 0 is never."),
+        integer("tcp-keepalive", 0..=i32::MAX.into(), |s| {
+            &mut s.connections.keepalive_seconds
+        })
+        .about("Seconds of silence before TCP probes a client; 0 is never."),
+        bytes("proto-max-bulk-len", REQUEST_SIZE, |s| {
+            &mut s.data.max_string_len
+        })
+        .about("The longest argument or string."),
+        bytes("client-query-buffer-limit", REQUEST_SIZE, |s| {
+            &mut s.client_query_buffer_limit
+        })
+        .about(
+            "The most unprocessed input, queued transaction included, before a client is \
+                    closed.",
+        ),
+        integer("max-random-count", 1..=i64::MAX, |s| {
+            &mut s.data.max_random_count
+        })
+        .about(
+            "The most repeating elements that SRANDMEMBER, HRANDFIELD and ZRANDMEMBER may \
+                    be asked for.",
+        ),
+        custom(
+            "client-output-buffer-limit",
+            |s| s.output_limits.show(),
+            |s, text| s.output_limits.amend(text),
+        )
+        .about(
+            "For `normal` or `pubsub` clients: the unsent bytes that close one at once, and \
+                    those that do after some seconds.",
+        ),
+    ]
+}
+
+fn events_and_scripts() -> Vec<Setting> {
+    vec![
+        custom(
+            "notify-keyspace-events",
+            |s| s.key_events.show(),
+            |s, text| {
+                s.key_events = Text::parse(text)?;
+                s.data.notify = s.key_events.reported();
+                Ok(())
+            },
+        )
+        .about("The keyspace events to publish, in Redis's letters."),
+        integer("busy-reply-threshold", ANY_SIZE, |s| {
+            &mut s.busy_reply_threshold_ms
+        })
+        .alias("lua-time-limit")
+        .about(
+            "Milliseconds after which a running script makes other commands fail with BUSY; \
+                    0 is never.",
+        ),
+        bytes("lua-memory-limit", 1 << 20..=i64::MAX, |s| {
+            &mut s.lua_memory_limit
+        })
+        .about(
+            "The most memory for one Lua interpreter, for the cached scripts' source, and \
+                    for the libraries'.",
+        ),
+    ]
+}
+
+fn snapshots() -> Vec<Setting> {
+    vec![
+        value("dir", |s| &mut s.dir)
+            .at_start()
+            .about("The directory of the snapshot file."),
+        value("dbfilename", |s| &mut s.dbfilename)
+            .at_start()
+            .about("The snapshot file, which is loaded at start if it exists."),
+        value("save", |s| &mut s.save).about(
+            "Pairs of seconds and changes after which to save; if any is set, stopping \
+                    saves too.",
+        ),
+        custom(
+            "appendonly",
+            |_| "no".into(),
+            |_, text| match bool::parse(text)? {
+                true => Err("Keyloom has no append-only file; `save` writes snapshots".into()),
+                false => Ok(()),
+            },
+        )
+        .about("Only for tools that ask: it cannot be turned on."),
+    ]
+}
+
+fn encodings() -> Vec<Setting> {
+    vec![
+        integer("hash-max-listpack-entries", ANY_SIZE, |s| {
+            &mut s.data.encodings.hash_max_entries
+        })
+        .alias("hash-max-ziplist-entries")
+        .about("The most fields in a packed hash."),
+        bytes("hash-max-listpack-value", ANY_SIZE, |s| {
+            &mut s.data.encodings.hash_max_value
+        })
+        .alias("hash-max-ziplist-value")
+        .about("The longest field or value in a packed hash."),
+        integer(
+            "list-max-listpack-size",
+            i32::MIN.into()..=i32::MAX.into(),
+            |s| &mut s.data.encodings.list_max_size,
+        )
+        .alias("list-max-ziplist-size")
+        .about("The most elements in a list's node, or -1 to -5 for 4 to 64 KiB."),
+        integer("set-max-intset-entries", ANY_SIZE, |s| {
+            &mut s.data.encodings.set_max_intset_entries
+        })
+        .about("The most members in a packed set of integers."),
+        integer("set-max-listpack-entries", ANY_SIZE, |s| {
+            &mut s.data.encodings.set_max_entries
+        })
+        .about("The most members in a packed set."),
+        bytes("set-max-listpack-value", ANY_SIZE, |s| {
+            &mut s.data.encodings.set_max_value
+        })
+        .about("The longest member in a packed set."),
+        integer("zset-max-listpack-entries", ANY_SIZE, |s| {
+            &mut s.data.encodings.zset_max_entries
+        })
+        .alias("zset-max-ziplist-entries")
+        .about("The most members in a packed sorted set."),
+        bytes("zset-max-listpack-value", ANY_SIZE, |s| {
+            &mut s.data.encodings.zset_max_value
+        })
+        .alias("zset-max-ziplist-value")
+        .about("The longest member in a packed sorted set."),
+        bytes("hll-sparse-max-bytes", ANY_SIZE, |s| {
+            &mut s.data.encodings.hll_sparse_max_bytes
+        })
+        .about("The size at which a HyperLogLog turns dense."),
+        integer("stream-node-max-entries", ANY_SIZE, |s| {
+            &mut s.data.encodings.stream_node_max_entries
+        })
+        .about("The most entries in a node of a stream, which `~` trims whole; 0 is no limit."),
+        bytes("stream-node-max-bytes", ANY_SIZE, |s| {
+            &mut s.data.encodings.stream_node_max_bytes
+        })
+        .about("The size at which a node of a stream is full; 0 is no limit."),
     ]
 }
 
@@ -216,19 +417,11 @@ fn integer<T: TryFrom<i64> + ToString + 'static>(
     range: RangeInclusive<i64>,
     field: Field<T>,
 ) -> Setting {
-    Setting::new(
-        name,
-        field,
-        move |text| text::integer(text, &range),
-        T::to_string,
-    )
+    let parse = move |text: &str| text::integer(text, &range);
+    Setting::new(name, field, parse, T::to_string)
 }
 
 fn bytes(name: &'static str, range: RangeInclusive<i64>, field: Field<usize>) -> Setting {
-    Setting::new(
-        name,
-        field,
-        move |text| text::bytes(text, &range),
-        usize::to_string,
-    )
+    let parse = move |text: &str| text::bytes(text, &range);
+    Setting::new(name, field, parse, usize::to_string)
 }
