@@ -3,20 +3,17 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use keyloom_tests::{Client, Frame, Server, each_setup, free_port, show, wait_until};
+use keyloom_tests::{Client, Server, each_setup, free_port, items, show, wait_until};
 
 fn with_metrics(flags: &[&str]) -> (Server, u16) {
     let port = free_port();
-    (
-        Server::keyloom(
-            &[
-                &["--shards", "3", "--metrics-port", &port.to_string()],
-                flags,
-            ]
-            .concat(),
-        ),
-        port,
-    )
+    let own = ["--shards", "3", "--metrics-port", &port.to_string()];
+    let server = Server::keyloom(&[&own, flags].concat());
+    // It is bound after the port that the harness waits for.
+    wait_until("the metrics port listens", || {
+        TcpStream::connect(("127.0.0.1", port)).is_ok()
+    });
+    (server, port)
 }
 
 fn get(port: u16, path: &str) -> String {
@@ -33,13 +30,9 @@ fn status(port: u16, path: &str) -> u16 {
 
 /// The words of each entry, oldest first.
 fn slow_commands(client: &mut Client) -> Vec<String> {
-    let Frame::Array(entries) = client.call("SLOWLOG GET -1") else {
-        panic!("the slow log is not an array");
-    };
-    let words = |entry: &Frame| match entry {
-        Frame::Array(fields) => show(&fields[3]),
-        other => panic!("{other:?}"),
-    };
+    let reply = client.call("SLOWLOG GET -1");
+    let entries = items(&reply);
+    let words = |entry| show(&items(entry)[3]);
     entries.iter().rev().map(words).collect()
 }
 
