@@ -2,13 +2,13 @@
 #   docker build -f deploy/Dockerfile -t keyloom .
 #   docker build -f deploy/Dockerfile -t keyloom-proxy --target proxy .
 
-FROM docker.io/library/rust:1.95-bookworm AS build
+FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
 RUN deploy/build-static release /out
 
 # twemproxy, for a chart release with more than one pod.
-FROM docker.io/library/debian:bookworm-slim AS proxy
+FROM debian:bookworm-slim AS proxy
 RUN apt-get update \
     && apt-get install -y --no-install-recommends nutcracker \
     && rm -rf /var/lib/apt/lists/*

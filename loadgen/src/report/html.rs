@@ -15,7 +15,8 @@ pub fn render(report: &Report) -> String {
     );
     for (entry, colour) in report.entries.iter().zip(chart::colours()) {
         page += &format!(
-            "<section style=\"border-top:3px solid {colour}\"><h2>{}</h2><b>{}</b> requests/s<p>p50 {}, p99 {}, {} errors</p></section>\n",
+            "<section style=\"border-top:3px solid {colour}\"><h2>{}</h2>\
+             <b>{}</b> requests/s<p>p50 {}, p99 {}, {} errors</p></section>\n",
             escape(&entry.subject.name),
             count(entry.run.rate()),
             latency(entry.run.total.latency_us(0.5)),

@@ -44,6 +44,7 @@ pub fn render(report: &Report) -> String {
 }
 
 fn figures(run: &Run, tally: &Tally) -> Value {
+    let latencies = PERCENTILES.map(|(name, _, quantile)| (name, tally.latency_us(quantile)));
     json!({
         "seconds": run.seconds,
         "requests": tally.requests(),
@@ -54,18 +55,19 @@ fn figures(run: &Run, tally: &Tally) -> Value {
         "misses": tally.misses,
         "hit_ratio": tally.hit_ratio(),
         "mismatches": tally.mismatches,
-        "latency_us": Value::from_iter(PERCENTILES.map(|(name, _, quantile)| (name, tally.latency_us(quantile)))),
+        "latency_us": Value::from_iter(latencies),
     })
+}
+
+fn spread(spread: &Option<Spread>) -> Value {
+    match spread {
+        Some(Spread { median, min, max }) => json!({"median": median, "min": min, "max": max}),
+        None => Value::Null,
+    }
 }
 
 fn target(report: &Report, entry: &Entry) -> Value {
     let Entry { subject, run, .. } = entry;
-    let spread =
-        |spread: &Option<Spread>| {
-            Value::from(spread.as_ref().map(
-                |Spread { median, min, max }| json!({"median": median, "min": min, "max": max}),
-            ))
-        };
     let mut target = figures(run, &run.total);
     target["name"] = json!(subject.name);
     target["unsent"] = json!(run.unsent);
@@ -89,12 +91,23 @@ fn target(report: &Report, entry: &Entry) -> Value {
             row
         })
         .collect();
-    target["timeline"] = run.timeline.iter().map(|point| {
-        json!({"seconds": point.seconds, "requests_per_second": point.rate, "p50_us": point.p50_us, "p99_us": point.p99_us})
-    }).collect();
+    let points = run.timeline.iter().map(|point| {
+        json!({
+            "seconds": point.seconds,
+            "requests_per_second": point.rate,
+            "p50_us": point.p50_us,
+            "p99_us": point.p99_us,
+        })
+    });
+    target["timeline"] = points.collect();
     if report.options.sweep.is_some() {
         let steps = subject.sweep.iter().map(|step| {
-            json!({"rate": step.asked_rate, "requests_per_second": step.rate, "p99_us": step.p99_us, "held": step.held})
+            json!({
+                "rate": step.asked_rate,
+                "requests_per_second": step.rate,
+                "p99_us": step.p99_us,
+                "held": step.held,
+            })
         });
         target["sweep"] =
             json!({"best_rate": subject.best_rate(), "steps": Value::from_iter(steps)});
