@@ -186,7 +186,8 @@ pub enum Error {
     #[error("ERR BITOP NOT must be called with a single source key.")]
     BitopNotArity,
     #[error(
-        "ERR Invalid bitfield type. Use something like i16 u8. Note that u64 is not supported but i64 is."
+        "ERR Invalid bitfield type. Use something like i16 u8. Note that u64 is not \
+         supported but i64 is."
     )]
     BitfieldType,
     #[error("ERR Invalid OVERFLOW type specified")]
@@ -246,7 +247,8 @@ pub enum Error {
     #[error("ERR Missing GROUP option for XREADGROUP")]
     MissingGroupOption,
     #[error(
-        "ERR The > ID can be specified only when calling XREADGROUP using the GROUP <group> <consumer> option."
+        "ERR The > ID can be specified only when calling XREADGROUP using the GROUP <group> \
+         <consumer> option."
     )]
     NewEntriesNeedGroup,
     #[error(

@@ -95,3 +95,8 @@ impl Default for Encodings {
         }
     }
 }
+
+/// For the settings and arguments in which a limit of 0 is no limit.
+pub(crate) fn or_unlimited(limit: usize) -> usize {
+    if limit == 0 { usize::MAX } else { limit }
+}

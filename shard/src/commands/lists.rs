@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::prelude::*;
+use crate::settings::or_unlimited;
 use crate::value::{End, List};
 
 pub fn commands() -> Vec<Command> {
@@ -40,11 +41,6 @@ fn span(first: i64, last: i64, len: usize) -> Range<usize> {
 fn directed(number: i64) -> (End, usize) {
     let from = if number < 0 { End::Tail } else { End::Head };
     (from, number.unsigned_abs() as usize)
-}
-
-/// A limit of 0 is no limit.
-fn or_unlimited(limit: usize) -> usize {
-    if limit == 0 { usize::MAX } else { limit }
 }
 
 fn llen(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {

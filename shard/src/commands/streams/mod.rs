@@ -8,6 +8,7 @@ mod read;
 
 use super::prelude::*;
 use crate::keyspace::Edit;
+use crate::settings::or_unlimited;
 use crate::value::stream::{ConsumerGroup, Log, Stream, StreamEntry, StreamId};
 
 pub fn commands() -> Vec<Command> {
@@ -56,11 +57,6 @@ fn parse_end(word: &[u8]) -> Result<StreamId> {
 /// A count, where a negative one is zero.
 fn parse_count(args: &mut Args) -> Result<usize> {
     Ok(args.integer()?.try_into().unwrap_or(0))
-}
-
-/// For the commands that take a count of zero to mean all.
-fn or_unlimited(count: usize) -> usize {
-    if count == 0 { usize::MAX } else { count }
 }
 
 /// Lets a consumer, created if need be, act on its group. `None` if there is no such group.

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use super::{Node, StreamEntry, StreamId};
+use crate::settings::or_unlimited;
 use crate::{Encodings, Error, Result};
 
 /// Keeps a listpack's length within its 32-bit header.
@@ -66,7 +67,6 @@ impl Log {
         if text_len > MAX_NODE_BYTES {
             return Err(Error::StreamEntryTooLarge);
         }
-        let or_unlimited = |limit: usize| if limit == 0 { usize::MAX } else { limit };
         let has_room = self.nodes.back().is_some_and(|node| {
             node.listpack_len() + text_len
                 < or_unlimited(limits.stream_node_max_bytes).min(MAX_NODE_BYTES)
