@@ -5,6 +5,7 @@
 //! commands were taken from their connections is the candidate: it respects each pipeline and real
 //! time. The commands are played again in that order, one at a time, on a server of one shard, and
 //! each reply must be the same. At the end no lock, loan, waiter or counted byte may be left.
+//! A run with eviction is checked only for what it leaves.
 //!
 //! - `cluster`: the cores, the mail between them, and the clock.
 //! - `user`: a client, and the pipe that stands in for its socket.
@@ -25,7 +26,8 @@ use workload::Mix;
 const SHARD_COUNTS: [usize; 8] = [2, 3, 4, 1, 8, 4, 16, 64];
 const ROUNDS: usize = 12;
 
-fn run(seed: u64, fault: Option<Fault>) {
+/// Checks one run, and returns the cluster as the run left it.
+fn run(seed: u64, fault: Option<Fault>) -> Cluster {
     let mut rng = Rng::with_seed(seed);
     let mix = Mix::choose(&mut rng);
     let mut cluster = Cluster::new(
@@ -62,6 +64,7 @@ fn run(seed: u64, fault: Option<Fault>) {
         replay(&cluster);
     }
     cluster.assert_nothing_is_left();
+    cluster
 }
 
 /// Plays `cluster`'s history on one shard, finishing each command before the next.
@@ -122,23 +125,15 @@ fn every_run_has_one_serial_history_and_leaves_nothing_behind() {
 
 #[test]
 fn a_run_replays_exactly() {
-    let replies = || {
-        let (mut cluster, mut rng) = (Cluster::new(4, 9, None), Rng::with_seed(9));
-        let mix = Mix::choose(&mut rng);
-        for user in [cluster.connect(), cluster.connect(), cluster.connect()].repeat(10) {
-            mix.pipeline(&mut rng)
-                .iter()
-                .for_each(|line| cluster.users[user].send(line));
-            cluster.stir(30);
-        }
-        cluster.settle();
-        cluster
-            .users
-            .iter()
-            .map(|user| user.replies.clone())
-            .collect::<Vec<_>>()
+    let transcript = |seed| {
+        let Cluster { users, history, .. } = run(seed, None);
+        let replies: Vec<_> = users.into_iter().map(|user| user.replies).collect();
+        (history, replies)
     };
-    assert_eq!(replies(), replies());
+    let evicting = (0..).filter(|&seed| Mix::choose(&mut Rng::with_seed(seed)).evicts);
+    for seed in (0..SHARD_COUNTS.len() as u64).chain(evicting.take(2)) {
+        assert_eq!(transcript(seed), transcript(seed), "seed {seed}");
+    }
 }
 
 fn is_caught(fault: Fault, symptom: &str) -> bool {
