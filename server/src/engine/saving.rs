@@ -10,10 +10,12 @@ use crate::shared::Shared;
 use crate::snapshot::{Feed, Parcel};
 use crate::turns::{Mark, Tally};
 
-/// How long the walk may keep clients waiting in one tick.
-const TURN: Duration = Duration::from_micros(200);
-/// Shards stand still while the writer is this many parcels behind.
-const MAX_BACKLOG: usize = 64;
+/// How long the walk may keep clients waiting in one tick. The simulator must not depend on real
+/// time, so it gets one slice.
+const TURN: Duration = Duration::from_micros(if cfg!(test) { 0 } else { 200 });
+/// Shards stand still while the writer is this many parcels behind. The simulator has few keys, and
+/// its walks would be over before any command could race with them.
+const MAX_BACKLOG: usize = if cfg!(test) { 1 } else { 64 };
 
 pub struct Saving {
     feed: Feed,

@@ -23,12 +23,28 @@ pub struct Target {
     pub logs_in: bool,
 }
 
+/// The target as a migration sees it: over a [`Link`], or in the simulator.
+pub trait Peer {
+    /// The database that the target is known to have selected.
+    fn db(&mut self) -> &mut Option<i64>;
+    fn queue(&mut self, words: &[&[u8]]);
+    fn queued_bytes(&self) -> usize;
+    fn send(&mut self) -> Result;
+    /// Reads one reply. The inner error is the target's, and leaves the link usable.
+    fn receive(&mut self) -> Result<Result>;
+
+    fn ask(&mut self, words: &[&[u8]]) -> Result {
+        self.queue(words);
+        self.send()?;
+        self.receive()?
+    }
+}
+
 pub struct Link {
     target: Target,
     stream: BufReader<TcpStream>,
     pub timeout: Duration,
-    /// The database that the target is known to have selected.
-    pub db: Option<i64>,
+    db: Option<i64>,
     /// Requests that have been queued but not written.
     unsent: Vec<u8>,
     /// Requests whose replies have not been read. A link with any is never reused.
@@ -67,17 +83,23 @@ impl Link {
             && socket.peek(&mut [0]).is_err_and(quiet)
             && socket.set_nonblocking(false).is_ok()
     }
+}
 
-    pub fn queue(&mut self, words: &[&[u8]]) {
+impl Peer for Link {
+    fn db(&mut self) -> &mut Option<i64> {
+        &mut self.db
+    }
+
+    fn queue(&mut self, words: &[&[u8]]) {
         write_request(&mut self.unsent, words);
         self.unanswered += 1;
     }
 
-    pub fn queued_bytes(&self) -> usize {
+    fn queued_bytes(&self) -> usize {
         self.unsent.len()
     }
 
-    pub fn send(&mut self) -> Result {
+    fn send(&mut self) -> Result {
         for mut part in std::mem::take(&mut self.unsent).chunks(WRITE_BYTES) {
             let deadline = Instant::now() + self.timeout;
             while !part.is_empty() {
@@ -91,14 +113,7 @@ impl Link {
         Ok(())
     }
 
-    pub fn ask(&mut self, words: &[&[u8]]) -> Result {
-        self.queue(words);
-        self.send()?;
-        self.receive()?
-    }
-
-    /// Reads one reply. The inner error is the target's, and leaves the link usable.
-    pub fn receive(&mut self) -> Result<Result> {
+    fn receive(&mut self) -> Result<Result> {
         let deadline = Instant::now() + self.timeout;
         let mut line = Vec::new();
         while !line.ends_with(b"\n") && line.len() < MAX_REPLY_BYTES {

@@ -12,8 +12,8 @@ use crate::command_table::Body;
 use crate::commands::prelude::*;
 use crate::config::Settings;
 use crate::shared::Shared;
-pub use link::Links;
-use link::{Link, Target};
+use link::Target;
+pub use link::{Links, Peer};
 
 /// Each has a thread and a socket.
 const MAX_MIGRATIONS: usize = 256;
@@ -101,7 +101,7 @@ fn migrate(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         replace,
     };
 
-    let (shared, settings) = (&**call.shared, call.settings);
+    let shared = call.shared;
     let _under_way = shared.migrations.mark();
     if shared.migrations.count() > MAX_MIGRATIONS {
         return Err(Error::TooManyMigrations(MAX_MIGRATIONS));
@@ -116,29 +116,38 @@ fn migrate(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     };
     let parcels: Vec<_> = keys.iter().filter_map(parcel).collect();
     let mut confirmed = Vec::new();
-    let outcome = call.off_core(|| {
-        let mut link = shared
-            .migration_links
-            .open(&migration.target, migration.timeout)?;
-        // Redis cannot answer itself, so it times out. Sending nothing ends the same way, sooner.
-        if leads_here(link.socket(), settings) {
-            return Err(Error::MigrateRead);
-        }
-        let outcome = migration.send(&mut link, &parcels, shared, &mut confirmed);
-        shared.migration_links.keep(link);
-        outcome
-    });
+    let outcome = migration.deliver(call, &parcels, &mut confirmed);
     for index in confirmed.into_iter().filter(|_| !copy) {
         call.view.delete(keys[index]);
     }
-    outcome?.map(|()| reply.ok())
+    outcome.map(|()| reply.ok())
 }
 
 impl Migration<'_> {
     /// Adds to `confirmed` the index of each parcel that the target has taken.
+    fn deliver(&self, call: &Call, parcels: &[Parcel], confirmed: &mut Vec<usize>) -> Result {
+        let (shared, settings) = (&**call.shared, call.settings);
+        #[cfg(test)]
+        if let crate::clock::Clock::Virtual(_) = shared.clock {
+            let Target { host, port, .. } = &self.target;
+            let mut target = crate::simulation::Target::new(host, *port, self.timeout, call);
+            return self.send(&mut target, parcels, shared, confirmed);
+        }
+        call.off_core(|| {
+            let mut link = shared.migration_links.open(&self.target, self.timeout)?;
+            // Redis cannot answer itself, so it times out. Sending nothing ends the same way, sooner.
+            if leads_here(link.socket(), settings) {
+                return Err(Error::MigrateRead);
+            }
+            let outcome = self.send(&mut link, parcels, shared, confirmed);
+            shared.migration_links.keep(link);
+            outcome
+        })?
+    }
+
     fn send(
         &self,
-        link: &mut Link,
+        link: &mut impl Peer,
         parcels: &[Parcel],
         shared: &Shared,
         confirmed: &mut Vec<usize>,
@@ -147,9 +156,9 @@ impl Migration<'_> {
         if self.target.logs_in {
             link.ask(&self.login)?;
         }
-        if link.db != Some(self.db) {
+        if *link.db() != Some(self.db) {
             link.ask(&[b"SELECT", self.db.to_string().as_bytes()])?;
-            link.db = Some(self.db);
+            *link.db() = Some(self.db);
         }
         let (mut answered, mut first_refusal) = (0, None);
         for (parcel, queued) in parcels.iter().zip(1..) {

@@ -8,6 +8,7 @@ use fastrand::Rng;
 use keyloom_protocol::Frame;
 use keyloom_shard::{Loan, ShardId, UnixMillis};
 
+use super::snapshot::Snapshot;
 use super::user::User;
 use crate::clock::Clock;
 use crate::config::{DebugAccess, Settings};
@@ -16,6 +17,7 @@ use crate::io::{Attach, Readiness, Stream};
 use crate::job::Holding;
 use crate::message::{ConnId, Message, ToEngine};
 use crate::shared::Shared;
+use crate::turns::Mark;
 
 const START: UnixMillis = 1_800_000_000_000;
 
@@ -28,6 +30,8 @@ pub enum Fault {
     EarlyRelease,
     /// Now and then, mail does not wake its core.
     LostWake,
+    /// A snapshot is said to be one command earlier in the order than it is.
+    MisplacedSnapshot,
 }
 
 pub struct Cluster {
@@ -41,6 +45,9 @@ pub struct Cluster {
     pub users: Vec<User>,
     /// The user of each command, in the order in which they were taken, and the time.
     pub history: Vec<(usize, UnixMillis)>,
+    pub snapshots: Vec<Snapshot>,
+    /// A snapshot that waits for its turn.
+    wanted_snapshot: Option<Option<Mark>>,
     rng: Rng,
     fault: Option<Fault>,
 }
@@ -80,6 +87,8 @@ impl Cluster {
             in_transit: BTreeMap::new(),
             users: Vec::new(),
             history: Vec::new(),
+            snapshots: Vec::new(),
+            wanted_snapshot: None,
             shared,
             clock,
             rng,
@@ -123,6 +132,37 @@ impl Cluster {
             .unwrap_or_else(|| panic!("{line} is left waiting"))
     }
 
+    /// Asks for a snapshot, unless one is under way.
+    pub fn save(&mut self) {
+        if !self.is_saving() {
+            self.wanted_snapshot = Some(None);
+        }
+    }
+
+    fn is_saving(&self) -> bool {
+        self.wanted_snapshot.is_some()
+            || self
+                .snapshots
+                .last()
+                .is_some_and(|last| last.finished_at.is_none())
+    }
+
+    /// A step of the thread that saves, whose mail comes from a sender after the last core.
+    fn advance_snapshot(&mut self) {
+        let taken = self.history.len();
+        if let Some(queued) = &mut self.wanted_snapshot {
+            if let Some(_turn) = self.shared.turns.try_whole(queued) {
+                let error = usize::from(self.fault == Some(Fault::MisplacedSnapshot));
+                self.snapshots
+                    .push(Snapshot::begin(&self.shared, taken.saturating_sub(error)));
+                self.wanted_snapshot = None;
+            }
+        } else if let Some(snapshot) = self.snapshots.last_mut() {
+            snapshot.write(&self.shared, taken);
+        }
+        self.collect_mail(self.cores.len());
+    }
+
     /// Takes some steps, and lets time pass among them.
     pub fn stir(&mut self, steps: usize) {
         for _ in 0..steps {
@@ -139,7 +179,7 @@ impl Cluster {
             if self.step() {
                 continue;
             }
-            if !self.cores.iter().any(Core::will_retry) {
+            if !self.is_saving() && !self.cores.iter().any(Core::will_retry) {
                 return;
             }
             self.set_time(self.now() + 1);
@@ -149,6 +189,10 @@ impl Cluster {
 
     /// Returns false if nothing could happen.
     fn step(&mut self) -> bool {
+        if self.is_saving() && self.rng.u8(..8) == 0 {
+            self.advance_snapshot();
+            return true;
+        }
         let now = self.now();
         let ticks = (0..self.cores.len())
             .filter(|&core| self.wake_at[core] <= now)
@@ -192,6 +236,11 @@ impl Cluster {
                 .drain(..)
                 .map(|id| (id as usize - 1, now)),
         );
+        self.collect_mail(core);
+    }
+
+    /// Puts what `core` has just sent in transit.
+    fn collect_mail(&mut self, core: usize) {
         for to in 0..self.cores.len() {
             while let Some(message) = self.shared.cores[to].mailbox.receive() {
                 if let (
@@ -276,6 +325,12 @@ impl Cluster {
             self.ask(&format!("EVAL \"for db = 0, 1 do redis.call('select', db) redis.call('del', '{key}') end\" 0"));
         }
         assert!(self.shared.clients.lock().is_empty(), "a client is left");
+        let turns = &self.shared.turns;
+        let marks = [&turns.holds, &turns.waiting_wholes, &self.shared.migrations];
+        assert!(
+            marks.iter().all(|tally| tally.count() == 0),
+            "a turn is left taken"
+        );
         for (core, id) in self.cores.iter_mut().zip((0..).map(ShardId)) {
             assert!(core.coordinator.is_quiet(), "a tick is left in flight");
             let stats = self.shared.core(id).stats.lock();

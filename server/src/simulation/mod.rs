@@ -8,10 +8,14 @@
 //! A run with eviction is checked only for what it leaves.
 //!
 //! - `cluster`: the cores, the mail between them, and the clock.
+//! - `snapshot`: the writer of snapshots, each of which must hold the state at its place.
+//! - `target`: MIGRATE's target, and a model of the command for the replay.
 //! - `user`: a client, and the pipe that stands in for its socket.
 //! - `workload`: the commands.
 
 mod cluster;
+mod snapshot;
+mod target;
 mod user;
 mod workload;
 
@@ -20,10 +24,12 @@ use std::panic::catch_unwind;
 use cluster::{Cluster, Fault};
 use fastrand::Rng;
 use keyloom_protocol::Frame;
+pub use target::Target;
 use user::User;
 use workload::Mix;
 
 const SHARD_COUNTS: [usize; 8] = [2, 3, 4, 1, 8, 4, 16, 64];
+const DEFAULT_SEEDS: std::ops::Range<u64> = 0..80;
 const ROUNDS: usize = 12;
 
 /// Checks one run, and returns the cluster as the run left it.
@@ -43,6 +49,9 @@ fn run(seed: u64, fault: Option<Fault>) -> Cluster {
             pipeline
                 .iter()
                 .for_each(|line| cluster.users[*user].send(line));
+            if mix.saves && rng.u8(..12) == 0 {
+                cluster.save();
+            }
             cluster.stir(rng.usize(..60));
             if rng.u8(..12) == 0 {
                 cluster.users[*user].leave(&mut rng);
@@ -72,7 +81,11 @@ fn replay(cluster: &Cluster) {
     let mut oracle = Cluster::new(1, 0, None);
 
     let twins: Vec<usize> = cluster.users.iter().map(|_| oracle.connect()).collect();
-    for &(user, now) in &cluster.history {
+    let mut snapshots = cluster.snapshots.iter().peekable();
+    for (place, &(user, now)) in cluster.history.iter().enumerate() {
+        while let Some(snapshot) = snapshots.next_if(|snapshot| snapshot.place == place) {
+            snapshot.assert_matches(&mut oracle);
+        }
         let (original, twin) = (&cluster.users[user], twins[user]);
         let index = oracle.users[twin].requests.len();
         oracle.set_time(now);
@@ -109,18 +122,49 @@ fn seeds() -> std::ops::Range<u64> {
     };
     match (number("KEYLOOM_SEED"), number("KEYLOOM_RUNS")) {
         (Some(seed), runs) => seed..seed + runs.unwrap_or(1),
-        (None, runs) => 0..runs.unwrap_or(80),
+        (None, runs) => 0..runs.unwrap_or(DEFAULT_SEEDS.end),
     }
 }
 
 #[test]
 fn every_run_has_one_serial_history_and_leaves_nothing_behind() {
+    let mut unseen = vec![
+        "\"OK",
+        "NOKEY",
+        target::REFUSAL,
+        "writing",
+        "reading",
+        "lent",
+        "raced",
+    ];
     for seed in seeds() {
-        assert!(
-            catch_unwind(|| run(seed, None)).is_ok(),
-            "replay this with KEYLOOM_SEED={seed}"
-        );
+        let Ok(cluster) = catch_unwind(|| run(seed, None)) else {
+            panic!("replay this with KEYLOOM_SEED={seed}");
+        };
+        let seen = cases(&cluster);
+        unseen.retain(|case| !seen.iter().any(|text| text.contains(case)));
     }
+    assert!(
+        unseen.is_empty() || seeds() != DEFAULT_SEEDS,
+        "no run has {unseen:?}"
+    );
+}
+
+/// How a run's migrations and snapshots went.
+fn cases(cluster: &Cluster) -> Vec<String> {
+    let exchanges = cluster
+        .users
+        .iter()
+        .flat_map(|user| user.requests.iter().zip(&user.replies));
+    let mut cases: Vec<_> = exchanges
+        .filter(|(request, _)| request.starts_with("MIGRATE"))
+        .map(|(_, reply)| format!("{reply:?}"))
+        .collect();
+    for snapshot in &cluster.snapshots {
+        cases.extend((snapshot.lent_keys > 0).then(|| "lent".into()));
+        cases.extend((snapshot.finished_at > Some(snapshot.place)).then(|| "raced".into()));
+    }
+    cases
 }
 
 #[test]
@@ -137,7 +181,7 @@ fn a_run_replays_exactly() {
 }
 
 fn is_caught(fault: Fault, symptom: &str) -> bool {
-    let failures = (0..80).filter_map(|seed| catch_unwind(|| run(seed, Some(fault))).err());
+    let failures = DEFAULT_SEEDS.filter_map(|seed| catch_unwind(|| run(seed, Some(fault))).err());
     failures
         .filter_map(|panic| panic.downcast::<String>().ok())
         .any(|message| message.contains(symptom))
@@ -151,6 +195,11 @@ fn removing_the_gate_is_caught() {
 #[test]
 fn releasing_a_lock_early_is_caught() {
     assert!(is_caught(Fault::EarlyRelease, "no serial history"));
+}
+
+#[test]
+fn a_snapshot_of_another_moment_is_caught() {
+    assert!(is_caught(Fault::MisplacedSnapshot, "not of its place"));
 }
 
 #[test]

@@ -1,7 +1,10 @@
-//! What simulated users ask for. In a shape, `$k` is a string's key, `$l` a list's, `$v` a value.
+//! What simulated users ask for. In a shape, `$k` is a string's key, `$l` a list's, `$v` a value,
+//! and `$h` the host of a MIGRATE.
 
 use fastrand::Rng;
 use keyloom_protocol::Frame;
+
+use super::target;
 
 const KEYS_PER_KIND: usize = 4;
 
@@ -50,6 +53,14 @@ const BLOCKING: &[&str] = &[
     "BRPOP $l $l $l 0",
 ];
 const EXPIRING: &[&str] = &["SET $k $v PX 5", "PEXPIRE $l 8", "PTTL $k", "PERSIST $k"];
+const MIGRATING: &[&str] = &[
+    "MIGRATE $h 1 \"\" 0 6 REPLACE KEYS $k $l $k",
+    "MIGRATE $h 3 \"\" 0 6 REPLACE KEYS $l",
+    "MIGRATE $h 2 \"\" 0 6 COPY KEYS $l $k",
+];
+/// A snapshot borrows a value of this size, rather than copying it.
+const MAKE_LARGE: &str = "SETRANGE large 1100000 x";
+const ON_LARGE: &[&str] = &["SETRANGE large $v $v", "MOVE large 1", "STRLEN large"];
 
 /// What a run includes.
 #[derive(Clone, Copy)]
@@ -57,6 +68,9 @@ pub struct Mix {
     blocks: bool,
     expires: bool,
     notifies: bool,
+    migrates: bool,
+    has_large_value: bool,
+    pub saves: bool,
     /// Which keys go is not predictable, so such a run is checked only for what it leaves behind.
     pub evicts: bool,
 }
@@ -68,6 +82,9 @@ impl Mix {
             expires: rng.bool(),
             notifies: rng.u8(..8) == 0,
             evicts: rng.u8(..8) == 0,
+            migrates: rng.bool(),
+            has_large_value: rng.u8(..4) == 0,
+            saves: rng.bool(),
         }
     }
 
@@ -78,6 +95,7 @@ impl Mix {
                 "CONFIG SET maxmemory 2500 maxmemory-policy allkeys-lru",
             ),
             (self.notifies, "CONFIG SET notify-keyspace-events KEA"),
+            (self.has_large_value && !self.evicts, MAKE_LARGE),
         ];
         lines
             .iter()
@@ -114,6 +132,8 @@ impl Mix {
             // DBSIZE counts expired keys until they are reclaimed, which has no set time.
             3 => &["DBSIZE"],
             5..=10 => SPANNING,
+            11 if self.migrates => MIGRATING,
+            12 if self.has_large_value => ON_LARGE,
             _ => PLAIN,
         };
         let words = shapes[rng.usize(..shapes.len())]
@@ -121,6 +141,7 @@ impl Mix {
             .map(|word| match word {
                 "$k" | "$l" => format!("{}{}", &word[1..], rng.usize(..KEYS_PER_KIND)),
                 "$v" => rng.usize(..1000).to_string(),
+                "$h" => target::choose_host(rng),
                 word => word.into(),
             });
         words.collect::<Vec<_>>().join(" ")
@@ -128,11 +149,15 @@ impl Mix {
 
     /// Commands that read all that a run has left.
     pub fn inspection(self) -> Vec<String> {
-        all_keys().map(|key| format!("EVAL \"local a = redis.call('dump', KEYS[1]) redis.call('select', 1) return {{a, redis.call('dump', '{key}')}}\" 1 {key}")).collect()
+        small_keys().map(|key| format!("EVAL \"local a = redis.call('dump', KEYS[1]) redis.call('select', 1) return {{a, redis.call('dump', '{key}')}}\" 1 {key}")).collect()
     }
 }
 
 pub fn all_keys() -> impl Iterator<Item = String> {
+    small_keys().chain(["large".into()])
+}
+
+fn small_keys() -> impl Iterator<Item = String> {
     (0..KEYS_PER_KIND).flat_map(|number| [format!("k{number}"), format!("l{number}")])
 }
 
@@ -144,6 +169,7 @@ pub fn blocks(request: &str) -> bool {
 pub fn without_delay(request: &str) -> String {
     match request.rsplit_once(' ') {
         Some((rest, _)) if blocks(request) => format!("{rest} 0"),
+        _ if request.starts_with("MIGRATE") => target::model(request),
         _ => request.into(),
     }
 }

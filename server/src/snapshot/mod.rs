@@ -24,13 +24,17 @@ use crate::message::ToEngine;
 use crate::shared::Shared;
 pub use commands::commands;
 pub use restore::restore;
+#[cfg(test)]
+pub use save::place;
 pub use save::{Feed, Parcel, abandon_save, save_and_wait, save_if_due};
+
+pub type LibrarySources = Vec<Box<[u8]>>;
 
 /// Work on a whole shard that takes its place in the order without a client.
 pub enum Errand {
     /// One shard also reports the function libraries. A transaction that changes them holds every
     /// shard, so none is then half done.
-    BeginSave(Feed, Option<Sender<Vec<Box<[u8]>>>>),
+    BeginSave(Feed, Option<Sender<LibrarySources>>),
     Adopt(Box<Keyspace>),
 }
 

@@ -8,11 +8,11 @@ use std::time::Duration;
 use std::{fs, io, thread};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
-use keyloom_shard::rdb::Chunk;
+use keyloom_shard::rdb::{Chunk, Output, Version};
 use keyloom_shard::{Census, Claim, DbIndex, Piece, ShardId, UnixMillis};
 
 use super::file::{Draft, draft_path};
-use super::{Errand, Status, changes, send_errands};
+use super::{Errand, LibrarySources, Status, changes, send_errands};
 use crate::error::{Error, Result};
 use crate::job::Holding;
 use crate::message::{Message, ToEngine};
@@ -29,6 +29,18 @@ pub struct Parcel {
     pub piece: Piece,
     /// For a lent key: its home, its lock, and marks to drop once it is on its way back.
     pub lock: Option<(ShardId, Claim, [Mark; 2])>,
+}
+
+impl Parcel {
+    /// Sends a lent key home afterwards. Returns the oldest version that holds what was written.
+    pub fn write(mut self, out: &mut impl Output, shared: &Shared) -> Version {
+        let version = self.piece.write(out);
+        if let (Some(loan), Some((home, claim, _marks))) = (self.piece.into_loan(), self.lock) {
+            let returned = ToEngine::Returned(Holding::Keys { home, claim, loan });
+            shared.core(home).mailbox.send(returned.into());
+        }
+        version
+    }
 }
 
 /// A save under way. Its thread resumes paused tasks whenever it has news.
@@ -136,6 +148,21 @@ fn write(shared: &Shared, path: &Path, placing: Sender<()>) -> io::Result<()> {
             None => thread::sleep(POLL),
         }
     };
+    let (parcels, libraries) = place(shared);
+    drop((turn, placing));
+    shared.broadcast(|| Message::Resume);
+
+    let libraries = libraries.recv().expect("a shard reports the libraries");
+    let mut version = preamble(shared, &libraries).write(&mut draft);
+    for parcel in parcels {
+        version = version.max(parcel.write(&mut draft, shared));
+    }
+    draft.commit(version)
+}
+
+/// Fixes the content, for a caller that has a whole turn. Returns where the keys and the function
+/// libraries will arrive.
+pub fn place(shared: &Shared) -> (Receiver<Parcel>, Receiver<LibrarySources>) {
     let (feed, parcels) = crossbeam_channel::unbounded();
     let (report, libraries) = crossbeam_channel::bounded(1);
     let mut report = Some(report);
@@ -146,21 +173,7 @@ fn write(shared: &Shared, path: &Path, placing: Sender<()>) -> io::Result<()> {
             .shards()
             .map(move |_| Errand::BeginSave(feed.clone(), report.take())),
     );
-    drop((turn, placing));
-    shared.broadcast(|| Message::Resume);
-
-    let libraries = libraries.recv().expect("a shard reports the libraries");
-    let mut version = preamble(shared, &libraries).write(&mut draft);
-    for Parcel { mut piece, lock } in parcels {
-        version = version.max(piece.write(&mut draft));
-        if let (Some(loan), Some((home, claim, _marks))) = (piece.into_loan(), lock) {
-            shared
-                .core(home)
-                .mailbox
-                .send(ToEngine::Returned(Holding::Keys { home, claim, loan }).into());
-        }
-    }
-    draft.commit(version)
+    (parcels, libraries)
 }
 
 fn preamble(shared: &Shared, libraries: &[Box<[u8]>]) -> Chunk {

@@ -1,0 +1,118 @@
+//! What stands in for the thread that writes a snapshot, and the check of what it wrote.
+
+use std::collections::BTreeMap;
+
+use crossbeam_channel::{Receiver, TryRecvError};
+use keyloom_protocol::Frame;
+use keyloom_shard::UnixMillis;
+use keyloom_shard::rdb::{Input, Item, Version};
+
+use super::cluster::Cluster;
+use super::workload;
+use crate::shared::Shared;
+use crate::snapshot::{LibrarySources, Parcel, place};
+
+/// No command changes a value beyond this many bytes, so only they are compared.
+const COMPARED_BYTES: usize = 1100;
+
+/// By database and key: the value as it is encoded, and the deadline.
+type Contents = BTreeMap<(u64, String), (Vec<u8>, Option<UnixMillis>)>;
+
+pub struct Snapshot {
+    /// How many commands of the history precede it.
+    pub place: usize,
+    /// How many had been taken when it was finished.
+    pub finished_at: Option<usize>,
+    pub lent_keys: usize,
+    now: UnixMillis,
+    file: Vec<u8>,
+    parcels: Receiver<Parcel>,
+    /// A shard reports to this.
+    _libraries: Receiver<LibrarySources>,
+}
+
+impl Snapshot {
+    pub fn begin(shared: &Shared, commands_taken: usize) -> Self {
+        let (parcels, libraries) = place(shared);
+        Self {
+            place: commands_taken,
+            finished_at: None,
+            lent_keys: 0,
+            now: shared.clock.now(),
+            file: Vec::new(),
+            parcels,
+            _libraries: libraries,
+        }
+    }
+
+    /// Writes one parcel, if there is one.
+    pub fn write(&mut self, shared: &Shared, commands_taken: usize) {
+        match self.parcels.try_recv() {
+            Ok(parcel) => {
+                self.lent_keys += usize::from(parcel.lock.is_some());
+                parcel.write(&mut self.file, shared);
+            }
+            Err(TryRecvError::Empty) => {}
+            Err(TryRecvError::Disconnected) => self.finished_at = Some(commands_taken),
+        }
+    }
+
+    /// `oracle` has played the history up to this snapshot's place.
+    pub fn assert_matches(&self, oracle: &mut Cluster) {
+        oracle.set_time(self.now);
+        let [saved, serial] = [self.contents(), contents_of(oracle)].map(|mut contents| {
+            contents.retain(|_, (_, deadline)| deadline.is_none_or(|at| at > self.now));
+            contents
+        });
+        assert_eq!(saved, serial, "a snapshot is not of its place");
+    }
+
+    fn contents(&self) -> Contents {
+        let (mut input, mut db, mut contents) = (Input::new(&self.file), 0, Contents::new());
+        while !input.rest().is_empty() {
+            match Item::read(&mut input, Version::PLAIN).unwrap() {
+                Item::Select(number) => db = number,
+                Item::Key(record) => {
+                    let rest = input.rest();
+                    record.skip_value(&mut input).unwrap();
+                    let value = rest[..COMPARED_BYTES.min(rest.len() - input.rest().len())].into();
+                    let key = String::from_utf8_lossy(&record.key).into();
+                    let earlier = contents.insert((db, key), (value, record.deadline));
+                    assert!(earlier.is_none(), "a key is saved twice");
+                }
+                _ => panic!("shards write only keys"),
+            }
+        }
+        contents
+    }
+}
+
+fn contents_of(oracle: &mut Cluster) -> Contents {
+    let keys: Vec<_> = workload::all_keys().collect();
+    // A payload has a byte of type before the value, and ten of version and checksum after it.
+    let script = format!(
+        "EVAL \"local found = {{}} for db = 0, 1 do redis.call('select', db) \
+         for _, key in ipairs(ARGV) do local payload = redis.call('dump', key) \
+         if payload then found[#found + 1] = {{db, key, \
+         payload:sub(2, -11):sub(1, {COMPARED_BYTES}), redis.call('pexpiretime', key)}} end \
+         end end return found\" 0 {}",
+        keys.join(" ")
+    );
+    let Frame::Array(rows) = oracle.ask(&script) else {
+        panic!("the script fails");
+    };
+    let entry = |row: Frame| {
+        use Frame::{Array, Bulk, Integer};
+        if let Array(row) = row
+            && let [Integer(db), Bulk(key), Bulk(value), Integer(at)] = &row[..]
+        {
+            let key = String::from_utf8_lossy(key).into();
+            return (
+                (*db as u64, key),
+                (value.clone(), (*at >= 0).then_some(*at)),
+            );
+        }
+        panic!("the script fails");
+    };
+    rows.into_iter().map(entry).collect()
+}
