@@ -130,6 +130,10 @@ impl Core {
         self.engine.has_paused_tasks() || self.coordinator.has_postponed()
     }
 
+    pub fn take_evicted(&mut self) -> Vec<(crate::gate::Place, keyloom_shard::DbKey)> {
+        self.engine.take_evicted()
+    }
+
     pub fn keyspace(&mut self) -> Option<&mut keyloom_shard::Keyspace> {
         self.engine.keyspace()
     }

@@ -84,6 +84,9 @@ pub struct Actor {
     /// Something lent has come home since the last upkeep.
     repaid: bool,
     pub next_upkeep: UnixMillis,
+    /// Each with the place of the first batch after its eviction.
+    #[cfg(test)]
+    pub evicted: Vec<(Place, DbKey)>,
 }
 
 impl Actor {
@@ -108,6 +111,8 @@ impl Actor {
             next_slice: UnixMillis::MAX,
             repaid: false,
             next_upkeep: 0,
+            #[cfg(test)]
+            evicted: Vec::new(),
         }
     }
 
@@ -362,6 +367,14 @@ impl Actor {
                 post,
             )
         {
+            #[cfg(test)]
+            for notification in &runner.effects.notifications {
+                if notification.event == "evicted" {
+                    self.evicted
+                        .push((self.next_place, notification.key.clone()));
+                }
+            }
+            runner.settle(post);
             // There may be more to evict, and there are pages to compact.
             self.next_upkeep = if freed > 0 {
                 0

@@ -6,7 +6,7 @@ use super::Runner;
 use crate::message::{Post, ToEngine};
 
 /// Evicts a slice of this shard's share of any excess. Returns `None` if it has no such duty, and
-/// otherwise the bytes freed.
+/// otherwise the bytes freed. The caller settles the runner.
 pub fn evict(
     keyspace: &mut Keyspace,
     now: UnixMillis,
@@ -31,6 +31,5 @@ pub fn evict(
     for shard in budget.summons(&runner.settings, Some(me)) {
         post.send(shard, ToEngine::Evict);
     }
-    runner.settle(post);
     Some(freed)
 }

@@ -86,6 +86,10 @@ impl Engine {
         self.host.next_deadline() < UnixMillis::MAX
     }
 
+    pub fn take_evicted(&mut self) -> Vec<(crate::gate::Place, keyloom_shard::DbKey)> {
+        std::mem::take(&mut self.actor.evicted)
+    }
+
     pub fn keyspace(&mut self) -> Option<&mut keyloom_shard::Keyspace> {
         self.actor.keyspace.as_deref_mut()
     }

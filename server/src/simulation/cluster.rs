@@ -8,6 +8,7 @@ use fastrand::Rng;
 use keyloom_protocol::Frame;
 use keyloom_shard::{Loan, ShardId, UnixMillis};
 
+use super::history::{History, Step};
 use super::snapshot::Snapshot;
 use super::user::User;
 use crate::clock::Clock;
@@ -32,6 +33,8 @@ pub enum Fault {
     LostWake,
     /// A snapshot is said to be one command earlier in the order than it is.
     MisplacedSnapshot,
+    /// An eviction is said to be one batch earlier in the order than it is.
+    EarlyEviction,
 }
 
 pub struct Cluster {
@@ -43,8 +46,7 @@ pub struct Cluster {
     /// By sender and receiver.
     in_transit: BTreeMap<(usize, usize), VecDeque<Message>>,
     pub users: Vec<User>,
-    /// The user of each command, in the order in which they were taken, and the time.
-    pub history: Vec<(usize, UnixMillis)>,
+    pub history: History,
     pub snapshots: Vec<Snapshot>,
     /// A snapshot that waits for its turn.
     wanted_snapshot: Option<Option<Mark>>,
@@ -86,7 +88,7 @@ impl Cluster {
             wake_at: vec![START; shards],
             in_transit: BTreeMap::new(),
             users: Vec::new(),
-            history: Vec::new(),
+            history: History::default(),
             snapshots: Vec::new(),
             wanted_snapshot: None,
             shared,
@@ -132,6 +134,12 @@ impl Cluster {
             .unwrap_or_else(|| panic!("{line} is left waiting"))
     }
 
+    pub fn delete(&mut self, db: u16, key: &str) {
+        self.ask(&format!(
+            "EVAL \"redis.call('select', {db}) redis.call('del', '{key}')\" 0"
+        ));
+    }
+
     /// Asks for a snapshot, unless one is under way.
     pub fn save(&mut self) {
         if !self.is_saving() {
@@ -149,16 +157,19 @@ impl Cluster {
 
     /// A step of the thread that saves, whose mail comes from a sender after the last core.
     fn advance_snapshot(&mut self) {
-        let taken = self.history.len();
+        let steps = self.history.steps.len();
         if let Some(queued) = &mut self.wanted_snapshot {
             if let Some(_turn) = self.shared.turns.try_whole(queued) {
-                let error = usize::from(self.fault == Some(Fault::MisplacedSnapshot));
                 self.snapshots
-                    .push(Snapshot::begin(&self.shared, taken.saturating_sub(error)));
+                    .push(Snapshot::begin(&self.shared, steps + 1));
+                self.history.add_tick(vec![Step::Snapshot], &self.shared);
+                if self.fault == Some(Fault::MisplacedSnapshot) {
+                    self.history.steps.swap(steps.saturating_sub(1), steps);
+                }
                 self.wanted_snapshot = None;
             }
         } else if let Some(snapshot) = self.snapshots.last_mut() {
-            snapshot.write(&self.shared, taken);
+            snapshot.write(&self.shared, steps);
         }
         self.collect_mail(self.cores.len());
     }
@@ -229,13 +240,17 @@ impl Cluster {
     fn tick(&mut self, core: usize) {
         let now = self.now();
         self.wake_at[core] = now + self.cores[core].tick(&mut NoSockets).as_millis() as i64;
-        self.history.extend(
-            self.cores[core]
-                .coordinator
-                .taken
-                .drain(..)
-                .map(|id| (id as usize - 1, now)),
-        );
+        let taken = self.cores[core].coordinator.taken.drain(..);
+        let steps = taken.map(|id| Step::Command {
+            user: id as usize - 1,
+            now,
+        });
+        self.history.add_tick(steps.collect(), &self.shared);
+        for (place, key) in self.cores[core].take_evicted() {
+            let error = u64::from(self.fault == Some(Fault::EarlyEviction) && place > 1);
+            self.history
+                .add_eviction(ShardId(core as u16), place - error, key);
+        }
         self.collect_mail(core);
     }
 
@@ -321,9 +336,10 @@ impl Cluster {
 
     pub fn assert_nothing_is_left(&mut self) {
         self.ask("CONFIG SET maxmemory 0");
-        for key in super::workload::all_keys() {
-            self.ask(&format!("EVAL \"for db = 0, 1 do redis.call('select', db) redis.call('del', '{key}') end\" 0"));
-        }
+        self.ask(
+            "EVAL \"for db = 0, 1 do redis.call('select', db) \
+             for _, key in ipairs(redis.call('keys', '*')) do redis.call('del', key) end end\" 0",
+        );
         assert!(self.shared.clients.lock().is_empty(), "a client is left");
         let turns = &self.shared.turns;
         let marks = [&turns.holds, &turns.waiting_wholes, &self.shared.migrations];

@@ -1,19 +1,18 @@
 //! A deterministic simulator. It drives the real cores, on one thread and in virtual time, and
 //! delays and reorders their messages and their clients' bytes as a seed dictates.
 //!
-//! A run is right if there is one serial history that explains every reply. The order in which the
-//! commands were taken from their connections is the candidate: it respects each pipeline and real
-//! time. The commands are played again in that order, one at a time, on a server of one shard, and
-//! each reply must be the same. At the end no lock, loan, waiter or counted byte may be left.
-//! A run with eviction is checked only for what it leaves.
+//! A run is right if one serial history explains every reply and every snapshot, and if at the end
+//! no lock, loan, waiter or counted byte is left.
 //!
 //! - `cluster`: the cores, the mail between them, and the clock.
+//! - `history`: that serial history, and its replay.
 //! - `snapshot`: the writer of snapshots, each of which must hold the state at its place.
 //! - `target`: MIGRATE's target, and a model of the command for the replay.
 //! - `user`: a client, and the pipe that stands in for its socket.
 //! - `workload`: the commands.
 
 mod cluster;
+mod history;
 mod snapshot;
 mod target;
 mod user;
@@ -23,7 +22,6 @@ use std::panic::catch_unwind;
 
 use cluster::{Cluster, Fault};
 use fastrand::Rng;
-use keyloom_protocol::Frame;
 pub use target::Target;
 use user::User;
 use workload::Mix;
@@ -36,12 +34,11 @@ const ROUNDS: usize = 12;
 fn run(seed: u64, fault: Option<Fault>) -> Cluster {
     let mut rng = Rng::with_seed(seed);
     let mix = Mix::choose(&mut rng);
-    let mut cluster = Cluster::new(
-        SHARD_COUNTS[seed as usize % SHARD_COUNTS.len()],
-        rng.u64(..),
-        fault,
-    );
-    mix.setup().iter().for_each(|line| _ = cluster.ask(line));
+    let shards = SHARD_COUNTS[seed as usize % SHARD_COUNTS.len()];
+    let mut cluster = Cluster::new(shards, rng.u64(..), fault);
+    for line in mix.setup(shards) {
+        cluster.ask(&line);
+    }
     let mut active: Vec<usize> = (0..rng.usize(2..8)).map(|_| cluster.connect()).collect();
     for _ in 0..ROUNDS {
         for user in &mut active {
@@ -66,52 +63,12 @@ fn run(seed: u64, fault: Option<Fault>) -> Cluster {
     cluster.settle();
     cluster.users.iter_mut().for_each(User::finish);
     cluster.settle();
-    if !mix.evicts {
-        mix.inspection()
-            .iter()
-            .for_each(|line| _ = cluster.ask(line));
-        replay(&cluster);
+    for line in workload::inspection() {
+        cluster.ask(&line);
     }
+    history::replay(&cluster);
     cluster.assert_nothing_is_left();
     cluster
-}
-
-/// Plays `cluster`'s history on one shard, finishing each command before the next.
-fn replay(cluster: &Cluster) {
-    let mut oracle = Cluster::new(1, 0, None);
-
-    let twins: Vec<usize> = cluster.users.iter().map(|_| oracle.connect()).collect();
-    let mut snapshots = cluster.snapshots.iter().peekable();
-    for (place, &(user, now)) in cluster.history.iter().enumerate() {
-        while let Some(snapshot) = snapshots.next_if(|snapshot| snapshot.place == place) {
-            snapshot.assert_matches(&mut oracle);
-        }
-        let (original, twin) = (&cluster.users[user], twins[user]);
-        let index = oracle.users[twin].requests.len();
-        oracle.set_time(now);
-        oracle.users[twin].send(&workload::without_delay(&original.requests[index]));
-        oracle.settle();
-        // A wait that ended with nothing took nothing, so it may as well have ended at once.
-        let gave_up = matches!(original.replies.get(index), None | Some(Frame::NullArray));
-        if gave_up && oracle.users[twin].replies.len() == index {
-            let id = oracle.users[twin].id;
-            oracle.ask(&format!("CLIENT UNBLOCK {id}"));
-        }
-    }
-    for (user, (original, &twin)) in cluster.users.iter().zip(&twins).enumerate() {
-        for (index, (request, reply)) in original.requests.iter().zip(&original.replies).enumerate()
-        {
-            let serial = oracle.users[twin]
-                .replies
-                .get(index)
-                .map(|reply| workload::comparable(request, reply));
-            let seen = Some(workload::comparable(request, reply));
-            assert_eq!(
-                seen, serial,
-                "no serial history: user {user}, command {index}, {request}"
-            );
-        }
-    }
 }
 
 fn seeds() -> std::ops::Range<u64> {
@@ -136,6 +93,7 @@ fn every_run_has_one_serial_history_and_leaves_nothing_behind() {
         "reading",
         "lent",
         "raced",
+        "evicted",
     ];
     for seed in seeds() {
         let Ok(cluster) = catch_unwind(|| run(seed, None)) else {
@@ -150,20 +108,23 @@ fn every_run_has_one_serial_history_and_leaves_nothing_behind() {
     );
 }
 
-/// How a run's migrations and snapshots went.
+/// How a run's migrations, snapshots and evictions went.
 fn cases(cluster: &Cluster) -> Vec<String> {
-    let exchanges = cluster
-        .users
-        .iter()
-        .flat_map(|user| user.requests.iter().zip(&user.replies));
+    let exchanges = cluster.users.iter().flat_map(User::exchanges);
     let mut cases: Vec<_> = exchanges
         .filter(|(request, _)| request.starts_with("MIGRATE"))
         .map(|(_, reply)| format!("{reply:?}"))
         .collect();
     for snapshot in &cluster.snapshots {
         cases.extend((snapshot.lent_keys > 0).then(|| "lent".into()));
-        cases.extend((snapshot.finished_at > Some(snapshot.place)).then(|| "raced".into()));
+        cases.extend((snapshot.finished_at > Some(snapshot.begun_at)).then(|| "raced".into()));
     }
+    let mut evicted = cluster.history.evictions.values().flatten();
+    cases.extend(
+        evicted
+            .any(|key| key.bytes[0] == b'l')
+            .then(|| "evicted".into()),
+    );
     cases
 }
 
@@ -200,6 +161,11 @@ fn releasing_a_lock_early_is_caught() {
 #[test]
 fn a_snapshot_of_another_moment_is_caught() {
     assert!(is_caught(Fault::MisplacedSnapshot, "not of its place"));
+}
+
+#[test]
+fn an_eviction_out_of_order_is_caught() {
+    assert!(is_caught(Fault::EarlyEviction, "no serial history"));
 }
 
 #[test]

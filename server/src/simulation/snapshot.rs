@@ -19,9 +19,8 @@ const COMPARED_BYTES: usize = 1100;
 type Contents = BTreeMap<(u64, String), (Vec<u8>, Option<UnixMillis>)>;
 
 pub struct Snapshot {
-    /// How many commands of the history precede it.
-    pub place: usize,
-    /// How many had been taken when it was finished.
+    /// The length of the history when it began, and when it was finished.
+    pub begun_at: usize,
     pub finished_at: Option<usize>,
     pub lent_keys: usize,
     now: UnixMillis,
@@ -32,10 +31,10 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn begin(shared: &Shared, commands_taken: usize) -> Self {
+    pub fn begin(shared: &Shared, steps: usize) -> Self {
         let (parcels, libraries) = place(shared);
         Self {
-            place: commands_taken,
+            begun_at: steps,
             finished_at: None,
             lent_keys: 0,
             now: shared.clock.now(),
@@ -46,14 +45,14 @@ impl Snapshot {
     }
 
     /// Writes one parcel, if there is one.
-    pub fn write(&mut self, shared: &Shared, commands_taken: usize) {
+    pub fn write(&mut self, shared: &Shared, steps: usize) {
         match self.parcels.try_recv() {
             Ok(parcel) => {
                 self.lent_keys += usize::from(parcel.lock.is_some());
                 parcel.write(&mut self.file, shared);
             }
             Err(TryRecvError::Empty) => {}
-            Err(TryRecvError::Disconnected) => self.finished_at = Some(commands_taken),
+            Err(TryRecvError::Disconnected) => self.finished_at = Some(steps),
         }
     }
 

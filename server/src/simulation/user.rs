@@ -94,6 +94,11 @@ impl User {
         self.requests.push(line.into());
     }
 
+    /// The requests that have been answered, each with its reply.
+    pub fn exchanges(&self) -> impl Iterator<Item = (&String, &Frame)> {
+        self.requests.iter().zip(&self.replies)
+    }
+
     pub fn finish(&mut self) {
         self.leaving.get_or_insert(Leaving::Politely);
     }

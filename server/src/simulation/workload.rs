@@ -1,5 +1,5 @@
-//! What simulated users ask for. In a shape, `$k` is a string's key, `$l` a list's, `$v` a value,
-//! and `$h` the host of a MIGRATE.
+//! What simulated users ask for. In a shape, `$k` is a string's key, `$l` a list's, `$b` that of a
+//! bulky string, `$v` a value, and `$h` the host of a MIGRATE.
 
 use fastrand::Rng;
 use keyloom_protocol::Frame;
@@ -71,7 +71,6 @@ pub struct Mix {
     migrates: bool,
     has_large_value: bool,
     pub saves: bool,
-    /// Which keys go is not predictable, so such a run is checked only for what it leaves behind.
     pub evicts: bool,
 }
 
@@ -81,27 +80,29 @@ impl Mix {
             blocks: rng.u8(..3) > 0,
             expires: rng.bool(),
             notifies: rng.u8(..8) == 0,
-            evicts: rng.u8(..8) == 0,
+            evicts: rng.u8(..4) == 0,
             migrates: rng.bool(),
             has_large_value: rng.u8(..4) == 0,
             saves: rng.bool(),
         }
     }
 
-    pub fn setup(self) -> Vec<&'static str> {
-        let lines = [
-            (
-                self.evicts,
-                "CONFIG SET maxmemory 2500 maxmemory-policy allkeys-lru",
-            ),
-            (self.notifies, "CONFIG SET notify-keyspace-events KEA"),
-            (self.has_large_value && !self.evicts, MAKE_LARGE),
-        ];
+    pub fn setup(self, shards: usize) -> Vec<String> {
+        let mut lines = Vec::new();
+        if self.evicts {
+            // Room for the tables whatever they hold, so that no write is refused.
+            let bytes = 6000 + 150 * shards;
+            let policy = ["allkeys-lru", "allkeys-random"][usize::from(self.notifies)];
+            lines.push(format!(
+                "CONFIG SET maxmemory {bytes} maxmemory-policy {policy}"
+            ));
+        } else if self.has_large_value {
+            lines.push(MAKE_LARGE.into());
+        }
+        // The shards' notifications are how the simulator learns what was evicted.
+        let events = if self.notifies { "KEA" } else { "Ee" };
+        lines.push(format!("CONFIG SET notify-keyspace-events {events}"));
         lines
-            .iter()
-            .filter(|(wanted, _)| *wanted)
-            .map(|&(_, line)| line)
-            .collect()
     }
 
     pub fn pipeline(self, rng: &mut Rng) -> Vec<String> {
@@ -134,23 +135,29 @@ impl Mix {
             5..=10 => SPANNING,
             11 if self.migrates => MIGRATING,
             12 if self.has_large_value => ON_LARGE,
+            13..=15 if self.evicts => &["SETRANGE $b 1000 $v"],
             _ => PLAIN,
         };
         let words = shapes[rng.usize(..shapes.len())]
             .split(' ')
             .map(|word| match word {
-                "$k" | "$l" => format!("{}{}", &word[1..], rng.usize(..KEYS_PER_KIND)),
+                "$k" | "$l" | "$b" => format!("{}{}", &word[1..], rng.usize(..KEYS_PER_KIND)),
                 "$v" => rng.usize(..1000).to_string(),
                 "$h" => target::choose_host(rng),
                 word => word.into(),
             });
         words.collect::<Vec<_>>().join(" ")
     }
+}
 
-    /// Commands that read all that a run has left.
-    pub fn inspection(self) -> Vec<String> {
-        small_keys().map(|key| format!("EVAL \"local a = redis.call('dump', KEYS[1]) redis.call('select', 1) return {{a, redis.call('dump', '{key}')}}\" 1 {key}")).collect()
-    }
+/// Commands that read all that a run has left.
+pub fn inspection() -> impl Iterator<Item = String> {
+    small_keys().map(|key| {
+        format!(
+            "EVAL \"local a = redis.call('dump', KEYS[1]) redis.call('select', 1) \
+             return {{a, redis.call('dump', '{key}')}}\" 1 {key}"
+        )
+    })
 }
 
 pub fn all_keys() -> impl Iterator<Item = String> {
@@ -158,17 +165,18 @@ pub fn all_keys() -> impl Iterator<Item = String> {
 }
 
 fn small_keys() -> impl Iterator<Item = String> {
-    (0..KEYS_PER_KIND).flat_map(|number| [format!("k{number}"), format!("l{number}")])
+    (0..KEYS_PER_KIND).flat_map(|number| ['k', 'l', 'b'].map(|kind| format!("{kind}{number}")))
 }
 
 pub fn blocks(request: &str) -> bool {
     request.starts_with('B')
 }
 
-/// The request for a replay, in which only the history says when time passes and waits end.
-pub fn without_delay(request: &str) -> String {
+/// In a replay, only the history says when time passes, waits end and keys are evicted.
+pub fn for_replay(request: &str) -> String {
     match request.rsplit_once(' ') {
         Some((rest, _)) if blocks(request) => format!("{rest} 0"),
+        _ if request.starts_with("CONFIG") => "CONFIG SET maxmemory 0".into(),
         _ if request.starts_with("MIGRATE") => target::model(request),
         _ => request.into(),
     }

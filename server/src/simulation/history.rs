@@ -1,0 +1,97 @@
+//! The serial history that is to explain a run, and its replay.
+//!
+//! Commands and snapshots stand in the order in which they were taken, which respects each pipeline
+//! and real time. An eviction counts as a DEL just after the last tick that its shard had admitted.
+
+use std::collections::BTreeMap;
+
+use keyloom_protocol::Frame;
+use keyloom_shard::{DbKey, ShardId, UnixMillis};
+
+use super::cluster::Cluster;
+use super::workload;
+use crate::gate::Place;
+use crate::shared::Shared;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Step {
+    /// That user's next command.
+    Command { user: usize, now: UnixMillis },
+    /// The next snapshot.
+    Snapshot,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct History {
+    pub steps: Vec<Step>,
+    /// By the number of steps that precede them.
+    pub evictions: BTreeMap<usize, Vec<DbKey>>,
+    /// By shard and place: the number of steps up to the end of that place's tick.
+    tick_ends: BTreeMap<ShardId, Vec<usize>>,
+}
+
+impl History {
+    /// Adds the steps of a tick that has just passed the gate, if it had to.
+    pub fn add_tick(&mut self, steps: Vec<Step>, shared: &Shared) {
+        if steps.is_empty() {
+            return;
+        }
+        self.steps.extend(steps);
+        for shard in shared.router.shards() {
+            let ends = self.tick_ends.entry(shard).or_default();
+            let is_next = |place| {
+                shared
+                    .gate
+                    .time_if_idle(shard, place, &shared.clock)
+                    .is_some()
+            };
+            if !is_next(ends.len() as Place) {
+                ends.push(self.steps.len());
+            }
+        }
+    }
+
+    /// `shard` had admitted the batches before `place`.
+    pub fn add_eviction(&mut self, shard: ShardId, place: Place, key: DbKey) {
+        let steps = self.tick_ends[&shard][place as usize - 1];
+        self.evictions.entry(steps).or_default().push(key);
+    }
+}
+
+/// Plays `cluster`'s history on one shard with no memory limit, finishing each command before the
+/// next. Every reply and every snapshot must be the same.
+pub fn replay(cluster: &Cluster) {
+    let mut oracle = Cluster::new(1, 0, None);
+    let twins: Vec<usize> = cluster.users.iter().map(|_| oracle.connect()).collect();
+    let mut snapshots = cluster.snapshots.iter();
+    for (index, &step) in cluster.history.steps.iter().enumerate() {
+        for key in cluster.history.evictions.get(&index).into_iter().flatten() {
+            oracle.delete(key.db.0, &String::from_utf8_lossy(&key.bytes));
+        }
+        let Step::Command { user, now } = step else {
+            snapshots.next().unwrap().assert_matches(&mut oracle);
+            continue;
+        };
+        let (original, twin) = (&cluster.users[user], twins[user]);
+        let index = oracle.users[twin].requests.len();
+        oracle.set_time(now);
+        oracle.users[twin].send(&workload::for_replay(&original.requests[index]));
+        oracle.settle();
+        // A wait that ended with nothing took nothing, so it may as well have ended at once.
+        let gave_up = matches!(original.replies.get(index), None | Some(Frame::NullArray));
+        if gave_up && oracle.users[twin].replies.len() == index {
+            let id = oracle.users[twin].id;
+            oracle.ask(&format!("CLIENT UNBLOCK {id}"));
+        }
+    }
+    for (user, (original, &twin)) in cluster.users.iter().zip(&twins).enumerate() {
+        for (index, (request, reply)) in original.exchanges().enumerate() {
+            let comparable = |reply| workload::comparable(request, reply);
+            assert_eq!(
+                Some(comparable(reply)),
+                oracle.users[twin].replies.get(index).map(comparable),
+                "no serial history: user {user}, command {index}, {request}"
+            );
+        }
+    }
+}
