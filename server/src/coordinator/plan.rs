@@ -1,5 +1,7 @@
 //! The tick being planned: a batch for each shard that it touches.
 
+use std::mem::{replace, take};
+
 use keyloom_protocol::Words;
 use keyloom_shard::{
     DbIndex, DbKey, Flags, Footprint, KeyHash, Keys, Loan, Merge, Router, ShardId,
@@ -23,6 +25,8 @@ const TICK_KEYS: usize = 1024;
 const JOB_KEYS: usize = 12;
 const TICK_BYTES: usize = 256 << 10;
 const SPARE_BATCHES_PER_SHARD: usize = 4;
+/// Ends a list of keys. An `Option` would be written in two halves and read whole, which stalls.
+const NO_KEY: u32 = u32::MAX;
 
 /// The keys that a job needs.
 #[derive(Default)]
@@ -69,8 +73,8 @@ pub struct Plan {
     /// The keys that `hop` has just placed.
     located: Vec<(ShardId, KeyHash)>,
     /// Lists of the indexes in `located` of each shard's keys: their heads by shard, and their links.
-    first_keys: Vec<Option<u32>>,
-    next_keys: Vec<Option<u32>>,
+    first_keys: Vec<u32>,
+    next_keys: Vec<u32>,
 }
 
 impl Plan {
@@ -90,7 +94,7 @@ impl Plan {
             turn: None,
             footprint: Footprint::default(),
             located: Vec::new(),
-            first_keys: vec![None; router.shard_count()],
+            first_keys: vec![NO_KEY; router.shard_count()],
             next_keys: Vec::new(),
         }
     }
@@ -192,7 +196,7 @@ impl Plan {
     }
 
     pub fn add_hop(&mut self, hop: Hop, header: Header, words: Words, round: &mut Round) {
-        let located = std::mem::take(&mut self.located);
+        let located = take(&mut self.located);
         match hop {
             Hop::Whole(shard) => {
                 let op = self.batch_for(shard, header.conn, round).push(
@@ -230,21 +234,23 @@ impl Plan {
         located: &[(ShardId, KeyHash)],
         round: &mut Round,
     ) {
-        let mut next_keys = std::mem::take(&mut self.next_keys);
-        next_keys.resize(located.len(), None);
+        let mut next_keys = take(&mut self.next_keys);
+        next_keys.resize(located.len(), NO_KEY);
         for (index, (next, (shard, _))) in next_keys.iter_mut().zip(located).enumerate().rev() {
-            *next = self.first_keys[shard.index()].replace(index as u32);
+            *next = replace(&mut self.first_keys[shard.index()], index as u32);
         }
         let (first_piece, len) = (round.piece_count(), piece_len(header.row));
         let mut keys_left = located.len();
         for &(shard, _) in located {
-            let Some(first) = self.first_keys[shard.index()].take() else {
+            let first = replace(&mut self.first_keys[shard.index()], NO_KEY);
+            if first == NO_KEY {
                 continue;
-            };
-            let indexes = std::iter::successors(Some(first), |&index| next_keys[index as usize]);
-            let keys = indexes.map(|index| {
-                keys_left -= 1;
-                (1 + index as usize * len, located[index as usize].1)
+            }
+            let mut next = first as usize;
+            let keys = std::iter::from_fn(|| {
+                let key = located.get(next).map(|&(_, hash)| (1 + next * len, hash))?;
+                (next, keys_left) = (next_keys[next] as usize, keys_left - 1);
+                Some(key)
             });
             let batch = self.batch_for(shard, header.conn, round);
             let op = batch.push_piece(header, words, len, keys);

@@ -129,7 +129,7 @@ impl Effects {
             && string.capacity() >= THOROUGH_BYTES
             && heap_bytes.abs_diff(successor_bytes) > heap_bytes / 16
         {
-            crate::store::free_thoroughly(string);
+            crate::pages::free_thoroughly(string);
         }
     }
 }

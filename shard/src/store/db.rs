@@ -5,12 +5,12 @@
 //! frees one.
 
 use super::forecast::{self, Forecast};
-use super::pages::PageId;
 use super::record::{Entry, Record, Stored};
 use super::slab::Slab;
 use super::slot::Slot;
 use super::victims::Victims;
 use super::walk::{LARGE_BYTES, Walk, is_large};
+use crate::pages::PageId;
 use crate::table::{Handle, Table};
 use crate::value::Value;
 use crate::{KeyHash, Router, UnixMillis};
@@ -44,7 +44,7 @@ pub struct Db {
 impl Db {
     pub fn new(router: Router) -> Self {
         Self {
-            table: Table::default(),
+            table: Table::for_database(),
             forecast: Forecast::default(),
             slab: Slab::default(),
             router,

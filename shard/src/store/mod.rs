@@ -1,7 +1,6 @@
 //! One database's storage, behind a safe interface. It knows nothing of expiry's rules, watchers
 //! or events: those belong to `keyspace`.
 //!
-//! - `pages`: memory from the kernel, in 64 KiB pages, and back again.
 //! - `slab`: pages cut into cells of one size each, and the index of their earliest deadlines.
 //! - `record`: the layout of an entry in its cell.
 //! - `db`: the table of entries.
@@ -14,7 +13,6 @@
 mod access;
 mod db;
 mod forecast;
-mod pages;
 mod record;
 mod slab;
 mod slot;
@@ -23,7 +21,6 @@ mod walk;
 
 pub use access::Access;
 pub use db::{Db, Key};
-pub use pages::free_thoroughly;
 pub use record::{Entry, Payload, Stored, ValueRef};
 pub use slot::Slot;
 pub use walk::Stop;

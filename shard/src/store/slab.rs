@@ -7,8 +7,8 @@
 use std::collections::BTreeSet;
 use std::ptr::NonNull;
 
-use super::pages::{PAGE_BYTES, PageId, Pages};
 use crate::UnixMillis;
+use crate::pages::{PAGE_BYTES, PageId, Pages};
 
 pub const MAX_CELL_BYTES: usize = 16 << 10;
 /// Up to here there is a size every 8 bytes; beyond, sixteen sizes to a doubling.

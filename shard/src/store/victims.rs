@@ -11,8 +11,8 @@ use std::collections::VecDeque;
 
 use keyloom_protocol::Request;
 
-use super::pages::PageId;
 use super::{Db, Entry};
+use crate::pages::PageId;
 use crate::{KeyHash, Policy};
 
 /// The probation queue's share of the evictable keys, in millionths: at first, least and most.

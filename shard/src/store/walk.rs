@@ -8,9 +8,9 @@
 
 use std::ops::Range;
 
-use super::pages::PageId;
 use super::{Db, Entry};
 use crate::DbIndex;
+use crate::pages::PageId;
 use crate::rdb::{self, Chunk};
 
 /// A value that owns more than this is too slow to write out on its shard's thread.

@@ -11,9 +11,11 @@
 //! cursor simply a hash: all that lay before it has been visited, and no resize can move an entry
 //! across it. A merge drops a bit from each tag, so a few entries may be visited twice.
 
+mod arena;
 mod prefetch;
 mod segment;
 
+use arena::Segments;
 pub use prefetch::prefetch;
 use segment::{Segment, Slot, handle_of, slot, tag_of};
 
@@ -30,19 +32,31 @@ const SPLIT_LEN: usize = 800;
 /// Larger blocks come from larger pages of the allocator, which a few stragglers then keep resident.
 const MAX_SLOTS: usize = 1024;
 const MERGE_LEN: usize = SPLIT_LEN / 2;
+/// The slots that fill a huge page.
+const LARGE_TABLE_SLOTS: usize = (2 << 20) / size_of::<Slot>();
 const PREFETCH_GROUP: usize = 64;
 
 #[derive(Debug, Clone, Default)]
 pub struct Table {
     /// Indexes into `segments`; 2^`depth` long, or empty along with the table.
     directory: Vec<u32>,
-    segments: Vec<Segment>,
+    segments: Segments,
     depth: u32,
     len: usize,
     slot_count: usize,
+    wants_huge_pages: bool,
 }
 
 impl Table {
+    /// A table that moves to huge pages when it is large. Up to one of them may stand unused, which
+    /// would add up for collections, of which there can be many.
+    pub fn for_database() -> Self {
+        Self {
+            wants_huge_pages: true,
+            ..Self::default()
+        }
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         self.len
@@ -119,7 +133,7 @@ impl Table {
         let index = self
             .segment_index(hash)
             .expect("the directory is not empty");
-        let segment = &mut self.segments[index];
+        let segment = self.segments.get_mut(index);
         let new = slot(segment.tag(hash), handle);
         self.len += 1;
         if segment.insert(new) {
@@ -143,7 +157,7 @@ impl Table {
 
     pub fn remove(&mut self, hash: u64, accept: impl FnMut(Handle) -> bool) -> Option<Handle> {
         let index = self.segment_index(hash)?;
-        let segment = &mut self.segments[index];
+        let segment = self.segments.get_mut(index);
         let (at, handle) = segment.find(segment.tag(hash), accept)?;
         segment.remove(at);
         self.len -= 1;
@@ -156,7 +170,7 @@ impl Table {
     /// Points the entry that has `old` at `new` instead.
     pub fn replace(&mut self, hash: u64, old: Handle, new: Handle) {
         let index = self.segment_index(hash).expect("the entry exists");
-        let segment = &mut self.segments[index];
+        let segment = self.segments.get_mut(index);
         let found = segment.find(segment.tag(hash), |handle| handle == old);
         segment.replace(found.expect("the entry exists").0, new);
     }
@@ -261,7 +275,8 @@ impl Table {
         let (prefix, depth) = (self.segments[low].prefix >> 1, self.segments[low].depth - 1);
         let (kept, dropped) = (low.min(high), low.max(high));
         self.set(kept, Segment::new(prefix, depth, &slots));
-        self.slot_count -= self.segments.swap_remove(dropped).size();
+        self.slot_count -= self.segments[dropped].size();
+        self.segments.remove(dropped);
         self.point_directory_at(kept);
         if dropped < self.segments.len() {
             self.point_directory_at(dropped);
@@ -277,15 +292,20 @@ impl Table {
 
     fn set(&mut self, index: usize, segment: Segment) {
         self.slot_count = self.slot_count + segment.size() - self.segments[index].size();
-        self.segments[index] = segment;
+        self.segments.set(index, segment);
+        self.house_if_large(index);
     }
 
     fn push(&mut self, segment: Segment) {
         self.slot_count += segment.size();
-        if self.segments.is_empty() {
-            self.segments.reserve_exact(1);
-        }
         self.segments.push(segment);
+        self.house_if_large(self.segments.len() - 1);
+    }
+
+    fn house_if_large(&mut self, index: usize) {
+        if self.wants_huge_pages && self.slot_count >= LARGE_TABLE_SLOTS {
+            self.segments.house(index);
+        }
     }
 
     fn point_directory_at(&mut self, index: usize) {
@@ -332,6 +352,21 @@ mod tests {
         }
         assert_eq!(table.iter().count(), 100);
         assert!(table.heap_bytes() < 4096, "{} bytes", table.heap_bytes());
+    }
+
+    #[test]
+    fn entries_survive_the_move_to_huge_pages_and_back() {
+        let holds = |table: &Table, handles: std::ops::Range<u64>| {
+            let found = |handle| table.find(hash(handle), |other| other == handle).is_some();
+            table.iter().count() == handles.clone().count() && handles.into_iter().all(found)
+        };
+        let mut table = Table::for_database();
+        insert(&mut table, 0..450_000);
+        assert!(table.segments.has_arena() && holds(&table.clone(), 0..450_000));
+        remove(&mut table, 150_000..450_000);
+        assert!(holds(&table, 0..150_000));
+        remove(&mut table, 100..150_000);
+        assert!(!table.segments.has_arena() && holds(&table, 0..100));
     }
 
     #[test]

@@ -3,6 +3,7 @@
 //! A tag's home is its proportional place in the segment. A slot sits at or after its home with no
 //! gap between, and slots stay sorted, so a search stops at the first greater tag, hit or miss.
 
+use super::arena::Slots;
 use super::{HANDLE_BITS, Handle, TAG_BITS, prefetch};
 
 /// Sorts after every slot. The last slot is always empty, which ends every search.
@@ -31,7 +32,7 @@ pub(super) fn handle_of(slot: Slot) -> Handle {
 
 #[derive(Debug, Clone)]
 pub(super) struct Segment {
-    slots: Box<[Slot]>,
+    pub slots: Slots,
     /// How many slots can be a home; the rest take the overflow.
     homes: u32,
     len: u32,

@@ -11,7 +11,7 @@ pub const PAGE_BYTES: usize = 64 << 10;
 const CHUNK_BYTES: usize = 2 << 20;
 const CHUNK_PAGES: usize = CHUNK_BYTES / PAGE_BYTES;
 /// Huge pages spare the processor most address translation misses, but become resident whole. A
-/// database asks for them once it is large enough not to notice.
+/// database asks for them once it is large enough not to notice, and for any chunk that is full.
 const CHUNKS_BEFORE_HUGE: usize = 4;
 /// Free pages kept resident, so that a key that comes and goes costs no system call.
 const SPARE_PAGES: usize = 4;
@@ -27,9 +27,18 @@ pub struct Pages {
     spare: Vec<PageId>,
     /// Free, and not resident. The lowest goes first, which lets the last chunks empty.
     released: BTreeSet<PageId>,
+    starts_huge: bool,
 }
 
 impl Pages {
+    /// Asks for huge pages from the first chunk on.
+    pub fn huge() -> Self {
+        Self {
+            starts_huge: true,
+            ..Self::default()
+        }
+    }
+
     pub fn take(&mut self) -> PageId {
         if let Some(page) = self.spare.pop() {
             return page;
@@ -43,7 +52,7 @@ impl Pages {
         let index = page as usize / CHUNK_PAGES;
         let chunk = self.chunks[index].get_or_insert_with(|| {
             let chunk = Chunk::map();
-            let huge = self.chunk_at.len() >= CHUNKS_BEFORE_HUGE;
+            let huge = self.starts_huge || self.chunk_at.len() >= CHUNKS_BEFORE_HUGE;
             chunk.advise_all(if huge {
                 libc::MADV_HUGEPAGE
             } else {
@@ -53,6 +62,9 @@ impl Pages {
             chunk
         });
         chunk.resident_pages += 1;
+        if chunk.resident_pages == CHUNK_PAGES {
+            chunk.advise_all(libc::MADV_HUGEPAGE);
+        }
         page
     }
 
@@ -111,6 +123,8 @@ struct Chunk {
 
 // SAFETY: a chunk owns its mapping, which belongs to no thread.
 unsafe impl Send for Chunk {}
+// SAFETY: a shared reference gives out addresses, and touches no page.
+unsafe impl Sync for Chunk {}
 
 impl Chunk {
     fn map() -> Self {

@@ -1,0 +1,229 @@
+//! Huge pages for a large database's segments. On the general heap nearly every lookup would miss
+//! the processor's address translation cache.
+//!
+//! Segments of one size stand in a row with no gap: when one leaves, the last takes its place. A
+//! table's segments all grow at about the same time, so gaps would otherwise double its memory.
+
+use std::ops::{Deref, DerefMut, RangeInclusive};
+use std::ptr::NonNull;
+
+use super::MAX_SLOTS;
+use super::segment::{Segment, Slot};
+use crate::pages::{PAGE_BYTES, PageId, Pages};
+
+/// A large table has few segments of other sizes.
+const HOUSED_SLOTS: RangeInclusive<usize> = MAX_SLOTS / 4..=MAX_SLOTS;
+const ON_HEAP: u32 = u32::MAX;
+
+/// A segment's slots: a boxed slice, or a place in its table's arena that nothing else has.
+#[derive(Debug)]
+pub(super) struct Slots {
+    start: NonNull<Slot>,
+    len: u32,
+    place: u32,
+}
+
+// SAFETY: it has sole use of its memory, as a box has, and an arena moves along with its table.
+unsafe impl Send for Slots {}
+// SAFETY: a shared reference only reads.
+unsafe impl Sync for Slots {}
+
+impl From<Vec<Slot>> for Slots {
+    fn from(slots: Vec<Slot>) -> Self {
+        Self {
+            len: u32::try_from(slots.len()).expect("a segment is small"),
+            start: NonNull::from(Box::leak(slots.into_boxed_slice())).cast(),
+            place: ON_HEAP,
+        }
+    }
+}
+
+impl Clone for Slots {
+    fn clone(&self) -> Self {
+        self.to_vec().into()
+    }
+}
+
+impl Deref for Slots {
+    type Target = [Slot];
+
+    #[inline]
+    fn deref(&self) -> &[Slot] {
+        // SAFETY: `start` points to `len` slots, which are this value's own.
+        unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.len as usize) }
+    }
+}
+
+impl DerefMut for Slots {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [Slot] {
+        // SAFETY: as for `deref`.
+        unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.len as usize) }
+    }
+}
+
+impl Drop for Slots {
+    fn drop(&mut self) {
+        if self.place == ON_HEAP {
+            // SAFETY: this is the box that `from` leaked.
+            drop(unsafe { Box::from_raw(&raw mut **self) });
+        }
+    }
+}
+
+/// The segments of one size.
+struct Row {
+    size: usize,
+    pages: Vec<PageId>,
+    /// By place: the segment's index.
+    tenants: Vec<u32>,
+}
+
+impl Row {
+    fn per_page(&self) -> usize {
+        PAGE_BYTES / (self.size * size_of::<Slot>())
+    }
+
+    /// Copies `slots` to `place`, and points them there.
+    ///
+    /// # Safety
+    /// `place` has a page and no tenant, and `slots` are of this row's size.
+    unsafe fn settle(&self, slots: &mut Slots, place: usize, memory: &Pages) {
+        let page = memory.address(self.pages[place / self.per_page()]);
+        // SAFETY: `per_page` segments fit the page, and no one else uses this one's part.
+        let start = unsafe {
+            let start = page.cast::<Slot>().add(place % self.per_page() * self.size);
+            start.copy_from_nonoverlapping(slots.start, self.size);
+            start
+        };
+        let (len, place) = (slots.len, place as u32);
+        *slots = Slots { start, len, place };
+    }
+}
+
+/// A table's segments, by index, and the memory of those that are not on the heap.
+#[derive(Default)]
+pub(super) struct Segments {
+    list: Vec<Segment>,
+    arena: Option<Box<Arena>>,
+}
+
+struct Arena {
+    memory: Pages,
+    rows: Vec<Row>,
+}
+
+impl Clone for Segments {
+    fn clone(&self) -> Self {
+        let list = self.list.clone();
+        Self { list, arena: None }
+    }
+}
+
+impl std::fmt::Debug for Segments {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        self.list.fmt(formatter)
+    }
+}
+
+impl Deref for Segments {
+    type Target = Vec<Segment>;
+
+    #[inline]
+    fn deref(&self) -> &Vec<Segment> {
+        &self.list
+    }
+}
+
+impl Segments {
+    /// For changing its slots' contents. To replace a segment, use [`Self::set`].
+    #[inline]
+    pub fn get_mut(&mut self, index: usize) -> &mut Segment {
+        &mut self.list[index]
+    }
+
+    pub fn push(&mut self, segment: Segment) {
+        if self.list.is_empty() {
+            self.list.reserve_exact(1);
+        }
+        self.list.push(segment);
+    }
+
+    pub fn set(&mut self, index: usize, segment: Segment) {
+        self.vacate(index);
+        self.list[index] = segment;
+    }
+
+    /// The last segment takes its index.
+    pub fn remove(&mut self, index: usize) {
+        self.vacate(index);
+        self.list.swap_remove(index);
+        if let (Some(moved), Some(arena)) = (self.list.get(index), &mut self.arena)
+            && moved.slots.place != ON_HEAP
+        {
+            row(&mut arena.rows, moved.size()).tenants[moved.slots.place as usize] = index as u32;
+        }
+    }
+
+    pub fn shrink_to_fit(&mut self) {
+        self.list.shrink_to_fit();
+    }
+
+    /// Moves a segment from the heap to huge pages.
+    pub fn house(&mut self, index: usize) {
+        let slots = &mut self.list[index].slots;
+        if slots.place != ON_HEAP || !HOUSED_SLOTS.contains(&slots.len()) {
+            return;
+        }
+        let Arena { memory, rows } = &mut **self.arena.get_or_insert_with(|| {
+            let (memory, rows) = (Pages::huge(), Vec::new());
+            Box::new(Arena { memory, rows })
+        });
+        let row = row(rows, slots.len());
+        let place = row.tenants.len();
+        if place.is_multiple_of(row.per_page()) {
+            row.pages.push(memory.take());
+        }
+        row.tenants.push(index as u32);
+        // SAFETY: the place is new, in the row of this size.
+        unsafe { row.settle(slots, place, memory) };
+    }
+
+    /// Gives up the segment's place, if it has one, which leaves it with no slots.
+    fn vacate(&mut self, index: usize) {
+        let slots = std::mem::replace(&mut self.list[index].slots, Vec::new().into());
+        let Some(arena) = self.arena.as_mut().filter(|_| slots.place != ON_HEAP) else {
+            return;
+        };
+        let (row, place) = (row(&mut arena.rows, slots.len()), slots.place as usize);
+        row.tenants.swap_remove(place);
+        if let Some(&last) = row.tenants.get(place) {
+            // SAFETY: the place has just been given up, and the last tenant is of the same row.
+            unsafe { row.settle(&mut self.list[last as usize].slots, place, &arena.memory) };
+        }
+        if row.tenants.len().is_multiple_of(row.per_page()) {
+            let page = row.pages.pop().expect("the last tenant had a page");
+            arena.memory.give_back(page);
+            arena.memory.release_spare(1);
+        }
+        if arena.rows.iter().all(|row| row.tenants.is_empty()) {
+            self.arena = None;
+        }
+    }
+
+    #[cfg(test)]
+    pub fn has_arena(&self) -> bool {
+        self.arena.is_some()
+    }
+}
+
+fn row(rows: &mut Vec<Row>, size: usize) -> &mut Row {
+    match rows.iter().position(|row| row.size == size) {
+        Some(found) => &mut rows[found],
+        None => rows.push_mut(Row {
+            size,
+            pages: Vec::new(),
+            tenants: Vec::new(),
+        }),
+    }
+}
