@@ -29,3 +29,6 @@ pub use reply::{Reply, Version, write_request};
 pub use request::{Request, Span, Words};
 pub use short::same_bytes;
 pub use token::{MalformedReply, Token};
+
+/// The Redis release whose commands and replies Keyloom has.
+pub const REDIS_VERSION: &str = "7.2.4";

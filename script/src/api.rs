@@ -1,9 +1,10 @@
 //! The `redis` table, which also goes by the name `server`.
 
-use keyloom_protocol::{Reply, Version, format_double};
+use keyloom_protocol::{REDIS_VERSION, Reply, Version, format_double};
 
 use crate::context::{Context, Output};
 use crate::convert::{push_reply, push_tagged, tag, without_line_end};
+use crate::misuse::Misuse;
 use crate::stack::{Kind, Results, Stack};
 use crate::{Digest, LogLevel};
 
@@ -22,7 +23,7 @@ pub fn push_common(stack: Stack) {
         stack.push_number(number as f64);
         stack.set_field(-2, name);
     }
-    for (name, text) in [("REDIS_VERSION", "7.2.4"), ("SERVER_NAME", "keyloom")] {
+    for (name, text) in [("REDIS_VERSION", REDIS_VERSION), ("SERVER_NAME", "keyloom")] {
         stack.push_bytes(text);
         stack.set_field(-2, name);
     }
@@ -58,9 +59,13 @@ pub fn push(stack: Stack) {
 }
 
 /// Raises an error table, whose text gains no position.
-pub fn refuse(stack: Stack, text: &str) -> ! {
-    push_tagged(stack, "err", text.as_bytes());
+pub fn refuse(stack: Stack, misuse: Misuse) -> ! {
+    push_error(stack, misuse);
     stack.raise()
+}
+
+fn push_error(stack: Stack, misuse: Misuse) {
+    push_tagged(stack, "err", misuse.text().as_bytes());
 }
 
 extern "C-unwind" fn call(stack: Stack) -> Results {
@@ -107,12 +112,12 @@ fn run_command(stack: Stack) -> Result<(), Failed> {
 fn gather_request(stack: Stack, context: &Context) -> Result<(), Failed> {
     // A request's spans are 32 bits wide.
     const MAX_REQUEST_BYTES: usize = 1 << 31;
-    let failed = |text: &str| {
-        push_tagged(stack, "err", text.as_bytes());
+    let failed = |misuse| {
+        push_error(stack, misuse);
         Err(Failed)
     };
     if stack.top() == 0 {
-        return failed("ERR Please specify at least one argument for this call");
+        return failed(Misuse::NoCommand);
     }
     context.request.borrow_mut().clear();
     let append = |word: &[u8]| context.request.borrow_mut().push(word);
@@ -132,7 +137,7 @@ fn gather_request(stack: Stack, context: &Context) -> Result<(), Failed> {
                 }
                 number => append(format_double(number).as_bytes()),
             },
-            _ => return failed("ERR Command arguments must be strings or integers"),
+            _ => return failed(Misuse::ArgumentType),
         }
     }
     Ok(())
@@ -146,10 +151,7 @@ extern "C-unwind" fn acl_check_cmd(stack: Stack) -> Results {
     let permitted = context.with_host(|host| host.permits(context.request.borrow().words()));
     match permitted.flatten() {
         Some(permitted) => stack.push_boolean(permitted),
-        None => refuse(
-            stack,
-            "ERR Invalid command passed to server.acl_check_cmd()",
-        ),
+        None => refuse(stack, Misuse::UnknownCommand),
     }
     1
 }
@@ -159,7 +161,7 @@ fn reply_text<'a>(stack: Stack) -> Option<&'a [u8]> {
     if stack.top() == 1 && stack.kind(1) == Kind::String {
         return stack.bytes(1);
     }
-    push_tagged(stack, "err", b"ERR wrong number or type of arguments");
+    push_error(stack, Misuse::ReplyArguments);
     None
 }
 
@@ -184,7 +186,7 @@ extern "C-unwind" fn status_reply(stack: Stack) -> Results {
 
 extern "C-unwind" fn sha1hex(stack: Stack) -> Results {
     if stack.top() != 1 {
-        refuse(stack, "ERR wrong number of arguments");
+        refuse(stack, Misuse::DigestArity);
     }
     stack.push_bytes(Digest::of(stack.bytes(1).unwrap_or_default()).as_bytes());
     1
@@ -192,26 +194,26 @@ extern "C-unwind" fn sha1hex(stack: Stack) -> Results {
 
 extern "C-unwind" fn setresp(stack: Stack) -> Results {
     if stack.top() != 1 {
-        refuse(stack, "ERR server.setresp() requires one argument.");
+        refuse(stack, Misuse::RespArity);
     }
     stack.context().version.set(match stack.number(1) as i64 {
         2 => Version::Resp2,
         3 => Version::Resp3,
-        _ => refuse(stack, "ERR RESP version must be 2 or 3."),
+        _ => refuse(stack, Misuse::RespVersion),
     });
     0
 }
 
 extern "C-unwind" fn log(stack: Stack) -> Results {
     if stack.top() < 2 {
-        refuse(stack, "ERR server.log() requires two arguments or more.");
+        refuse(stack, Misuse::LogArity);
     }
     if !stack.is_numeric(1) {
-        refuse(stack, "ERR First argument must be a number (log level).");
+        refuse(stack, Misuse::LogLevelType);
     }
     let level = usize::try_from(stack.number(1) as i64).ok();
     let Some(&(_, level)) = level.and_then(|level| LOG_LEVELS.get(level)) else {
-        refuse(stack, "ERR Invalid log level.");
+        refuse(stack, Misuse::LogLevel);
     };
     let message = Output::new(stack);
     for word in (2..=stack.top()).filter_map(|index| stack.bytes(index)) {
@@ -226,12 +228,10 @@ extern "C-unwind" fn log(stack: Stack) -> Results {
 /// There is no replica or append-only file to steer writes to, so this only checks its argument.
 extern "C-unwind" fn set_repl(stack: Stack) -> Results {
     if stack.top() != 1 {
-        refuse(stack, "ERR server.set_repl() requires one argument.");
+        refuse(stack, Misuse::ReplicationArity);
     }
     if !(0..=3).contains(&(stack.number(1) as i64)) {
-        let text =
-            "ERR Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.";
-        refuse(stack, text);
+        refuse(stack, Misuse::ReplicationFlags);
     }
     0
 }

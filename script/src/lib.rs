@@ -4,6 +4,7 @@
 //! - `source`: scripts and libraries as data that every core shares.
 //! - `engine`: one interpreter, which compiles them on first use and runs them.
 //! - `api`: the `redis` table; `registration` is the one that a loading library sees.
+//! - `error`, `misuse`: the error replies, and those that the `redis` table raises.
 //! - `convert`: replies to Lua values, and back.
 //! - `sandbox`: the read-only globals, and the standard functions that had to be replaced.
 //! - `libraries`: `cjson`, `cmsgpack`, `struct`, `bit` and `math.random`.
@@ -17,6 +18,7 @@ mod convert;
 mod engine;
 mod error;
 mod libraries;
+mod misuse;
 mod registration;
 mod sandbox;
 mod source;

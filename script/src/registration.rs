@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use crate::api::refuse;
 use crate::error::lossy;
+use crate::misuse::Misuse;
 use crate::stack::{Index, Kind, Results, Stack};
 use crate::{Function, ScriptFlags, sandbox};
 
@@ -24,18 +25,12 @@ const NAMED: Index = 5;
 pub extern "C-unwind" fn register_function(stack: Stack) -> Results {
     let context = stack.context();
     if context.loading.borrow().is_none() {
-        refuse(
-            stack,
-            "ERR server.register_function can only be called on FUNCTION LOAD command",
-        );
+        refuse(stack, Misuse::NotLoading);
     }
     match stack.top() {
         1 => spread_named(stack),
         2 => check_positional(stack),
-        _ => refuse(
-            stack,
-            "ERR wrong number of arguments to server.register_function",
-        ),
+        _ => refuse(stack, Misuse::RegistrationArity),
     }
     let flags = flags(stack);
     let name = stack.expect_bytes(NAME);
@@ -47,7 +42,7 @@ pub extern "C-unwind" fn register_function(stack: Stack) -> Results {
     push_lower_case(stack, name);
     stack.push_copy(-1);
     if stack.get(callbacks) != Kind::Nil {
-        refuse(stack, "ERR Function already exists in the library");
+        refuse(stack, Misuse::RepeatedFunction);
     }
     stack.pop(1);
     stack.push_copy(CALLBACK);
@@ -79,16 +74,10 @@ pub fn push_lower_case(stack: Stack, name: &[u8]) {
 
 fn check_positional(stack: Stack) {
     if stack.bytes(NAME).is_none() {
-        refuse(
-            stack,
-            "ERR first argument to server.register_function must be a string",
-        );
+        refuse(stack, Misuse::FirstNotName);
     }
     if stack.kind(CALLBACK) != Kind::Function {
-        refuse(
-            stack,
-            "ERR second argument to server.register_function must be a function",
-        );
+        refuse(stack, Misuse::SecondNotCallback);
     }
     stack.set_top(FLAGS);
 }
@@ -96,9 +85,7 @@ fn check_positional(stack: Stack) {
 /// Moves the fields of the one table argument to their places on the stack.
 fn spread_named(stack: Stack) {
     if stack.kind(1) != Kind::Table {
-        let text = "ERR calling server.register_function with a single argument is only \
-                    applicable to Lua table (representing named arguments).";
-        refuse(stack, text);
+        refuse(stack, Misuse::NotNamedArguments);
     }
     for _ in NAME..NAMED {
         stack.push_nil();
@@ -107,32 +94,19 @@ fn spread_named(stack: Stack) {
     stack.each_pair(NAMED, || {
         stack.push_copy(-2);
         let Some(field) = stack.bytes(-1) else {
-            refuse(
-                stack,
-                "ERR named argument key given to server.register_function is not a string",
-            );
+            refuse(stack, Misuse::FieldKey);
         };
         let is = |name: &str| field.eq_ignore_ascii_case(name.as_bytes());
         let (place, kind, complaint) = if is("function_name") {
-            let text =
-                "ERR function_name argument given to server.register_function must be a string";
-            (NAME, Kind::String, text)
+            (NAME, Kind::String, Misuse::NameType)
         } else if is("description") {
-            let text =
-                "ERR description argument given to server.register_function must be a string";
-            (DESCRIPTION, Kind::String, text)
+            (DESCRIPTION, Kind::String, Misuse::DescriptionType)
         } else if is("callback") {
-            let text = "ERR callback argument given to server.register_function must be a function";
-            (CALLBACK, Kind::Function, text)
+            (CALLBACK, Kind::Function, Misuse::CallbackType)
         } else if is("flags") {
-            let text = "ERR flags argument to server.register_function must be a table \
-                        representing function flags";
-            (FLAGS, Kind::Table, text)
+            (FLAGS, Kind::Table, Misuse::FlagsType)
         } else {
-            refuse(
-                stack,
-                "ERR unknown argument given to server.register_function",
-            );
+            refuse(stack, Misuse::UnknownField);
         };
         stack.pop(1);
         if stack.kind(-1) != kind {
@@ -142,16 +116,10 @@ fn spread_named(stack: Stack) {
         stack.replace(place);
     });
     if stack.kind(NAME) == Kind::Nil {
-        refuse(
-            stack,
-            "ERR server.register_function must get a function name argument",
-        );
+        refuse(stack, Misuse::NoName);
     }
     if stack.kind(CALLBACK) == Kind::Nil {
-        refuse(
-            stack,
-            "ERR server.register_function must get a callback argument",
-        );
+        refuse(stack, Misuse::NoCallback);
     }
 }
 
@@ -160,7 +128,7 @@ fn flags(stack: Stack) -> ScriptFlags {
     let mut position = 1;
     while stack.kind(FLAGS) == Kind::Table && stack.get_item(FLAGS, position) != Kind::Nil {
         let flag = stack.bytes(-1).and_then(ScriptFlags::named);
-        flags |= flag.unwrap_or_else(|| refuse(stack, "ERR unknown flag given"));
+        flags |= flag.unwrap_or_else(|| refuse(stack, Misuse::UnknownFlag));
         stack.pop(1);
         position += 1;
     }

@@ -60,9 +60,9 @@ mod turns;
 
 use std::process::ExitCode;
 
+use keyloom_protocol::REDIS_VERSION;
+
 const VERSION: &str = env!("CARGO_PKG_VERSION");
-/// The Redis release whose commands and replies Keyloom has.
-const REDIS_VERSION: &str = "7.2.4";
 
 fn main() -> ExitCode {
     allocator::tune();

@@ -158,6 +158,11 @@ pub fn items(frame: &Frame) -> &[Frame] {
 }
 
 #[track_caller]
+pub fn into_items(frame: Frame) -> Vec<Frame> {
+    items(&frame).to_vec()
+}
+
+#[track_caller]
 pub fn text(frame: &Frame) -> String {
     match frame {
         Frame::Simple(text) => text.clone(),

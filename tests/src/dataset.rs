@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
-use crate::{Client, Frame, Server, show};
+use crate::{Client, Frame, Server, into_items, show};
 
 /// The databases that [`fill`] uses.
 pub const DATABASES: [u16; 3] = [0, 1, 15];
@@ -88,7 +88,10 @@ pub fn keys(client: &mut Client) -> Vec<Vec<u8>> {
         Frame::Bulk(name) => name,
         other => panic!("not a key: {other:?}"),
     };
-    items(client.call("KEYS *")).into_iter().map(name).collect()
+    into_items(client.call("KEYS *"))
+        .into_iter()
+        .map(name)
+        .collect()
 }
 
 pub fn contents(server: &Server) -> Contents {
@@ -124,7 +127,7 @@ fn describe(client: &mut Client, key: &[u8]) -> String {
         client.call_args(&words.collect::<Vec<_>>())
     };
     let sorted = |reply, width| {
-        let items = items(reply);
+        let items = into_items(reply);
         let mut groups: Vec<Vec<_>> = items
             .chunks(width)
             .map(|group| group.iter().map(show).collect())
@@ -150,7 +153,7 @@ fn describe(client: &mut Client, key: &[u8]) -> String {
         "zset" => {
             // Servers print the same score with different digits.
             let exact = |score| show(score).trim_matches('"').parse::<f64>().unwrap();
-            let items = items(ask("ZRANGE", "0 -1 WITHSCORES"));
+            let items = into_items(ask("ZRANGE", "0 -1 WITHSCORES"));
             let pairs = items
                 .chunks(2)
                 .map(|pair| (show(&pair[0]), exact(&pair[1])));
@@ -160,11 +163,4 @@ fn describe(client: &mut Client, key: &[u8]) -> String {
     };
     // MIGRATE sends the time left, so a deadline drifts by the time in transit.
     format!("{kind} until {}: {value}", (deadline + 50_000) / 100_000)
-}
-
-fn items(reply: Frame) -> Vec<Frame> {
-    match reply {
-        Frame::Array(items) => items,
-        other => panic!("not an array: {other:?}"),
-    }
 }

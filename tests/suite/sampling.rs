@@ -3,14 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use keyloom_tests::{Client, Frame, Server, bulk, show};
-
-fn items(frame: Frame) -> Vec<Frame> {
-    match frame {
-        Frame::Array(items) => items,
-        other => panic!("not an array: {}", show(&other)),
-    }
-}
+use keyloom_tests::{Client, Frame, Server, bulk, into_items, show};
 
 fn members(numbers: Range<usize>) -> BTreeSet<Frame> {
     numbers.map(|number| bulk(format!("m{number}"))).collect()
@@ -35,13 +28,13 @@ fn a_positive_count_draws_distinct_members_and_a_negative_one_reaches_them_all()
         fill(&mut client, 0..size);
         for command in ["SRANDMEMBER set", "HRANDFIELD hash"] {
             for count in [0, 3, size - 1, size + 1] {
-                let drawn = items(client.call(&format!("{command} {count}")));
+                let drawn = into_items(client.call(&format!("{command} {count}")));
                 assert_eq!(drawn.len(), count.min(size));
                 let distinct = BTreeSet::from_iter(drawn);
                 assert_eq!(distinct.len(), count.min(size));
                 assert!(distinct.is_subset(&members(0..size)));
             }
-            let drawn = items(client.call(&format!("{command} -{}", size * 30)));
+            let drawn = into_items(client.call(&format!("{command} -{}", size * 30)));
             assert_eq!(drawn.len(), size * 30);
             assert_eq!(BTreeSet::from_iter(drawn), members(0..size));
         }
@@ -84,9 +77,9 @@ fn spop_hands_out_each_member_once_and_deletes_the_set() {
     let mut client = server.client();
     fill(&mut client, 0..300);
     let mut popped = vec![client.call("SPOP set")];
-    popped.extend(items(client.call("SPOP set 100")));
+    popped.extend(into_items(client.call("SPOP set 100")));
     assert_eq!(client.integer("SCARD set"), 199);
-    popped.extend(items(client.call("SPOP set 1000")));
+    popped.extend(into_items(client.call("SPOP set 1000")));
     popped.sort();
     assert!(popped.iter().eq(&members(0..300)));
     assert_eq!(client.integer("EXISTS set"), 0);
@@ -100,8 +93,8 @@ fn a_scan_sees_every_lasting_member_while_the_collection_grows_and_shrinks() {
         fill(&mut client, 0..600);
         let (mut seen, mut cursor) = (BTreeSet::new(), "0".to_string());
         for step in 0.. {
-            let mut page = items(client.call(&format!("{scan} {cursor} COUNT 200")));
-            seen.extend(items(page.remove(1)));
+            let mut page = into_items(client.call(&format!("{scan} {cursor} COUNT 200")));
+            seen.extend(into_items(page.remove(1)));
             let Frame::Bulk(next) = page.remove(0) else {
                 panic!("no cursor");
             };

@@ -3,20 +3,13 @@
 use std::collections::HashSet;
 
 use fastrand::Rng;
-use keyloom_tests::{Frame, Server, compare, each_pair, show};
+use keyloom_tests::{Frame, Server, compare, each_pair, into_items, show};
 
 /// Runs `script` with sorted sets in the flat form, and again in the large one.
 fn compare_both_forms(script: &str) {
     compare(&format!(
         "{script}\nFLUSHALL\nCONFIG SET zset-max-listpack-entries 0\n{script}"
     ));
-}
-
-fn items(frame: Frame) -> Vec<Frame> {
-    match frame {
-        Frame::Array(items) => items,
-        other => panic!("not an array: {}", show(&other)),
-    }
 }
 
 #[test]
@@ -144,12 +137,12 @@ fn scans_and_draws_reach_every_member() {
         let elements = (0..size).map(|n| format!(" {n} m{n}"));
         client.call(&format!("ZADD z{}", String::from_iter(elements)));
         let all =
-            HashSet::<String>::from_iter(items(client.call("ZRANGE z 0 -1")).iter().map(show));
+            HashSet::<String>::from_iter(into_items(client.call("ZRANGE z 0 -1")).iter().map(show));
 
         let (mut seen, mut cursor) = (HashSet::new(), String::from("0"));
         loop {
-            let mut page = items(client.call(&format!("ZSCAN z {cursor} COUNT 100")));
-            seen.extend(items(page.remove(1)).iter().step_by(2).map(show));
+            let mut page = into_items(client.call(&format!("ZSCAN z {cursor} COUNT 100")));
+            seen.extend(into_items(page.remove(1)).iter().step_by(2).map(show));
             cursor = show(&page[0]).replace('"', "");
             if cursor == "0" {
                 break;
@@ -158,7 +151,7 @@ fn scans_and_draws_reach_every_member() {
         assert_eq!(seen, all);
 
         for (count, len, distinct) in [(15, 15, 15), (9000, size, size), (-90_000, 90_000, size)] {
-            let drawn = items(client.call(&format!("ZRANDMEMBER z {count}")));
+            let drawn = into_items(client.call(&format!("ZRANDMEMBER z {count}")));
             let members = HashSet::from_iter(drawn.iter().map(show));
             assert_eq!((drawn.len(), members.len()), (len, distinct));
             assert!(members.is_subset(&all));

@@ -5,6 +5,7 @@ use std::ops::{Deref, RangeInclusive};
 use keyloom_protocol::{Words, parse_double, parse_integer};
 
 use crate::long_double::LongDouble;
+use crate::settings::or_unlimited;
 use crate::{DbIndex, Error, Result, UnixMillis, View};
 
 /// As an iterator, it yields the arguments that are left.
@@ -125,6 +126,34 @@ impl<'a> Args<'a> {
     pub fn at_least(&mut self, least: usize, error: Error) -> Result<usize> {
         let number = parse_integer(self.bytes()?).and_then(|number| usize::try_from(number).ok());
         number.filter(|&number| number >= least).ok_or(error)
+    }
+
+    /// The count that may end a pop. More than one argument is `excess`.
+    #[inline]
+    pub fn optional_count(&mut self, excess: Error) -> Result<Option<usize>> {
+        match self.len() {
+            0 => Ok(None),
+            1 => self.at_least(0, Error::NotPositive).map(Some),
+            _ => Err(excess),
+        }
+    }
+
+    /// `[COUNT count]`, which ends a pop from one of several keys.
+    pub fn final_count(mut self) -> Result<usize> {
+        let mut count = 1;
+        if self.accept("COUNT") {
+            count = self.at_least(1, Error::NotAboveZero("count"))?;
+        }
+        self.finish().map(|()| count)
+    }
+
+    /// `[LIMIT limit]`, which ends the count of an intersection.
+    pub fn final_limit(mut self) -> Result<usize> {
+        let mut limit = 0;
+        while self.accept("LIMIT") {
+            limit = self.at_least(0, Error::Negative("LIMIT"))?;
+        }
+        self.finish().map(|()| or_unlimited(limit))
     }
 
     /// The number of a database.

@@ -148,6 +148,11 @@ pub fn row(name: &'static str, arity: i32, flags: Flags, keys: Keys, handler: Ha
     Command::with_handler(name, arity, flags, keys, handler)
 }
 
+/// The row of a command whose only key is its first argument.
+pub fn on_key(name: &'static str, arity: i32, flags: Flags, handler: Handler) -> Command {
+    row(name, arity, flags, Keys::FIRST, handler)
+}
+
 /// The usual sets of flags, to keep rows short.
 pub mod flags {
     use super::Flags;

@@ -7,9 +7,9 @@ use super::prelude::*;
 
 pub fn commands() -> Vec<Command> {
     vec![
-        row("bitfield", -2, GROW, Keys::FIRST, bitfield)
+        on_key("bitfield", -2, GROW, bitfield)
             .about("Reads, sets and increments integers within a string."),
-        row("bitfield_ro", -2, READ | FAST, Keys::FIRST, bitfield_ro)
+        on_key("bitfield_ro", -2, READ | FAST, bitfield_ro)
             .about("Reads integers within a string."),
     ]
 }

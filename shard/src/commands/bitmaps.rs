@@ -5,16 +5,16 @@ use std::ops::Range;
 use keyloom_protocol::parse_integer;
 
 use super::prelude::*;
-use super::strings::make_room;
+use super::strings::{make_room, offset_of};
 use crate::keyspace::{Edit, Event};
 
 pub fn commands() -> Vec<Command> {
     vec![
-        row("getbit", 3, READ | FAST, Keys::FIRST, getbit).about("Returns one bit of a string."),
-        row("setbit", 4, GROW, Keys::FIRST, setbit)
+        on_key("getbit", 3, READ | FAST, getbit).about("Returns one bit of a string."),
+        on_key("setbit", 4, GROW, setbit)
             .about("Sets one bit of a string and returns the old one."),
-        row("bitcount", -2, READ, Keys::FIRST, bitcount).about("Counts the set bits in a string."),
-        row("bitpos", -3, READ, Keys::FIRST, bitpos).about("Finds the first set or clear bit."),
+        on_key("bitcount", -2, READ, bitcount).about("Counts the set bits in a string."),
+        on_key("bitpos", -3, READ, bitpos).about("Finds the first set or clear bit."),
         row("bitop", -4, GROW, Keys::range(2, -1), bitop)
             .about("Stores the AND, OR, XOR or NOT of strings."),
     ]
@@ -107,7 +107,7 @@ impl Span {
 
     fn bits(&self, string: &[u8]) -> Range<usize> {
         let units = string.len() * 8 / self.unit_bits;
-        let place = |index: i64| if index < 0 { (units as i64 + index).max(0) } else { index } as usize;
+        let place = |index| offset_of(index, units);
         let end = units.min(place(self.end.unwrap_or(-1)) + 1);
         place(self.start).min(end) * self.unit_bits..end * self.unit_bits
     }

@@ -9,12 +9,11 @@ use crate::value::Kind;
 
 pub fn commands() -> Vec<Command> {
     vec![
-        row("incr", 2, GROW | FAST, Keys::FIRST, incr).about("Adds one to an integer."),
-        row("decr", 2, GROW | FAST, Keys::FIRST, decr).about("Takes one from an integer."),
-        row("incrby", 3, GROW | FAST, Keys::FIRST, incrby).about("Adds to an integer."),
-        row("decrby", 3, GROW | FAST, Keys::FIRST, decrby).about("Takes from an integer."),
-        row("incrbyfloat", 3, GROW | FAST, Keys::FIRST, incrbyfloat)
-            .about("Adds to a decimal number."),
+        on_key("incr", 2, GROW | FAST, incr).about("Adds one to an integer."),
+        on_key("decr", 2, GROW | FAST, decr).about("Takes one from an integer."),
+        on_key("incrby", 3, GROW | FAST, incrby).about("Adds to an integer."),
+        on_key("decrby", 3, GROW | FAST, decrby).about("Takes from an integer."),
+        on_key("incrbyfloat", 3, GROW | FAST, incrbyfloat).about("Adds to a decimal number."),
     ]
 }
 

@@ -7,9 +7,8 @@ use crate::store::{Access, Stored};
 
 pub fn commands() -> Vec<Command> {
     vec![
-        row("dump", 2, READ, Keys::FIRST, dump)
-            .about("Serialises a key's value in the RDB format."),
-        row("restore", -4, GROW | Flags::DANGEROUS, Keys::FIRST, restore)
+        on_key("dump", 2, READ, dump).about("Serialises a key's value in the RDB format."),
+        on_key("restore", -4, GROW | Flags::DANGEROUS, restore)
             .about("Creates a key from the output of DUMP."),
     ]
 }

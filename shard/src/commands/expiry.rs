@@ -7,8 +7,8 @@ use crate::UnixMillis;
 
 pub fn commands() -> Vec<Command> {
     use TimeArg::{Millis, Seconds, UnixMs, UnixSeconds};
-    let setter = |name, handler| row(name, -3, WRITE | FAST, Keys::FIRST, handler);
-    let getter = |name, handler| row(name, 2, READ | FAST, Keys::FIRST, handler);
+    let setter = |name, handler| on_key(name, -3, WRITE | FAST, handler);
+    let getter = |name, handler| on_key(name, 2, READ | FAST, handler);
     vec![
         setter("expire", |v, a, r| expire(Seconds, v, a, r))
             .about("Expires a key after some seconds."),
@@ -26,7 +26,7 @@ pub fn commands() -> Vec<Command> {
             .about("Returns a key's deadline in Unix seconds."),
         getter("pexpiretime", |v, a, r| ttl(UnixMs, v, a, r))
             .about("Returns a key's deadline in Unix milliseconds."),
-        row("persist", 2, WRITE | FAST, Keys::FIRST, persist).about("Removes a key's deadline."),
+        on_key("persist", 2, WRITE | FAST, persist).about("Removes a key's deadline."),
     ]
 }
 

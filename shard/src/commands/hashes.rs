@@ -9,7 +9,6 @@ use crate::long_double::LongDouble;
 use crate::value::Hash;
 
 pub fn commands() -> Vec<Command> {
-    let on_key = |name, arity, flags, handler| row(name, arity, flags, Keys::FIRST, handler);
     vec![
         on_key("hset", -4, GROW | FAST, hset).about("Stores fields in a hash."),
         on_key("hmset", -4, GROW | FAST, hmset).about("An old form of HSET."),

@@ -6,7 +6,7 @@ use crate::value::hyperloglog::{Encoding, Registers, Sketch, empty_sketch};
 
 pub fn commands() -> Vec<Command> {
     vec![
-        row("pfadd", -2, GROW | FAST, Keys::FIRST, pfadd).about("Adds elements to a HyperLogLog."),
+        on_key("pfadd", -2, GROW | FAST, pfadd).about("Adds elements to a HyperLogLog."),
         row("pfcount", -2, READ, Keys::ALL, pfcount)
             .about("Estimates the distinct elements in some HyperLogLogs."),
         row("pfmerge", -2, GROW, Keys::ALL, pfmerge).about("Merges HyperLogLogs into the first."),

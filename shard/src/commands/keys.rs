@@ -16,8 +16,7 @@ pub fn commands() -> Vec<Command> {
         counting("exists", READ | FAST, exists).about("Counts the keys that exist."),
         counting("touch", READ | FAST, touch)
             .about("Marks keys as used, and counts those that exist."),
-        row("type", 2, READ | FAST, Keys::FIRST, type_of)
-            .about("Returns the type of a key's value."),
+        on_key("type", 2, READ | FAST, type_of).about("Returns the type of a key's value."),
         row("rename", 3, WRITE, Keys::FIRST_TWO, rename)
             .about("Renames a key, replacing the destination."),
         row("renamenx", 3, WRITE | FAST, Keys::FIRST_TWO, renamenx)

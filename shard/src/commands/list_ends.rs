@@ -8,7 +8,6 @@ use crate::{Encodings, UnixMillis};
 
 pub fn commands() -> Vec<Command> {
     const WAITS: Flags = Flags::BLOCKING;
-    let on_key = |name, arity, flags, handler| row(name, arity, flags, Keys::FIRST, handler);
     vec![
         on_key("lpush", -3, GROW | FAST, lpush).about("Adds elements to a list's head."),
         on_key("rpush", -3, GROW | FAST, rpush).about("Adds elements to a list's tail."),
@@ -162,11 +161,7 @@ impl Pop {
     fn parse_with_keys(mut args: Args) -> Result<(Self, Args)> {
         let key_count = args.at_least(1, Error::NotAboveZero("numkeys"))?;
         let (keys, end) = (args.split_off(key_count)?, end(&mut args)?);
-        let mut count = Some(1);
-        if args.accept("COUNT") {
-            count = Some(args.at_least(1, Error::NotAboveZero("count"))?);
-        }
-        args.finish()?;
+        let count = Some(args.final_count()?);
         Ok((Self { end, count }, keys))
     }
 }
@@ -174,11 +169,7 @@ impl Pop {
 #[inline]
 fn pop(end: End, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, encodings) = (args.bytes()?, &view.settings.encodings);
-    let count = match args.len() {
-        0 => None,
-        1 => Some(args.at_least(0, Error::NotPositive)?),
-        _ => return Err(Error::Arity(args.name())),
-    };
+    let count = args.optional_count(Error::Arity(args.name()))?;
     match view.edit(key)? {
         Some(list) => Pop { end, count }.run(list, encodings, reply),
         None if count.is_some() => reply.null_array(),

@@ -7,7 +7,6 @@ use crate::settings::or_unlimited;
 use crate::value::{End, List};
 
 pub fn commands() -> Vec<Command> {
-    let on_key = |name, arity, flags, handler| row(name, arity, flags, Keys::FIRST, handler);
     vec![
         on_key("llen", 2, READ | FAST, llen).about("Counts a list's elements."),
         on_key("lindex", 3, READ, lindex).about("Returns the element at an index."),
@@ -30,8 +29,8 @@ fn element_index(index: i64, len: usize) -> Option<usize> {
     index.filter(|&index| index < len)
 }
 
-/// The part of the list from `first` to `last`, both included.
-fn span(first: i64, last: i64, len: usize) -> Range<usize> {
+/// The indexes or ranks from `first` to `last`, both included, among `len`.
+pub(super) fn span(first: i64, last: i64, len: usize) -> Range<usize> {
     let start = from_head(first, len).clamp(0, len as i64);
     let end = from_head(last, len).saturating_add(1);
     start as usize..end.clamp(start, len as i64) as usize

@@ -34,7 +34,7 @@ mod prelude {
     pub use keyloom_protocol::Reply;
 
     pub use crate::command::flags::{FAST, GROW, READ, WRITE};
-    pub use crate::command::row;
+    pub use crate::command::{on_key, row};
     pub use crate::{Args, Command, Error, Flags, Keys, Result, View};
 }
 

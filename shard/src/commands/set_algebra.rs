@@ -117,12 +117,7 @@ fn sdiffstore(view: &mut View, args: Args, reply: &mut Reply) -> Result {
 fn sintercard(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let key_count = args.at_least(1, Error::NotAboveZero("numkeys"))?;
     let keys = args.split_off(key_count).or(Err(Error::TooFewKeys))?;
-    let mut limit = 0;
-    while args.accept("LIMIT") {
-        limit = args.at_least(0, Error::Negative("LIMIT"))?;
-    }
-    args.finish()?;
-    let limit = if limit == 0 { usize::MAX } else { limit };
+    let limit = args.final_limit()?;
     reply.count(common_members(&operands(view, keys)?).take(limit).count());
     Ok(())
 }

@@ -7,7 +7,6 @@ use crate::store::Entry;
 use crate::value::Set;
 
 pub fn commands() -> Vec<Command> {
-    let on_key = |name, arity, flags, handler| row(name, arity, flags, Keys::FIRST, handler);
     vec![
         on_key("sadd", -3, GROW | FAST, sadd).about("Adds members to a set."),
         on_key("srem", -3, WRITE | FAST, srem).about("Removes members from a set."),
@@ -89,11 +88,7 @@ fn smove(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 
 fn spop(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, mut rng) = (args.bytes()?, view.rng());
-    let count = match args.len() {
-        0 => None,
-        1 => Some(args.at_least(0, Error::NotPositive)?),
-        _ => return Err(Error::Syntax),
-    };
+    let count = args.optional_count(Error::Syntax)?;
     let Some(mut set) = view.edit::<Set>(key)? else {
         match count {
             Some(_) => reply.set(0),

@@ -13,33 +13,28 @@ const PAIRS: Keys = Keys::Range {
 
 pub fn commands() -> Vec<Command> {
     vec![
-        row("get", 2, READ | FAST, Keys::FIRST, get).about("Returns a string."),
+        on_key("get", 2, READ | FAST, get).about("Returns a string."),
         row("mget", -2, READ | FAST, Keys::ALL, mget)
             .piecewise(Merge::Join)
             .about("Returns several strings."),
-        row("getdel", 2, WRITE | FAST, Keys::FIRST, getdel)
-            .about("Returns a string and deletes its key."),
-        row("getex", -2, WRITE | FAST, Keys::FIRST, getex)
-            .about("Returns a string and changes its expiry."),
-        row("getset", 3, GROW | FAST, Keys::FIRST, getset)
+        on_key("getdel", 2, WRITE | FAST, getdel).about("Returns a string and deletes its key."),
+        on_key("getex", -2, WRITE | FAST, getex).about("Returns a string and changes its expiry."),
+        on_key("getset", 3, GROW | FAST, getset)
             .about("Replaces a string and returns the old one."),
-        row("set", -3, GROW, Keys::FIRST, set)
-            .about("Stores a string, with optional conditions and expiry."),
-        row("setnx", 3, GROW | FAST, Keys::FIRST, msetnx)
-            .about("Stores a string if its key is free."),
-        row("setex", 4, GROW, Keys::FIRST, setex).about("Stores a string for some seconds."),
-        row("psetex", 4, GROW, Keys::FIRST, psetex).about("Stores a string for some milliseconds."),
+        on_key("set", -3, GROW, set).about("Stores a string, with optional conditions and expiry."),
+        on_key("setnx", 3, GROW | FAST, msetnx).about("Stores a string if its key is free."),
+        on_key("setex", 4, GROW, setex).about("Stores a string for some seconds."),
+        on_key("psetex", 4, GROW, psetex).about("Stores a string for some milliseconds."),
         row("mset", -3, GROW, PAIRS, mset)
             .piecewise(Merge::Same)
             .about("Stores several strings."),
         row("msetnx", -3, GROW, PAIRS, msetnx)
             .about("Stores several strings if all their keys are free."),
-        row("strlen", 2, READ | FAST, Keys::FIRST, strlen).about("Returns a string's length."),
-        row("append", 3, GROW | FAST, Keys::FIRST, append)
-            .about("Adds bytes to the end of a string."),
-        row("getrange", 4, READ, Keys::FIRST, getrange).about("Returns part of a string."),
-        row("substr", 4, READ, Keys::FIRST, getrange).about("An old name for GETRANGE."),
-        row("setrange", 4, GROW, Keys::FIRST, setrange).about("Overwrites part of a string."),
+        on_key("strlen", 2, READ | FAST, strlen).about("Returns a string's length."),
+        on_key("append", 3, GROW | FAST, append).about("Adds bytes to the end of a string."),
+        on_key("getrange", 4, READ, getrange).about("Returns part of a string."),
+        on_key("substr", 4, READ, getrange).about("An old name for GETRANGE."),
+        on_key("setrange", 4, GROW, setrange).about("Overwrites part of a string."),
     ]
 }
 
@@ -234,10 +229,15 @@ pub(super) fn make_room(string: &mut Vec<u8>, len: usize) {
     }
 }
 
+/// A negative index counts from the end, and stops at the start.
+pub(super) fn offset_of(index: i64, len: usize) -> usize {
+    usize::try_from(index).unwrap_or_else(|_| len.saturating_add_signed(index as isize))
+}
+
 fn getrange(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, start, end) = (args.bytes()?, args.integer()?, args.integer()?);
     let string = view.string(key)?.unwrap_or_default();
-    let offset = |index: i64| if index < 0 { (string.len() as i64 + index).max(0) } else { index } as usize;
+    let offset = |index| offset_of(index, string.len());
     let backwards = start < 0 && end < 0 && start > end;
     let range = offset(start)..string.len().min(offset(end) + 1);
     reply.bulk(string.get(range).filter(|_| !backwards).unwrap_or_default());

@@ -16,11 +16,10 @@ use crate::value::SortedSet;
 
 pub fn commands() -> Vec<Command> {
     let mut rows = vec![
-        row("geoadd", -5, GROW, Keys::FIRST, geoadd).about("Adds places to a sorted set."),
-        row("geopos", -2, READ, Keys::FIRST, geopos).about("Returns the coordinates of places."),
-        row("geohash", -2, READ, Keys::FIRST, geohash).about("Returns the geohashes of places."),
-        row("geodist", -4, READ, Keys::FIRST, geodist)
-            .about("Returns the distance between two places."),
+        on_key("geoadd", -5, GROW, geoadd).about("Adds places to a sorted set."),
+        on_key("geopos", -2, READ, geopos).about("Returns the coordinates of places."),
+        on_key("geohash", -2, READ, geohash).about("Returns the geohashes of places."),
+        on_key("geodist", -4, READ, geodist).about("Returns the distance between two places."),
     ];
     rows.extend(search::commands());
     rows

@@ -15,7 +15,7 @@ pub fn commands() -> Vec<Command> {
     let after_point = Keys::Custom(|words, footprint| radius_keys(words, 6, footprint));
     let after_member = Keys::Custom(|words, footprint| radius_keys(words, 5, footprint));
     vec![
-        row("geosearch", -7, READ, Keys::FIRST, |v, a, r| {
+        on_key("geosearch", -7, READ, |v, a, r| {
             search(v, a, r, Named, Never)
         })
         .about("Returns the places in a circle or a box."),
@@ -27,7 +27,7 @@ pub fn commands() -> Vec<Command> {
             search(v, a, r, AroundPoint, Optional)
         })
         .about("Returns or stores the places around a point."),
-        row("georadius_ro", -6, READ, Keys::FIRST, |v, a, r| {
+        on_key("georadius_ro", -6, READ, |v, a, r| {
             search(v, a, r, AroundPoint, Never)
         })
         .about("GEORADIUS without STORE."),
@@ -35,7 +35,7 @@ pub fn commands() -> Vec<Command> {
             search(v, a, r, AroundMember, Optional)
         })
         .about("Returns or stores the places around a member."),
-        row("georadiusbymember_ro", -5, READ, Keys::FIRST, |v, a, r| {
+        on_key("georadiusbymember_ro", -5, READ, |v, a, r| {
             search(v, a, r, AroundMember, Never)
         })
         .about("GEORADIUSBYMEMBER without STORE."),

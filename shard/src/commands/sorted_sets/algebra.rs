@@ -233,12 +233,7 @@ fn store(view: &mut View, mut args: Args, reply: &mut Reply, operation: Operatio
 
 fn zintercard(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let mut inputs = Inputs::open(view, &mut args)?;
-    let mut limit = 0;
-    while args.accept("LIMIT") {
-        limit = args.at_least(0, Error::Negative("LIMIT"))?;
-    }
-    args.finish()?;
-    let limit = if limit == 0 { usize::MAX } else { limit };
+    let limit = args.final_limit()?;
     reply.count(inputs.intersection().take(limit).count());
     Ok(())
 }

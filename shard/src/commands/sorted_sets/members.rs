@@ -6,18 +6,16 @@ use crate::value::{Direction, Scored, SortedSet};
 
 pub fn commands() -> Vec<Command> {
     vec![
-        row("zadd", -4, GROW | FAST, Keys::FIRST, zadd)
+        on_key("zadd", -4, GROW | FAST, zadd)
             .about("Adds members to a sorted set, or changes their scores."),
-        row("zincrby", 4, GROW | FAST, Keys::FIRST, zincrby).about("Adds to a member's score."),
-        row("zrem", -3, WRITE | FAST, Keys::FIRST, zrem)
-            .about("Removes members from a sorted set."),
-        row("zcard", 2, READ | FAST, Keys::FIRST, zcard).about("Counts a sorted set's members."),
-        row("zscore", 3, READ | FAST, Keys::FIRST, zscore).about("Returns a member's score."),
-        row("zmscore", -3, READ | FAST, Keys::FIRST, zmscore)
-            .about("Returns several members' scores."),
-        row("zrank", -3, READ | FAST, Keys::FIRST, zrank)
+        on_key("zincrby", 4, GROW | FAST, zincrby).about("Adds to a member's score."),
+        on_key("zrem", -3, WRITE | FAST, zrem).about("Removes members from a sorted set."),
+        on_key("zcard", 2, READ | FAST, zcard).about("Counts a sorted set's members."),
+        on_key("zscore", 3, READ | FAST, zscore).about("Returns a member's score."),
+        on_key("zmscore", -3, READ | FAST, zmscore).about("Returns several members' scores."),
+        on_key("zrank", -3, READ | FAST, zrank)
             .about("Returns a member's place, counting from the lowest score."),
-        row("zrevrank", -3, READ | FAST, Keys::FIRST, zrevrank)
+        on_key("zrevrank", -3, READ | FAST, zrevrank)
             .about("Returns a member's place, counting from the highest score."),
     ]
 }

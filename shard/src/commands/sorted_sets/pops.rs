@@ -9,14 +9,10 @@ use crate::value::{Scored, SortedSet};
 pub fn commands() -> Vec<Command> {
     let (quick, waiting) = (WRITE | FAST, WRITE | Flags::BLOCKING);
     vec![
-        row("zpopmin", -2, quick, Keys::FIRST, |v, a, r| {
-            zpop(v, a, r, Ascending)
-        })
-        .about("Takes the members with the lowest scores."),
-        row("zpopmax", -2, quick, Keys::FIRST, |v, a, r| {
-            zpop(v, a, r, Descending)
-        })
-        .about("Takes the members with the highest scores."),
+        on_key("zpopmin", -2, quick, |v, a, r| zpop(v, a, r, Ascending))
+            .about("Takes the members with the lowest scores."),
+        on_key("zpopmax", -2, quick, |v, a, r| zpop(v, a, r, Descending))
+            .about("Takes the members with the highest scores."),
         row(
             "bzpopmin",
             -3,
@@ -66,11 +62,7 @@ fn reply_with_element(reply: &mut Reply, (member, score): Scored) {
 
 fn zpop(view: &mut View, mut args: Args, reply: &mut Reply, direction: Direction) -> Result {
     let key = args.bytes()?;
-    let count = match args.len() {
-        0 => None,
-        1 => Some(args.at_least(0, Error::NotPositive)?),
-        _ => return Err(Error::Syntax),
-    };
+    let count = args.optional_count(Error::Syntax)?;
     match (view.edit(key)?, count) {
         (None, _) => reply.array(0),
         (Some(set), None) => pop(set, direction, 1, |popped| {
@@ -118,11 +110,7 @@ impl<'a> MultiPop<'a> {
             Some(b"MAX") => Descending,
             _ => return Err(Error::Syntax),
         };
-        let mut count = 1;
-        if args.accept("COUNT") {
-            count = args.at_least(1, Error::NotAboveZero("count"))?;
-        }
-        args.finish()?;
+        let count = args.final_count()?;
         Ok(Self {
             keys,
             direction,

@@ -6,14 +6,15 @@ use std::ops::Range;
 use keyloom_protocol::parse_integer;
 
 use super::Scores;
+use crate::commands::lists::span;
 use crate::commands::prelude::*;
 use crate::value::Direction::{self, Ascending, Descending};
 use crate::value::SortedSet;
 
 pub fn commands() -> Vec<Command> {
-    let reader = |name, handler| row(name, -4, READ, Keys::FIRST, handler);
-    let counter = |name, handler| row(name, 4, READ | FAST, Keys::FIRST, handler);
-    let remover = |name, handler| row(name, 4, WRITE, Keys::FIRST, handler);
+    let reader = |name, handler| on_key(name, -4, READ, handler);
+    let counter = |name, handler| on_key(name, 4, READ | FAST, handler);
+    let remover = |name, handler| on_key(name, 4, WRITE, handler);
     vec![
         reader("zrange", |v, a, r| read(v, a, r, None, None))
             .about("Returns members by rank, score or name."),
@@ -134,12 +135,7 @@ impl<'a> Interval<'a> {
 
     fn ranks(&self, set: &SortedSet) -> Range<usize> {
         let [start, end] = match *self {
-            Interval::Ranks(first, last) => {
-                let len = set.len() as i64;
-                let absolute = |index: i64| if index < 0 { index + len } else { index };
-                [absolute(first), absolute(last).saturating_add(1)]
-                    .map(|rank| rank.clamp(0, len) as usize)
-            }
+            Interval::Ranks(first, last) => return span(first, last, set.len()),
             Interval::Scores(cuts) => {
                 cuts.map(|cut| set.count_scores_while(|score| cut.follows(score)))
             }

@@ -10,9 +10,8 @@ use crate::value::{Element, Scored, SortedSet};
 
 pub fn commands() -> Vec<Command> {
     vec![
-        row("zscan", -3, READ, Keys::FIRST, zscan)
-            .about("Walks a sorted set, a few members at a call."),
-        row("zrandmember", -2, READ, Keys::FIRST, zrandmember)
+        on_key("zscan", -3, READ, zscan).about("Walks a sorted set, a few members at a call."),
+        on_key("zrandmember", -2, READ, zrandmember)
             .about("Returns random members of a sorted set."),
     ]
 }

@@ -6,18 +6,15 @@ use crate::{Encodings, UnixMillis};
 
 pub fn commands() -> Vec<Command> {
     vec![
-        row("xadd", -5, GROW | FAST, Keys::FIRST, xadd)
+        on_key("xadd", -5, GROW | FAST, xadd)
             .about("Appends an entry to a stream, and may trim it."),
-        row("xtrim", -4, WRITE, Keys::FIRST, xtrim).about("Removes a stream's oldest entries."),
-        row("xdel", -3, WRITE | FAST, Keys::FIRST, xdel)
-            .about("Removes entries from a stream by ID."),
-        row("xlen", 2, READ | FAST, Keys::FIRST, xlen)
-            .about("Returns the number of entries in a stream."),
-        row("xrange", -4, READ, Keys::FIRST, xrange).about("Returns the entries between two IDs."),
-        row("xrevrange", -4, READ, Keys::FIRST, xrevrange)
+        on_key("xtrim", -4, WRITE, xtrim).about("Removes a stream's oldest entries."),
+        on_key("xdel", -3, WRITE | FAST, xdel).about("Removes entries from a stream by ID."),
+        on_key("xlen", 2, READ | FAST, xlen).about("Returns the number of entries in a stream."),
+        on_key("xrange", -4, READ, xrange).about("Returns the entries between two IDs."),
+        on_key("xrevrange", -4, READ, xrevrange)
             .about("Returns the entries between two IDs, last first."),
-        row("xsetid", -3, GROW | FAST, Keys::FIRST, xsetid)
-            .about("Sets a stream's last ID and counters."),
+        on_key("xsetid", -3, GROW | FAST, xsetid).about("Sets a stream's last ID and counters."),
     ]
 }
 

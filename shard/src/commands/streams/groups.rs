@@ -2,6 +2,9 @@
 
 use super::*;
 
+/// A group with more pending entries and consumers than this is freed on another thread.
+const FREE_HERE_ITEMS: usize = 1000;
+
 pub fn commands() -> Vec<Command> {
     vec![
         row("xgroup|create", -5, GROW, Keys::SECOND, create).about("Creates a consumer group."),
@@ -112,7 +115,7 @@ fn destroy(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         // Those that wait as members of the group get their error now.
         stream.wake_waiters();
         drop(stream);
-        if group.pending().len() + group.consumers().len() > 1000 {
+        if group.pending().len() + group.consumers().len() > FREE_HERE_ITEMS {
             view.effects().garbage.push(Box::new(group));
         }
     }

@@ -1,4 +1,9 @@
 //! Streams, and the IDs and replies that their commands share.
+//!
+//! - `entries`: adding, listing and removing.
+//! - `read`: XREAD and XREADGROUP.
+//! - `groups`, `pending`: consumer groups, and what they have yet to acknowledge.
+//! - `info`: XINFO.
 
 mod entries;
 mod groups;

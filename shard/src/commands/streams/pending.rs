@@ -8,13 +8,13 @@ const LOOKS_PER_CLAIM: usize = 10;
 
 pub fn commands() -> Vec<Command> {
     vec![
-        row("xack", -4, WRITE | FAST, Keys::FIRST, xack)
+        on_key("xack", -4, WRITE | FAST, xack)
             .about("Acknowledges entries that a group was delivered."),
-        row("xpending", -3, READ, Keys::FIRST, xpending)
+        on_key("xpending", -3, READ, xpending)
             .about("Describes the entries that a group has not acknowledged."),
-        row("xclaim", -6, WRITE | FAST, Keys::FIRST, xclaim)
+        on_key("xclaim", -6, WRITE | FAST, xclaim)
             .about("Gives pending entries to a consumer, by ID."),
-        row("xautoclaim", -6, WRITE | FAST, Keys::FIRST, xautoclaim)
+        on_key("xautoclaim", -6, WRITE | FAST, xautoclaim)
             .about("Gives a consumer the pending entries that have been idle too long."),
     ]
 }

@@ -1,4 +1,7 @@
 //! Streams: a log of entries, and the consumer groups that read it.
+//!
+//! - `log`, `node`, `element`: the entries, from the whole down to the listpack's elements.
+//! - `group`, `id`: one consumer group, and an entry's ID.
 
 mod element;
 mod group;
