@@ -5,11 +5,13 @@
 //! - `token`: reads replies one element at a time, without allocating.
 //! - `frame`: reads a whole reply into a tree.
 //! - `reply`: writes replies, and requests, in either protocol version.
+//! - `blob`: long strings that are shared rather than copied.
 //! - `number`: Redis's rules for integers and doubles as text.
 //! - `short`: copying and comparing a few bytes quickly.
 
 #![forbid(unsafe_code)]
 
+mod blob;
 mod frame;
 #[cfg(test)]
 mod fuzz;
@@ -21,6 +23,7 @@ mod request;
 mod short;
 mod token;
 
+pub use blob::{Blob, Splices};
 pub use frame::Frame;
 pub use inline::split_words;
 pub use number::{format_double, parse_double, parse_integer};

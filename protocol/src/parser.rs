@@ -64,6 +64,8 @@ pub struct Parser {
     spans: Vec<Span>,
     /// Where the next word's header starts.
     scanned: usize,
+    /// Where that word will end, or zero until its header has come.
+    word_end: usize,
     /// Words yet to come; zero between requests.
     missing: usize,
     /// The last request was inline, and its spans are into `unquoted` rather than the input.
@@ -141,13 +143,17 @@ impl Parser {
             at = header_len;
         }
         while self.missing > 0 {
-            let Some(span) = bulk(input, at, allowance)? else {
-                self.scanned = at;
+            let span = announced_word(input, at, allowance)?;
+            (self.scanned, self.word_end) = (at, span.map_or(0, |span| span.end as usize + 2));
+            let Some((span, word)) = span.zip(input.get(..self.word_end)) else {
                 return Ok(None);
             };
+            if !word.ends_with(b"\r\n") {
+                return Err(ProtocolError::InvalidLineEnd);
+            }
             self.spans.push(span);
             self.missing -= 1;
-            at = span.end as usize + 2;
+            at = self.word_end;
         }
         Ok(Some(at))
     }
@@ -170,8 +176,13 @@ impl Parser {
         } else {
             input
         };
-        let spans = take(&mut self.spans);
-        Request { bytes, spans }
+        Request::shared(bytes, take(&mut self.spans))
+    }
+
+    /// Where the word that has yet to arrive in full will end, if it is nearly all of its request so far.
+    #[inline]
+    pub fn awaited_end(&self) -> Option<usize> {
+        (self.missing > 0 && self.scanned < self.word_end / 8).then_some(self.word_end)
     }
 
     /// Gives back the memory that an unusually long request left behind.
@@ -186,7 +197,7 @@ impl Parser {
     fn parse_inline(&mut self, input: &[u8]) -> Result<Option<usize>, ProtocolError> {
         match memchr::memchr(b'\n', input) {
             Some(end) => {
-                let Request { bytes, spans } = split_words(&input[..end])?;
+                let Request { bytes, spans, .. } = split_words(&input[..end])?;
                 (self.is_inline, self.unquoted, self.spans) = (true, bytes, spans);
                 Ok(Some(end + 1))
             }
@@ -232,7 +243,12 @@ pub(crate) fn short_header(kind: u8, input: &[u8]) -> Option<(usize, &[u8])> {
     }
 }
 
-fn bulk(input: &[u8], at: usize, allowance: Allowance) -> Result<Option<Span>, ProtocolError> {
+/// Where the word whose header starts at `at` lies, whether or not it has all come.
+fn announced_word(
+    input: &[u8],
+    at: usize,
+    allowance: Allowance,
+) -> Result<Option<Span>, ProtocolError> {
     let rest = &input[at..];
     let Some((len, header_len)) = header(rest, ProtocolError::BulkLengthTooLong)? else {
         return Ok(None);
@@ -256,14 +272,8 @@ fn bulk(input: &[u8], at: usize, allowance: Allowance) -> Result<Option<Span>, P
     if end > u32::MAX as usize {
         return Err(ProtocolError::InvalidBulkLength);
     }
-    match input.get(end..end + 2) {
-        None => Ok(None),
-        Some(b"\r\n") => Ok(Some(Span {
-            start: start as u32,
-            end: end as u32,
-        })),
-        Some(_) => Err(ProtocolError::InvalidLineEnd),
-    }
+    let (start, end) = (start as u32, end as u32);
+    Ok(Some(Span { start, end }))
 }
 
 /// A header line's number, if it holds one, and the line's length.

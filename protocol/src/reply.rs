@@ -1,7 +1,7 @@
 //! Writing RESP. Callers name what a reply means; the version decides how it is spelt.
 
-use crate::format_double;
 use crate::short::append_prefix;
+use crate::{Blob, Splices, format_double};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Version {
@@ -22,6 +22,7 @@ pub struct Reply<'a> {
     /// The buffer's length at which bulk strings stop being written.
     ceiling: usize,
     overflowed: bool,
+    splices: Option<&'a mut Splices>,
 }
 
 impl<'a> Reply<'a> {
@@ -32,7 +33,15 @@ impl<'a> Reply<'a> {
             version,
             ceiling: usize::MAX,
             overflowed: false,
+            splices: None,
         }
+    }
+
+    /// Lets [`Self::blob`] put its bytes in `splices` instead of copying them.
+    #[inline]
+    pub fn sharing(mut self, splices: &'a mut Splices) -> Self {
+        self.splices = Some(splices);
+        self
     }
 
     /// Stops writing bulk strings once `max_bytes` have been added; see [`Self::overflowed`].
@@ -78,6 +87,11 @@ impl<'a> Reply<'a> {
     #[inline]
     pub fn rewind(&mut self, position: usize) {
         self.out.truncate(position);
+        if let Some(splices) = &mut self.splices {
+            let before = splices.bytes();
+            splices.truncate(position);
+            self.ceiling += before - splices.bytes();
+        }
     }
 
     /// Appends bytes that are RESP already.
@@ -140,6 +154,19 @@ impl<'a> Reply<'a> {
             return;
         }
         write_bulk(self.out, bytes);
+    }
+
+    /// A bulk string that is a command's whole reply: larger ones get moved and merged as bytes.
+    pub fn blob(&mut self, blob: &Blob) {
+        match &mut self.splices {
+            Some(splices) if self.out.len() + blob.len() <= self.ceiling => {
+                write_header(self.out, b'$', blob.len());
+                splices.push(self.out.len(), blob.clone());
+                self.out.extend_from_slice(b"\r\n");
+                self.ceiling -= blob.len();
+            }
+            _ => self.bulk(&**blob),
+        }
     }
 
     #[inline]

@@ -1,5 +1,6 @@
 //! A request's words: spans into the bytes that carried them.
 
+use crate::Blob;
 use crate::short::append_prefix;
 
 /// Where one word lies in a request's bytes.
@@ -93,15 +94,38 @@ impl<'a> Words<'a> {
 pub struct Request {
     pub(crate) bytes: Vec<u8>,
     pub(crate) spans: Vec<Span>,
+    /// Its longest word, whose buffer takes the place of `bytes`.
+    blob: Option<Blob>,
 }
 
 impl Request {
+    pub(crate) fn shared(bytes: Vec<u8>, spans: Vec<Span>) -> Self {
+        let words = spans
+            .iter()
+            .map(|span| span.start as usize..span.end as usize);
+        let longest = words.max_by_key(ExactSizeIterator::len).unwrap_or_default();
+        Self {
+            bytes: Vec::new(),
+            spans,
+            blob: Some(Blob::within(bytes, longest)),
+        }
+    }
+
     #[inline]
     pub fn words(&self) -> Words<'_> {
-        Words::from_parts(&self.bytes, &self.spans)
+        let bytes = self.blob.as_ref().map_or(&self.bytes[..], Blob::buffer);
+        Words::from_parts(bytes, &self.spans)
+    }
+
+    /// The longest word of a request that came from [`crate::Parser::take_request`].
+    pub fn blob(&self) -> Option<&Blob> {
+        self.blob.as_ref()
     }
 
     pub fn push(&mut self, word: &[u8]) {
+        if let Some(blob) = self.blob.take() {
+            self.bytes = blob.buffer().to_vec();
+        }
         let start = self.bytes.len() as u32;
         self.bytes.extend_from_slice(word);
         let end = self.bytes.len() as u32;
@@ -111,10 +135,12 @@ impl Request {
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.spans.clear();
+        self.blob = None;
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.bytes.capacity() + self.spans.capacity() * size_of::<Span>()
+        let shared = self.blob.as_ref().map_or(0, Blob::capacity);
+        self.bytes.capacity() + shared + self.spans.capacity() * size_of::<Span>()
     }
 }
 

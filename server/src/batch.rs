@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use keyloom_protocol::{Span, Version, Words};
+use keyloom_protocol::{Span, Splices, Version, Words};
 use keyloom_shard::{DbIndex, KeyHash, ShardId, UnixMillis};
 
 use crate::command_table::Row;
@@ -59,12 +59,14 @@ pub struct Batch {
     spans: Vec<Span>,
 
     pub replies: Vec<u8>,
+    /// The long values among `replies`. A late batch has none: its replies are copied as bytes.
+    pub splices: Splices,
     /// Where each op's reply ends. It is empty if the op was left waiting.
     pub reply_ends: Vec<usize>,
     /// The connection of each run of ops that was left waiting; a late batch will follow for it.
     pub deferred: Vec<ConnId>,
     /// In a late batch: where its ops stood in the original.
-    pub first_op: usize,
+    pub late_from: Option<usize>,
 }
 
 impl Batch {
@@ -148,19 +150,16 @@ impl Batch {
         ops.start..ops.start + 1 + more.partition_point(|op| op.keys.1 as usize <= limit)
     }
 
-    /// The replies of consecutive ops.
+    /// Where the replies of consecutive ops lie in `replies`.
     #[inline]
-    pub fn replies_of(&self, ops: Range<usize>) -> &[u8] {
-        let (replies, len) = self.replies_from(ops);
-        &replies[..len]
+    pub fn reply_range(&self, ops: Range<usize>) -> Range<usize> {
+        let before = ops.start.checked_sub(1);
+        before.map_or(0, |before| self.reply_ends[before])..self.reply_ends[ops.end - 1]
     }
 
-    /// All replies from those of `ops` on, and how many bytes are theirs.
     #[inline]
-    pub fn replies_from(&self, ops: Range<usize>) -> (&[u8], usize) {
-        let before = ops.start.checked_sub(1);
-        let start = before.map_or(0, |before| self.reply_ends[before]);
-        (&self.replies[start..], self.reply_ends[ops.end - 1] - start)
+    pub fn reply_bytes(&self) -> usize {
+        self.replies.len() + self.splices.bytes()
     }
 
     /// Copies ops that must wait into a late batch, so that this one can go home without them.
@@ -169,7 +168,7 @@ impl Batch {
             origin: self.origin,
             shard: self.shard,
             now: self.now,
-            first_op: ops.start,
+            late_from: Some(ops.start),
             conns: vec![self.ops[ops.start].header.conn],
             ..Batch::default()
         });
@@ -202,6 +201,7 @@ impl Batch {
         self.bytes.clear();
         self.spans.clear();
         self.replies.clear();
+        self.splices.truncate(0);
         self.reply_ends.clear();
         self.deferred.clear();
     }

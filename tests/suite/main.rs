@@ -20,6 +20,7 @@ mod lifecycle;
 mod limits;
 mod linearizability;
 mod lists;
+mod long_values;
 mod migrate;
 mod pipelines;
 mod protocol;

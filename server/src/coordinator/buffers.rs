@@ -5,6 +5,10 @@
 const BUFFER_BYTES: usize = 16 << 10;
 const MAX_POOLED_BYTES: usize = 256 << 10;
 const MAX_POOLED_BUFFERS: usize = 64;
+/// Each step of growth copies the whole buffer, so a long request takes steps of this much or more.
+const LONG_STEP_BYTES: usize = 2 << 20;
+/// Room for the options that may follow a long value.
+const TAIL_BYTES: usize = 128;
 
 #[derive(Default)]
 pub struct Spares(Vec<Vec<u8>>);
@@ -38,6 +42,11 @@ impl Buffer {
         self.len() == 0
     }
 
+    #[inline]
+    pub fn used(&self) -> usize {
+        self.used
+    }
+
     pub fn capacity(&self) -> usize {
         self.bytes.capacity()
     }
@@ -62,19 +71,32 @@ impl Buffer {
         }
     }
 
-    /// For reading into. It grows with what has arrived, never with what was announced.
-    pub fn with_room(&mut self, spares: &mut Spares) -> &mut Vec<u8> {
+    /// For reading into. `awaited` is the length at which a long word will have come.
+    #[inline]
+    pub fn with_room(&mut self, spares: &mut Spares, awaited: Option<usize>) -> &mut Vec<u8> {
         self.prepare(spares);
         if self.bytes.capacity() - self.bytes.len() < BUFFER_BYTES / 2 {
-            // Each step copies the whole buffer, so a long request skips a few.
-            let len = self.bytes.len();
-            self.bytes.reserve(if len < 256 << 10 {
-                BUFFER_BYTES
-            } else {
-                2 << 20
-            });
+            self.grow(awaited);
         }
         &mut self.bytes
+    }
+
+    /// It grows in proportion to what has arrived, whatever was announced, and ends up fitting a
+    /// long word closely, so that a key can keep it.
+    #[cold]
+    fn grow(&mut self, awaited: Option<usize>) {
+        let len = self.bytes.len();
+        match awaited {
+            Some(end) if self.used + end <= self.bytes.capacity() => {}
+            Some(end) => {
+                let step = (32 * len).clamp(BUFFER_BYTES, len.max(LONG_STEP_BYTES));
+                self.bytes.drain(..std::mem::take(&mut self.used));
+                self.bytes
+                    .reserve_exact(step.min(end + TAIL_BYTES - self.len()));
+            }
+            None if len < MAX_POOLED_BYTES => self.bytes.reserve(BUFFER_BYTES),
+            None => self.bytes.reserve(LONG_STEP_BYTES),
+        }
     }
 
     /// Gives up an empty buffer, or drops the used part when that is the greater.

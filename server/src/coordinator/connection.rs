@@ -7,7 +7,9 @@ use keyloom_protocol::Parser;
 use keyloom_shard::{DbKey, Outcome, UnixMillis, Waiter};
 
 use super::buffers::{Buffer, Spares};
+use super::intake::MOVED_BYTES;
 use super::links::OwnLink;
+use super::output::Output;
 use super::round::Round;
 use super::transaction::{Transaction, Watched};
 use crate::config::Settings;
@@ -65,7 +67,7 @@ pub struct Connection {
     pub parser: Parser,
     /// The input holds no complete request.
     pub starved: bool,
-    pub output: Buffer,
+    pub output: Output,
     pub round: Round,
     pub transaction: Option<Transaction>,
     pub watched: Option<Watched>,
@@ -101,7 +103,7 @@ impl Connection {
             input: Buffer::default(),
             parser: Parser::default(),
             starved: true,
-            output: Buffer::default(),
+            output: Output::default(),
             round: Round::default(),
             transaction: None,
             watched: None,
@@ -158,12 +160,20 @@ impl Connection {
     /// Returns how many bytes came.
     pub fn receive(&mut self, spares: &mut Spares, settings: &Settings) -> usize {
         let before = self.input.len();
+        let awaited = self
+            .parser
+            .awaited_end()
+            .filter(|&end| end >= MOVED_BYTES.max(before + 1));
         while self.wants_to_read() && self.input.len() - before < self.allowed(READ_TURN_BYTES) {
-            match self.stream.read(self.input.with_room(spares)) {
+            match self.stream.read(self.input.with_room(spares, awaited)) {
                 Ok(Received::More) => {}
                 Ok(Received::Drained) => self.readable = self.hung_up,
                 Ok(Received::Closed) => self.phase = Phase::Finishing,
                 Err(_) => self.abandon(),
+            }
+            if awaited.is_some_and(|end| self.input.len() >= end) {
+                // Reading on would outgrow the buffer that was made to fit.
+                break;
             }
         }
         let received = self.input.len().saturating_sub(before);
@@ -188,9 +198,8 @@ impl Connection {
         if self.output.is_empty() || self.phase == Phase::Dead {
             return 0;
         }
-        let written = self.stream.write(self.output.unused());
+        let written = self.output.write_to(&mut *self.stream);
         let written = written.inspect_err(|_| self.abandon()).unwrap_or(0);
-        self.output.consume(written);
         if written > 0 {
             self.silent_since = None;
         }

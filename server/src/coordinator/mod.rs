@@ -5,7 +5,7 @@
 //! next starts only when all their replies are in. That bounds what any client can have in the
 //! mailboxes, and lets a command that needs its predecessors done simply wait for the next round.
 //!
-//! - `connection`, `buffers`: one connection's state, and its bytes in and out.
+//! - `connection`, `buffers`, `output`: one connection's state, and its bytes in and out.
 //! - `intake`, `dispatch`: parse a round, and decide what becomes of each request.
 //! - `growth`: writes when memory is short.
 //! - `admission`: holds requests against the connection's login.
@@ -24,6 +24,7 @@ mod dispatch;
 mod growth;
 mod intake;
 mod links;
+mod output;
 mod plan;
 mod round;
 mod scrutiny;
@@ -297,7 +298,7 @@ impl Coordinator {
         let mark = conn.output.buffer().len();
         let waiter = conn
             .round
-            .collect(flight, &mut conn.session, conn.output.buffer());
+            .collect(flight, &mut conn.session, &mut conn.output);
         conn.drop_muted(mark);
         if flight.leave() {
             self.flights

@@ -8,6 +8,7 @@ use hashbrown::HashMap;
 use keyloom_protocol::{Reply, Token};
 use keyloom_shard::{Merge, ShardId, Waiter};
 
+use super::output::Output;
 use crate::batch::Batch;
 use crate::job::Answer;
 use crate::session::Session;
@@ -189,11 +190,11 @@ impl Round {
     }
 
     pub fn add_late(&mut self, late: &Batch) {
+        let first_op = late.late_from.expect("the batch is late");
         for op in 0..late.ops.len() {
-            self.late.insert(
-                (late.shard, (late.first_op + op) as u32),
-                late.replies_of(op..op + 1).to_vec(),
-            );
+            let reply = late.replies[late.reply_range(op..op + 1)].to_vec();
+            self.late
+                .insert((late.shard, (first_op + op) as u32), reply);
         }
     }
 
@@ -202,27 +203,28 @@ impl Round {
         &mut self,
         flight: &mut Flight,
         session: &mut Session,
-        output: &mut Vec<u8>,
+        output: &mut Output,
     ) -> Option<Arc<Waiter>> {
         let start = output.len();
         if let ([Part::Ops(_, ops)], [batch]) = (&self.parts[..], &mut flight.batches[..])
             && ops.len() == batch.ops.len()
-            && output.is_empty()
+            && output.buffer().is_empty()
+            && batch.splices.is_empty()
             && self.late.is_empty()
         {
             // The batch has no one else's replies, so they move rather than being copied.
-            std::mem::swap(output, &mut batch.replies);
+            std::mem::swap(output.buffer(), &mut batch.replies);
             self.parts.clear();
         }
         let flight = &*flight;
         let late = &self.late;
         // With the bytes that follow it, which make short copies quicker.
-        let reply_from = |&(shard, op): &(ShardId, u32)| match flight
-            .batch(shard)
-            .replies_from(op as usize..op as usize + 1)
-        {
-            (_, 0) => (&late[&(shard, op)][..], late[&(shard, op)].len()),
-            found => found,
+        let reply_from = |piece @ &(shard, op): &(ShardId, u32)| {
+            let batch = flight.batch(shard);
+            match batch.reply_range(op as usize..op as usize + 1) {
+                range if range.is_empty() => (&late[piece][..], late[piece].len()),
+                range => (&batch.replies[range.start..], range.len()),
+            }
         };
         let reply_of = |piece: &(ShardId, u32)| {
             let (bytes, len) = reply_from(piece);
@@ -231,19 +233,28 @@ impl Round {
         let (mut last_answer, mut cursors) = (None, Vec::new());
         for part in self.parts.drain(..) {
             match part {
-                Part::Literal(range) => output.extend_from_slice(&self.literals[range]),
+                Part::Literal(range) => output.buffer().extend_from_slice(&self.literals[range]),
                 Part::Ops(shard, ops) if late.is_empty() => {
-                    let ops = ops.start as usize..ops.end as usize;
-                    output.extend_from_slice(flight.batch(shard).replies_of(ops));
+                    output.append(flight.batch(shard), ops.start as usize..ops.end as usize);
                 }
                 Part::Ops(shard, ops) => {
-                    ops.for_each(|op| output.extend_from_slice(reply_of(&(shard, op))))
+                    for op in ops {
+                        // An op that was left waiting has no reply in its batch.
+                        output.append(flight.batch(shard), op as usize..op as usize + 1);
+                        if let Some(reply) = late.get(&(shard, op)) {
+                            output.buffer().extend_from_slice(reply);
+                        }
+                    }
                 }
                 Part::Merged(merge, range) => {
                     let pieces = self.pieces[range.start as usize..range.end as usize]
                         .iter()
                         .map(reply_of);
-                    write_merged(merge, pieces, &mut Reply::new(output, session.version));
+                    write_merged(
+                        merge,
+                        pieces,
+                        &mut Reply::new(output.buffer(), session.version),
+                    );
                 }
                 Part::Interleaved { pieces, sources } => {
                     let pieces = &self.pieces[pieces.start as usize..pieces.end as usize];
@@ -251,12 +262,13 @@ impl Round {
                         pieces.iter().map(|piece| (piece.0, reply_from(piece).0)),
                         &self.sources[sources.start as usize..sources.end as usize],
                         &mut cursors,
-                        &mut Reply::new(output, session.version),
+                        &mut Reply::new(output.buffer(), session.version),
                     );
                 }
                 Part::Job(number) => {
                     let answer = last_answer
                         .insert(self.answers[number].take().expect("every answer has come"));
+                    let output = output.buffer();
                     if output.is_empty() && answer.reply.len() > output.capacity() {
                         std::mem::swap(output, &mut answer.reply);
                     } else {

@@ -122,7 +122,7 @@ impl Connection {
     #[inline]
     pub(super) fn drop_muted(&mut self, mark: usize) {
         if self.muted {
-            self.output.buffer().truncate(mark);
+            self.output.truncate(mark);
         }
     }
 }

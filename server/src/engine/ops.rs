@@ -1,5 +1,6 @@
 //! Running a batch's ops: the path of GET and SET.
 
+use std::mem::take;
 use std::ops::Range;
 use std::time::Instant;
 
@@ -50,7 +51,7 @@ impl Runner {
                 let header = batch.ops[ops.start].header;
                 if conn.replace(header.conn) != Some(header.conn) {
                     let allowed = self.settings.max_reply_bytes();
-                    ceiling = batch.replies.len().saturating_add(allowed);
+                    ceiling = batch.reply_bytes().saturating_add(allowed);
                 }
                 let shares_lap = header.row.quick && slow_nanos >= SHARED_LAP_NANOS;
                 if !shares_lap {
@@ -67,7 +68,7 @@ impl Runner {
 }
 
 /// Runs the first of `ops`, and those after it that have the same header. Returns how many ran.
-/// Replies may fill the batch's buffer up to `ceiling`.
+/// The batch's replies may come to `ceiling` bytes.
 #[inline(never)]
 fn run_alike(
     view: &mut View,
@@ -81,10 +82,13 @@ fn run_alike(
         unreachable!("only data commands are batched")
     };
     (view.db, view.touches) = (header.db, header.touches);
-    let mut replies = std::mem::take(&mut batch.replies);
-    let mut reply_ends = std::mem::take(&mut batch.reply_ends);
-    let room = ceiling.saturating_sub(replies.len());
+    let room = ceiling.saturating_sub(batch.reply_bytes());
+    let (mut replies, mut splices) = (take(&mut batch.replies), take(&mut batch.splices));
+    let mut reply_ends = take(&mut batch.reply_ends);
     let mut reply = Reply::new(&mut replies, header.version).limited_to(room);
+    if batch.late_from.is_none() {
+        reply = reply.sharing(&mut splices);
+    }
     let (mut calls, mut runs) = (0, 0);
     for op in batch.ops[ops].iter().take_while(|op| op.header == header) {
         let failed = contain(header.row, &mut reply, |reply| {
@@ -100,7 +104,7 @@ fn run_alike(
         reply_ends.push(reply.position());
         (calls, runs) = (calls + u32::from(op.counts), runs + 1);
     }
-    (batch.replies, batch.reply_ends) = (replies, reply_ends);
+    (batch.replies, batch.splices, batch.reply_ends) = (replies, splices, reply_ends);
     recorder.ran(header.row, calls, runs);
     runs as usize
 }

@@ -153,7 +153,9 @@ impl Runner {
         match &mut job.work {
             Work::Command(queued) => with_call(&mut |call| {
                 call.pinned = queued.pinned.take();
+                call.view.effects().offer(queued.request.blob());
                 call.run_nested(queued.row, queued.request.words(), &mut reply);
+                call.view.effects().offer(None);
                 waiter = block(call, queued, job.reply_to).inspect(|_| reply.rewind(0));
             }),
             Work::Watch(queued, watch) => with_call(&mut |call| {

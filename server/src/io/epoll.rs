@@ -1,14 +1,14 @@
 //! The epoll driver, edge-triggered: one system call to wait, one to read and one to write.
 
 use std::convert::Infallible;
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::buffer::spare_capacity;
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 use rustix::io::Errno;
-use rustix::net::{RecvFlags, SendFlags, recv, send};
+use rustix::net::{RecvFlags, SendFlags, recv, send, sendmsg};
 use socket2::Socket;
 
 use super::linger::Linger;
@@ -75,6 +75,13 @@ impl Stream for Socket {
 
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         match send(&*self, bytes, SendFlags::NOSIGNAL) {
+            Err(Errno::AGAIN) => Ok(0),
+            result => Ok(result?),
+        }
+    }
+
+    fn write_parts(&mut self, parts: &mut [IoSlice]) -> io::Result<usize> {
+        match sendmsg(&*self, parts, &mut Default::default(), SendFlags::NOSIGNAL) {
             Err(Errno::AGAIN) => Ok(0),
             result => Ok(result?),
         }

@@ -6,7 +6,7 @@ mod linger;
 pub mod tls;
 mod uring;
 
-use std::io;
+use std::io::{self, IoSlice};
 
 use crossbeam_channel::Sender;
 use socket2::Socket;
@@ -32,6 +32,19 @@ pub trait Stream {
 
     /// Returns how much was taken. If that is not all, the driver will report when there is room.
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize>;
+
+    /// Like [`Self::write`], for bytes in several parts.
+    fn write_parts(&mut self, parts: &mut [IoSlice]) -> io::Result<usize> {
+        let mut total = 0;
+        for part in parts {
+            let written = self.write(part)?;
+            total += written;
+            if written < part.len() {
+                break;
+            }
+        }
+        Ok(total)
+    }
 
     /// For CLIENT LIST; negative if there is none.
     fn descriptor(&self) -> i32 {

@@ -10,7 +10,7 @@
 use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
 use std::future::poll_fn;
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::pin::Pin;
 use std::rc::Rc;
@@ -249,6 +249,20 @@ impl Stream for RingStream {
                 Poll::Ready(len) => written += len,
                 Poll::Pending => break,
             }
+        }
+        Ok(written)
+    }
+
+    fn write_parts(&mut self, mut parts: &mut [IoSlice]) -> io::Result<usize> {
+        let mut context = Context::from_waker(&self.on_writable);
+        self.replied.set(true);
+        let mut written = 0;
+        while !parts.is_empty()
+            && let Poll::Ready(len) =
+                Pin::new(&mut self.stream).poll_write_vectored(&mut context, parts)?
+        {
+            IoSlice::advance_slices(&mut parts, len);
+            written += len;
         }
         Ok(written)
     }

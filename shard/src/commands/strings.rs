@@ -3,7 +3,8 @@
 use super::expiry::TimeArg;
 use super::prelude::*;
 use crate::keyspace::{Event, KeyMut, Ttl};
-use crate::{Merge, UnixMillis};
+use crate::value::{Kind, Value};
+use crate::{Merge, UnixMillis, ValueRef};
 
 const PAIRS: Keys = Keys::Range {
     first: 1,
@@ -39,7 +40,12 @@ pub fn commands() -> Vec<Command> {
 }
 
 fn get(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    reply.bulk_or_null(view.string(args.bytes()?)?);
+    match view.get(args.bytes()?).map(|entry| (entry, entry.value())) {
+        Some((_, ValueRef::Bytes(bytes))) => reply.bulk(bytes),
+        Some((_, ValueRef::Value(Value::Blob(blob)))) => reply.blob(blob),
+        Some((entry, _)) => reply.bulk(entry.string()?),
+        None => reply.null(),
+    }
     Ok(())
 }
 
@@ -212,11 +218,7 @@ fn append(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         string.extend_from_slice(suffix);
         string.record("append");
     } else {
-        key.set(
-            suffix,
-            Ttl::Clear,
-            Event::of(crate::value::Kind::String, "append"),
-        );
+        key.set(suffix, Ttl::Clear, Event::of(Kind::String, "append"));
     }
     reply.count(len);
     Ok(())

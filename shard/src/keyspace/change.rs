@@ -7,7 +7,7 @@ use std::ops::{Deref, DerefMut};
 use super::observers::Observers;
 use super::{DbKey, Effects, Event, Notification};
 use crate::store::{Access, Entry, Payload, Slot, Stored, ValueRef};
-use crate::value::{Typed, Value};
+use crate::value::{Kind, Typed, Value};
 use crate::{DbIndex, Error, Result, Settings, UnixMillis};
 
 /// What a new value does to the key's deadline.
@@ -56,7 +56,7 @@ impl<'a> KeyMut<'a> {
         let access = old.map_or_else(|| Access::at(self.now), Entry::access);
         self.put(
             Stored {
-                payload: payload.into(),
+                payload: self.effects.take_up_offer(payload.into()),
                 deadline,
                 access,
             },
@@ -160,6 +160,8 @@ impl<'a> KeyMut<'a> {
                 deadline,
                 access,
             });
+        } else if T::KIND == Kind::String {
+            slot.unshare();
         }
         let mut edit = Edit::<T> {
             key: self,

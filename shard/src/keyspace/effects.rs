@@ -3,8 +3,11 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use keyloom_protocol::Blob;
+
 use super::{DbKey, Outcome, Waiter};
-use crate::value::{Kind, Value};
+use crate::store::Payload;
+use crate::value::{Kind, Value, string};
 
 /// A value with more blocks or bytes than this is freed on another thread.
 const FREE_HERE_ALLOCATIONS: usize = 64;
@@ -102,6 +105,8 @@ pub struct Effects {
     pub garbage: Vec<Box<dyn Send>>,
     /// Waiters that are waiting no more.
     pub outcomes: Vec<(Arc<Waiter>, Outcome)>,
+    /// While a long request runs, its longest word, which a key can keep in place of a copy.
+    offer: Option<Blob>,
     /// Changed keys that have waiters.
     pub(super) ready: VecDeque<DbKey>,
     pub(super) rng: fastrand::Rng,
@@ -114,8 +119,24 @@ impl Effects {
             notifications: Vec::new(),
             garbage: Vec::new(),
             outcomes: Vec::new(),
+            offer: None,
             ready: VecDeque::new(),
             rng: fastrand::Rng::with_seed(seed),
+        }
+    }
+
+    /// Stands until the next call.
+    pub fn offer(&mut self, word: Option<&Blob>) {
+        self.offer = word.filter(|word| string::is_worth_keeping(word)).cloned();
+    }
+
+    #[inline]
+    pub(super) fn take_up_offer<'p>(&self, payload: Payload<'p>) -> Payload<'p> {
+        match (&self.offer, &payload) {
+            (Some(word), Payload::Bytes(bytes)) if std::ptr::eq(&**word, &**bytes) => {
+                Payload::Value(Value::Blob(word.clone()))
+            }
+            _ => payload,
         }
     }
 
@@ -125,11 +146,15 @@ impl Effects {
         let heap_bytes = contents.heap_bytes();
         if contents.allocations() > FREE_HERE_ALLOCATIONS || heap_bytes > FREE_HERE_BYTES {
             self.garbage.push(Box::new(value));
-        } else if let Value::String(string) = value
-            && string.capacity() >= THOROUGH_BYTES
+        } else if heap_bytes >= THOROUGH_BYTES
             && heap_bytes.abs_diff(successor_bytes) > heap_bytes / 16
         {
-            crate::pages::free_thoroughly(string);
+            let buffer = match value {
+                Value::String(string) => Some(string),
+                Value::Blob(blob) => blob.into_buffer(),
+                _ => None,
+            };
+            buffer.into_iter().for_each(crate::pages::free_thoroughly);
         }
     }
 }

@@ -8,7 +8,9 @@ use crate::value::Value;
 #[inline]
 pub fn layout(value: ValueRef) -> (u8, Version) {
     match value {
-        ValueRef::Bytes(_) | ValueRef::Value(Value::String(_)) => (tag::STRING, Version::PLAIN),
+        ValueRef::Bytes(_) | ValueRef::Value(Value::String(_) | Value::Blob(_)) => {
+            (tag::STRING, Version::PLAIN)
+        }
         ValueRef::Value(Value::List(_)) => (tag::LIST, Version::PLAIN),
         ValueRef::Value(Value::Set(_)) => (tag::SET, Version::PLAIN),
         ValueRef::Value(Value::Hash(_)) => (tag::HASH, Version::PLAIN),
@@ -28,6 +30,7 @@ pub fn value(out: &mut impl Output, value: ValueRef) {
 fn boxed(out: &mut impl Output, value: &Value) {
     match value {
         Value::String(bytes) => out.string(bytes),
+        Value::Blob(blob) => out.string(blob),
         Value::List(list) => {
             out.length(list.len() as u64);
             list.iter().for_each(|element| out.string(element));

@@ -189,6 +189,7 @@ impl<'a> Entry<'a> {
     pub fn string(self) -> Result<&'a [u8]> {
         match self.value() {
             ValueRef::Bytes(bytes) => Ok(bytes),
+            ValueRef::Value(Value::Blob(blob)) => Ok(blob),
             ValueRef::Value(_) => self.typed::<Vec<u8>>().map(Vec::as_slice),
         }
     }
@@ -310,7 +311,7 @@ impl Record {
             {
                 (bytes, None)
             }
-            Payload::Bytes(bytes) => (Cow::default(), Some(Value::String(bytes.into_owned()))),
+            Payload::Bytes(bytes) => (Cow::default(), Some(Value::Blob(bytes.into_owned().into()))),
             Payload::Value(value) => (Cow::default(), Some(value)),
         };
         let flag = |present: bool, flag| if present { flag } else { 0 };

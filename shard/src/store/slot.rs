@@ -3,7 +3,7 @@
 use super::db::{Db, Key};
 use super::record::{Entry, Payload, Record, Stored, ValueRef};
 use crate::UnixMillis;
-use crate::value::Value;
+use crate::value::{Contents, Value};
 
 /// A key's place in a database, whether or not an entry fills it.
 pub struct Slot<'a> {
@@ -70,6 +70,18 @@ impl<'a> Slot<'a> {
     #[inline]
     pub fn resized(&mut self, old_heap_bytes: usize, new_heap_bytes: usize) {
         self.db.heap_bytes = (self.db.heap_bytes + new_heap_bytes).saturating_sub(old_heap_bytes);
+    }
+
+    /// If the value is a blob, makes it a string that can be edited.
+    pub fn unshare(&mut self) {
+        if let Some(value @ Value::Blob(_)) = self.value_mut()
+            && let Value::Blob(blob) = std::mem::replace(value, Value::String(Vec::new()))
+        {
+            let old_bytes = blob.heap_bytes();
+            *value = Value::String(blob.into_vec());
+            let new_bytes = value.contents().heap_bytes();
+            self.resized(old_bytes, new_bytes);
+        }
     }
 
     /// Fills the slot, and returns the value that it displaced unless that was mere bytes.

@@ -9,12 +9,15 @@ pub mod packed;
 mod set;
 mod sorted_set;
 pub mod stream;
+pub mod string;
 
 pub use element::Element;
 pub use hash::{Hash, Pair};
 pub use list::{End, List};
 pub use set::Set;
 pub use sorted_set::{Direction, Scored, SortedSet};
+
+use keyloom_protocol::Blob;
 
 use crate::Result;
 
@@ -48,18 +51,22 @@ macro_rules! values {
         #[derive(Debug, Clone)]
         pub enum Value {
             $($kind($type),)*
+            /// A long string that has not been edited in place. Replies and copies share it.
+            Blob(Blob),
         }
 
         impl Value {
             pub fn kind(&self) -> Kind {
                 match self {
                     $(Value::$kind(_) => Kind::$kind,)*
+                    Value::Blob(_) => Kind::String,
                 }
             }
 
             pub fn contents(&self) -> &dyn Contents {
                 match self {
                     $(Value::$kind(contents) => contents,)*
+                    Value::Blob(blob) => blob,
                 }
             }
         }
@@ -137,25 +144,5 @@ impl Kind {
         found
             .map(|&(kind, _)| kind)
             .ok_or_else(|| crate::Error::UnknownType(word.into()))
-    }
-}
-
-impl Contents for Vec<u8> {
-    /// The allocator's blocks come in four sizes to a doubling, and then in steps of 64 KiB.
-    fn heap_bytes(&self) -> usize {
-        let step = self.capacity().next_power_of_two() / 8;
-        self.capacity().next_multiple_of(step.clamp(8, 64 << 10))
-    }
-
-    fn allocations(&self) -> usize {
-        1
-    }
-
-    fn is_spent(&self) -> bool {
-        false
-    }
-
-    fn encoding(&self) -> &'static str {
-        "raw"
     }
 }

@@ -1,0 +1,205 @@
+//! A connection's unsent replies: bytes, and long values that are sent from where they are stored.
+
+use std::io::{self, IoSlice};
+use std::iter::once;
+use std::ops::Range;
+
+use keyloom_protocol::Splices;
+
+use super::buffers::{Buffer, Spares};
+use crate::batch::Batch;
+use crate::io::Stream;
+
+const BLOBS_PER_WRITE: usize = 32;
+
+#[derive(Default)]
+pub struct Output {
+    buffer: Buffer,
+    splices: Splices,
+    /// How much of the first blob has gone.
+    blob_sent: usize,
+}
+
+impl Output {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.buffer.len() + self.splices.bytes() - self.blob_sent
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.buffer.is_empty()
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.buffer.capacity() + self.splices.bytes()
+    }
+
+    /// For appending.
+    #[inline]
+    pub fn buffer(&mut self) -> &mut Vec<u8> {
+        self.buffer.buffer()
+    }
+
+    /// Appends the replies of consecutive ops.
+    #[inline]
+    pub fn append(&mut self, batch: &Batch, ops: Range<usize>) {
+        let range = batch.reply_range(ops);
+        if !batch.splices.is_empty() {
+            self.splice(&batch.splices, range.clone());
+        }
+        self.buffer().extend_from_slice(&batch.replies[range]);
+    }
+
+    #[inline(never)]
+    fn splice(&mut self, source: &Splices, Range { start, end }: Range<usize>) {
+        let base = self.buffer().len();
+        for (at, blob) in source.from(start).take_while(|(at, _)| *at < end) {
+            self.splices.push(base + at - start, blob.clone());
+        }
+    }
+
+    /// Takes back what was appended since the buffer's length was `mark`.
+    pub fn truncate(&mut self, mark: usize) {
+        self.buffer().truncate(mark);
+        self.splices.truncate(mark);
+    }
+
+    #[inline]
+    pub fn prepare(&mut self, spares: &mut Spares) {
+        self.buffer.prepare(spares);
+    }
+
+    /// See [`Buffer::settle`].
+    #[inline]
+    pub fn settle(&mut self, spares: &mut Spares) {
+        let used = self.buffer.used();
+        self.buffer.settle(spares);
+        if self.splices.is_empty() {
+            self.splices = Splices::default();
+        } else if self.buffer.used() < used {
+            self.splices.shift(used);
+        }
+    }
+
+    /// Writes as much as the socket takes, and returns how much that was.
+    #[inline]
+    pub fn write_to(&mut self, stream: &mut dyn Stream) -> io::Result<usize> {
+        if !self.splices.is_empty() {
+            return self.write_spliced(stream);
+        }
+        let written = stream.write(self.buffer.unused())?;
+        self.buffer.consume(written);
+        Ok(written)
+    }
+
+    #[inline(never)]
+    fn write_spliced(&mut self, stream: &mut dyn Stream) -> io::Result<usize> {
+        let mut total = 0;
+        while !self.is_empty() {
+            let parts = self.parts().take(2 * BLOBS_PER_WRITE + 1);
+            let mut parts: Vec<_> = parts.map(IoSlice::new).collect();
+            let offered: usize = parts.iter().map(|part| part.len()).sum();
+            let written = stream.write_parts(&mut parts)?;
+            self.consume(written);
+            total += written;
+            if written < offered {
+                break;
+            }
+        }
+        Ok(total)
+    }
+
+    /// What is unsent, in order.
+    fn parts(&self) -> impl Iterator<Item = &[u8]> {
+        let (bytes, used) = (self.buffer.unused(), self.buffer.used());
+        let blobs = self
+            .splices
+            .from(0)
+            .map(move |(at, blob)| (at - used, &**blob));
+        let (mut start, mut sent) = (0, self.blob_sent);
+        blobs
+            .chain(once((bytes.len(), &[][..])))
+            .flat_map(move |(at, blob)| {
+                let start = std::mem::replace(&mut start, at);
+                [&bytes[start..at], &blob[std::mem::take(&mut sent)..]]
+            })
+            .filter(|part| !part.is_empty())
+    }
+
+    fn consume(&mut self, mut len: usize) {
+        loop {
+            let first = self.splices.from(0).next();
+            let Some((at, blob_len)) = first.map(|(at, blob)| (*at, blob.len())) else {
+                return self.buffer.consume(len);
+            };
+            let before = len.min(at - self.buffer.used());
+            self.buffer.consume(before);
+            self.blob_sent += len - before;
+            let Some(beyond) = self.blob_sent.checked_sub(blob_len) else {
+                return;
+            };
+            self.splices.remove_first();
+            (self.blob_sent, len) = (0, beyond);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use keyloom_protocol::{Blob, Reply, Version};
+
+    use super::*;
+    use crate::io::Received;
+
+    /// A socket that takes a few bytes at a time.
+    struct Trickle(fastrand::Rng, Vec<u8>);
+
+    impl Stream for Trickle {
+        fn read(&mut self, _: &mut Vec<u8>) -> io::Result<Received> {
+            Ok(Received::Drained)
+        }
+
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            let len = bytes.len().min(self.0.usize(..60));
+            self.1.extend_from_slice(&bytes[..len]);
+            Ok(len)
+        }
+    }
+
+    #[test]
+    fn blobs_go_out_in_their_places_however_the_writes_are_cut() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut socket = Trickle(rng.fork(), Vec::new());
+        let (mut output, mut expected) = (Output::default(), Vec::new());
+        for _ in 0..2000 {
+            let mut batch = Batch::default();
+            let texts: Vec<_> = (0..3).map(|_| vec![rng.u8(..); rng.usize(1..30)]).collect();
+            for text in &texts {
+                let mut reply =
+                    Reply::new(&mut batch.replies, Version::Resp2).sharing(&mut batch.splices);
+                if rng.bool() {
+                    reply.blob(&Blob::from(text.clone()));
+                } else {
+                    reply.bulk(text);
+                }
+                batch.reply_ends.push(batch.replies.len());
+            }
+            let (ops, mark) = (rng.usize(..2)..rng.usize(2..4), output.buffer().len());
+            output.append(&batch, ops.clone());
+            if rng.u8(..5) == 0 {
+                output.truncate(mark);
+            } else {
+                let mut reply = Reply::new(&mut expected, Version::Resp2);
+                texts[ops].iter().for_each(|text| reply.bulk(text));
+            }
+            output.write_to(&mut socket).unwrap();
+            output.settle(&mut Spares::default());
+            assert_eq!(socket.1.len() + output.len(), expected.len());
+        }
+        while !output.is_empty() {
+            output.write_to(&mut socket).unwrap();
+        }
+        assert!(socket.1 == expected);
+    }
+}
