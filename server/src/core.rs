@@ -47,6 +47,17 @@ impl Core {
         self.coordinator.has_rounds_in_flight()
     }
 
+    /// Ticks until every connection that is ready has had a turn. One that becomes ready meanwhile
+    /// would queue behind them, so there is no hurry to ask the kernel. Returns as [`Self::tick`] does.
+    pub fn sweep(&mut self, io: &mut impl Attach) -> Duration {
+        loop {
+            let allowed = self.tick(io);
+            if !self.coordinator.is_sweeping() {
+                return allowed;
+            }
+        }
+    }
+
     /// Does what can be done now. Returns how long the core may sleep if nothing happens.
     pub fn tick(&mut self, io: &mut impl Attach) -> Duration {
         let now = self.post.shared.clock.now();

@@ -64,6 +64,8 @@ pub struct Coordinator {
     /// Connections that may have something to read or to run, and to write.
     to_serve: VecDeque<ConnId>,
     to_flush: Vec<ConnId>,
+    /// How many at the front of `to_serve` belong to the current sweep.
+    unswept: usize,
     /// Connections whose next command cannot start yet, and when they next try.
     postponed: Vec<ConnId>,
     retry_at: UnixMillis,
@@ -94,6 +96,7 @@ impl Coordinator {
             conns: Slab::new(),
             to_serve: VecDeque::new(),
             to_flush: Vec::new(),
+            unswept: 0,
             postponed: Vec::new(),
             retry_at: 0,
             now: 0,
@@ -178,10 +181,13 @@ impl Coordinator {
         self.now = now;
         self.plan.headroom = self.shared.budget.headroom(&self.settings);
         let mut rounds = 0;
-        for _ in 0..self.to_serve.len() {
-            let Some(id) = self.to_serve.pop_front() else {
-                break;
-            };
+        if !self.is_sweeping() {
+            self.unswept = self.to_serve.len();
+        }
+        while self.is_sweeping()
+            && let Some(id) = self.to_serve.pop_front()
+        {
+            self.unswept -= 1;
             let Some(conn) = self.conns.get_mut(id.index()) else {
                 continue;
             };
@@ -218,6 +224,11 @@ impl Coordinator {
             self.plan.send(flight, post, &mut self.traffic);
         }
         self.plan.turn = None;
+    }
+
+    /// The last tick filled up before it had served all the connections that were ready together.
+    pub fn is_sweeping(&self) -> bool {
+        self.unswept > 0
     }
 
     pub fn retry_postponed(&mut self) {

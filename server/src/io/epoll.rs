@@ -32,7 +32,7 @@ pub fn run(mut core: Core, announce: impl FnOnce()) -> io::Result<Infallible> {
     announce();
     let mut events = Vec::with_capacity(EVENTS_PER_WAIT);
     loop {
-        let allowed = core.tick(&mut poller);
+        let allowed = core.sweep(&mut poller);
         let timeout =
             Timespec::try_from(linger.prepare_to_wait(&core, allowed)).unwrap_or_default();
         match epoll::wait(&poller.0, spare_capacity(&mut events), Some(&timeout)) {

@@ -114,7 +114,7 @@ pub fn run(mut core: Core, announce: impl FnOnce()) -> io::Result<Infallible> {
         let mut linger = Linger::default();
         announce();
         loop {
-            let allowed = core.tick(&mut Ring);
+            let allowed = core.sweep(&mut Ring);
             let all = !allowed.is_zero() || ticks.is_multiple_of(UNARMED_TICKS);
             ticks += 1;
             let retries = EVENTS.with_borrow_mut(|events| events.retry_unarmed(all));
