@@ -4,7 +4,7 @@ use std::io::{self, IoSlice};
 use std::iter::once;
 use std::ops::Range;
 
-use keyloom_protocol::Splices;
+use keyloom_protocol::{Reply, Splices, Version};
 
 use super::buffers::{Buffer, Spares};
 use crate::batch::Batch;
@@ -42,13 +42,14 @@ impl Output {
     }
 
     /// Appends the replies of consecutive ops.
-    #[inline]
+    #[inline(always)]
     pub fn append(&mut self, batch: &Batch, ops: Range<usize>) {
         let range = batch.reply_range(ops);
         if !batch.splices.is_empty() {
             self.splice(&batch.splices, range.clone());
         }
-        self.buffer().extend_from_slice(&batch.replies[range]);
+        let mut reply = Reply::new(self.buffer(), Version::default());
+        reply.raw_prefix(&batch.replies[range.start..], range.len());
     }
 
     #[inline(never)]
@@ -147,7 +148,7 @@ impl Output {
 
 #[cfg(test)]
 mod tests {
-    use keyloom_protocol::{Blob, Reply, Version};
+    use keyloom_protocol::Blob;
 
     use super::*;
     use crate::io::Received;

@@ -25,6 +25,8 @@ const TICK_KEYS: usize = 1024;
 const JOB_KEYS: usize = 12;
 const TICK_BYTES: usize = 256 << 10;
 const SPARE_BATCHES_PER_SHARD: usize = 4;
+/// While another core is held up, the ticks in flight pile up.
+const EXTRA_SPARE_BATCHES: usize = 48;
 /// Ends a list of keys. An `Option` would be written in two halves and read whole, which stalls.
 const NO_KEY: u32 = u32::MAX;
 
@@ -365,8 +367,12 @@ impl Plan {
         }
     }
 
+    fn max_spares(&self) -> usize {
+        SPARE_BATCHES_PER_SHARD * self.batches.len() + EXTRA_SPARE_BATCHES
+    }
+
     pub fn recycle(&mut self, mut batch: Box<Batch>) {
-        if self.spare_batches.len() < SPARE_BATCHES_PER_SHARD * self.batches.len() {
+        if self.spare_batches.len() < self.max_spares() {
             batch.clear();
             self.spare_batches.push(batch);
         }
@@ -377,7 +383,7 @@ impl Plan {
     }
 
     pub fn recycle_conn_list(&mut self, list: Vec<ConnId>) {
-        if self.spare_conn_lists.len() < SPARE_BATCHES_PER_SHARD * self.batches.len() {
+        if self.spare_conn_lists.len() < self.max_spares() {
             self.spare_conn_lists.push(list);
         }
     }

@@ -68,6 +68,8 @@ enum Part {
     /// Bytes of `Round::literals`.
     Literal(Range<usize>),
     Ops(ShardId, Range<u32>),
+    /// Some of `Round::pieces`, each a whole reply.
+    Scattered(Range<u32>),
     /// One reply made of several of `Round::pieces`.
     Merged(Merge, Range<u32>),
     /// An array whose elements come from several of `Round::pieces`, as `Round::sources` says.
@@ -143,8 +145,18 @@ impl Round {
     #[inline]
     pub fn add_op(&mut self, shard: ShardId, op: usize) {
         let op = op as u32;
+        let next_piece = self.pieces.len() as u32;
         match self.parts.last_mut() {
             Some(Part::Ops(last, ops)) if *last == shard && ops.end == op => ops.end += 1,
+            // Once ops change shards, looking for runs would be a branch that no processor can guess.
+            Some(Part::Scattered(pieces)) => {
+                pieces.end += 1;
+                self.pieces.push((shard, op));
+            }
+            Some(Part::Ops(..)) => {
+                self.parts.push(Part::Scattered(next_piece..next_piece + 1));
+                self.pieces.push((shard, op));
+            }
             _ => self.parts.push(Part::Ops(shard, op..op + 1)),
         }
     }
@@ -230,6 +242,15 @@ impl Round {
             let (bytes, len) = reply_from(piece);
             &bytes[..len]
         };
+        let append_op = |output: &mut Output, (shard, op): (ShardId, u32)| {
+            // An op that was left waiting has no reply in its batch.
+            output.append(flight.batch(shard), op as usize..op as usize + 1);
+            if !late.is_empty()
+                && let Some(reply) = late.get(&(shard, op))
+            {
+                output.buffer().extend_from_slice(reply);
+            }
+        };
         let (mut last_answer, mut cursors) = (None, Vec::new());
         for part in self.parts.drain(..) {
             match part {
@@ -237,14 +258,10 @@ impl Round {
                 Part::Ops(shard, ops) if late.is_empty() => {
                     output.append(flight.batch(shard), ops.start as usize..ops.end as usize);
                 }
-                Part::Ops(shard, ops) => {
-                    for op in ops {
-                        // An op that was left waiting has no reply in its batch.
-                        output.append(flight.batch(shard), op as usize..op as usize + 1);
-                        if let Some(reply) = late.get(&(shard, op)) {
-                            output.buffer().extend_from_slice(reply);
-                        }
-                    }
+                Part::Ops(shard, ops) => ops.for_each(|op| append_op(output, (shard, op))),
+                Part::Scattered(range) => {
+                    let pieces = &self.pieces[range.start as usize..range.end as usize];
+                    pieces.iter().for_each(|&piece| append_op(output, piece));
                 }
                 Part::Merged(merge, range) => {
                     let pieces = self.pieces[range.start as usize..range.end as usize]

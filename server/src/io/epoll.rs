@@ -18,6 +18,8 @@ use crate::message::ConnId;
 
 const BELL: u64 = u64::MAX;
 const EVENTS_PER_WAIT: usize = 1024;
+/// None costs an eighth of the rate on two shards, and more than one only burns time.
+const YIELDS: usize = 1;
 
 pub fn run(mut core: Core, announce: impl FnOnce()) -> io::Result<Infallible> {
     let mut poller = Poller(epoll::create(CreateFlags::CLOEXEC)?);
@@ -28,7 +30,7 @@ pub fn run(mut core: Core, announce: impl FnOnce()) -> io::Result<Infallible> {
         EventData::new_u64(BELL),
         EventFlags::IN | EventFlags::ET,
     )?;
-    let mut linger = Linger::default();
+    let mut linger = Linger::new(YIELDS);
     announce();
     let mut events = Vec::with_capacity(EVENTS_PER_WAIT);
     loop {

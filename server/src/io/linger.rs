@@ -5,19 +5,25 @@ use std::time::{Duration, Instant};
 
 use crate::core::Core;
 
-/// How often a core gives up the processor and looks at its mailbox again before it sleeps.
-const POLLS: usize = 4;
 /// A yield this long went to a stranger, for a whole time slice. A sleeper would have been woken
 /// sooner, so lingering stops for a while.
 const LONG_YIELD: Duration = Duration::from_millis(2);
 const BREAK: Duration = Duration::from_millis(100);
 
-#[derive(Default)]
 pub struct Linger {
+    yields: usize,
     resumes_at: Option<Instant>,
 }
 
 impl Linger {
+    /// The core gives up the processor `yields` times before it sleeps.
+    pub fn new(yields: usize) -> Self {
+        Self {
+            yields,
+            resumes_at: None,
+        }
+    }
+
     /// How long to wait for sockets, given what the last tick allowed. Call `Mailbox::awake` afterwards.
     pub fn prepare_to_wait(&mut self, core: &Core, allowed: Duration) -> Duration {
         if allowed.is_zero()
@@ -35,7 +41,7 @@ impl Linger {
         if self.resumes_at.is_some_and(|time| start < time) {
             return false;
         }
-        for _ in 0..POLLS {
+        for _ in 0..self.yields {
             if !core.mailbox().is_empty() {
                 return true;
             }

@@ -32,8 +32,10 @@ use crate::message::ConnId;
 
 const RECEIVE_BYTES: usize = 16 << 10;
 const RING_DEPTH: usize = 1024;
-/// On a core that never idles, a socket that gets no reply is read again after this many ticks.
-const UNARMED_TICKS: u64 = 16;
+/// More than under epoll, because a sleep costs more.
+const YIELDS: usize = 4;
+/// On a core that never idles, a socket that gets no reply is read again after this many sweeps.
+const UNARMED_SWEEPS: u64 = 16;
 const HIT_GAIN: u8 = 8;
 const MISS_COST: u8 = 16;
 const READABLE: Readiness = Readiness {
@@ -110,13 +112,13 @@ pub fn run(mut core: Core, announce: impl FnOnce()) -> io::Result<Infallible> {
         let bell = PollableFd::new(core.mailbox().bell().try_clone_to_owned()?)?;
         let mut bell_state = PollState::new();
         let (mut timer, mut timer_due) = (Timer::new(Duration::ZERO), Instant::now());
-        let (mut ready, mut ticks) = (Vec::new(), 0u64);
-        let mut linger = Linger::default();
+        let (mut ready, mut sweeps) = (Vec::new(), 0u64);
+        let mut linger = Linger::new(YIELDS);
         announce();
         loop {
             let allowed = core.sweep(&mut Ring);
-            let all = !allowed.is_zero() || ticks.is_multiple_of(UNARMED_TICKS);
-            ticks += 1;
+            let all = !allowed.is_zero() || sweeps.is_multiple_of(UNARMED_SWEEPS);
+            sweeps += 1;
             let retries = EVENTS.with_borrow_mut(|events| events.retry_unarmed(all));
             let timeout =
                 linger.prepare_to_wait(&core, if retries { Duration::ZERO } else { allowed });
