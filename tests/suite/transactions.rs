@@ -104,7 +104,8 @@ fn watch_ends_with_exec_discard_or_unwatch_and_keeps_its_database() {
 #[test]
 fn watch_trips_on_expiry_unless_the_key_had_already_expired() {
     compare(
-        "DEBUG SET-ACTIVE-EXPIRE 0 ; SET k v PX 1 ; DEBUG SLEEP 0.003 ; WATCH k ; DEL k ; MULTI ; EXEC",
+        "DEBUG SET-ACTIVE-EXPIRE 0 ; SET k v PX 1 ; DEBUG SLEEP 0.003 ; WATCH k ; DEL k ; MULTI ; EXEC
+         SET k v PX 1 ; DEBUG SLEEP 0.003 ; SELECT 1 ; WATCH k ; SWAPDB 0 1 ; GET k ; MULTI ; EXEC",
     );
     each_setup(|setup| {
         let server = setup.start(&[]);

@@ -37,6 +37,19 @@ impl View<'_> {
     /// Watches and waiters stay with their database's number.
     pub(crate) fn swap(&mut self, a: DbIndex, b: DbIndex) {
         self.effects.counters.changes += 1;
+        // A key that has expired must not arrive, and so seem a change to those who watch its name.
+        let observed = self
+            .shards
+            .iter_mut()
+            .flat_map(|shard| shard.observers.iter_mut());
+        let keys = observed.map(|observed| &observed.key);
+        let keys: Vec<_> = keys
+            .filter(|key| [a, b].contains(&key.db))
+            .cloned()
+            .collect();
+        for key in keys {
+            self.expire_if_due(if key.db == a { b } else { a }, &key.bytes);
+        }
         for shard in self.shards.iter_mut().filter(|_| a != b) {
             shard.open_db(a.max(b));
             shard.signal_present(a, &[a, b], self.effects);
