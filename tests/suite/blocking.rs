@@ -51,6 +51,19 @@ fn any_command_that_creates_the_list_wakes_a_waiter() {
 }
 
 #[test]
+fn swapdb_wakes_waiters_in_the_order_of_their_keys_on_any_number_of_shards() {
+    each_setup(|setup| {
+        let server = setup.start(&[]);
+        let (mut client, keys) = (server.client(), ["e", "b", "f", "a", "d", "c"]);
+        let _waiters = keys.map(|key| block(&server, &format!("BLMOVE {key} all LEFT RIGHT 0")));
+        client.ok("SELECT 1");
+        client.pipeline(&keys.map(|key| format!("RPUSH {key} {key}")));
+        client.pipeline(&["SWAPDB 0 1", "SELECT 0"]);
+        assert_eq!(client.texts("LRANGE all 0 -1").concat(), "abcdef");
+    });
+}
+
+#[test]
 fn a_chain_of_moves_is_served_before_the_pushers_next_command() {
     each_setup(|setup| {
         let server = setup.start(&[]);

@@ -50,12 +50,16 @@ impl View<'_> {
         for key in keys {
             self.expire_if_due(if key.db == a { b } else { a }, &key.bytes);
         }
+        let were_ready = self.effects.ready.len();
         for shard in self.shards.iter_mut().filter(|_| a != b) {
             shard.open_db(a.max(b));
             shard.signal_present(a, &[a, b], self.effects);
             shard.signal_present(b, &[a, b], self.effects);
             shard.dbs.swap(a.0.into(), b.0.into());
         }
+        // Which waiter gets what must not depend on where the keys happen to live.
+        let ready = &mut self.effects.ready.make_contiguous()[were_ready..];
+        ready.sort_by(|x, y| (x.db, &x.bytes).cmp(&(y.db, &y.bytes)));
     }
 }
 
