@@ -9,6 +9,7 @@ use keyloom_protocol::Frame;
 use keyloom_shard::{DbKey, ShardId, UnixMillis};
 
 use super::cluster::Cluster;
+use super::user::User;
 use super::workload;
 use crate::gate::Place;
 use crate::shared::Shared;
@@ -90,8 +91,37 @@ pub fn replay(cluster: &Cluster) {
             assert_eq!(
                 Some(comparable(reply)),
                 oracle.users[twin].replies.get(index).map(comparable),
-                "no serial history: user {user}, command {index}, {request}"
+                "no serial history: user {user}, command {index}, {request}, in\n{}",
+                transcript(cluster)
             );
         }
     }
+}
+
+/// The history, a step to a line, with the replies that the run gave.
+fn transcript(cluster: &Cluster) -> String {
+    let (mut lines, mut taken) = (Vec::new(), vec![0; cluster.users.len()]);
+    for (index, &step) in cluster.history.steps.iter().enumerate() {
+        for key in cluster.history.evictions.get(&index).into_iter().flatten() {
+            lines.push(format!(
+                "evicted {} from {}",
+                key.bytes.escape_ascii(),
+                key.db.0
+            ));
+        }
+        if let Step::Command { user, now } = step {
+            let (
+                number,
+                User {
+                    requests, replies, ..
+                },
+            ) = (taken[user], &cluster.users[user]);
+            let (request, reply) = (&requests[number], replies.get(number));
+            lines.push(format!(
+                "{now} user {user}, command {number}, {request}: {reply:?}"
+            ));
+            taken[user] += 1;
+        }
+    }
+    lines.join("\n")
 }
