@@ -141,6 +141,15 @@ pub fn words(line: &str) -> Vec<Vec<u8>> {
     request.words().iter().map(<[u8]>::to_vec).collect()
 }
 
+#[track_caller]
+pub fn assert_error(reply: Frame, part: &str) {
+    assert!(
+        matches!(&reply, Frame::Error(text) if text.contains(part)),
+        "expected {part}, got {}",
+        show(&reply)
+    );
+}
+
 pub fn ok() -> Frame {
     Frame::Simple("OK".into())
 }

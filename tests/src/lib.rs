@@ -12,7 +12,7 @@ mod server;
 
 use std::time::{Duration, Instant};
 
-pub use client::{Client, bulk, into_items, items, ok, show, text, texts, words};
+pub use client::{Client, assert_error, bulk, into_items, items, ok, show, text, texts, words};
 pub use keyloom_protocol::Frame;
 pub use pair::{Pair, compare, each_pair};
 pub use server::{Program, Server, Setup, each_setup, free_port, refusal_to_start};

@@ -1,21 +1,14 @@
 use std::fs;
 
-use keyloom_tests::{Client, Frame, Pair, Server, Setup, bulk, each_pair, refusal_to_start, show};
+use keyloom_tests::{
+    Client, Frame, Pair, Server, Setup, assert_error, bulk, each_pair, refusal_to_start, show,
+};
 use tempfile::TempDir;
 
 const SETUP: Setup = Setup {
     shards: 4,
     io: "epoll",
 };
-
-#[track_caller]
-pub fn assert_error(reply: Frame, part: &str) {
-    let text = show(&reply);
-    assert!(
-        matches!(reply, Frame::Error(_)) && text.contains(part),
-        "expected {part}, got {text}"
-    );
-}
 
 fn with_valkey(flags: &[&str], body: impl FnOnce(&dyn Fn() -> Pair)) {
     let (keyloom, valkey) = (SETUP.start(flags), Server::valkey(flags));

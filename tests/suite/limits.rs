@@ -3,9 +3,7 @@
 use std::fs;
 use std::io::{ErrorKind, Write};
 
-use keyloom_tests::{Client, Frame, Server, Setup, bulk, wait_until};
-
-use crate::access::assert_error;
+use keyloom_tests::{Client, Frame, Server, Setup, assert_error, bulk, wait_until};
 
 /// A server that grows without bound dies here, and spares the machine.
 const ADDRESS_SPACE_BYTES: u64 = 3 << 30;

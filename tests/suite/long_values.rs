@@ -1,7 +1,7 @@
 //! Long strings are kept in the buffers that they came in, and sent from there. Neither may show.
 
 use keyloom_fuzz::{Rng, pick, setting};
-use keyloom_tests::{bulk, each_pair, each_setup, ok};
+use keyloom_tests::{Client, bulk, each_pair, each_setup, ok};
 
 /// Text that differs from every shifted copy of itself.
 fn long_text(rng: &mut Rng, len: usize) -> String {
@@ -83,7 +83,7 @@ fn a_long_string_is_counted_at_about_its_length_however_it_arrived() {
     each_setup(|setup| {
         let server = setup.start(&[]);
         let mut client = server.client();
-        let used = |client: &mut keyloom_tests::Client| client.integer("MEMORY USAGE big") as usize;
+        let used = |client: &mut Client| client.integer("MEMORY USAGE big") as usize;
         for len in [66_000, 1 << 17, 1 << 20, 5 << 20] {
             let value = "x".repeat(len);
             let (set, mset) = (

@@ -2,7 +2,9 @@
 
 use std::thread;
 
-use keyloom_tests::{Client, Frame, Server, bulk, compare, each_pair, each_setup, ok, wait_until};
+use keyloom_tests::{
+    Client, Frame, Server, assert_error, bulk, compare, each_pair, each_setup, ok, wait_until,
+};
 
 const SPIN: &str = "while true do end";
 
@@ -19,14 +21,6 @@ fn library(name: &str, body: &str) -> String {
 
 fn is_error(reply: &Frame, start: &str) -> bool {
     matches!(reply, Frame::Error(text) if text.starts_with(start))
-}
-
-#[track_caller]
-fn assert_error(reply: Frame, start: &str) {
-    assert!(
-        is_error(&reply, start),
-        "{reply:?} should start with {start}"
-    );
 }
 
 fn wait_until_busy(client: &mut Client) {
