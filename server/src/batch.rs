@@ -185,14 +185,13 @@ impl Batch {
         late
     }
 
+    pub fn largest_buffer_bytes(&self) -> usize {
+        let ops = self.ops.capacity() * size_of::<Op>();
+        ops.max(self.bytes.capacity()).max(self.replies.capacity())
+    }
+
     pub fn clear(&mut self) {
-        if self
-            .bytes
-            .capacity()
-            .max(self.replies.capacity())
-            .max(self.ops.capacity() * size_of::<Op>())
-            > KEPT_BYTES
-        {
+        if self.largest_buffer_bytes() > KEPT_BYTES {
             *self = Self::default();
         }
         self.ops.clear();

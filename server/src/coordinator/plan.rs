@@ -25,8 +25,9 @@ const TICK_KEYS: usize = 1024;
 const JOB_KEYS: usize = 12;
 const TICK_BYTES: usize = 256 << 10;
 const SPARE_BATCHES_PER_SHARD: usize = 4;
-/// While another core is held up, the ticks in flight pile up.
-const EXTRA_SPARE_BATCHES: usize = 48;
+/// While another core is held up, small ticks pile up in flight, so more of their batches are kept.
+const SMALL_SPARE_BATCHES: usize = 48;
+const SMALL_BUFFER_BYTES: usize = 32 << 10;
 /// Ends a list of keys. An `Option` would be written in two halves and read whole, which stalls.
 const NO_KEY: u32 = u32::MAX;
 
@@ -367,12 +368,17 @@ impl Plan {
         }
     }
 
-    fn max_spares(&self) -> usize {
-        SPARE_BATCHES_PER_SHARD * self.batches.len() + EXTRA_SPARE_BATCHES
+    fn max_spares(&self, buffer_bytes: usize) -> usize {
+        let extra = if buffer_bytes <= SMALL_BUFFER_BYTES {
+            SMALL_SPARE_BATCHES
+        } else {
+            0
+        };
+        SPARE_BATCHES_PER_SHARD * self.batches.len() + extra
     }
 
     pub fn recycle(&mut self, mut batch: Box<Batch>) {
-        if self.spare_batches.len() < self.max_spares() {
+        if self.spare_batches.len() < self.max_spares(batch.largest_buffer_bytes()) {
             batch.clear();
             self.spare_batches.push(batch);
         }
@@ -383,7 +389,7 @@ impl Plan {
     }
 
     pub fn recycle_conn_list(&mut self, list: Vec<ConnId>) {
-        if self.spare_conn_lists.len() < self.max_spares() {
+        if self.spare_conn_lists.len() < self.max_spares(list.capacity() * size_of::<ConnId>()) {
             self.spare_conn_lists.push(list);
         }
     }
