@@ -27,7 +27,7 @@ const TICK_BYTES: usize = 256 << 10;
 const SPARE_BATCHES_PER_SHARD: usize = 4;
 /// While another core is held up, small ticks pile up in flight, so more of their batches are kept.
 const SMALL_SPARE_BATCHES: usize = 48;
-const SMALL_BUFFER_BYTES: usize = 32 << 10;
+const SMALL_BUFFER_BYTES: usize = 8 << 10;
 /// Ends a list of keys. An `Option` would be written in two halves and read whole, which stalls.
 const NO_KEY: u32 = u32::MAX;
 
