@@ -77,7 +77,7 @@ pub fn choose(wanted: Driver, shards: usize) -> Result<Driver, String> {
         return Ok(wanted);
     }
     let (driver, reason) = match uring::probe() {
-        // Cores that exchange messages sleep and wake often, which costs glommio far more; see
+        // Cores that exchange messages often wait, which costs glommio far more; see
         // docs/performance.md.
         Ok(()) if wanted == Driver::Auto && shards > 1 => {
             (Driver::Epoll, "it is the faster with several shards".into())
