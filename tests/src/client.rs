@@ -166,9 +166,13 @@ pub fn items(frame: &Frame) -> &[Frame] {
     }
 }
 
+/// Unlike [`items`], it refuses a set.
 #[track_caller]
 pub fn into_items(frame: Frame) -> Vec<Frame> {
-    items(&frame).to_vec()
+    match frame {
+        Frame::Array(items) => items,
+        other => panic!("not an array: {}", show(&other)),
+    }
 }
 
 #[track_caller]

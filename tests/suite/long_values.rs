@@ -3,7 +3,7 @@
 use keyloom_fuzz::{Rng, pick, setting};
 use keyloom_tests::{Client, bulk, each_pair, each_setup, ok};
 
-/// Text that differs from every shifted copy of itself.
+/// Text with a prime period, so that a misplaced part is unlikely to match.
 fn long_text(rng: &mut Rng, len: usize) -> String {
     let unit: String = (0..251).map(|_| rng.alphanumeric()).collect();
     unit.repeat(len / unit.len() + 1)[..len].into()

@@ -2,9 +2,7 @@
 
 use std::thread;
 
-use keyloom_tests::{
-    Client, Frame, Server, assert_error, bulk, compare, each_pair, each_setup, ok, wait_until,
-};
+use keyloom_tests::{Client, Frame, Server, bulk, compare, each_pair, each_setup, ok, wait_until};
 
 const SPIN: &str = "while true do end";
 
@@ -21,6 +19,14 @@ fn library(name: &str, body: &str) -> String {
 
 fn is_error(reply: &Frame, start: &str) -> bool {
     matches!(reply, Frame::Error(text) if text.starts_with(start))
+}
+
+#[track_caller]
+fn assert_error_starts(reply: Frame, start: &str) {
+    assert!(
+        is_error(&reply, start),
+        "{reply:?} should start with {start}"
+    );
 }
 
 fn wait_until_busy(client: &mut Client) {
@@ -161,7 +167,7 @@ fn function_dumps_pass_both_ways_with_valkey() {
         };
         let restore = [&b"FUNCTION"[..], b"RESTORE", &dump];
         assert_eq!(client.call_args(&restore), ok());
-        assert_error(client.call_args(&restore), "ERR Library");
+        assert_error_starts(client.call_args(&restore), "ERR Library");
         assert_eq!(
             client.integer("FCALL ours 0") + client.integer("FCALL theirs 0"),
             3
@@ -243,7 +249,7 @@ fn a_script_on_declared_keys_leaves_other_keys_and_scripts_running() {
             assert_eq!(other.integer(&script), 1);
         }
         other.ok("SCRIPT KILL");
-        assert_error(spinner.read(), "ERR Script killed by user with SCRIPT KILL");
+        assert_error_starts(spinner.read(), "ERR Script killed by user with SCRIPT KILL");
     });
 }
 
@@ -279,7 +285,7 @@ fn a_core_has_only_a_few_long_scripts_under_way() {
         // The killed four make way for the rest before the core reads another request.
         other.call("PING");
     }
-    (0..8).for_each(|_| assert_error(spinner.read(), "ERR Script killed"));
+    (0..8).for_each(|_| assert_error_starts(spinner.read(), "ERR Script killed"));
 }
 
 #[test]
@@ -295,10 +301,10 @@ fn a_long_script_makes_the_server_busy_until_it_is_killed() {
         ] {
             spinner.send(&run);
             wait_until_busy(&mut other);
-            assert_error(other.call("GET a"), "BUSY");
-            assert_error(other.call(&format!("{other_kind} KILL")), "BUSY");
+            assert_error_starts(other.call("GET a"), "BUSY");
+            assert_error_starts(other.call(&format!("{other_kind} KILL")), "BUSY");
             other.ok(&format!("{kind} KILL"));
-            assert_error(
+            assert_error_starts(
                 spinner.read(),
                 &format!("ERR Script killed by user with {kind} KILL"),
             );
@@ -315,8 +321,8 @@ fn a_script_that_has_written_cannot_be_killed() {
         "EVAL \"redis.call('set', KEYS[1], 1) {SPIN}\" 1 a"
     ));
     wait_until_busy(&mut other);
-    assert_error(other.call("SCRIPT KILL"), "UNKILLABLE");
-    assert_error(other.call("PING"), "BUSY");
+    assert_error_starts(other.call("SCRIPT KILL"), "UNKILLABLE");
+    assert_error_starts(other.call("PING"), "BUSY");
 }
 
 #[test]
@@ -324,7 +330,7 @@ fn memory_is_bounded_for_a_script_and_for_the_cache() {
     let server = Server::keyloom(&["--shards", "2", "--lua-memory-limit", "4mb"]);
     let mut client = server.client();
     let hoard = "EVAL 'local t = {} for i = 1, 1e9 do t[i] = i end' 0";
-    assert_error(client.call(hoard), "ERR not enough memory");
+    assert_error_starts(client.call(hoard), "ERR not enough memory");
 
     let loaded = client.text("SCRIPT LOAD 'return 0'");
     let evals: Vec<_> = (1..=600)
@@ -348,7 +354,7 @@ fn a_stop_with_a_save_kills_a_busy_script_that_has_not_written() {
     spinner.send(&format!("EVAL \"redis.call('get', KEYS[1]) {SPIN}\" 1 a"));
     wait_until_busy(&mut other);
     for shutdown in ["SHUTDOWN", "SHUTDOWN SAVE", "SHUTDOWN FORCE"] {
-        assert_error(other.call(shutdown), "BUSY");
+        assert_error_starts(other.call(shutdown), "BUSY");
     }
     server.signal(libc::SIGTERM);
     assert!(server.wait_for_exit().success());
@@ -368,7 +374,7 @@ fn a_stop_with_a_save_is_abandoned_behind_a_busy_script_that_has_written() {
     wait_until("the stop is abandoned", || {
         server.log().contains("Not stopping")
     });
-    assert_error(other.call("PING"), "BUSY");
+    assert_error_starts(other.call("PING"), "BUSY");
     other.send("SHUTDOWN NOSAVE");
     assert!(server.wait_for_exit().success());
     assert!(!server.snapshot().exists());
