@@ -76,17 +76,20 @@ impl Stream for Socket {
     }
 
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        match send(&*self, bytes, SendFlags::NOSIGNAL) {
-            Err(Errno::AGAIN) => Ok(0),
-            result => Ok(result?),
-        }
+        bytes_taken(send(&*self, bytes, SendFlags::NOSIGNAL))
     }
 
     fn write_parts(&mut self, parts: &mut [IoSlice]) -> io::Result<usize> {
-        match sendmsg(&*self, parts, &mut Default::default(), SendFlags::NOSIGNAL) {
-            Err(Errno::AGAIN) => Ok(0),
-            result => Ok(result?),
-        }
+        let sent = sendmsg(&*self, parts, &mut Default::default(), SendFlags::NOSIGNAL);
+        bytes_taken(sent)
+    }
+}
+
+/// A full socket takes nothing, which is no error.
+fn bytes_taken(sent: Result<usize, Errno>) -> io::Result<usize> {
+    match sent {
+        Err(Errno::AGAIN) => Ok(0),
+        result => Ok(result?),
     }
 }
 

@@ -9,7 +9,6 @@ use keyloom_protocol::Frame;
 use keyloom_shard::{DbKey, ShardId, UnixMillis};
 
 use super::cluster::Cluster;
-use super::user::User;
 use super::workload;
 use crate::gate::Place;
 use crate::shared::Shared;
@@ -110,13 +109,8 @@ fn transcript(cluster: &Cluster) -> String {
             ));
         }
         if let Step::Command { user, now } = step {
-            let (
-                number,
-                User {
-                    requests, replies, ..
-                },
-            ) = (taken[user], &cluster.users[user]);
-            let (request, reply) = (&requests[number], replies.get(number));
+            let (number, sender) = (taken[user], &cluster.users[user]);
+            let (request, reply) = (&sender.requests[number], sender.replies.get(number));
             lines.push(format!(
                 "{now} user {user}, command {number}, {request}: {reply:?}"
             ));

@@ -20,7 +20,7 @@ pub fn commands() -> Vec<Command> {
 }
 
 /// A negative index counts from the tail.
-fn from_head(index: i64, len: usize) -> i64 {
+pub(super) fn from_head(index: i64, len: usize) -> i64 {
     if index < 0 { index + len as i64 } else { index }
 }
 

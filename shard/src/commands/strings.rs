@@ -1,6 +1,7 @@
 //! Reading and writing strings.
 
 use super::expiry::TimeArg;
+use super::lists::from_head;
 use super::prelude::*;
 use crate::keyspace::{Event, KeyMut, Ttl};
 use crate::value::{Kind, Value};
@@ -233,7 +234,7 @@ pub(super) fn make_room(string: &mut Vec<u8>, len: usize) {
 
 /// A negative index counts from the end, and stops at the start.
 pub(super) fn offset_of(index: i64, len: usize) -> usize {
-    usize::try_from(index).unwrap_or_else(|_| len.saturating_add_signed(index as isize))
+    from_head(index, len).max(0) as usize
 }
 
 fn getrange(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
