@@ -9,7 +9,7 @@ use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use crate::clock::Clock;
-use crate::config::Settings;
+use crate::config::{Settings, safe_maxmemory};
 use crate::core::Core;
 use crate::shared::Shared;
 use crate::stop::{Stop, wait_for_stop};
@@ -36,8 +36,8 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
         port => listener::bind_port(&settings, port)?,
     };
     settings.io = io::choose(settings.io, settings.shards)?;
-    if let Some((_, limit)) =
-        crate::config::safe_maxmemory().filter(|&(share, _)| share == settings.maxmemory)
+    if let Some(limit) = settings.memory_limit
+        && settings.maxmemory == safe_maxmemory(limit)
     {
         tracing::info!(
             "maxmemory is {} bytes, a safe share of the cgroup's memory limit of {limit}",

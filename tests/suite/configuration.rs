@@ -165,3 +165,17 @@ fn the_log_can_be_json_and_its_level_can_change() {
         "{log}"
     );
 }
+
+#[test]
+fn maxmemory_clients_is_read_and_shown_as_in_valkey() {
+    let (keyloom, valkey) = (Server::keyloom(&[]), Server::valkey(&[]));
+    let mut pair = Pair::new(keyloom.client(), valkey.client());
+    pair.call("CONFIG GET maxmemory-clients");
+    let values = "10% 100% 101% 0% 1% -1% +1% 01% 1.5% % 10%% 1mb% 99999999999999999999% 5MB 0 \
+        3g '' 007 kb 1 -1 +1 1.5gb 1tb lots '1 mb' 9223372036854775807 99999999999999999999";
+    for value in keyloom_tests::words(values) {
+        let value = String::from_utf8(value).unwrap();
+        pair.call(&format!("CONFIG SET maxmemory-clients '{value}'"));
+        pair.call("CONFIG GET maxmemory-clients");
+    }
+}

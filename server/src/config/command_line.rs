@@ -20,10 +20,9 @@ fn flag(name: &'static str) -> Arg {
 }
 
 /// Prints the help or the version and exits, if that is what was asked.
-pub fn parse() -> Result<CommandLine, String> {
-    let defaults = Settings::default();
+pub fn parse(defaults: &Settings) -> Result<CommandLine, String> {
     let own = settings_table().iter().map(|setting| {
-        let help = format!("{} [default: {}]", setting.about, setting.get(&defaults));
+        let help = format!("{} [default: {}]", setting.about, setting.get(defaults));
         let action = match setting.change {
             Change::Repeated => ArgAction::Append,
             _ if matches!(setting.name, "save" | "client-output-buffer-limit") => ArgAction::Append,

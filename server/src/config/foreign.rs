@@ -37,10 +37,9 @@ const NO_EFFECT: &str = "\
     tls-session-caching tracking-table-max-keys";
 
 /// A directive, the values with which it asks for nothing, and what Keyloom lacks otherwise.
-pub const PROMISES: [(&str, &[&str], &str); 10] = [
+pub const PROMISES: [(&str, &[&str], &str); 9] = [
     ("cluster-enabled", &["no"], "cluster mode"),
     ("loadmodule", &[], "modules"),
-    ("maxmemory-clients", &["0"], "client eviction"),
     ("min-replicas-to-write", &["0"], "replication"),
     ("replicaof", &["no one"], "replication"),
     ("slaveof", &["no one"], "replication"),

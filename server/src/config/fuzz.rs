@@ -4,7 +4,8 @@ use keyloom_fuzz::{blame, mutate, pick, run};
 
 use super::{Change, Settings, file, settings_table};
 
-const VALUES: [&str; 6] = [
+const VALUES: [&str; 7] = [
+    "10%",
     "1gb",
     "3600 1 60 100",
     "pubsub 1mb 2k 3",

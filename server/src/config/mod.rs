@@ -3,6 +3,7 @@
 
 mod access;
 mod cgroup;
+mod clients_limit;
 mod command_line;
 mod file;
 mod foreign;
@@ -22,6 +23,7 @@ use std::path::PathBuf;
 
 pub use access::{ClientCertificates, ConnectionSettings, NewChannels};
 pub use cgroup::safe_maxmemory;
+pub use clients_limit::ClientsLimit;
 pub use foreign::set as set_foreign;
 use keyloom_shard::MAX_SHARDS;
 pub use live::{LiveSettings, SettingsCache};
@@ -52,6 +54,10 @@ pub struct Settings {
     pub enable_debug_command: DebugAccess,
     /// Zero is no limit.
     pub maxmemory: usize,
+    /// `None` if it was never set.
+    pub maxmemory_clients: Option<ClientsLimit>,
+    /// The cgroup's, in bytes, as it was at the start.
+    pub memory_limit: Option<usize>,
     pub access: access::AccessSettings,
     pub connections: ConnectionSettings,
     pub client_query_buffer_limit: usize,
@@ -94,7 +100,9 @@ impl Default for Settings {
             slowlog_micros: 10_000,
             slowlog_max_len: 128,
             enable_debug_command: DebugAccess::No,
-            maxmemory: safe_maxmemory().map_or(0, |(share, _)| share),
+            maxmemory: 0,
+            maxmemory_clients: None,
+            memory_limit: None,
             access: Default::default(),
             connections: Default::default(),
             client_query_buffer_limit: 1 << 30,
@@ -111,6 +119,16 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// The defaults in the container that the server runs in, if any.
+    fn for_this_cgroup() -> Self {
+        let memory_limit = cgroup::memory_limit();
+        Self {
+            maxmemory: memory_limit.map_or(0, safe_maxmemory),
+            memory_limit,
+            ..Self::default()
+        }
+    }
+
     pub fn snapshot_path(&self) -> PathBuf {
         self.dir.join(&self.dbfilename.0)
     }

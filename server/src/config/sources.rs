@@ -8,7 +8,6 @@ use super::{Settings, command_line, file, foreign, setting_named, settings_table
 
 const PREFIX: &str = "KEYLOOM_";
 
-#[derive(Default)]
 struct Loader {
     settings: Settings,
     warnings: Vec<String>,
@@ -34,8 +33,11 @@ impl Saves {
 
 /// The settings, and the warnings to log once there is a log.
 pub fn load() -> Result<(Settings, Vec<String>), String> {
-    let command_line = command_line::parse()?;
-    let mut loader = Loader::default();
+    let mut loader = Loader {
+        settings: Settings::for_this_cgroup(),
+        warnings: Vec::new(),
+    };
+    let command_line = command_line::parse(&loader.settings)?;
     if let Some(path) = &command_line.file {
         loader.read_file(path)?;
     }

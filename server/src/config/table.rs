@@ -78,6 +78,10 @@ fn memory() -> Vec<Setting> {
         ),
         value("maxmemory-policy", |s| &mut s.data.policy)
             .about("What to evict at that limit: one of Redis's eight policies."),
+        value("maxmemory-clients", |s| &mut s.maxmemory_clients).about(
+            "The most that all clients' buffers may take, in bytes or as a percentage of \
+                    `maxmemory` such as `10%`; 0 is no limit.",
+        ),
     ]
 }
 
