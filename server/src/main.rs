@@ -19,7 +19,7 @@
 //! - `observe`: the log, the slow log, monitors and the metrics port.
 //! - `pause`: the state of CLIENT PAUSE.
 //! - `allocator`, `freer`: giving memory back, and doing that off the cores.
-//! - `clock`, `error`: the time, and the error replies.
+//! - `clock`, `directory`, `error`: the time, syncing a rename, and the error replies.
 //! - `shared`, `client`, `session`, `stats`: what cores share, and what they know of a client.
 
 mod access;
@@ -33,6 +33,7 @@ mod commands;
 mod config;
 mod coordinator;
 mod core;
+mod directory;
 mod engine;
 mod error;
 mod freer;

@@ -104,5 +104,5 @@ pub fn save(path: &str, users: &Users) -> io::Result<()> {
     file.write_all(&lines.collect::<Vec<_>>().concat())?;
     file.as_file().sync_all()?;
     file.persist(&path)?;
-    File::open(directory)?.sync_all()
+    crate::directory::sync(directory)
 }

@@ -73,7 +73,7 @@ impl Draft {
         self.file.sync_all()?;
         fs::rename(&self.path, &self.destination)?;
         self.committed = true;
-        File::open(self.destination.parent().unwrap_or(Path::new(".")))?.sync_all()
+        crate::directory::sync(self.destination.parent().unwrap_or(Path::new(".")))
     }
 
     /// Writes the buffer, and then `bytes`.
