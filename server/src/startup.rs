@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::consts::{SIGALRM, SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use crate::clock::Clock;
@@ -20,7 +20,8 @@ const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
 /// Serves until a signal or SHUTDOWN says to stop. An error is one line for the operator.
 pub fn run(mut settings: Settings) -> Result<(), String> {
-    let mut signals = Signals::new([SIGTERM, SIGINT, SIGXFSZ])
+    ignore_signals();
+    let mut signals = Signals::new([SIGTERM, SIGINT])
         .map_err(|error| format!("cannot handle signals: {error}"))?;
     listener::claim_descriptors(&mut settings)?;
     let dir = settings.dir.join("").canonicalize();
@@ -81,15 +82,28 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
 
     let signalled = shared.clone();
     spawn("signals".into(), move || {
-        // With SIGXFSZ caught, a file that grows too large is a failed save and not a crash.
-        let stops = signals.forever().filter(|&signal| signal != SIGXFSZ);
-        stops.for_each(|_| signalled.stops.ask(Stop::SIGNAL));
+        for signal in signals.forever() {
+            let settings = signalled.settings.current();
+            signalled.stops.ask(Stop::by_signal(match signal {
+                SIGINT => &settings.on_sigint,
+                _ => &settings.on_sigterm,
+            }));
+        }
     })?;
     let stopped = wait_for_stop(&shared);
     listener::remove_unix_socket(&shared.settings.current());
     stopped?;
     drain(&shared);
     Ok(())
+}
+
+/// A closed terminal or a log rotator would otherwise end the process without a save. Without
+/// SIGXFSZ, a file that grows too large is a failed save and not a crash.
+fn ignore_signals() {
+    for signal in [SIGHUP, SIGUSR1, SIGUSR2, SIGALRM, SIGXFSZ] {
+        // SAFETY: no handler is installed, so no code runs in a signal's context.
+        unsafe { libc::signal(signal, libc::SIG_IGN) };
+    }
 }
 
 /// A thread that the server cannot do without: if it panics, the process ends.

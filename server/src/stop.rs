@@ -7,6 +7,7 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, Sender};
 use crossbeam_utils::sync::WaitGroup;
 
+use crate::config::ShutdownOptions;
 use crate::message::{Message, ToCoordinator};
 use crate::shared::Shared;
 use crate::snapshot;
@@ -32,11 +33,17 @@ pub enum Stop {
 }
 
 impl Stop {
-    pub const SIGNAL: Stop = Stop::Orderly {
-        save: FinalSave::IfConfigured,
-        force: false,
-        refusal: None,
-    };
+    pub fn by_signal(options: &ShutdownOptions) -> Self {
+        Stop::Orderly {
+            save: match options.saves() {
+                None => FinalSave::IfConfigured,
+                Some(true) => FinalSave::Yes,
+                Some(false) => FinalSave::No,
+            },
+            force: options.is_forced(),
+            refusal: None,
+        }
+    }
 }
 
 pub struct Stops(Sender<Stop>, Receiver<Stop>);

@@ -1,7 +1,7 @@
 use std::net::TcpListener;
 use std::thread;
 
-use keyloom_tests::{Server, each_setup, refusal_to_start};
+use keyloom_tests::{Pair, Server, each_setup, refusal_to_start};
 
 #[test]
 fn sigterm_and_sigint_exit_cleanly_and_free_the_port() {
@@ -14,6 +14,70 @@ fn sigterm_and_sigint_exit_cleanly_and_free_the_port() {
             server.restart();
         }
     });
+}
+
+#[test]
+fn a_hangup_and_other_stray_signals_lose_nothing() {
+    use libc::{SIGALRM, SIGHUP, SIGPIPE, SIGTERM, SIGUSR1, SIGUSR2, SIGXFSZ};
+    let mut server = Server::keyloom(&["--save", "3600 1"]);
+    let strays = [SIGHUP, SIGUSR1, SIGUSR2, SIGALRM, SIGPIPE, SIGXFSZ];
+    for signal in strays {
+        server.client().ok(&format!("SET {signal} 1"));
+        server.signal(signal);
+    }
+    assert_eq!(server.client().text("PING"), "PONG");
+    server.signal(SIGTERM);
+    assert_eq!(server.wait_for_exit().code(), Some(0));
+    server.restart();
+    assert_eq!(server.client().integer("DBSIZE"), strays.len() as i64);
+}
+
+#[test]
+fn each_stop_signal_saves_as_its_setting_says() {
+    for (save, setting, signal, saved) in [
+        ("", "--shutdown-on-sigterm=save", libc::SIGTERM, true),
+        ("", "--shutdown-on-sigterm=save", libc::SIGINT, false),
+        (
+            "9999 1",
+            "--shutdown-on-sigint=nosave now",
+            libc::SIGINT,
+            false,
+        ),
+        ("9999 1", "--shutdown-on-sigint=nosave", libc::SIGTERM, true),
+    ] {
+        let mut server = Server::keyloom(&["--save", save, setting]);
+        server.client().ok("SET key value");
+        server.signal(signal);
+        assert_eq!(server.wait_for_exit().code(), Some(0));
+        assert_eq!(server.snapshot().exists(), saved, "{setting}, {signal}");
+    }
+}
+
+#[test]
+fn a_forced_stop_outlasts_a_failed_save() {
+    let mut server = Server::keyloom(&["--shutdown-on-sigterm", "save", "force"]);
+    server.client().ok("SET key value");
+    std::fs::create_dir(server.dir().join("dump.rdb.partial")).unwrap();
+    server.signal(libc::SIGTERM);
+    assert_eq!(server.wait_for_exit().code(), Some(0));
+    assert!(!server.snapshot().exists());
+}
+
+#[test]
+fn a_stop_signals_options_are_read_and_shown_as_in_valkey() {
+    let (keyloom, valkey) = (Server::keyloom(&[]), Server::valkey(&[]));
+    let mut pair = Pair::new(keyloom.client(), valkey.client());
+    for options in [
+        "",
+        "force NOSAVE now",
+        "save nosave",
+        "abort",
+        "default save",
+        "default",
+    ] {
+        pair.call(&format!("CONFIG SET shutdown-on-sigint '{options}'"));
+        pair.call("CONFIG GET shutdown-on-sigint");
+    }
 }
 
 #[track_caller]

@@ -14,6 +14,7 @@ mod live;
 #[cfg(test)]
 mod manual;
 mod output_limits;
+mod shutdown;
 mod sources;
 mod table;
 mod text;
@@ -27,6 +28,7 @@ pub use clients_limit::ClientsLimit;
 pub use foreign::set as set_foreign;
 use keyloom_shard::MAX_SHARDS;
 pub use live::{LiveSettings, SettingsCache};
+pub use shutdown::ShutdownOptions;
 pub use sources::load;
 pub use table::{Change, setting_named, settings_table};
 pub use text::Text;
@@ -68,6 +70,8 @@ pub struct Settings {
     pub dir: PathBuf,
     pub dbfilename: FileName,
     pub save: Vec<SavePoint>,
+    pub on_sigterm: ShutdownOptions,
+    pub on_sigint: ShutdownOptions,
     /// Those that data commands obey.
     pub data: keyloom_shard::Settings,
 }
@@ -113,6 +117,8 @@ impl Default for Settings {
             dir: ".".into(),
             dbfilename: FileName("dump.rdb".into()),
             save: Vec::new(),
+            on_sigterm: Default::default(),
+            on_sigint: Default::default(),
             data: keyloom_shard::Settings::default(),
         }
     }

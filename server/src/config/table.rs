@@ -238,6 +238,9 @@ fn snapshots() -> Vec<Setting> {
             "Pairs of seconds and changes after which to save; if any is set, stopping \
                     saves too.",
         ),
+        value("shutdown-on-sigterm", |s| &mut s.on_sigterm)
+            .about("How SIGTERM stops the server: `default`, or SHUTDOWN's options."),
+        value("shutdown-on-sigint", |s| &mut s.on_sigint).about("The same for SIGINT."),
         custom(
             "appendonly",
             |_| "no".into(),
