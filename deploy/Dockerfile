@@ -20,6 +20,7 @@ COPY --from=build /out/bin/ /usr/bin/
 COPY --from=build --chown=65532:65532 /out/data /data
 USER 65532:65532
 WORKDIR /data
-ENV PATH=/usr/bin KEYLOOM_BIND="* -::*"
+# Only a default, so that `bind` in a mounted file overrides it.
+ENV PATH=/usr/bin KEYLOOM_DEFAULT_BIND="* -::*"
 EXPOSE 6379
 ENTRYPOINT ["/usr/bin/keyloom"]

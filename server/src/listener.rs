@@ -75,7 +75,7 @@ pub fn bind_all(settings: &Settings) -> Result<Vec<Listener>, String> {
         (settings.port, None),
         (connections.tls_port, tls.transpose()?),
     ] {
-        if port != 0 {
+        if port != 0 && !settings.bind.is_empty() {
             let sockets = bind_port(settings, port)?.into_iter();
             listeners.extend(sockets.map(|socket| Listener {
                 socket,
@@ -90,7 +90,9 @@ pub fn bind_all(settings: &Settings) -> Result<Vec<Listener>, String> {
         listeners.push(Listener { socket, tls: None });
     }
     if listeners.is_empty() {
-        return Err("nothing to listen on: set `port`, `tls-port` or `unixsocket`".into());
+        return Err(
+            "nothing to listen on: set `bind` with `port` or `tls-port`, or `unixsocket`".into(),
+        );
     }
     Ok(listeners)
 }

@@ -24,13 +24,6 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
     let mut signals = Signals::new([SIGTERM, SIGINT])
         .map_err(|error| format!("cannot handle signals: {error}"))?;
     listener::claim_descriptors(&mut settings)?;
-    let dir = settings.dir.join("").canonicalize();
-    settings.dir = dir.map_err(|error| {
-        format!(
-            "cannot use the directory {}: {error}",
-            settings.dir.display()
-        )
-    })?;
     let listeners = listener::bind_all(&settings)?;
     let metrics_listeners = match settings.metrics_port {
         0 => Vec::new(),

@@ -291,6 +291,14 @@ fn the_acl_file_is_saved_and_loaded_whole_or_not_at_all() {
     let mut admin = log_in(&server, "sesame");
     for (text, reason) in [
         (&b"user c on\nuser d <hunter2"[..], "users.acl:2: rule 1"),
+        (b"user c >hunter2 +nope", "rule 2, '+nope': Unknown"),
+        (b"user c bogus >hunter2", "rule 1, 'bogus': Syntax"),
+        (b"user c >two hunter2", "rule 2 (not shown"),
+        (b"user c \">hunter2 two\"", "rule 1 (not shown"),
+        (b"user c (+get >hunter2)", "not shown"),
+        (b"user c #hunter2", "not shown"),
+        (b"user c (>hunter2", "Unmatched"),
+        (b"user c (+get", "'(+get'"),
         (b"user c >\xe4", "not UTF-8"),
         (b"user c\nuser c", "Duplicate user 'c'"),
         (b"hunter2", "must start with `user`"),
@@ -318,6 +326,65 @@ fn a_password_file_holds_one_line() {
     log_in(&server, "'open sesame'");
     fs::write(&path, "\n").unwrap();
     assert!(refusal_to_start(&flags).contains("must hold one line"));
+}
+
+#[test]
+fn acl_and_password_files_read_the_same_however_they_were_saved() {
+    let encodings: [fn(&str) -> Vec<u8>; 4] = [
+        |text| text.into(),
+        |text| format!("\u{feff}{}", text.replace('\n', "\r")).into(),
+        |text| {
+            format!("\u{feff}{text}")
+                .encode_utf16()
+                .flat_map(u16::to_le_bytes)
+                .collect()
+        },
+        |text| {
+            format!("\u{feff}{text}")
+                .encode_utf16()
+                .flat_map(u16::to_be_bytes)
+                .collect()
+        },
+    ];
+    let dir = TempDir::new().unwrap();
+    let path = dir.path().to_str().unwrap();
+    for encode in encodings {
+        fs::write(
+            dir.path().join("password"),
+            encode("\n \t\r\nsésame\r\n  \n\n"),
+        )
+        .unwrap();
+        fs::write(
+            dir.path().join("acl"),
+            encode("\n \r\nuser é on >pâté\r\n\t\n"),
+        )
+        .unwrap();
+        let server = SETUP.start(&[
+            "--dir",
+            path,
+            "--requirepass-file",
+            "password",
+            "--aclfile",
+            "acl",
+        ]);
+        log_in(&server, "sésame").ok("ACL LOAD");
+        log_in(&server, "é pâté");
+        assert!(!server.log().contains("spaces"));
+    }
+}
+
+#[test]
+fn spaces_that_end_a_password_count_and_get_a_warning() {
+    let dir = TempDir::new().unwrap();
+    let path = dir.path().join("password");
+    fs::write(&path, "hunter2 \r\n").unwrap();
+    let server = SETUP.start(&["--requirepass-file", path.to_str().unwrap()]);
+    log_in(&server, "'hunter2 '");
+    let log = server.log();
+    assert!(
+        log.contains("ends with spaces") && !log.contains("hunter2"),
+        "{log}"
+    );
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
-use keyloom_tests::{Client, Frame, Pair, Program, Server, bulk, free_port};
+use keyloom_tests::{Client, Frame, Pair, Program, Server, bulk, free_port, texts};
 
 /// Runs the server on a file. Gives the values of `names` and the log, or else the start-up error.
 fn start(
@@ -15,6 +15,8 @@ fn start(
     let (dir, port) = (tempfile::tempdir().unwrap(), free_port());
     std::fs::write(dir.path().join("main.conf"), file).unwrap();
     std::fs::write(dir.path().join("other.conf"), "databases 3\n").unwrap();
+    std::fs::write(dir.path().join("users.acl"), "user app\n").unwrap();
+    std::fs::create_dir(dir.path().join("data")).unwrap();
     let mut child = Command::new(Program::Keyloom.path())
         .args(["main.conf", "--port", &port.to_string(), "--dir", "."])
         .args(flags)
@@ -116,6 +118,8 @@ fn a_bad_line_stops_the_start_and_is_named() {
         ("requirepass \"open", "not closed"),
         ("requirepass secret # mine", "a line of its own"),
         ("requirepass two words", "one value"),
+        ("user app on +nope", "rule 2, '+nope'"),
+        ("tls-cluster yes", "no TLS for MIGRATE"),
         ("include main.conf", "nested too deeply"),
         ("include absent.conf", "cannot read absent.conf"),
     ] {
@@ -178,4 +182,67 @@ fn maxmemory_clients_is_read_and_shown_as_in_valkey() {
         pair.call(&format!("CONFIG SET maxmemory-clients '{value}'"));
         pair.call("CONFIG GET maxmemory-clients");
     }
+}
+
+#[test]
+fn every_setting_that_valkey_or_redis_shows_is_accepted_at_its_default() {
+    for program in [Program::Valkey, Program::Redis] {
+        let reference = Server::start(program, &["--databases", "5"]);
+        let shown = texts(&reference.client().call("CONFIG GET *"));
+        let lines = shown
+            .chunks(2)
+            .map(|pair| format!("{} {:?}\n", pair[0], pair[1]));
+        let file = String::from_iter(lines);
+        let (values, _) = start(file.as_bytes(), &[], &[], &["databases"]).unwrap();
+        assert_eq!(values, [bulk("5")]);
+    }
+}
+
+#[test]
+fn a_file_that_names_the_snapshot_saves_as_redis_does_unless_told_otherwise() {
+    let (named, redis) = ("dbfilename dump.rdb\n", "3600 1 300 100 60 10000");
+    for (file, env, flags, expected) in [
+        (named, &[][..], &[][..], redis),
+        ("", &[], &["--dbfilename", "dump.rdb"], ""),
+        ("", &[("KEYLOOM_DBFILENAME", "dump.rdb")], &[], ""),
+        ("save \"\"\ndbfilename dump.rdb", &[], &[], ""),
+        ("save\ndbfilename dump.rdb", &[], &[], ""),
+        ("dbfilename dump.rdb\nsave 900 1", &[], &[], "900 1"),
+        (named, &[("KEYLOOM_SAVE", "")], &[], ""),
+        (named, &[], &["--save"], ""),
+    ] {
+        let (values, log) = start(file.as_bytes(), env, flags, &["save"]).unwrap();
+        assert_eq!(values, [bulk(expected)], "{file} {env:?} {flags:?}");
+        assert_eq!(log.contains(redis), expected == redis, "{log}");
+    }
+}
+
+#[test]
+fn an_images_default_yields_to_every_other_source() {
+    let image = ("KEYLOOM_DEFAULT_BIND", "127.0.0.1 -127.0.0.2");
+    for (file, env, flags, expected) in [
+        ("", &[image][..], &[][..], image.1),
+        ("bind 127.0.0.1", &[image], &[], "127.0.0.1"),
+        (
+            "",
+            &[image, ("KEYLOOM_BIND", "127.0.0.1")],
+            &[],
+            "127.0.0.1",
+        ),
+        ("", &[image], &["--bind", "127.0.0.1"], "127.0.0.1"),
+    ] {
+        let (values, log) = start(file.as_bytes(), env, flags, &["bind"]).unwrap();
+        assert_eq!(values, [bulk(expected)]);
+        assert!(!log.contains("names no setting"), "{log}");
+    }
+    let dockerfile = include_str!("../../deploy/Dockerfile");
+    assert!(dockerfile.contains(image.0) && !dockerfile.contains("KEYLOOM_BIND"));
+}
+
+#[test]
+fn a_file_that_is_not_under_dir_is_found_where_the_server_started() {
+    let file = b"dir data\ninclude other.conf\naclfile users.acl";
+    let (values, log) = start(file, &[], &["--dir", "data"], &["databases"]).unwrap();
+    assert_eq!(values, [bulk("3")]);
+    assert!(log.contains("users.acl is not in `dir`"), "{log}");
 }

@@ -5,6 +5,7 @@ mod bitmaps;
 mod blocking;
 mod client_admin;
 mod clients;
+mod command_line;
 mod compatibility;
 mod configuration;
 mod connection;

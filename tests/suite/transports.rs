@@ -141,6 +141,38 @@ fn tls_auth_clients_decides_which_certificates_get_in() {
 }
 
 #[test]
+fn pem_files_may_have_byte_order_marks_and_be_named_from_dir() {
+    let utf16 = |text: String| Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes));
+    for encode in [String::into_bytes, utf16] {
+        let (files, port) = (Files::new(), free_port());
+        let mut flags = vec![
+            format!("--dir={}", files.dir.path().display()),
+            format!("--tls-port={port}"),
+        ];
+        for (name, parts) in [
+            ("tls-cert-file", vec![files.server.cert.pem()]),
+            (
+                "tls-key-file",
+                vec![files.server.signing_key.serialize_pem()],
+            ),
+            (
+                "tls-ca-cert-file",
+                vec![identity().cert.pem(), files.client.cert.pem()],
+            ),
+        ] {
+            let marked = parts
+                .iter()
+                .map(|pem| format!("\u{feff}{}", pem.replace('\n', "\r\n")));
+            fs::write(files.dir.path().join(name), encode(marked.collect())).unwrap();
+            flags.push(format!("--{name}={name}"));
+        }
+        let _server = SETUPS[1].start(&Vec::from_iter(flags.iter().map(String::as_str)));
+        let replies = converse(files.connect(port, Some(&files.client)), b"");
+        assert_eq!(replies.unwrap(), b"+OK\r\n");
+    }
+}
+
+#[test]
 fn a_wrong_tls_file_stops_the_start() {
     let files = Files::new();
     let key = files.dir.path().join("tls-key-file");

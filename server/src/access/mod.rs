@@ -208,12 +208,12 @@ pub fn start(shared: &Shared) -> std::result::Result<(), String> {
             let password = file::read_password(&access.password_file)?;
             access.users.require_password(&password);
         }
-        let (source, text) = match (&*access.acl_file, &*access.user_lines) {
-            ("", lines) => ("user", lines.into()),
-            (path, "") => (path, file::read(path)?),
+        let (table, channels) = (&shared.commands, access.new_channels);
+        let (source, loaded) = match (&*access.acl_file, &access.user_lines[..]) {
+            ("", lines) => ("user", file::declared_users(lines, table, channels)?),
+            (path, []) => (path, file::read_users(path, table, channels)?),
             _ => return Err("give `aclfile` or `user`, not both".into()),
         };
-        let loaded = file::parse(source, &text, &shared.commands, access.new_channels)?;
         let has_password = !access.password.is_empty() || !access.password_file.is_empty();
         if has_password && loaded.contains_key(DEFAULT_USER) {
             tracing::warn!("`{source}` defines the default user, so `requirepass` has no effect");

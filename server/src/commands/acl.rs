@@ -197,8 +197,7 @@ fn acl_file<'a>(call: &Call<'a>) -> Result<&'a str> {
 
 fn load(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
     let (path, channels) = (acl_file(call)?, call.settings.access.new_channels);
-    let loaded = file::read(path)
-        .and_then(|text| file::parse(path, &text, &call.shared.commands, channels))
+    let loaded = file::read_users(path, &call.shared.commands, channels)
         .map_err(|reason| Error::AclFailed(format!("{reason}. The users are as they were")))?;
     change_users(call.shared, Some(call.session), |users| {
         users.replace(loaded);

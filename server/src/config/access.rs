@@ -1,9 +1,19 @@
 //! The settings that decide who can connect, and as whom.
 
+use super::file;
 use super::text::{self, Parsed, choice};
 use crate::access::Users;
 
 choice!(NewChannels { All = "allchannels", None = "resetchannels" });
+
+/// A `user` setting. Its rules are read once there is a command table.
+#[derive(Clone)]
+pub struct UserLine {
+    /// For messages.
+    pub origin: String,
+    pub name: String,
+    pub rules: Vec<String>,
+}
 
 #[derive(Clone)]
 pub struct AccessSettings {
@@ -12,8 +22,7 @@ pub struct AccessSettings {
     pub password: String,
     pub password_file: String,
     pub acl_file: String,
-    /// The `user` settings, as the lines of an ACL file.
-    pub user_lines: String,
+    pub user_lines: Vec<UserLine>,
     pub new_channels: NewChannels,
     pub max_log_len: usize,
     /// Each command's old name and its new one, which is empty if it is switched off.
@@ -28,7 +37,7 @@ impl Default for AccessSettings {
             password: String::new(),
             password_file: String::new(),
             acl_file: String::new(),
-            user_lines: String::new(),
+            user_lines: Vec::new(),
             new_channels: NewChannels::None,
             max_log_len: 128,
             renames: Vec::new(),
@@ -50,8 +59,25 @@ impl AccessSettings {
         Ok(())
     }
 
-    pub(super) fn add_user(&mut self, text: &str) -> Parsed<()> {
-        self.user_lines += &format!("user {text}\n");
+    /// A word may hold several rules, as a variable's value does. Only a password holds spaces.
+    pub(super) fn declare_user(&mut self, origin: &str, words: &[String]) -> Parsed<()> {
+        let mut split = Vec::new();
+        for word in words {
+            let parts = word.split_ascii_whitespace();
+            if word.starts_with(['>', '<']) {
+                split.push(word.clone());
+            } else if parts.clone().any(|part| part.starts_with(['"', '\''])) {
+                split.extend(file::words(word.as_bytes())?);
+            } else {
+                split.extend(parts.map(String::from));
+            }
+        }
+        let (name, rules) = split.split_first().ok_or("give a name, and then rules")?;
+        self.user_lines.push(UserLine {
+            origin: origin.into(),
+            name: name.clone(),
+            rules: rules.into(),
+        });
         Ok(())
     }
 

@@ -1,8 +1,11 @@
-//! Mutated configuration files, and mutated values for every setting.
+//! Mutated configuration files and command lines, and mutated values for every setting.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
 
 use keyloom_fuzz::{blame, mutate, pick, run};
 
-use super::{Change, Settings, file, settings_table};
+use super::{Change, Settings, command_line, file, settings_table, text_file};
 
 const VALUES: [&str; 7] = [
     "10%",
@@ -52,15 +55,42 @@ fn fuzzed_files_give_directives_or_an_error_that_names_the_file() {
         b"\0",
         b"\xef\xbb\xbf",
     ];
-    let folder = tempfile::tempdir().unwrap();
-    let path = folder.path().join("fuzzed.conf");
     run(|rng| {
         let sample = *pick(rng, &[text.as_bytes(), &utf16]);
         let bytes = mutate(rng, sample, tokens);
-        std::fs::write(&path, &bytes).unwrap();
-        blame(&[&bytes], || match file::read(&path) {
+        let Ok(text) = text_file::read_from(&bytes[..]) else {
+            return;
+        };
+        blame(&[&bytes], || match file::parse("fuzzed.conf", &text) {
             Ok(found) => assert!(found.iter().all(|each| each.origin.contains(", line "))),
             Err(reason) => assert!(reason.contains("fuzzed.conf"), "{reason}"),
+        });
+    });
+}
+
+#[test]
+fn fuzzed_command_lines_give_every_flag_a_value_or_a_one_line_error() {
+    let sample = b"a.conf,--save,--bind,::1,-::2,--port 1,--dir=x,--requirepass,--y,-";
+    let tokens: &[&[u8]] = &[
+        b",",
+        b"--",
+        b"=",
+        b" ",
+        b"\"",
+        b"\n",
+        b"\xff",
+        "İ".as_bytes(),
+    ];
+    run(|rng| {
+        let bytes = mutate(rng, sample, tokens);
+        let arguments = bytes.split(|&byte| byte == b',');
+        let arguments = Vec::from_iter(arguments.map(|word| OsString::from_vec(word.into())));
+        blame(&[&bytes], || match command_line::parse(&arguments) {
+            Ok(command_line::Request::Serve(line)) => {
+                assert!(line.flags.iter().all(|flag| !flag.words.is_empty()));
+            }
+            Ok(_) => {}
+            Err(reason) => assert_eq!(reason.lines().count(), 1, "{reason}"),
         });
     });
 }

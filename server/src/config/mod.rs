@@ -9,20 +9,24 @@ mod file;
 mod foreign;
 #[cfg(test)]
 mod fuzz;
+mod help;
+mod hosts;
 mod key_events;
 mod live;
 #[cfg(test)]
 mod manual;
 mod output_limits;
+mod paths;
 mod shutdown;
 mod sources;
 mod table;
 mod text;
+pub mod text_file;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::PathBuf;
 
-pub use access::{ClientCertificates, ConnectionSettings, NewChannels};
+pub use access::{ClientCertificates, ConnectionSettings, NewChannels, UserLine};
 pub use cgroup::safe_maxmemory;
 pub use clients_limit::ClientsLimit;
 pub use foreign::set as set_foreign;
@@ -149,6 +153,16 @@ impl Settings {
     pub fn max_reply_bytes(&self) -> usize {
         self.output_limits.normal.max_bytes()
     }
+}
+
+fn known_names() -> impl Iterator<Item = &'static str> {
+    let settings = settings_table().iter().flat_map(|setting| setting.names());
+    settings.chain(foreign::names())
+}
+
+/// Whether a line of a file, or a flag, may have this name.
+fn is_directive(name: &str) -> bool {
+    name == "include" || known_names().any(|known| known == name)
 }
 
 #[derive(Debug, Clone, Copy)]

@@ -1,109 +1,134 @@
-//! The file, the environment and the flags, each overriding the one before.
+//! The image's defaults, the file, the environment and the flags, each overriding the one before.
 
 use std::collections::BTreeSet;
+use std::io::Write;
 use std::path::Path;
 
-use super::text::Parsed;
-use super::{Settings, command_line, file, foreign, setting_named, settings_table};
+use super::command_line::{self, CommandLine, Request};
+use super::file::{self, Directive};
+use super::text::{Parsed, Text};
+use super::{Settings, foreign, help, hosts, known_names, paths, setting_named, text_file};
 
 const PREFIX: &str = "KEYLOOM_";
+/// For an image to change a default, and yet leave the last word to a mounted file.
+const DEFAULT_PREFIX: &str = "KEYLOOM_DEFAULT_";
+const MAX_INCLUDE_DEPTH: usize = 8;
+const REDIS_SAVE_POINTS: &str = "3600 1 300 100 60 10000";
 
 struct Loader {
     settings: Settings,
     warnings: Vec<String>,
+    /// Within one source, each `save` adds to the ones before, and an empty one clears them.
+    saves_in_source: String,
+    save_is_set: bool,
+    file_names_snapshot: bool,
 }
 
-/// Within one source, each `save` adds to the ones before, and an empty one clears them.
-#[derive(Default)]
-struct Saves(String);
-
-impl Saves {
-    /// The value to apply, which for any other setting is `value`.
-    fn so_far<'a>(&'a mut self, name: &str, value: &'a str) -> &'a str {
-        if name != "save" {
-            return value;
-        }
-        if value.is_empty() {
-            self.0.clear();
-        }
-        self.0 += &format!(" {value}");
-        &self.0
-    }
-}
-
-/// The settings, and the warnings to log once there is a log.
+/// The settings, and the warnings to log once there is a log. Leaves the process in `dir`. Prints
+/// the help or the version and exits, if that is what was asked.
 pub fn load() -> Result<(Settings, Vec<String>), String> {
-    let mut loader = Loader {
-        settings: Settings::for_this_cgroup(),
-        warnings: Vec::new(),
+    let defaults = Settings::for_this_cgroup();
+    let answer = match command_line::parse(&Vec::from_iter(std::env::args_os().skip(1)))? {
+        Request::Serve(command_line) => return Loader::new(defaults).load(command_line),
+        Request::Help => help::text(&defaults),
+        Request::Version => format!("keyloom {}\n", crate::VERSION),
     };
-    let command_line = command_line::parse(&loader.settings)?;
-    if let Some(path) = &command_line.file {
-        loader.read_file(path)?;
-    }
-    loader.read_environment()?;
-    let mut saves = Saves::default();
-    for (name, value) in &command_line.flags {
-        loader
-            .apply(name, saves.so_far(name, value))
-            .map_err(|reason| format!("--{name}: {reason}"))?;
-    }
-    if !loader.settings.inert.is_empty() {
-        let names = Vec::from_iter(loader.settings.inert.keys().copied()).join(", ");
-        loader.warnings.push(format!(
-            "These directives have no effect in Keyloom: {names}"
-        ));
-    }
-    Ok((loader.settings, loader.warnings))
-}
-
-fn known_names() -> impl Iterator<Item = &'static str> {
-    let settings = settings_table().iter().flat_map(|setting| setting.names());
-    settings.chain(foreign::names())
+    // A reader that has seen enough may close the pipe.
+    _ = std::io::stdout().write_all(answer.as_bytes());
+    std::process::exit(0)
 }
 
 impl Loader {
-    fn apply(&mut self, name: &str, value: &str) -> Parsed<()> {
-        if let Some(setting) = setting_named(name.as_bytes()) {
-            return setting.set(&mut self.settings, value);
+    fn new(settings: Settings) -> Self {
+        Self {
+            settings,
+            warnings: Vec::new(),
+            saves_in_source: String::new(),
+            save_is_set: false,
+            file_names_snapshot: false,
         }
-        foreign::set(&mut self.settings, name.as_bytes(), value).unwrap_or_else(|| {
-            let distance = |known: &&str| strsim::osa_distance(known, name);
-            Err(
-                match known_names()
-                    .min_by_key(distance)
-                    .filter(|known| distance(known) <= 2)
-                {
-                    Some(known) => format!("unknown setting; did you mean {known}?"),
-                    None => "unknown setting".into(),
-                },
-            )
-        })
     }
 
-    fn read_file(&mut self, path: &Path) -> Result<(), String> {
-        let mut saves = Saves::default();
-        for file::Directive {
+    fn load(mut self, command_line: CommandLine) -> Result<(Settings, Vec<String>), String> {
+        self.read_environment(DEFAULT_PREFIX)?;
+        self.saves_in_source.clear();
+        if let Some(path) = &command_line.file {
+            self.read_file(path, 1)?;
+            self.settings.config_file = std::path::absolute(path).unwrap_or_default();
+        }
+        if command_line.reads_stdin {
+            let text = text_file::read_from(std::io::stdin())
+                .map_err(|reason| format!("cannot read standard input: {reason}"))?;
+            self.follow(file::parse("standard input", &text)?, 1)?;
+        }
+        self.saves_in_source.clear();
+        self.read_environment(PREFIX)?;
+        self.saves_in_source.clear();
+        self.follow(command_line.flags, 0)?;
+        self.finish()
+    }
+
+    fn finish(mut self) -> Result<(Settings, Vec<String>), String> {
+        if !self.settings.inert.is_empty() {
+            let names = Vec::from_iter(self.settings.inert.keys().copied()).join(", ");
+            self.warnings.push(format!(
+                "These directives have no effect in Keyloom: {names}"
+            ));
+        }
+        // A file written for Redis counts on its default. Without it, a restart loads stale data.
+        if self.file_names_snapshot && !self.save_is_set {
+            self.settings.save = Text::parse(REDIS_SAVE_POINTS)?;
+            self.warnings.push(format!(
+                "The configuration names `dbfilename` but not `save`, so Redis's save points \
+                 apply: {REDIS_SAVE_POINTS}. `save \"\"` turns saving off"
+            ));
+        }
+        paths::enter_dir(&mut self.settings, &mut self.warnings)?;
+        Ok((self.settings, self.warnings))
+    }
+
+    fn read_file(&mut self, path: &Path, depth: usize) -> Result<(), String> {
+        let text = text_file::read(path)?;
+        self.follow(file::parse(&path.display().to_string(), &text)?, depth)
+    }
+
+    /// `depth` is how many files deep the directives are: 0 for flags.
+    fn follow(&mut self, directives: Vec<Directive>, depth: usize) -> Result<(), String> {
+        for Directive {
             origin,
             name,
-            value,
-        } in file::read(path)?
+            words,
+        } in directives
         {
-            self.apply(&name, saves.so_far(&name, &value))
-                .map_err(|reason| format!("{origin}: {}: {reason}", name.escape_debug()))?;
+            self.file_names_snapshot |= depth > 0 && name == "dbfilename";
+            match &*name {
+                "include" => self.include(&words.join(" "), depth),
+                "user" => self.settings.access.declare_user(&origin, &words),
+                _ => self.apply(&name, &words.join(" ")),
+            }
+            .map_err(|reason| format!("{origin}: {reason}"))?;
         }
-        self.settings.config_file = std::path::absolute(path).unwrap_or_default();
         Ok(())
     }
 
+    fn include(&mut self, pattern: &str, depth: usize) -> Result<(), String> {
+        if depth > MAX_INCLUDE_DEPTH {
+            return Err("includes are nested too deeply".into());
+        }
+        let files = paths::included(&self.settings.dir, pattern)?;
+        (files.iter()).try_for_each(|path| self.read_file(path, depth + 1))
+    }
+
     /// The environment is shared with other programs, so an unknown name is only a warning.
-    fn read_environment(&mut self) -> Result<(), String> {
+    fn read_environment(&mut self, prefix: &str) -> Result<(), String> {
         for (variable, value) in BTreeSet::from_iter(std::env::vars_os()) {
             let variable = variable.to_string_lossy();
-            let Some(suffix) = variable.strip_prefix(PREFIX) else {
+            let Some(suffix) = variable.strip_prefix(prefix) else {
                 continue;
             };
-            if is_service_link(&variable, &value.to_string_lossy()) {
+            if (prefix == PREFIX && variable.starts_with(DEFAULT_PREFIX))
+                || is_service_link(&variable, &value.to_string_lossy())
+            {
                 continue;
             }
             let name = suffix.to_lowercase().replace('_', "-");
@@ -117,6 +142,39 @@ impl Loader {
                 .map_err(|reason| format!("{variable}: {reason}"))?;
         }
         Ok(())
+    }
+
+    fn apply(&mut self, name: &str, value: &str) -> Parsed<()> {
+        let settings = &mut self.settings;
+        let Some(setting) = setting_named(name.as_bytes()) else {
+            return foreign::set(settings, name.as_bytes(), value)
+                .unwrap_or_else(|| Err(unknown(name)));
+        };
+        match setting.name {
+            "save" => {
+                if value.is_empty() {
+                    self.saves_in_source.clear();
+                }
+                self.saves_in_source += &format!(" {value}");
+                self.save_is_set = true;
+                setting.set(settings, &self.saves_in_source)
+            }
+            "dir" => {
+                settings.dir = paths::next_dir(&settings.dir, value.as_ref());
+                Ok(())
+            }
+            "bind" => setting.set(settings, &hosts::resolved(value)?),
+            _ => setting.set(settings, value),
+        }
+    }
+}
+
+fn unknown(name: &str) -> String {
+    let distance = |known: &&str| strsim::osa_distance(known, name);
+    let nearest = known_names().min_by_key(distance);
+    match nearest.filter(|known| distance(known) <= 2) {
+        Some(known) => format!("unknown setting; did you mean {known}?"),
+        None => "unknown setting".into(),
     }
 }
 

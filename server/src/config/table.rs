@@ -32,9 +32,9 @@ fn process() -> Vec<Setting> {
         integer("port", 0..=65535, |s| &mut s.port)
             .at_start()
             .about("The TCP port; 0 is none."),
-        value("bind", |s| &mut s.bind)
-            .at_start()
-            .about("The addresses to listen on; one with a leading `-` may be missing."),
+        value("bind", |s| &mut s.bind).words().at_start().about(
+            "The addresses or host names to listen on; one with a leading `-` may be missing.",
+        ),
         integer("shards", 1..=MAX_SHARDS as i64, |s| &mut s.shards)
             .at_start()
             .about("Shards, and threads; by default one for each CPU allowed."),
@@ -53,9 +53,17 @@ fn process() -> Vec<Setting> {
 fn observability() -> Vec<Setting> {
     vec![
         value("loglevel", |s| &mut s.loglevel).about("debug, verbose, notice, warning or nothing."),
-        value("log-format", |s| &mut s.log_format)
-            .at_start()
-            .about("text or json."),
+        custom(
+            "log-format",
+            |s| s.log_format.show(),
+            |s, text| {
+                let is_legacy = text.eq_ignore_ascii_case("legacy");
+                Text::parse(if is_legacy { "text" } else { text })
+                    .map(|format| s.log_format = format)
+            },
+        )
+        .at_start()
+        .about("text, which Valkey calls legacy, or json."),
         integer("metrics-port", 0..=65535, |s| &mut s.metrics_port)
             .at_start()
             .about("The HTTP port of /metrics, /healthz and /readyz; 0 is none."),
@@ -64,8 +72,10 @@ fn observability() -> Vec<Setting> {
         integer("slowlog-log-slower-than", -1..=i64::MAX, |s| {
             &mut s.slowlog_micros
         })
+        .alias("commandlog-execution-slower-than")
         .about("Microseconds of running that put a command in the slow log; -1 is never."),
         integer("slowlog-max-len", ANY_SIZE, |s| &mut s.slowlog_max_len)
+            .alias("commandlog-slow-execution-max-len")
             .about("The most entries in the slow log."),
     ]
 }
@@ -103,9 +113,14 @@ fn access() -> Vec<Setting> {
         value("aclfile", |s| &mut s.access.acl_file)
             .at_start()
             .about("The file of users, for ACL LOAD and ACL SAVE too."),
-        custom("user", |_| String::new(), |s, text| s.access.add_user(text))
-            .repeatable()
-            .about("A user's name and rules. May be repeated."),
+        custom(
+            "user",
+            |_| String::new(),
+            |s, text| s.access.declare_user("user", &[text.into()]),
+        )
+        .words()
+        .repeatable()
+        .about("A user's name and rules. May be repeated."),
         value("acl-pubsub-default", |s| &mut s.access.new_channels)
             .about("A new user's channels: resetchannels or allchannels."),
         integer("acllog-max-len", 0..=1 << 20, |s| &mut s.access.max_log_len)
@@ -115,6 +130,7 @@ fn access() -> Vec<Setting> {
             |_| String::new(),
             |s, text| s.access.add_rename(text),
         )
+        .words()
         .repeatable()
         .about("A command and its new name, or \"\" to switch it off. May be repeated."),
     ]
@@ -189,6 +205,7 @@ fn limits() -> Vec<Setting> {
             |s| s.output_limits.show(),
             |s, text| s.output_limits.amend(text),
         )
+        .words()
         .about(
             "For `normal` or `pubsub` clients: the unsent bytes that close one at once, and \
                     those that do after some seconds.",
@@ -230,17 +247,20 @@ fn snapshots() -> Vec<Setting> {
     vec![
         value("dir", |s| &mut s.dir)
             .at_start()
-            .about("The directory of the snapshot file."),
+            .about("The working directory: that of the snapshot file, and of relative paths."),
         value("dbfilename", |s| &mut s.dbfilename)
             .at_start()
             .about("The snapshot file, which is loaded at start if it exists."),
-        value("save", |s| &mut s.save).about(
+        value("save", |s| &mut s.save).words().about(
             "Pairs of seconds and changes after which to save; if any is set, stopping \
                     saves too.",
         ),
         value("shutdown-on-sigterm", |s| &mut s.on_sigterm)
+            .words()
             .about("How SIGTERM stops the server: `default`, or SHUTDOWN's options."),
-        value("shutdown-on-sigint", |s| &mut s.on_sigint).about("The same for SIGINT."),
+        value("shutdown-on-sigint", |s| &mut s.on_sigint)
+            .words()
+            .about("The same for SIGINT."),
         custom(
             "appendonly",
             |_| "no".into(),
@@ -340,6 +360,8 @@ pub struct Setting {
     pub alias: Option<&'static str>,
     pub about: &'static str,
     pub change: Change,
+    /// Its flag may be followed by several arguments.
+    pub takes_words: bool,
     get: Getter,
     set: Setter,
 }
@@ -356,6 +378,7 @@ impl Setting {
             alias: None,
             about: "",
             change: Change::Live,
+            takes_words: false,
             get: Box::new(move |settings| show(field(settings))),
             set: Box::new(move |settings, text| parse(text).map(|value| *field(settings) = value)),
         }
@@ -380,6 +403,13 @@ impl Setting {
     fn alias(self, alias: &'static str) -> Self {
         Self {
             alias: Some(alias),
+            ..self
+        }
+    }
+
+    fn words(self) -> Self {
+        Self {
+            takes_words: true,
             ..self
         }
     }
@@ -410,6 +440,7 @@ fn custom(
         alias: None,
         about: "",
         change: Change::Live,
+        takes_words: false,
         get: Box::new(get),
         set: Box::new(set),
     }

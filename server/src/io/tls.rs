@@ -10,7 +10,7 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::{RootCertStore, ServerConfig, ServerConnection};
 
 use super::{Received, Stream};
-use crate::config::{ClientCertificates, ConnectionSettings};
+use crate::config::{ClientCertificates, ConnectionSettings, text_file};
 
 /// How much is read, and how much is encrypted, at a time.
 const READ_BYTES: usize = 32 << 10;
@@ -24,8 +24,7 @@ pub fn configure(settings: &ConnectionSettings) -> Result<Arc<ServerConfig>, Str
     }
     let chain = certificates(cert_file)?;
     // The parser's own message may quote a line of the key.
-    let key = std::fs::read(key_file).map_err(unusable(key_file))?;
-    let key = PrivateKeyDer::from_pem_slice(&key)
+    let key = PrivateKeyDer::from_pem_slice(&read_pem(key_file)?)
         .map_err(|_| unusable(key_file)("it holds no unencrypted private key in PEM"))?;
     #[allow(
         deprecated,
@@ -62,9 +61,15 @@ pub fn configure(settings: &ConnectionSettings) -> Result<Arc<ServerConfig>, Str
     Ok(Arc::new(config))
 }
 
+/// The parser passes over a section whose first line has anything before it.
+fn read_pem(path: &str) -> Result<Vec<u8>, String> {
+    let text = text_file::read(path)?;
+    Ok(Vec::from_iter(text_file::lines(&text).map(<[u8]>::trim_ascii)).join(&b'\n'))
+}
+
 fn certificates(path: &str) -> Result<Vec<CertificateDer<'static>>, String> {
-    let found: Vec<_> = CertificateDer::pem_file_iter(path)
-        .and_then(Iterator::collect)
+    let found: Vec<_> = CertificateDer::pem_slice_iter(&read_pem(path)?)
+        .collect::<Result<_, _>>()
         .map_err(unusable(path))?;
     if found.is_empty() {
         return Err(unusable(path)("it holds no certificate in PEM"));
