@@ -4,6 +4,7 @@ use hashbrown::HashMap;
 use keyloom_protocol::{Reply, Words};
 use keyloom_shard::{Args, Command, Flags, Group, Handler, Keys, Spec};
 
+use crate::access::is_foreign_command;
 use crate::engine::Call;
 use crate::error::{Error, Result};
 
@@ -144,9 +145,11 @@ impl CommandTable {
     pub fn rename(&mut self, renames: &[(String, String)]) -> std::result::Result<(), String> {
         for (old, new) in renames {
             let failed = |reason| format!("rename-command {old}: {reason}");
-            let row = self
-                .named(old.as_bytes())
-                .ok_or_else(|| failed("no such command"))?;
+            let row = match self.named(old.as_bytes()) {
+                Some(row) => row,
+                None if is_foreign_command(old.to_ascii_lowercase().as_bytes()) => continue,
+                None => return Err(failed("no such command")),
+            };
             self.by_short_name.retain(|_, known| known.id != row.id);
             self.by_long_name.retain(|_, known| known.id != row.id);
             if self.named(new.as_bytes()).is_some() {

@@ -1,7 +1,8 @@
 use std::fs;
 
 use keyloom_tests::{
-    Client, Frame, Pair, Server, Setup, assert_error, bulk, each_pair, refusal_to_start, show,
+    Client, Frame, Pair, Program, Server, Setup, assert_error, bulk, each_pair, refusal_to_start,
+    show,
 };
 use tempfile::TempDir;
 
@@ -67,6 +68,12 @@ fn rules_are_read_and_described_as_in_valkey() {
             "+config|nope",
             "-select|1",
             "+config|get|x",
+            "-restore-asking -config|rewrite +LOLWUT +commandlog|get +cluster -cluster|reset",
+            "+config -commandlog +lolwut|5 +debug|object +cluster|reset",
+            "-lolwut|5",
+            "+cluster|nope",
+            "+commandlog|nope",
+            "+config|rewrite|x",
             "~* ~b",
             "&* &b",
             "(+get",
@@ -292,6 +299,7 @@ fn the_acl_file_is_saved_and_loaded_whole_or_not_at_all() {
     for (text, reason) in [
         (&b"user c on\nuser d <hunter2"[..], "users.acl:2: rule 1"),
         (b"user c >hunter2 +nope", "rule 2, '+nope': Unknown"),
+        (b"user c >hunter2 db=1", "'db=1': Keyloom has no rules"),
         (b"user c bogus >hunter2", "rule 1, 'bogus': Syntax"),
         (b"user c >two hunter2", "rule 2 (not shown"),
         (b"user c \">hunter2 two\"", "rule 1 (not shown"),
@@ -313,6 +321,53 @@ fn the_acl_file_is_saved_and_loaded_whole_or_not_at_all() {
             "{refusal}"
         );
     }
+}
+
+#[test]
+fn rules_may_name_every_command_of_valkey_and_redis_and_are_saved() {
+    let dir = TempDir::new().unwrap();
+    let path = dir.path().join("users.acl");
+    let flags = ["--aclfile", path.to_str().unwrap()];
+    for program in [Program::Valkey, Program::Redis] {
+        fs::write(&path, "").unwrap();
+        let reference = Server::start(program, &flags);
+        let mut theirs = reference.client();
+        let names = theirs.texts("COMMAND LIST");
+        for (number, name) in names.iter().enumerate() {
+            theirs.ok(&format!("ACL SETUSER {number} +{name} (+@all -{name})"));
+        }
+        theirs.ok("ACL SETUSER app on nopass ~* +@all -@dangerous +keys -@admin +@string");
+        theirs.ok("ACL SAVE");
+        let server = SETUP.start(&flags);
+        let mut ours = server.client();
+        let users = ours.texts("ACL LIST");
+        assert_eq!(users.len(), names.len() + 2);
+        if matches!(program, Program::Valkey) {
+            assert_eq!(users, theirs.texts("ACL LIST"));
+        }
+        ours.ok("ACL SAVE");
+        ours.ok("ACL LOAD");
+        assert_eq!(ours.texts("ACL LIST"), users);
+        ours.ok("ACL DRYRUN app KEYS *");
+        assert!(
+            ours.text("ACL DRYRUN app FLUSHALL")
+                .contains("no permissions")
+        );
+    }
+}
+
+#[test]
+fn a_rule_for_an_absent_command_grants_nothing_else() {
+    let server = SETUP.start(&[]);
+    let mut admin = server.client();
+    admin.ok("ACL SETUSER a on nopass ~* +config|rewrite +debug|object +@json +ft.search +vadd");
+    admin.ok("ACL SETUSER b on nopass ~* &* +@all -cluster|reset");
+    let (mut a, mut b) = (log_in(&server, "a x"), log_in(&server, "b x"));
+    for line in ["CONFIG GET port", "DEBUG SLEEP 0", "GET key"] {
+        assert_error(a.call(line), "NOPERM");
+    }
+    assert_error(b.call("CLUSTER RESET"), "NOPERM");
+    assert_error(b.call("CLUSTER INFO"), "cluster support disabled");
 }
 
 #[test]
@@ -374,17 +429,22 @@ fn acl_and_password_files_read_the_same_however_they_were_saved() {
 }
 
 #[test]
-fn spaces_that_end_a_password_count_and_get_a_warning() {
+fn a_password_that_is_hard_to_type_counts_as_written_and_gets_a_warning() {
     let dir = TempDir::new().unwrap();
     let path = dir.path().join("password");
-    fs::write(&path, "hunter2 \r\n").unwrap();
-    let server = SETUP.start(&["--requirepass-file", path.to_str().unwrap()]);
-    log_in(&server, "'hunter2 '");
-    let log = server.log();
-    assert!(
-        log.contains("ends with spaces") && !log.contains("hunter2"),
-        "{log}"
-    );
+    for (password, warning) in [
+        (&b"hunter2 "[..], "ends with spaces"),
+        (b"hunter2\xe9", "not UTF-8"),
+    ] {
+        fs::write(&path, [password, b"\r\n"].concat()).unwrap();
+        let server = SETUP.start(&["--requirepass-file", path.to_str().unwrap()]);
+        assert_eq!(
+            server.client().call_args(&[b"AUTH", password]),
+            keyloom_tests::ok()
+        );
+        let log = server.log();
+        assert!(log.contains(warning) && !log.contains("hunter2"), "{log}");
+    }
 }
 
 #[test]

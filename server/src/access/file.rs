@@ -25,6 +25,11 @@ pub fn read_password(path: &str) -> Result<Vec<u8>, String> {
             "The line in {path} starts or ends with spaces, which are part of the password"
         );
     }
+    if shown.as_bytes() != password {
+        tracing::warn!(
+            "The password in {path} is not UTF-8, so clients must send these very bytes"
+        );
+    }
     Ok(password.into())
 }
 

@@ -6,10 +6,12 @@
 //! - `users`, `user`, `selector`: the users, and the rules that describe them.
 //! - `demands`: what a request needs of its keys and channels.
 //! - `file`: the ACL file.
+//! - `foreign`: the commands that a rule may name, though Keyloom lacks them.
 //! - `log`: recent refusals.
 
 mod demands;
 pub mod file;
+mod foreign;
 mod log;
 mod selector;
 mod user;
@@ -17,6 +19,7 @@ mod users;
 
 use std::sync::Arc;
 
+pub use foreign::is_foreign_command;
 use keyloom_protocol::Words;
 pub use log::{Context, Reason, RefusalLog};
 pub use selector::{CATEGORIES, Denial, Selector};

@@ -6,6 +6,7 @@ use keyloom_shard::{Flags, Quoted, glob_matches};
 
 use super::User;
 use super::demands::{Demands, KeyRights};
+use super::foreign::{has_foreign_subcommands, is_foreign_category, is_foreign_command};
 use crate::command_table::{CommandTable, Row};
 use crate::commands::categories;
 use crate::config::NewChannels;
@@ -84,8 +85,8 @@ struct Commands {
     allowed_by_default: bool,
     /// The rows, by id, to which the default does not apply.
     exceptions: HashSet<usize>,
-    /// Rows that are allowed with this first argument, though not otherwise.
-    first_arguments: Vec<(usize, Vec<u8>)>,
+    /// Rows that are allowed, or not, with this first argument, whatever they are otherwise.
+    first_arguments: Vec<(usize, Vec<u8>, bool)>,
     /// The rules that led here, without those that later ones replaced.
     rules: Vec<Vec<u8>>,
 }
@@ -113,6 +114,7 @@ impl Selector {
     pub fn allows_everything(&self) -> bool {
         self.commands.allowed_by_default
             && self.commands.exceptions.is_empty()
+            && (self.commands.first_arguments.iter()).all(|&(.., allowed)| allowed)
             && self.has_every_key(KeyRights::all())
             && self.has_every_channel()
     }
@@ -170,6 +172,9 @@ impl Selector {
             (_, b"nocommands" | b"-@all") => self.commands = Commands::default(),
             // Valkey writes this into ACL files. Every user may use every database.
             (_, b"alldbs") => {}
+            (_, b"resetdbs" | [b'd', b'b', b'=', ..]) => {
+                return Err("Keyloom has no rules for databases");
+            }
             ([b'~', pattern @ ..], _) => self.add_key(pattern, KeyRights::all())?,
             ([b'%', rest @ ..], _) => {
                 let mut parts = rest.splitn(2, |&byte| byte == b'~');
@@ -250,12 +255,14 @@ fn spaced(parts: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {
 
 impl Commands {
     fn allow(&self, row: &Row, words: Words) -> bool {
-        let has_first = |(id, first): &(usize, Vec<u8>)| {
+        let is_first = |(id, first, _): &&(usize, Vec<u8>, bool)| {
             *id == row.id && (words.get(1)).is_some_and(|word| word.eq_ignore_ascii_case(first))
         };
-        self.allowed_by_default != self.exceptions.contains(&row.id)
-            || row.is(Flags::NO_AUTH)
-            || self.first_arguments.iter().any(has_first)
+        match self.first_arguments.iter().find(is_first) {
+            _ if row.is(Flags::NO_AUTH) => true,
+            Some(&(.., allowed)) => allowed,
+            None => self.allowed_by_default != self.exceptions.contains(&row.id),
+        }
     }
 
     /// `rule` is in lower case, and starts with its sign.
@@ -263,29 +270,19 @@ impl Commands {
         let (allowed, name) = (rule[0] == b'+', &rule[1..]);
         let rows: Vec<&Row> = if let Some(category) = name.strip_prefix(b"@") {
             let known = CATEGORIES.iter().find(|known| known.as_bytes() == category);
-            let category = known.ok_or(UNKNOWN)?;
-            let belongs = |row: &&Row| categories(row).contains(category);
+            if known.is_none() && !is_foreign_category(category) {
+                return Err(UNKNOWN);
+            }
+            let belongs = |row: &&Row| known.is_some_and(|known| categories(row).contains(known));
             table.rows.iter().copied().filter(belongs).collect()
         } else if let Some(row) = table.by_original_name(name) {
             row.subcommands.iter().copied().chain([row]).collect()
         } else {
-            let bar = name.iter().rposition(|&byte| byte == b'|');
-            let bar = bar.filter(|_| allowed).ok_or(UNKNOWN)?;
-            let row = table.by_original_name(&name[..bar]).ok_or(UNKNOWN)?;
-            let first = (row.id, name[bar + 1..].to_vec());
-            if row.name_len > 1 {
-                return Err("Allowing first-arg of a subcommand is not supported");
-            } else if first.1.is_empty() {
-                return Err(SYNTAX);
-            } else if !row.subcommands.is_empty() {
-                return Err(UNKNOWN);
-            } else if !self.first_arguments.contains(&first) {
-                self.first_arguments.push(first);
-            }
+            self.apply_without_row(name, allowed, table)?;
             Vec::new()
         };
         for row in rows {
-            self.first_arguments.retain(|(id, _)| *id != row.id);
+            self.first_arguments.retain(|(id, ..)| *id != row.id);
             if allowed == self.allowed_by_default {
                 self.exceptions.remove(&row.id);
             } else {
@@ -295,6 +292,36 @@ impl Commands {
         self.rules
             .retain(|old| !matches!(old[1..].strip_prefix(name), Some([] | [b'|', ..])));
         self.rules.push(rule.into());
+        Ok(())
+    }
+
+    /// For a command that Keyloom lacks, and for a command with its first argument. CLUSTER is one
+    /// row, so its subcommands are first arguments too.
+    fn apply_without_row(&mut self, name: &[u8], allowed: bool, table: &CommandTable) -> Applied {
+        let is_foreign = is_foreign_command(name);
+        let Some(bar) = name.iter().rposition(|&byte| byte == b'|') else {
+            return is_foreign.then_some(()).ok_or(UNKNOWN);
+        };
+        let (parent, first) = (&name[..bar], &name[bar + 1..]);
+        let row = table.by_original_name(parent);
+        if !is_foreign {
+            // In Redis, DEBUG has no subcommands, only first arguments.
+            let has_subcommands = has_foreign_subcommands(parent)
+                || row.is_some_and(|row| !row.subcommands.is_empty() && parent != b"debug");
+            if !allowed || (row.is_none() && !is_foreign_command(parent)) {
+                return Err(UNKNOWN);
+            } else if parent.contains(&b'|') {
+                return Err("Allowing first-arg of a subcommand is not supported");
+            } else if first.is_empty() {
+                return Err(SYNTAX);
+            } else if has_subcommands {
+                return Err(UNKNOWN);
+            }
+        }
+        if let Some(row) = row.filter(|row| row.subcommands.is_empty()) {
+            (self.first_arguments).retain(|(id, old, _)| *id != row.id || old != first);
+            self.first_arguments.push((row.id, first.into(), allowed));
+        }
         Ok(())
     }
 }
