@@ -34,10 +34,14 @@ impl Mock {
     }
 
     fn expect(&mut self, command: &str, argument: &str) {
+        assert_eq!(self.request()[..2], [bulk(command), bulk(argument)]);
+    }
+
+    fn request(&mut self) -> Vec<Frame> {
         loop {
             if let Some((Frame::Array(words), len)) = Frame::parse(&self.input).unwrap() {
                 self.input.drain(..len);
-                return assert_eq!(words[..2], [bulk(command), bulk(argument)]);
+                return words;
             }
             let mut chunk = [0; 4096];
             let len = self.stream.read(&mut chunk).unwrap();
@@ -49,6 +53,44 @@ impl Mock {
     fn say(&mut self, replies: &str) {
         self.stream.write_all(replies.as_bytes()).unwrap();
     }
+}
+
+#[test]
+fn a_stream_that_the_dialects_write_differently_goes_in_the_targets() {
+    let server = Server::keyloom(&[]);
+    let mut client = server.client();
+    client.call_args(&["XADD", "key", "1-1", "name", &"x".repeat(16_378)]);
+    let hello = |name: &str, version: &str| {
+        let words = ["server", name, "version", version];
+        let fields = words.map(|word| format!("${}\r\n{word}\r\n", word.len()));
+        format!("*4\r\n{}", fields.concat())
+    };
+    let (redis, valkey) = ((&b"x\0\xff\xff"[..], 9), (&b"x\x7f\xff"[..], 80));
+    for (reply, (back_length, version)) in [
+        (hello("valkey", "9.1.0"), valkey),
+        (hello("valkey", "10.0.0"), valkey),
+        (hello("valkey", "9.0.3"), redis),
+        (hello("valkey", "8.1.4"), redis),
+        (hello("redis", "8.2.3"), redis),
+        ("-ERR unknown command\r\n".into(), redis),
+    ] {
+        let mut mock = Mock::receive_migration(&mut client, "key 0 20000 COPY");
+        assert_eq!(mock.request(), [bulk("HELLO")]);
+        mock.say(&reply);
+        let Frame::Bulk(payload) = &mock.request()[3] else {
+            panic!("no payload");
+        };
+        let mut windows = payload.windows(back_length.len());
+        assert!(windows.any(|bytes| bytes == back_length), "{reply}");
+        assert_eq!(payload[payload.len() - 10], version, "{reply}");
+        mock.say("+OK\r\n");
+        assert_eq!(client.read(), ok());
+    }
+    let mut mock = Mock::receive_migration(&mut client, "key 0 20000");
+    mock.request();
+    mock.say(&"nonsense\r\n".repeat(3));
+    assert_eq!(client.read(), error(READ_ERROR));
+    assert_eq!(client.integer("EXISTS key"), 1);
 }
 
 #[test]

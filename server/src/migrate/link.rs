@@ -4,7 +4,8 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
-use keyloom_protocol::write_request;
+use keyloom_protocol::{Frame, write_request};
+use keyloom_shard::rdb::Dialect;
 use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
@@ -37,6 +38,11 @@ pub trait Peer {
         self.queue(words);
         self.send()?;
         self.receive()?
+    }
+
+    /// The dialect that the target reads. No reply may be outstanding.
+    fn dialect(&mut self) -> Result<Dialect> {
+        Ok(Dialect::Redis)
     }
 }
 
@@ -83,6 +89,24 @@ impl Link {
             && socket.peek(&mut [0]).is_err_and(quiet)
             && socket.set_nonblocking(false).is_ok()
     }
+
+    /// Appends one line to `reply`, or stops short once that is too long.
+    fn read_line(&mut self, reply: &mut Vec<u8>, deadline: Instant) -> Result {
+        let start = reply.len();
+        while !reply[start..].ends_with(b"\n") && reply.len() < MAX_REPLY_BYTES {
+            if self.stream.buffer().is_empty() {
+                let timed = self.socket().set_read_timeout(time_left(deadline));
+                let read = timed.and_then(|()| self.stream.fill_buf().map(<[u8]>::len));
+                progress(read).ok_or(Error::MigrateRead)?;
+            }
+            let buffered = self.stream.buffer().len() as u64;
+            (&mut self.stream)
+                .take(buffered)
+                .read_until(b'\n', reply)
+                .or(Err(Error::MigrateRead))?;
+        }
+        Ok(())
+    }
 }
 
 impl Peer for Link {
@@ -114,20 +138,8 @@ impl Peer for Link {
     }
 
     fn receive(&mut self) -> Result<Result> {
-        let deadline = Instant::now() + self.timeout;
         let mut line = Vec::new();
-        while !line.ends_with(b"\n") && line.len() < MAX_REPLY_BYTES {
-            if self.stream.buffer().is_empty() {
-                let timed = self.socket().set_read_timeout(time_left(deadline));
-                let read = timed.and_then(|()| self.stream.fill_buf().map(<[u8]>::len));
-                progress(read).ok_or(Error::MigrateRead)?;
-            }
-            let buffered = self.stream.buffer().len() as u64;
-            (&mut self.stream)
-                .take(buffered)
-                .read_until(b'\n', &mut line)
-                .or(Err(Error::MigrateRead))?;
-        }
+        self.read_line(&mut line, Instant::now() + self.timeout)?;
         // Only a plain OK lets a key be deleted: the target may be no Redis server at all.
         let reply = match line.strip_suffix(b"\r\n") {
             Some(b"+OK") => Ok(()),
@@ -139,6 +151,35 @@ impl Peer for Link {
         self.unanswered -= 1;
         Ok(reply)
     }
+
+    /// It asks with HELLO, which no access rule can forbid.
+    fn dialect(&mut self) -> Result<Dialect> {
+        self.queue(&[b"HELLO"]);
+        self.send()?;
+        let (mut reply, deadline) = (Vec::new(), Instant::now() + self.timeout);
+        while reply.len() < MAX_REPLY_BYTES {
+            self.read_line(&mut reply, deadline)?;
+            if let Some((hello, _)) = Frame::parse(&reply).or(Err(Error::MigrateRead))? {
+                self.unanswered -= 1;
+                return Ok(dialect_of(&hello));
+            }
+        }
+        Err(Error::MigrateRead)
+    }
+}
+
+/// Valkey read listpacks as Redis does until 9.1. So does any server too old to know HELLO.
+fn dialect_of(hello: &Frame) -> Dialect {
+    if let Frame::Array(fields) = hello
+        && let [_, Frame::Bulk(server), _, Frame::Bulk(version), ..] = &fields[..]
+        && server == b"valkey"
+        && (String::from_utf8_lossy(version).split('.'))
+            .map_while(|number| number.parse::<u32>().ok())
+            .ge([9, 1])
+    {
+        return Dialect::Valkey;
+    }
+    Dialect::Redis
 }
 
 /// As a socket's timeout, which the socket refuses once it is zero.

@@ -160,12 +160,16 @@ impl Migration<'_> {
             link.ask(&[b"SELECT", self.db.to_string().as_bytes()])?;
             *link.db() = Some(self.db);
         }
+        let dialect = match parcels.iter().any(|parcel| rdb::is_disputed(parcel.value)) {
+            true => link.dialect()?,
+            false => rdb::Dialect::Redis,
+        };
         let (mut answered, mut first_refusal) = (0, None);
         for (parcel, queued) in parcels.iter().zip(1..) {
             let left_ms = |deadline: UnixMillis| deadline.saturating_sub(shared.clock.now()).max(1);
             let (ttl, payload) = (
                 parcel.deadline.map_or(0, left_ms).to_string(),
-                rdb::dump(parcel.value),
+                rdb::dump_in(dialect, parcel.value),
             );
             let restore = [b"RESTORE", parcel.key, ttl.as_bytes(), &payload, b"REPLACE"];
             link.queue(&restore[..4 + usize::from(self.replace)]);

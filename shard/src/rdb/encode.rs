@@ -1,8 +1,9 @@
 //! Writing one value, in its type's plain layout.
 
-use super::{Output, Version, stream, tag};
+use super::{Dialect, Output, Version, stream, tag};
 use crate::store::ValueRef;
 use crate::value::Value;
+use crate::value::stream::Node;
 
 /// The value's tag, and the oldest version that has it.
 #[inline]
@@ -19,15 +20,21 @@ pub fn layout(value: ValueRef) -> (u8, Version) {
     }
 }
 
+/// Whether the dialects write it differently.
+pub fn is_disputed(value: ValueRef) -> bool {
+    matches!(value, ValueRef::Value(Value::Stream(stream))
+        if stream.log().nodes().any(Node::is_disputed))
+}
+
 #[inline]
-pub fn value(out: &mut impl Output, value: ValueRef) {
+pub fn value(out: &mut impl Output, value: ValueRef, dialect: Dialect) {
     match value {
         ValueRef::Bytes(bytes) => out.string(bytes),
-        ValueRef::Value(value) => boxed(out, value),
+        ValueRef::Value(value) => boxed(out, value, dialect),
     }
 }
 
-fn boxed(out: &mut impl Output, value: &Value) {
+fn boxed(out: &mut impl Output, value: &Value, dialect: Dialect) {
     match value {
         Value::String(bytes) => out.string(bytes),
         Value::Blob(blob) => out.string(blob),
@@ -46,7 +53,7 @@ fn boxed(out: &mut impl Output, value: &Value) {
                 out.string(&value);
             }
         }
-        Value::Stream(stream) => stream::write(out, stream),
+        Value::Stream(stream) => stream::write(out, stream, dialect),
         Value::SortedSet(set) => {
             out.length(set.len() as u64);
             for (member, score) in set.iter() {

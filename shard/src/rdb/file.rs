@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crc_fast::CrcAlgorithm::Crc64Redis;
 
-use super::{Decoded, Fault, Input, Output, Version, decode, encode};
+use super::{Decoded, Dialect, Fault, Input, Output, Version, decode, encode};
 use crate::store::{Access, Stored, ValueRef};
 use crate::{Census, DbIndex, Encodings, UnixMillis};
 
@@ -139,7 +139,7 @@ pub fn write_key(
     let (tag, version) = encode::layout(value);
     out.put(&[tag]);
     out.string(key);
-    encode::value(out, value);
+    encode::value(out, value, Dialect::Redis);
     version
 }
 

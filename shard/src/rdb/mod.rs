@@ -20,12 +20,14 @@ mod stream;
 #[cfg(test)]
 mod tests;
 
+pub use crate::value::stream::Dialect;
+pub use encode::is_disputed;
 pub use file::{Checksum, Chunk, HEADER_BYTES, Item, KeyRecord};
 pub(crate) use file::{write_key, write_select};
 pub use input::Input;
 pub use output::Output;
 pub(crate) use payload::undump;
-pub use payload::{dump, dump_libraries, seal, undump_libraries, unseal};
+pub use payload::{dump, dump_in, dump_libraries, seal, undump_libraries, unseal};
 
 /// Why some bytes could not be read.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -51,13 +53,14 @@ impl Version {
     pub const REDIS_7: Version = Version(10);
     /// Redis 7.2's, which adds when each of a stream's consumers was last active.
     const REDIS_7_2: Version = Version(11);
+    const VALKEY_9: Version = Version(80);
 
     fn known(number: u16) -> Option<Self> {
         matches!(number, 1..=14 | 80).then_some(Self(number))
     }
 
     fn is_valkey(self) -> bool {
-        self.0 >= 80
+        self >= Self::VALKEY_9
     }
 }
 

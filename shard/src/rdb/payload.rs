@@ -3,14 +3,24 @@
 use std::borrow::Cow;
 
 use super::file::LIBRARY;
-use super::{Checksum, Fault, Input, Output, Version, decode, encode};
+use super::{Checksum, Dialect, Fault, Input, Output, Version, decode, encode};
 use crate::store::{Payload, ValueRef};
 use crate::{Encodings, Error, Result};
 
+/// For a reader that is not known.
 pub fn dump(value: ValueRef) -> Vec<u8> {
-    let (tag, version) = encode::layout(value);
+    dump_in(Dialect::Redis, value)
+}
+
+pub fn dump_in(dialect: Dialect, value: ValueRef) -> Vec<u8> {
+    let (tag, oldest) = encode::layout(value);
+    // Redis refuses Valkey's version, so it never takes in a listpack that would crash it.
+    let version = match dialect {
+        Dialect::Redis => oldest,
+        Dialect::Valkey => Version::VALKEY_9,
+    };
     let mut payload = vec![tag];
-    encode::value(&mut payload, value);
+    encode::value(&mut payload, value, dialect);
     seal(&mut payload, version);
     payload
 }

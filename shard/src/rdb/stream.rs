@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use super::{Decoded, Fault, Input, Output, Version, listpack, tag};
 use crate::UnixMillis;
-use crate::value::stream::{ConsumerGroup, Log, Node, Stream, StreamId};
+use crate::value::stream::{ConsumerGroup, Dialect, Log, Node, Stream, StreamId};
 
 const UNKNOWN_COUNT: u64 = u64::MAX;
 const NEVER: UnixMillis = -1;
@@ -29,12 +29,14 @@ pub fn layout(stream: &Stream) -> (u8, Version) {
     }
 }
 
-pub fn write(out: &mut impl Output, stream: &Stream) {
+pub fn write(out: &mut impl Output, stream: &Stream, dialect: Dialect) {
     let ((tag, _), log) = (layout(stream), stream.log());
     out.length(log.nodes().len() as u64);
     for node in log.nodes() {
         out.string(&raw_id(node.base));
-        out.string(&node.to_listpack());
+        let parts = node.listpack(dialect);
+        out.length(parts.iter().map(|part| part.len() as u64).sum());
+        parts.iter().for_each(|part| out.put(part));
     }
     out.length(log.len() as u64);
     write_id(out, log.last_id);
@@ -103,8 +105,9 @@ fn read_log(input: &mut Input, tag: u8, log: &mut Log) -> Decoded {
     const DAMAGED: Fault = Fault::Corrupt("a stream's node is damaged");
     for _ in 0..input.length()? {
         let base = u128::from_be_bytes((*input.string()?).try_into().map_err(|_| DAMAGED)?);
-        let node =
-            Node::from_elements(base.into(), &listpack::read(&input.string()?)?).ok_or(DAMAGED)?;
+        let blob = input.string()?;
+        listpack::validate(&blob)?;
+        let node = Node::from_listpack(base.into(), blob.into_owned()).ok_or(DAMAGED)?;
         require(log.restore_node(node), "a stream's nodes are out of order")?;
     }
     let len = input.length()?;
@@ -246,7 +249,7 @@ mod tests {
 
     fn encoded(stream: &Stream) -> Vec<u8> {
         let mut bytes = Vec::new();
-        write(&mut bytes, stream);
+        write(&mut bytes, stream, Dialect::Redis);
         bytes
     }
 

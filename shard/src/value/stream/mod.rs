@@ -11,7 +11,7 @@ mod node;
 
 use std::collections::BTreeMap;
 
-pub use element::{Element, Elements};
+pub use element::{Dialect, Element, Elements};
 pub use group::ConsumerGroup;
 pub use id::StreamId;
 pub use log::{Log, Precision, Threshold};

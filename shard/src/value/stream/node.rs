@@ -6,8 +6,10 @@
 //! it has the node's field names, or a number of fields and each name and value; and last the number
 //! of elements that all this took. A deleted entry is only flagged, until its whole node goes.
 
+use std::borrow::Cow;
+
 use super::StreamId;
-use super::element::{Element, Elements};
+use super::element::{Dialect, Element, Elements, back_length};
 
 const DELETED: u8 = 1;
 const SHARES_NAMES: u8 = 2;
@@ -23,7 +25,8 @@ pub struct Node {
     pub(super) last: StreamId,
     pub(super) live: usize,
     pub(super) deleted: usize,
-    /// The listpack without its header, its two counts of entries and its end.
+    /// The listpack without its header, its two counts of entries and its end. Its elements may be
+    /// of either dialect.
     bytes: Vec<u8>,
 }
 
@@ -121,25 +124,12 @@ impl Node {
         }
     }
 
-    /// From the elements of a saved listpack, if all that they claim is true.
-    pub fn from_elements(base: StreamId, elements: &[Element]) -> Option<Self> {
-        let [
-            Element::Integer(live),
-            Element::Integer(deleted),
-            elements @ ..,
-        ] = elements
-        else {
-            return None;
-        };
-        let (live, deleted) = (
-            usize::try_from(*live).ok()?,
-            usize::try_from(*deleted).ok()?,
-        );
-        // Written anew, each element has its one shortest form.
-        let mut bytes = Vec::new();
-        elements
-            .iter()
-            .for_each(|element| element.write(&mut bytes));
+    /// Takes over a saved listpack whose header and end are sound, if all that it claims is true.
+    pub fn from_listpack(base: StreamId, mut bytes: Vec<u8>) -> Option<Self> {
+        bytes.pop();
+        let mut rest = Elements(bytes.get(HEADER_LEN..)?);
+        let (live, deleted) = (rest.length()?, rest.length()?);
+        bytes.drain(..bytes.len() - rest.0.len());
         bytes.shrink_to_fit();
         let node = Self {
             base,
@@ -164,17 +154,37 @@ impl Node {
         sound.then_some(Self { last, ..node })
     }
 
-    pub fn to_listpack(&self) -> Vec<u8> {
-        let element_count = u16::try_from(2 + Elements(&self.bytes).count()).unwrap_or(u16::MAX);
-        let mut listpack = Vec::with_capacity(self.listpack_len());
-        listpack.extend((self.listpack_len() as u32).to_le_bytes());
-        listpack.extend(element_count.to_le_bytes());
-        for count in [self.live, self.deleted] {
-            Element::Integer(count as i64).write(&mut listpack);
+    /// The listpack, in parts that follow one another. The long ones are not copied.
+    pub fn listpack(&self, dialect: Dialect) -> Vec<Cow<'_, [u8]>> {
+        let mut parts = vec![Cow::default()];
+        let (mut run, mut rest, mut element_count) = (&self.bytes[..], Elements(&self.bytes), 2);
+        while let (at, Some(element)) = (run.len() - rest.0.len(), rest.next()) {
+            element_count += 1;
+            if let Some(len) = element.disputed_len() {
+                parts.extend([run[..at + len].into(), back_length(len, dialect).collect()]);
+                run = rest.0;
+            }
         }
-        listpack.extend(&self.bytes);
-        listpack.push(END);
-        listpack
+        parts.extend([run, &[END]].map(Cow::from));
+        let body_len: usize = parts.iter().map(|part| part.len()).sum();
+        let mut head = vec![0; 4];
+        head.extend(
+            u16::try_from(element_count)
+                .unwrap_or(u16::MAX)
+                .to_le_bytes(),
+        );
+        for count in [self.live, self.deleted] {
+            Element::Integer(count as i64).write(&mut head);
+        }
+        let size = (head.len() + body_len) as u32;
+        head[..4].copy_from_slice(&size.to_le_bytes());
+        parts[0] = head.into();
+        parts
+    }
+
+    /// Whether the dialects write its listpack differently.
+    pub fn is_disputed(&self) -> bool {
+        Elements(&self.bytes).any(|element| element.disputed_len().is_some())
     }
 
     pub(super) fn listpack_len(&self) -> usize {
