@@ -15,7 +15,9 @@ use crate::{Client, Frame, wait_until};
 pub enum Program {
     Keyloom,
     Valkey,
+    /// The distribution's, which is 7.0 in Debian 12.
     Redis,
+    Redis8,
     Memcached,
 }
 
@@ -36,6 +38,10 @@ impl Program {
                     .or_else(|| Some(profile.join("../venv/bin/valkey-server"))),
             ),
             Self::Redis => ("REDIS_SERVER", on_path("redis-server")),
+            Self::Redis8 => (
+                "REDIS8_SERVER",
+                Some(profile.join("../venv/bin/redis8-server")),
+            ),
             Self::Memcached => ("MEMCACHED", on_path("memcached")),
         };
         let path = env::var_os(variable)
@@ -48,7 +54,7 @@ impl Program {
     fn command(self, port: u16, flags: &[&str]) -> Command {
         let (bind, own_flags): (_, &[&str]) = match self {
             Self::Keyloom => ("--bind", &["--enable-debug-command", "yes"]),
-            Self::Valkey | Self::Redis => {
+            Self::Valkey | Self::Redis | Self::Redis8 => {
                 ("--bind", &["--enable-debug-command", "yes", "--save", ""])
             }
             // Only root is switched to this user, and root must name one.
@@ -151,6 +157,14 @@ impl Server {
 
     pub fn pid(&self) -> u32 {
         self.child.id()
+    }
+
+    /// The most memory that the process has had resident.
+    pub fn peak_resident_bytes(&self) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
+        let kib = line.unwrap().trim_end_matches("kB").trim();
+        kib.parse::<usize>().unwrap() << 10
     }
 
     /// Standard output and standard error so far.

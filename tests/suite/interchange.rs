@@ -8,7 +8,11 @@ use keyloom_tests::{Frame, Program, Server, ok};
 
 /// `cross` brings all that the first server holds into the second, which starts empty.
 fn both_ways(cross: impl Fn(&Server, &mut Server)) {
-    for (reference, shards) in [(Program::Valkey, "4"), (Program::Redis, "1")] {
+    for (reference, shards) in [
+        (Program::Valkey, "4"),
+        (Program::Redis, "1"),
+        (Program::Redis8, "3"),
+    ] {
         let keyloom = || Server::keyloom(&["--shards", shards]);
         let reference = || Server::start(reference, &[]);
         for (source, mut target) in [(keyloom(), reference()), (reference(), keyloom())] {
@@ -21,57 +25,66 @@ fn both_ways(cross: impl Fn(&Server, &mut Server)) {
     }
 }
 
+pub fn by_restore(source: &Server, target: &mut Server) {
+    let (mut source, mut target) = (source.client(), target.client());
+    for db in DATABASES {
+        source.ok(&format!("SELECT {db}"));
+        target.ok(&format!("SELECT {db}"));
+        for key in keys(&mut source) {
+            let (Frame::Bulk(payload), Frame::Integer(deadline)) = (
+                source.call_args(&[b"DUMP", &key[..]]),
+                source.call_args(&[b"PEXPIRETIME", &key[..]]),
+            ) else {
+                panic!("no payload or deadline");
+            };
+            let deadline = deadline.max(0).to_string();
+            let restore = [
+                b"RESTORE",
+                &key[..],
+                deadline.as_bytes(),
+                &payload,
+                b"ABSTTL",
+            ];
+            assert_eq!(target.call_args(&restore), ok());
+        }
+    }
+}
+
+pub fn by_migrate(source: &Server, target: &mut Server) {
+    let mut client = source.client();
+    for db in DATABASES {
+        client.ok(&format!("SELECT {db}"));
+        let mut migrate = keyloom_tests::words(&format!(
+            "MIGRATE 127.0.0.1 {} '' {db} 20000 KEYS",
+            target.port
+        ));
+        let keys = keys(&mut client);
+        if !keys.is_empty() {
+            migrate.extend(keys);
+            assert_eq!(client.call_args(&migrate), ok());
+        }
+        assert_eq!(client.integer("DBSIZE"), 0);
+    }
+}
+
+pub fn by_file(source: &Server, target: &mut Server) {
+    source.client().ok("SAVE");
+    target.restart_from(&source.snapshot());
+}
+
 #[test]
 fn every_type_crosses_by_restore() {
-    both_ways(|source, target| {
-        let (mut source, mut target) = (source.client(), target.client());
-        for db in DATABASES {
-            source.ok(&format!("SELECT {db}"));
-            target.ok(&format!("SELECT {db}"));
-            for key in keys(&mut source) {
-                let (Frame::Bulk(payload), Frame::Integer(deadline)) = (
-                    source.call_args(&[b"DUMP", &key[..]]),
-                    source.call_args(&[b"PEXPIRETIME", &key[..]]),
-                ) else {
-                    panic!("no payload or deadline");
-                };
-                let deadline = deadline.max(0).to_string();
-                let restore = [
-                    b"RESTORE",
-                    &key[..],
-                    deadline.as_bytes(),
-                    &payload,
-                    b"ABSTTL",
-                ];
-                assert_eq!(target.call_args(&restore), ok());
-            }
-        }
-    });
+    both_ways(by_restore);
 }
 
 #[test]
 fn every_type_crosses_by_migrate() {
-    both_ways(|source, target| {
-        let mut client = source.client();
-        for db in DATABASES {
-            client.ok(&format!("SELECT {db}"));
-            let mut migrate = keyloom_tests::words(&format!(
-                "MIGRATE 127.0.0.1 {} '' {db} 20000 KEYS",
-                target.port
-            ));
-            migrate.extend(keys(&mut client));
-            assert_eq!(client.call_args(&migrate), ok());
-            assert_eq!(client.integer("DBSIZE"), 0);
-        }
-    });
+    both_ways(by_migrate);
 }
 
 #[test]
 fn every_type_crosses_by_file() {
-    both_ways(|source, target| {
-        source.client().ok("SAVE");
-        target.restart_from(&source.snapshot());
-    });
+    both_ways(by_file);
 }
 
 #[test]
