@@ -3,9 +3,15 @@
 //!
 //! Segments of one size stand in a row with no gap: when one leaves, the last takes its place. A
 //! table's segments all grow at about the same time, so gaps would otherwise double its memory.
+//!
+//! A segment's slots can also be shared with a frozen copy. A lookup reads them through the same
+//! pointer wherever they are, and only a change asks whether it must copy them first.
 
 use std::ops::{Deref, DerefMut, RangeInclusive};
 use std::ptr::NonNull;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
 
 use super::MAX_SLOTS;
 use super::segment::{Segment, Slot};
@@ -14,8 +20,10 @@ use crate::pages::{PAGE_BYTES, PageId, Pages};
 /// A large table has few segments of other sizes.
 const HOUSED_SLOTS: RangeInclusive<usize> = MAX_SLOTS / 4..=MAX_SLOTS;
 const ON_HEAP: u32 = u32::MAX;
+const SHARED: u32 = ON_HEAP - 1;
 
-/// A segment's slots: a boxed slice, or a place in its table's arena that nothing else has.
+/// A segment's slots: a boxed slice, a place in its table's arena that nothing else has, or a view
+/// of slots that [`Segments::shared`] keeps alive.
 #[derive(Debug)]
 pub(super) struct Slots {
     start: NonNull<Slot>,
@@ -23,10 +31,17 @@ pub(super) struct Slots {
     place: u32,
 }
 
-// SAFETY: it has sole use of its memory, as a box has, and an arena moves along with its table.
+// SAFETY: it has sole use of its memory, as a box has, or else no one writes to it. An arena and the
+// owners of shared slots move along with their table.
 unsafe impl Send for Slots {}
 // SAFETY: a shared reference only reads.
 unsafe impl Sync for Slots {}
+
+impl Slots {
+    fn is_housed(&self) -> bool {
+        self.place < SHARED
+    }
+}
 
 impl From<Vec<Slot>> for Slots {
     fn from(slots: Vec<Slot>) -> Self {
@@ -49,7 +64,7 @@ impl Deref for Slots {
 
     #[inline]
     fn deref(&self) -> &[Slot] {
-        // SAFETY: `start` points to `len` slots, which are this value's own.
+        // SAFETY: `start` points to `len` slots, which are this value's own or do not change.
         unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.len as usize) }
     }
 }
@@ -57,7 +72,8 @@ impl Deref for Slots {
 impl DerefMut for Slots {
     #[inline]
     fn deref_mut(&mut self) -> &mut [Slot] {
-        // SAFETY: as for `deref`.
+        debug_assert!(self.place != SHARED);
+        // SAFETY: the slots are its own: `Segments::get_mut` hands out no view of shared ones.
         unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.len as usize) }
     }
 }
@@ -106,6 +122,8 @@ impl Row {
 pub(super) struct Segments {
     list: Vec<Segment>,
     arena: Option<Box<Arena>>,
+    /// By address: the owner of the slots of each segment whose place is `SHARED`.
+    shared: Option<Box<HashMap<usize, Arc<Slots>>>>,
 }
 
 struct Arena {
@@ -116,7 +134,10 @@ struct Arena {
 impl Clone for Segments {
     fn clone(&self) -> Self {
         let list = self.list.clone();
-        Self { list, arena: None }
+        Self {
+            list,
+            ..Self::default()
+        }
     }
 }
 
@@ -139,7 +160,36 @@ impl Segments {
     /// For changing its slots' contents. To replace a segment, use [`Self::set`].
     #[inline]
     pub fn get_mut(&mut self, index: usize) -> &mut Segment {
+        if self.list[index].slots.place == SHARED {
+            self.unshare(index);
+        }
         &mut self.list[index]
+    }
+
+    /// The segment's slots as they are now. Those in an arena can move, so they are copied.
+    pub fn share(&mut self, index: usize) -> Arc<Slots> {
+        let slots = &mut self.list[index].slots;
+        if slots.is_housed() {
+            return Arc::new(slots.clone());
+        }
+        let (start, len, place) = (slots.start, slots.len, SHARED);
+        let owners = self.shared.get_or_insert_default();
+        let owner = owners.entry(start.addr().get());
+        let share = || Arc::new(std::mem::replace(slots, Slots { start, len, place }));
+        owner.or_insert_with(share).clone()
+    }
+
+    #[cold]
+    fn unshare(&mut self, index: usize) {
+        let view = std::mem::replace(&mut self.list[index].slots, Vec::new().into());
+        self.list[index].slots = Arc::unwrap_or_clone(self.take_owner(view));
+    }
+
+    fn take_owner(&mut self, view: Slots) -> Arc<Slots> {
+        let owners = self.shared.as_mut();
+        let owner = owners.and_then(|owners| owners.remove(&view.start.addr().get()));
+        self.shared.take_if(|owners| owners.is_empty());
+        owner.expect("shared slots have an owner")
     }
 
     pub fn push(&mut self, segment: Segment) {
@@ -159,7 +209,7 @@ impl Segments {
         self.vacate(index);
         self.list.swap_remove(index);
         if let (Some(moved), Some(arena)) = (self.list.get(index), &mut self.arena)
-            && moved.slots.place != ON_HEAP
+            && moved.slots.is_housed()
         {
             row(&mut arena.rows, moved.size()).tenants[moved.slots.place as usize] = index as u32;
         }
@@ -192,7 +242,10 @@ impl Segments {
     /// Gives up the segment's place, if it has one, which leaves it with no slots.
     fn vacate(&mut self, index: usize) {
         let slots = std::mem::replace(&mut self.list[index].slots, Vec::new().into());
-        let Some(arena) = self.arena.as_mut().filter(|_| slots.place != ON_HEAP) else {
+        if slots.place == SHARED {
+            return drop(self.take_owner(slots));
+        }
+        let Some(arena) = self.arena.as_mut().filter(|_| slots.is_housed()) else {
             return;
         };
         let (row, place) = (row(&mut arena.rows, slots.len()), slots.place as usize);

@@ -15,9 +15,11 @@ mod arena;
 mod prefetch;
 mod segment;
 
-use arena::Segments;
-pub use prefetch::prefetch;
-use segment::{Segment, Slot, handle_of, slot, tag_of};
+use std::sync::Arc;
+
+use arena::{Segments, Slots};
+pub use prefetch::{prefetch, prefetching};
+use segment::{Segment, Slot, handle_of, occupied, slot, tag_of};
 
 /// A number below 2^45 - 1: an index, or an 8-aligned 48-bit address divided by 8.
 pub type Handle = u64;
@@ -45,6 +47,25 @@ pub struct Table {
     len: usize,
     slot_count: usize,
     wants_huge_pages: bool,
+}
+
+/// The handles that a table had at one moment.
+#[derive(Debug)]
+pub struct FrozenTable {
+    segments: Vec<Arc<Slots>>,
+    len: usize,
+}
+
+impl FrozenTable {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Every handle, in hash order.
+    pub fn iter(&self) -> impl Iterator<Item = Handle> + Clone + '_ {
+        let slots = self.segments.iter().flat_map(|slots| occupied(slots));
+        slots.map(handle_of)
+    }
 }
 
 impl Table {
@@ -179,6 +200,21 @@ impl Table {
     pub fn iter(&self) -> impl Iterator<Item = Handle> + Clone + '_ {
         let owners = self.directory.chunk_by(|a, b| a == b);
         owners.flat_map(|run| self.segments[run[0] as usize].from(0).map(handle_of))
+    }
+
+    /// Shares the segments. The table copies one when it first changes it, if it is still shared.
+    pub fn freeze(&mut self) -> FrozenTable {
+        let owners = self.directory.chunk_by(|a, b| a == b);
+        let segments = owners.map(|run| self.segments.share(run[0] as usize));
+        FrozenTable {
+            segments: segments.collect(),
+            len: self.len,
+        }
+    }
+
+    /// About what [`Self::freeze`] allocates: for each segment an `Arc`, and an entry on each side.
+    pub fn sharing_bytes(&self) -> usize {
+        self.segments.len() * size_of::<(Slots, [usize; 6])>()
     }
 
     /// Visits about `count` entries from `cursor` on. Returns the next cursor, or 0 at the end.
@@ -399,6 +435,24 @@ mod tests {
         for table in [table, copy] {
             assert_eq!(table.iter().count(), kept.len());
             assert!(table.heap_bytes() < 8192, "{} bytes", table.heap_bytes());
+        }
+    }
+
+    #[test]
+    fn a_frozen_table_keeps_its_handles_while_the_live_one_changes_shape() {
+        let mut table = Table::default();
+        insert(&mut table, 0..5000);
+        let mut copies = Vec::new();
+        for (added, removed) in [(5000..5001, 0..1), (5001..20_000, 1..1), (0..1, 1..20_000)] {
+            copies.push((Vec::from_iter(table.iter()), table.freeze()));
+            insert(&mut table, added);
+            remove(&mut table, removed);
+        }
+        assert!(table.iter().eq([0]));
+        drop(table);
+        for (handles, frozen) in copies {
+            assert_eq!(frozen.len(), handles.len());
+            assert!(frozen.iter().eq(handles));
         }
     }
 

@@ -192,7 +192,11 @@ impl Segment {
 
     /// The slots with at least `tag`, in order.
     pub fn from(&self, tag: u64) -> impl Iterator<Item = Slot> + Clone + '_ {
-        let slots = self.slots[self.lower_bound(tag)..].iter();
-        slots.copied().filter(|&slot| slot != EMPTY)
+        occupied(&self.slots[self.lower_bound(tag)..])
     }
+}
+
+#[inline]
+pub(super) fn occupied(slots: &[Slot]) -> impl Iterator<Item = Slot> + Clone + '_ {
+    slots.iter().copied().filter(|&slot| slot != EMPTY)
 }
