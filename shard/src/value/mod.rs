@@ -7,6 +7,7 @@ pub mod hyperloglog;
 mod list;
 pub mod packed;
 mod set;
+mod shareable;
 mod sorted_set;
 pub mod stream;
 pub mod string;

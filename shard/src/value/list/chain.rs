@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use super::End;
 use super::node::Node;
 use crate::Encodings;
+use crate::value::shareable::Shareable;
 
 /// What a listpack's header and terminator take, so that lists convert at Redis's sizes.
 const LISTPACK_OVERHEAD: usize = 7;
@@ -51,9 +52,11 @@ impl Limit {
     }
 }
 
+type Link = Shareable<Node>;
+
 #[derive(Debug, Clone, Default)]
 pub struct Chain {
-    nodes: VecDeque<Node>,
+    nodes: VecDeque<Link>,
     len: usize,
     node_bytes: usize,
 }
@@ -65,14 +68,25 @@ impl Chain {
     }
 
     #[inline]
-    pub fn nodes(&self) -> &VecDeque<Node> {
+    pub fn nodes(&self) -> &VecDeque<Link> {
         &self.nodes
     }
 
     /// Includes the box that holds the chain itself.
     #[inline]
     pub fn heap_bytes(&self) -> usize {
-        size_of::<Self>() + self.nodes.capacity() * size_of::<Node>() + self.node_bytes
+        size_of::<Self>() + self.nodes.capacity() * size_of::<Link>() + self.node_bytes
+    }
+
+    /// A copy that shares the nodes.
+    pub fn share(&mut self) -> Self {
+        let nodes = self.nodes.iter_mut().map(Link::share).collect();
+        Self { nodes, ..*self }
+    }
+
+    /// About what [`Self::share`] allocates.
+    pub fn sharing_bytes(&self) -> usize {
+        self.nodes.len() * Link::SHARING_BYTES
     }
 
     /// The node that holds the element at `index`, and the element's index there. An index past
@@ -100,11 +114,14 @@ impl Chain {
             if limit.has_room(&self.nodes[outer], element) {
                 return self.change(outer, |node| node.push(end, element));
             }
-            self.change(outer, Node::shrink_to_fit);
+            // The node may be one huge element, which is not worth copying for this.
+            if !self.nodes[outer].has_other_owner() {
+                self.change(outer, Node::shrink_to_fit);
+            }
         }
         let mut node = Node::default();
         node.push(end, element);
-        self.attach(end, node);
+        self.attach(end, node.into());
     }
 
     #[inline]
@@ -132,7 +149,7 @@ impl Chain {
             let [front, back] = node.halves();
             self.change(index, |node| *node = front);
             self.count_in(&back);
-            self.nodes.insert(index + 1, back);
+            self.nodes.insert(index + 1, back.into());
             self.split_to_fit(index + 1, limit);
             self.split_to_fit(index, limit);
         }
@@ -155,7 +172,7 @@ impl Chain {
                     }
                 }
                 kept.shrink_to_fit();
-                node = kept;
+                node = kept.into();
             }
             visited.push(node);
         }
@@ -164,7 +181,7 @@ impl Chain {
         }
     }
 
-    fn attach_or_join(&mut self, end: End, node: Node, limit: Limit) {
+    fn attach_or_join(&mut self, end: End, node: Link, limit: Limit) {
         let fits = |&outer: &usize| {
             let outer = &self.nodes[outer];
             let (len, size) = (outer.len() + node.len(), outer.size() + node.size());
@@ -177,7 +194,7 @@ impl Chain {
         }
     }
 
-    pub fn attach(&mut self, end: End, node: Node) {
+    pub fn attach(&mut self, end: End, node: Link) {
         if node.len() > 0 {
             self.count_in(&node);
             match end {
@@ -187,7 +204,7 @@ impl Chain {
         }
     }
 
-    pub fn detach(&mut self, end: End) -> Option<Node> {
+    pub fn detach(&mut self, end: End) -> Option<Link> {
         let node = self.nodes.remove(self.outer(end)?)?;
         self.len -= node.len();
         self.node_bytes -= node.heap_bytes();
@@ -211,7 +228,7 @@ impl Chain {
 
     #[inline]
     fn change(&mut self, index: usize, change: impl FnOnce(&mut Node)) {
-        let node = &mut self.nodes[index];
+        let node = self.nodes[index].to_mut();
         let (old_len, old_bytes) = (node.len(), node.heap_bytes());
         change(node);
         self.len = self.len - old_len + node.len();

@@ -70,7 +70,7 @@ impl List {
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = &[u8]> + Clone {
         match self {
             List::Short(node) => Either::Left(node.iter()),
-            List::Long(chain) => Either::Right(chain.nodes().iter().flat_map(Node::iter)),
+            List::Long(chain) => Either::Right(chain.nodes().iter().flat_map(|node| node.iter())),
         }
     }
 
@@ -80,7 +80,7 @@ impl List {
             List::Short(node) => Either::Left(node.iter_from(index)),
             List::Long(chain) => {
                 let (node, index) = chain.locate(index);
-                let rest = chain.nodes().range(node + 1..).flat_map(Node::iter);
+                let rest = chain.nodes().range(node + 1..).flat_map(|node| node.iter());
                 Either::Right(chain.nodes()[node].iter_from(index).chain(rest))
             }
         }
@@ -162,7 +162,7 @@ impl List {
     fn chain(&mut self) -> &mut Chain {
         if let List::Short(node) = self {
             let mut chain = Box::<Chain>::default();
-            chain.attach(End::Tail, std::mem::take(node));
+            chain.attach(End::Tail, std::mem::take(node).into());
             *self = List::Long(chain);
         }
         match self {
@@ -177,7 +177,7 @@ impl List {
             && chain.nodes().len() <= 1
             && chain.nodes().iter().all(|node| limit.holds(node))
         {
-            *self = List::Short(chain.detach(End::Head).unwrap_or_default());
+            *self = List::Short(chain.detach(End::Head).unwrap_or_default().into_owned());
         }
     }
 }

@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use super::End;
+use crate::value::shareable::Block;
 
 const HEADER_LEN: usize = 12;
 /// A length below this is one byte. Any other is four bytes, with this on the outer side.
@@ -17,6 +18,12 @@ const MAX_ROOM: usize = 16 << 10;
 
 #[derive(Debug, Clone, Default)]
 pub struct Node(Box<[u8]>);
+
+impl Block for Node {
+    fn duplicate(&self) -> Self {
+        self.clone()
+    }
+}
 
 impl Node {
     /// The bytes that `element` takes in a node.
