@@ -2,15 +2,17 @@
 //! that holds a name and a value. A set's values are empty.
 //!
 //! All of the `unsafe` here rests on one invariant: every handle in the table came from
-//! [`allocate`], is there once, and is freed only after it has left the table or as the table is
-//! dropped. So a block lives at least as long as any borrow of its dictionary.
+//! [`allocate`], is there once, and is released only after it has left the table or as the table is
+//! dropped. So a block lives at least as long as any borrow of its dictionary. A block that a frozen
+//! copy holds is neither written to nor freed.
 
 use std::alloc::{self, Layout};
 use std::{ptr, slice};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::table::{Handle, Table};
+use super::reclaim::{Hold, Reclaimer};
+use crate::table::{FrozenTable, Handle, Table, prefetching};
 
 /// A handle is an address divided by this.
 const ALIGN: usize = 8;
@@ -24,6 +26,26 @@ pub struct Dictionary {
     table: Table,
     seed: u64,
     member_bytes: usize,
+    reclaimer: Reclaimer,
+}
+
+/// The members that a dictionary had at one moment.
+#[derive(Debug)]
+pub struct FrozenDictionary {
+    table: FrozenTable,
+    _hold: Hold,
+}
+
+impl FrozenDictionary {
+    pub fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        let handles = prefetching(self.table.iter(), |handle| address(handle));
+        // SAFETY: the hold keeps these blocks live and unchanged, and the result borrows it.
+        handles.map(|handle| unsafe { read(handle) })
+    }
 }
 
 impl Dictionary {
@@ -32,6 +54,7 @@ impl Dictionary {
             table: Table::default(),
             seed,
             member_bytes: 0,
+            reclaimer: Reclaimer::default(),
         }
     }
 
@@ -59,18 +82,23 @@ impl Dictionary {
         if let Some(handle) = found {
             // SAFETY: the handle is in the table.
             let shape = unsafe { Shape::of(handle) };
-            if shape.value_len == value.len() {
-                // SAFETY: the value fills its place exactly, and `&mut self` excludes readers.
+            if shape.value_len == 0 && value.is_empty() {
+                return false;
+            }
+            if shape.value_len == value.len() && !self.reclaimer.is_held(handle) {
+                // SAFETY: the value fills its place exactly, no frozen copy has the block, and
+                // `&mut self` excludes other readers.
                 unsafe { write(handle, shape.value_offset(), value) };
                 return false;
             }
         }
         let (new, size) = allocate(name, value);
         self.member_bytes += size;
+        self.reclaimer.add(new);
         if let Some(old) = found {
             self.table.replace(hash, old, new);
             // SAFETY: `old` has just left the table.
-            self.member_bytes -= unsafe { free(old) };
+            unsafe { self.release(old) };
         } else {
             // SAFETY: the table asks only about its own handles.
             let hash_of = |other| xxh3_64_with_seed(unsafe { read(other) }.0, self.seed);
@@ -87,7 +115,7 @@ impl Dictionary {
             return false;
         };
         // SAFETY: the handle has just left the table.
-        self.member_bytes -= unsafe { free(handle) };
+        unsafe { self.release(handle) };
         true
     }
 
@@ -108,6 +136,29 @@ impl Dictionary {
 
     pub fn random(&self, rng: &mut fastrand::Rng) -> Option<(&[u8], &[u8])> {
         self.table.random(rng).map(|handle| self.member(handle))
+    }
+
+    pub fn freeze(&mut self) -> FrozenDictionary {
+        FrozenDictionary {
+            table: self.table.freeze(),
+            _hold: self.reclaimer.hold(free),
+        }
+    }
+
+    /// About what [`Self::freeze`] allocates.
+    pub fn sharing_bytes(&self) -> usize {
+        self.table.sharing_bytes()
+    }
+
+    /// # Safety
+    /// The handle must have just left the table.
+    #[inline]
+    unsafe fn release(&mut self, handle: Handle) {
+        // SAFETY: the block is still live, and the dictionary no longer has it.
+        unsafe {
+            self.member_bytes -= Shape::of(handle).layout().size();
+            self.reclaimer.release(handle, free);
+        }
     }
 
     #[inline]
@@ -138,16 +189,18 @@ impl Clone for Dictionary {
             let (name, value) = self.member(old);
             table.replace(self.hash(name), old, allocate(name, value).0);
         }
-        Self { table, ..*self }
+        Self {
+            table,
+            reclaimer: Reclaimer::default(),
+            ..*self
+        }
     }
 }
 
 impl Drop for Dictionary {
     fn drop(&mut self) {
-        for handle in self.table.iter() {
-            // SAFETY: each handle is in the table once, and the table is not used again.
-            unsafe { free(handle) };
-        }
+        // SAFETY: each handle is in the table once, and the table is not used again.
+        unsafe { self.reclaimer.release_all(&mut self.table, free) };
     }
 }
 
@@ -255,17 +308,11 @@ unsafe fn read<'a>(handle: Handle) -> (&'a [u8], &'a [u8]) {
     }
 }
 
-/// Returns the block's size.
-///
 /// # Safety
 /// The block must be live, and never used again.
-unsafe fn free(handle: Handle) -> usize {
+unsafe fn free(handle: Handle) {
     // SAFETY: the header gives back the layout with which the block was allocated.
-    unsafe {
-        let layout = Shape::of(handle).layout();
-        alloc::dealloc(address(handle), layout);
-        layout.size()
-    }
+    unsafe { alloc::dealloc(address(handle), Shape::of(handle).layout()) }
 }
 
 #[cfg(test)]

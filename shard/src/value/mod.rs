@@ -6,6 +6,7 @@ mod hash;
 pub mod hyperloglog;
 mod list;
 pub mod packed;
+mod reclaim;
 mod set;
 mod shareable;
 mod sorted_set;

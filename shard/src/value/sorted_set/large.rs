@@ -8,21 +8,23 @@ use std::ptr::{self, NonNull};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Scored;
-use super::tree::RankTree;
-use crate::table::{Handle, Table};
+use super::tree::{Leaf, RankTree};
+use crate::table::{Handle, Table, prefetching};
+use crate::value::reclaim::{Hold, Reclaimer};
 
 /// A record is a score, a length, and that many bytes of member.
 const LEN_OFFSET: usize = size_of::<f64>();
 const MEMBER_OFFSET: usize = LEN_OFFSET + size_of::<u32>();
 const ALIGN: usize = align_of::<f64>();
 
-/// The address of a record. Only [`Large`] holds these, in its table and its tree, and it frees a
-/// record only once both have let go of it. So every `Record` that can be reached is live, and a
-/// borrow of one is a borrow of the set.
+/// The address of a record. [`Large`] has these in its table and its tree, and releases a record
+/// only once both have let go of it; a [`FrozenLarge`] has a hold on those in its leaves. So every
+/// `Record` that can be reached is live, and a borrow of one is a borrow of the set or the copy.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 struct Record(NonNull<u8>);
 
-// SAFETY: a record belongs to one set, as if boxed, and is written only through `&mut Large`.
+// SAFETY: a record belongs to one set, as if boxed. Only its score is ever written, through
+// `&mut Large`, and frozen copies do not read that.
 unsafe impl Send for Record {}
 // SAFETY: as above.
 unsafe impl Sync for Record {}
@@ -47,15 +49,12 @@ impl Record {
         }
     }
 
-    /// Returns the bytes freed.
-    ///
     /// # Safety
-    /// No copy of this address may be used again.
-    unsafe fn free(self) -> usize {
-        let layout = Self::layout(self.member().len());
+    /// The record must be live, and no copy of its address may be used again.
+    unsafe fn free(handle: Handle) {
+        let record = Self::at(handle);
         // SAFETY: `new` allocated it with this layout.
-        unsafe { alloc::dealloc(self.0.as_ptr(), layout) };
-        layout.size()
+        unsafe { alloc::dealloc(record.0.as_ptr(), Self::layout(record.member().len())) };
     }
 
     fn handle(self) -> Handle {
@@ -75,7 +74,8 @@ impl Record {
     }
 
     fn set_score(self, score: f64) {
-        // SAFETY: the record is live, and no reference to its score is ever made.
+        // SAFETY: the record is live, no reference to its score is ever made, and frozen copies
+        // take scores from their leaves.
         unsafe { self.0.cast().write(score) }
     }
 
@@ -119,6 +119,33 @@ pub struct Large {
     tree: RankTree<Item>,
     seed: u64,
     record_bytes: usize,
+    reclaimer: Reclaimer,
+}
+
+/// The elements that a set had at one moment.
+#[derive(Debug)]
+pub struct FrozenLarge {
+    leaves: Vec<Leaf<Item>>,
+    len: usize,
+    _hold: Hold,
+}
+
+impl FrozenLarge {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// About what the freeze allocated.
+    pub fn sharing_bytes(&self) -> usize {
+        self.leaves.len() * Leaf::<Item>::SHARING_BYTES
+    }
+
+    /// Every element, from the lowest up.
+    pub fn iter(&self) -> impl Iterator<Item = Scored<'_>> {
+        let items = self.leaves.iter().flat_map(|leaf| leaf.iter());
+        prefetching(items, |item| item.record.0.as_ptr())
+            .map(|item| (item.record.member(), item.score))
+    }
 }
 
 impl Large {
@@ -129,6 +156,7 @@ impl Large {
             tree: RankTree::new(),
             seed,
             record_bytes: 0,
+            reclaimer: Reclaimer::default(),
         };
         elements.for_each(|(member, score)| set.add(set.hash(member), member, score));
         set
@@ -204,6 +232,14 @@ impl Large {
         }
     }
 
+    pub fn freeze(&mut self) -> FrozenLarge {
+        FrozenLarge {
+            leaves: self.tree.share_leaves(),
+            len: self.len(),
+            _hold: self.reclaimer.hold(Record::free),
+        }
+    }
+
     #[inline]
     fn hash(&self, member: &[u8]) -> u64 {
         xxh3_64_with_seed(member, self.seed)
@@ -218,6 +254,7 @@ impl Large {
     fn add(&mut self, hash: u64, member: &[u8], score: f64) {
         let (record, seed) = (Record::new(member, score), self.seed);
         self.record_bytes += Record::layout(member.len()).size();
+        self.reclaimer.add(record.handle());
         self.table.insert(hash, record.handle(), |handle| {
             xxh3_64_with_seed(Record::at(handle).member(), seed)
         });
@@ -228,8 +265,9 @@ impl Large {
         self.unlink(record);
         let removed = self.table.remove(hash, |handle| handle == record.handle());
         assert!(removed.is_some(), "the tree and the table agree");
+        self.record_bytes -= Record::layout(record.member().len()).size();
         // SAFETY: neither the tree nor the table holds it now.
-        self.record_bytes -= unsafe { record.free() };
+        unsafe { self.reclaimer.release(record.handle(), Record::free) };
     }
 
     fn link(&mut self, record: Record) {
@@ -253,9 +291,7 @@ impl Clone for Large {
 
 impl Drop for Large {
     fn drop(&mut self) {
-        for handle in self.table.iter() {
-            // SAFETY: the table holds each record once, and nothing reads one after this.
-            unsafe { Record::at(handle).free() };
-        }
+        // SAFETY: the table holds each record once, and the set reads none after this.
+        unsafe { self.reclaimer.release_all(&mut self.table, Record::free) };
     }
 }

@@ -11,6 +11,7 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use either::Either;
+pub use large::FrozenLarge;
 use large::Large;
 use small::Small;
 

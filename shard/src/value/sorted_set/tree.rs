@@ -8,6 +8,8 @@
 
 use std::ops::Range;
 
+use crate::value::shareable::Shareable;
+
 const LEAF_CAPACITY: usize = 64;
 const BRANCH_CAPACITY: usize = 32;
 
@@ -18,9 +20,11 @@ pub struct RankTree<T> {
     heap_bytes: usize,
 }
 
+pub type Leaf<T> = Shareable<Vec<T>>;
+
 #[derive(Debug)]
 enum Node<T> {
-    Leaf(Vec<T>),
+    Leaf(Leaf<T>),
     Branch(Vec<Child<T>>),
 }
 
@@ -33,7 +37,7 @@ struct Child<T> {
 
 impl<T: Copy> RankTree<T> {
     pub fn new() -> Self {
-        let root = Node::Leaf(Vec::with_capacity(LEAF_CAPACITY));
+        let root = Node::Leaf(Vec::with_capacity(LEAF_CAPACITY).into());
         Self {
             heap_bytes: root.own_bytes(),
             root,
@@ -70,7 +74,7 @@ impl<T: Copy> RankTree<T> {
         self.len += 1;
         if let Some(right) = self.root.insert(item, &precedes, &mut self.heap_bytes) {
             let mut children = Vec::with_capacity(BRANCH_CAPACITY);
-            let left = std::mem::replace(&mut self.root, Node::Leaf(Vec::new()));
+            let left = std::mem::replace(&mut self.root, Node::Leaf(Leaf::default()));
             children.extend([Child::of(left), right]);
             self.root = Node::Branch(children);
             self.heap_bytes += self.root.own_bytes();
@@ -98,6 +102,13 @@ impl<T: Copy> RankTree<T> {
             front: &[],
             back: &[],
         }
+    }
+
+    /// The leaves in order, as they are now.
+    pub fn share_leaves(&mut self) -> Vec<Leaf<T>> {
+        let mut leaves = Vec::new();
+        self.root.share_leaves(&mut leaves);
+        leaves
     }
 
     /// The leaf that holds `rank`, and the item's place in it.
@@ -130,7 +141,7 @@ impl<T: Copy> Node<T> {
         let right = match self {
             Node::Leaf(items) => {
                 let at = items.partition_point(precedes);
-                Node::Leaf(insert_or_split(items, at, item, LEAF_CAPACITY)?)
+                Node::Leaf(insert_or_split(items.to_mut(), at, item, LEAF_CAPACITY)?.into())
             }
             Node::Branch(children) => {
                 let index = child_index(children, precedes);
@@ -154,7 +165,10 @@ impl<T: Copy> Node<T> {
 
     fn remove_last(&mut self, precedes: &impl Fn(&T) -> bool, heap_bytes: &mut usize) -> T {
         match self {
-            Node::Leaf(items) => items.remove(items.partition_point(precedes) - 1),
+            Node::Leaf(items) => {
+                let at = items.partition_point(precedes) - 1;
+                items.to_mut().remove(at)
+            }
             Node::Branch(children) => {
                 let index = child_index(children, precedes);
                 let child = &mut children[index];
@@ -165,6 +179,17 @@ impl<T: Copy> Node<T> {
                     *heap_bytes -= rebalance(children, index.saturating_sub(1));
                 }
                 item
+            }
+        }
+    }
+
+    fn share_leaves(&mut self, leaves: &mut Vec<Leaf<T>>) {
+        match self {
+            Node::Leaf(items) => leaves.push(items.share()),
+            Node::Branch(children) => {
+                for child in children {
+                    child.node.share_leaves(leaves);
+                }
             }
         }
     }
@@ -245,8 +270,10 @@ fn rebalance<T: Copy>(children: &mut Vec<Child<T>>, index: usize) -> usize {
     let mut right = children.remove(index + 1);
     let left = &mut children[index];
     match (&mut left.node, &mut right.node) {
-        (Node::Leaf(left), Node::Leaf(right)) => share(left, right, LEAF_CAPACITY),
-        (Node::Branch(left), Node::Branch(right)) => share(left, right, BRANCH_CAPACITY),
+        (Node::Leaf(left), Node::Leaf(right)) => {
+            even_out(left.to_mut(), right.to_mut(), LEAF_CAPACITY)
+        }
+        (Node::Branch(left), Node::Branch(right)) => even_out(left, right, BRANCH_CAPACITY),
         _ => unreachable!("all leaves are at one depth"),
     }
     left.len = left.node.len();
@@ -257,7 +284,7 @@ fn rebalance<T: Copy>(children: &mut Vec<Child<T>>, index: usize) -> usize {
     0
 }
 
-fn share<E>(left: &mut Vec<E>, right: &mut Vec<E>, capacity: usize) {
+fn even_out<E>(left: &mut Vec<E>, right: &mut Vec<E>, capacity: usize) {
     let total = left.len() + right.len();
     let kept = if total < capacity { total } else { total / 2 };
     match kept.checked_sub(left.len()) {
