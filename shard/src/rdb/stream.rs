@@ -58,7 +58,7 @@ fn write_group(out: &mut impl Output, group: &ConsumerGroup, tag: u8) {
         out.length(group.entries_read.unwrap_or(UNKNOWN_COUNT));
     }
     out.length(group.pending().len() as u64);
-    for (&id, pending) in group.pending() {
+    for (&id, pending) in group.pending().iter() {
         out.put(&raw_id(id));
         out.put(&pending.delivered_at.to_le_bytes());
         out.length(pending.deliveries);

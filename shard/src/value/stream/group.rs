@@ -1,8 +1,9 @@
 //! A consumer group: how far it has read, and which consumer owes an acknowledgement for what.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::id_map::{IdMap, IdSet};
 use super::{Log, StreamId, tree_bytes};
 use crate::UnixMillis;
 
@@ -26,11 +27,11 @@ pub struct Consumer {
     pub seen_at: UnixMillis,
     /// When it last got something.
     pub active_at: Option<UnixMillis>,
-    pending: BTreeSet<StreamId>,
+    pending: IdSet,
 }
 
 impl Consumer {
-    pub fn pending(&self) -> &BTreeSet<StreamId> {
+    pub fn pending(&self) -> &IdSet {
         &self.pending
     }
 }
@@ -41,7 +42,7 @@ pub struct ConsumerGroup {
     pub last_id: StreamId,
     /// How many entries the stream had had up to `last_id`, if that is known.
     pub entries_read: Option<u64>,
-    pending: BTreeMap<StreamId, Pending>,
+    pending: IdMap<Pending>,
     consumers: BTreeMap<Arc<[u8]>, Consumer>,
     name_bytes: usize,
 }
@@ -51,13 +52,13 @@ impl ConsumerGroup {
         Self {
             last_id,
             entries_read,
-            pending: BTreeMap::new(),
+            pending: IdMap::default(),
             consumers: BTreeMap::new(),
             name_bytes: 0,
         }
     }
 
-    pub fn pending(&self) -> &BTreeMap<StreamId, Pending> {
+    pub fn pending(&self) -> &IdMap<Pending> {
         &self.pending
     }
 
@@ -66,12 +67,39 @@ impl ConsumerGroup {
     }
 
     pub(super) fn heap_bytes(&self) -> usize {
-        // A consumer's set keeps its root node once it has had one.
-        let roots = self.consumers.len() * tree_bytes::<StreamId>(1);
         self.name_bytes
-            + roots
             + tree_bytes::<(Arc<[u8]>, Consumer)>(self.consumers.len())
-            + tree_bytes::<(StreamId, Pending, StreamId)>(self.pending.len())
+            + IdMap::<Pending>::bytes_for(self.pending.len())
+            + IdMap::<()>::bytes_for(self.pending.len())
+    }
+
+    /// A copy that shares the lists of pending entries.
+    pub(super) fn share(&mut self) -> Self {
+        let consumers = self.consumers.iter_mut().map(|(name, consumer)| {
+            let pending = consumer.pending.share();
+            (
+                name.clone(),
+                Consumer {
+                    pending,
+                    ..*consumer
+                },
+            )
+        });
+        Self {
+            pending: self.pending.share(),
+            consumers: consumers.collect(),
+            ..*self
+        }
+    }
+
+    /// About what [`Self::share`] allocates.
+    pub(super) fn sharing_bytes(&self) -> usize {
+        let own = |consumer: &Consumer| {
+            size_of::<(Arc<[u8]>, Consumer)>() + consumer.pending.sharing_bytes()
+        };
+        size_of::<Self>()
+            + self.pending.sharing_bytes()
+            + self.consumers.values().map(own).sum::<usize>()
     }
 
     /// Returns whether the consumer is new.
@@ -81,7 +109,7 @@ impl ConsumerGroup {
             let consumer = Consumer {
                 seen_at: now,
                 active_at: None,
-                pending: BTreeSet::new(),
+                pending: IdSet::default(),
             };
             self.consumers.insert(name.into(), consumer);
             self.name_bytes += name.len();
@@ -110,7 +138,7 @@ impl ConsumerGroup {
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
         let consumer = self.consumers.remove(name)?;
         self.name_bytes -= name.len();
-        for id in &consumer.pending {
+        for id in consumer.pending.iter() {
             self.pending.remove(id);
         }
         Some(consumer.pending.len())

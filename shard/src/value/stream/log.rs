@@ -56,6 +56,12 @@ impl Log {
         self.node_bytes + self.nodes.capacity() * size_of::<Node>()
     }
 
+    /// A copy that shares the nodes.
+    pub(super) fn share(&mut self) -> Self {
+        let nodes = self.nodes.iter_mut().map(Node::share).collect();
+        Self { nodes, ..*self }
+    }
+
     /// Appends an entry of names and values in turn. `id` must be above `last_id`.
     pub fn append<'w>(
         &mut self,

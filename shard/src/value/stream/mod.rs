@@ -1,11 +1,12 @@
 //! Streams: a log of entries, and the consumer groups that read it.
 //!
 //! - `log`, `node`, `element`: the entries, from the whole down to the listpack's elements.
-//! - `group`, `id`: one consumer group, and an entry's ID.
+//! - `group`, `id`: one consumer group, and an entry's ID; `id_map`: its pending entries.
 
 mod element;
 mod group;
 mod id;
+mod id_map;
 mod log;
 mod node;
 
@@ -47,6 +48,24 @@ impl Stream {
 
     pub fn groups(&self) -> &BTreeMap<Box<[u8]>, ConsumerGroup> {
         &self.0.groups
+    }
+
+    /// A copy that shares the log's nodes and the lists of pending entries.
+    pub(super) fn share(&mut self) -> Self {
+        let groups = self.0.groups.iter_mut();
+        Self(Box::new(Parts {
+            groups: groups
+                .map(|(name, group)| (name.clone(), group.share()))
+                .collect(),
+            log: self.0.log.share(),
+            group_bytes: self.0.group_bytes,
+        }))
+    }
+
+    /// About what [`Self::share`] allocates.
+    pub(super) fn sharing_bytes(&self) -> usize {
+        let groups = self.0.groups.values().map(ConsumerGroup::sharing_bytes);
+        self.0.log.nodes().len() * Node::SHARING_BYTES + groups.sum::<usize>()
     }
 
     /// Returns false if the name is taken.

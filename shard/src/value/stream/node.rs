@@ -10,6 +10,7 @@ use std::borrow::Cow;
 
 use super::StreamId;
 use super::element::{Dialect, Element, Elements, back_length};
+use crate::value::shareable::Shareable;
 
 const DELETED: u8 = 1;
 const SHARES_NAMES: u8 = 2;
@@ -18,7 +19,7 @@ const SHARES_NAMES: u8 = 2;
 const HEADER_LEN: usize = 6;
 const END: u8 = 0xff;
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Node {
     pub base: StreamId,
     /// The last ID appended, deleted or not.
@@ -27,16 +28,7 @@ pub struct Node {
     pub(super) deleted: usize,
     /// The listpack without its header, its two counts of entries and its end. Its elements may be
     /// of either dialect.
-    bytes: Vec<u8>,
-}
-
-/// Keeps spare capacity too, since the log's total counts it.
-impl Clone for Node {
-    fn clone(&self) -> Self {
-        let mut bytes = Vec::with_capacity(self.bytes.capacity());
-        bytes.extend(&self.bytes);
-        Self { bytes, ..*self }
-    }
+    bytes: Shareable<Vec<u8>>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -107,6 +99,8 @@ impl<'a> Iterator for Scan<'a> {
 }
 
 impl Node {
+    pub(super) const SHARING_BYTES: usize = size_of::<Self>() + Shareable::<Vec<u8>>::SHARING_BYTES;
+
     /// An empty node for entries like the one with these names and values.
     pub(super) fn new<'w>(base: StreamId, words: impl ExactSizeIterator<Item = &'w [u8]>) -> Self {
         let mut bytes = Vec::new();
@@ -120,7 +114,7 @@ impl Node {
             last: base,
             live: 0,
             deleted: 0,
-            bytes,
+            bytes: bytes.into(),
         }
     }
 
@@ -136,7 +130,7 @@ impl Node {
             last: base,
             live,
             deleted,
-            bytes,
+            bytes: bytes.into(),
         };
         let (mut scan, mut counts, mut last, mut last_live) = (node.scan()?, [0, 0], base, None);
         for entry in &mut scan {
@@ -203,7 +197,15 @@ impl Node {
     }
 
     pub(super) fn shrink(&mut self) {
-        self.bytes.shrink_to_fit();
+        // The node may be one huge entry, which is not worth copying for this.
+        if !self.bytes.has_other_owner() {
+            self.bytes.to_mut().shrink_to_fit();
+        }
+    }
+
+    pub(super) fn share(&mut self) -> Self {
+        let bytes = self.bytes.share();
+        Self { bytes, ..*self }
     }
 
     fn scan(&self) -> Option<Scan<'_>> {
@@ -240,7 +242,7 @@ impl Node {
                     .zip(names)
                     .all(|(shared, name)| shared == Element::of(name))
         });
-        let (out, field_count) = (&mut self.bytes, words.len() as i64 / 2);
+        let (out, field_count) = (self.bytes.to_mut(), words.len() as i64 / 2);
         // Reserving for the worst case keeps a large entry from doubling its node.
         out.reserve(text_len + 10 * words.len() + 40);
         Element::Integer(if shares_names { SHARES_NAMES.into() } else { 0 }).write(out);
@@ -273,7 +275,7 @@ impl Node {
             .map(|entry| entry.at)
             .collect();
         for &at in &places {
-            self.bytes[at] |= DELETED;
+            self.bytes.to_mut()[at] |= DELETED;
         }
         self.live -= places.len();
         self.deleted += places.len();
