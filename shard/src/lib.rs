@@ -44,6 +44,7 @@ pub use locks::{Claim, Locks};
 pub use routing::{KeyHash, LockId, MAX_SHARDS, Router, ShardId};
 pub use settings::{Encodings, Policy, Settings};
 pub use store::ValueRef;
+pub use value::Frozen;
 
 /// Milliseconds since 1970.
 pub type UnixMillis = i64;

@@ -2,8 +2,8 @@
 
 use super::{Dialect, Output, Version, stream, tag};
 use crate::store::ValueRef;
-use crate::value::Value;
 use crate::value::stream::Node;
+use crate::value::{Frozen, FrozenForm, Scored, Value};
 
 /// The value's tag, and the oldest version that has it.
 #[inline]
@@ -38,28 +38,49 @@ fn boxed(out: &mut impl Output, value: &Value, dialect: Dialect) {
     match value {
         Value::String(bytes) => out.string(bytes),
         Value::Blob(blob) => out.string(blob),
-        Value::List(list) => {
-            out.length(list.len() as u64);
-            list.iter().for_each(|element| out.string(element));
-        }
-        Value::Set(set) => {
-            out.length(set.len() as u64);
-            set.iter().for_each(|member| out.string(&member));
-        }
-        Value::Hash(hash) => {
-            out.length(hash.len() as u64);
-            for (field, value) in hash.iter() {
-                out.string(&field);
-                out.string(&value);
-            }
-        }
+        Value::List(list) => strings(out, list.len(), list.iter()),
+        Value::Set(set) => strings(out, set.len(), set.iter()),
+        Value::Hash(hash) => pairs(out, hash.len(), hash.iter()),
         Value::Stream(stream) => stream::write(out, stream, dialect),
-        Value::SortedSet(set) => {
-            out.length(set.len() as u64);
-            for (member, score) in set.iter() {
-                out.string(member);
-                out.put(&score.to_le_bytes());
-            }
-        }
+        Value::SortedSet(set) => scored(out, set.len(), set.iter()),
+    }
+}
+
+pub fn frozen_layout(value: &Frozen) -> (u8, Version) {
+    match value.form() {
+        FrozenForm::Value(value) => layout(ValueRef::Value(value)),
+        FrozenForm::Set(_) => (tag::SET, Version::PLAIN),
+        FrozenForm::Hash(_) => (tag::HASH, Version::PLAIN),
+        FrozenForm::SortedSet(_) => (tag::ZSET, Version::PLAIN),
+    }
+}
+
+pub fn frozen(out: &mut impl Output, value: &Frozen, dialect: Dialect) {
+    match value.form() {
+        FrozenForm::Value(value) => boxed(out, value, dialect),
+        FrozenForm::Set(set) => strings(out, set.len(), set.iter().map(|(member, _)| member)),
+        FrozenForm::Hash(hash) => pairs(out, hash.len(), hash.iter()),
+        FrozenForm::SortedSet(set) => scored(out, set.len(), set.iter()),
+    }
+}
+
+fn strings(out: &mut impl Output, len: usize, items: impl Iterator<Item = impl AsRef<[u8]>>) {
+    out.length(len as u64);
+    items.for_each(|item| out.string(item.as_ref()));
+}
+
+fn pairs<S: AsRef<[u8]>>(out: &mut impl Output, len: usize, items: impl Iterator<Item = (S, S)>) {
+    out.length(len as u64);
+    for (field, value) in items {
+        out.string(field.as_ref());
+        out.string(value.as_ref());
+    }
+}
+
+fn scored<'a>(out: &mut impl Output, len: usize, items: impl Iterator<Item = Scored<'a>>) {
+    out.length(len as u64);
+    for (member, score) in items {
+        out.string(member);
+        out.put(&score.to_le_bytes());
     }
 }

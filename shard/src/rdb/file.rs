@@ -6,6 +6,7 @@ use crc_fast::CrcAlgorithm::Crc64Redis;
 
 use super::{Decoded, Dialect, Fault, Input, Output, Version, decode, encode};
 use crate::store::{Access, Stored, ValueRef};
+use crate::value::Frozen;
 use crate::{Census, DbIndex, Encodings, UnixMillis};
 
 pub const HEADER_BYTES: usize = 9;
@@ -132,15 +133,33 @@ pub fn write_key(
     value: ValueRef,
     deadline: Option<UnixMillis>,
 ) -> Version {
+    let (tag, version) = encode::layout(value);
+    write_key_head(out, key, tag, deadline);
+    encode::value(out, value, Dialect::Redis);
+    version
+}
+
+/// Writes what [`write_key`] would have at the freeze.
+pub fn write_frozen_key(
+    out: &mut impl Output,
+    key: &[u8],
+    value: &Frozen,
+    deadline: Option<UnixMillis>,
+) -> Version {
+    let (tag, version) = encode::frozen_layout(value);
+    write_key_head(out, key, tag, deadline);
+    encode::frozen(out, value, Dialect::Redis);
+    version
+}
+
+#[inline]
+fn write_key_head(out: &mut impl Output, key: &[u8], tag: u8, deadline: Option<UnixMillis>) {
     if let Some(deadline) = deadline {
         out.put(&[DEADLINE_MS]);
         out.put(&deadline.to_le_bytes());
     }
-    let (tag, version) = encode::layout(value);
     out.put(&[tag]);
     out.string(key);
-    encode::value(out, value, Dialect::Redis);
-    version
 }
 
 pub enum Item<'a> {

@@ -22,7 +22,7 @@ mod tests;
 
 pub use crate::value::stream::Dialect;
 pub use encode::is_disputed;
-pub use file::{Checksum, Chunk, HEADER_BYTES, Item, KeyRecord};
+pub use file::{Checksum, Chunk, HEADER_BYTES, Item, KeyRecord, write_frozen_key};
 pub(crate) use file::{write_key, write_select};
 pub use input::Input;
 pub use output::Output;

@@ -2,6 +2,7 @@
 
 mod dictionary;
 mod element;
+mod frozen;
 mod hash;
 pub mod hyperloglog;
 mod list;
@@ -14,6 +15,7 @@ pub mod stream;
 pub mod string;
 
 pub use element::Element;
+pub use frozen::{Frozen, FrozenForm};
 pub use hash::{Hash, Pair};
 pub use list::{End, List};
 pub use set::Set;
