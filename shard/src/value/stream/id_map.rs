@@ -60,6 +60,12 @@ impl<V: Clone> IdMap<V> {
         at.ok().map(|at| &self.chunks[index].entries[at].1)
     }
 
+    pub(super) fn get_mut(&mut self, id: &StreamId) -> Option<&mut V> {
+        let (index, at) = self.locate(*id);
+        at.ok()
+            .map(|at| &mut self.chunks[index].entries.to_mut()[at].1)
+    }
+
     pub fn first_key_value(&self) -> Option<(&StreamId, &V)> {
         self.chunks.front()?.entries.first().map(split)
     }
@@ -82,10 +88,7 @@ impl<V: Clone> IdMap<V> {
     /// Returns the value that it replaced.
     pub(super) fn insert(&mut self, id: StreamId, value: V) -> Option<V> {
         let (index, at) = match self.locate(id) {
-            (index, Ok(at)) => {
-                let old = &mut self.chunks[index].entries.to_mut()[at].1;
-                return Some(std::mem::replace(old, value));
-            }
+            (_, Ok(_)) => return self.get_mut(&id).map(|old| std::mem::replace(old, value)),
             (index, Err(at)) => (index, at),
         };
         if self.chunks.is_empty() {
