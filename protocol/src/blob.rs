@@ -22,6 +22,11 @@ impl Blob {
         self.0.0.capacity()
     }
 
+    /// Whether it has another owner.
+    pub fn is_shared(&self) -> bool {
+        Arc::strong_count(&self.0) > 1
+    }
+
     /// The buffer, unless it has another owner.
     pub fn into_buffer(self) -> Option<Vec<u8>> {
         Arc::into_inner(self.0).map(|(buffer, _)| buffer)

@@ -28,7 +28,7 @@ pub use frame::Frame;
 pub use inline::split_words;
 pub use number::{format_double, parse_double, parse_integer};
 pub use parser::{Allowance, Head, Parser, ProtocolError};
-pub use reply::{Reply, Version, write_request};
+pub use reply::{Meter, Reply, Version, write_request};
 pub use request::{Request, Span, Words};
 pub use short::same_bytes;
 pub use token::{MalformedReply, Token};

@@ -185,6 +185,11 @@ impl Parser {
         (self.missing > 0 && self.scanned < self.word_end / 8).then_some(self.word_end)
     }
 
+    /// What it holds of a request that has yet to arrive in full.
+    pub fn heap_bytes(&self) -> usize {
+        self.spans.len() * size_of::<Span>()
+    }
+
     /// Gives back the memory that an unusually long request left behind.
     pub fn trim(&mut self) {
         self.unquoted = Vec::new();

@@ -15,13 +15,28 @@ pub fn write_request<A: AsRef<[u8]>>(out: &mut Vec<u8>, args: &[A]) {
     Reply::new(out, Version::Resp2).bulks(args.iter());
 }
 
+/// A buffer is paid for in steps of at least this much.
+const PAYMENT_BYTES: usize = 64 << 10;
+
+/// Memory that must be asked for before it is taken.
+pub trait Meter: Sync + std::panic::RefUnwindSafe {
+    /// Returns whether this many more bytes may be taken.
+    fn pay(&self, bytes: usize) -> bool;
+}
+
 /// Appends replies to a buffer.
 pub struct Reply<'a> {
     out: &'a mut Vec<u8>,
     version: Version,
     /// The buffer's length at which bulk strings stop being written.
+    limit: usize,
+    /// The length that has been paid for.
+    paid: usize,
+    /// The lesser of the two.
     ceiling: usize,
+    meter: Option<&'a dyn Meter>,
     overflowed: bool,
+    was_refused: bool,
     splices: Option<&'a mut Splices>,
 }
 
@@ -31,8 +46,12 @@ impl<'a> Reply<'a> {
         Self {
             out,
             version,
+            limit: usize::MAX,
+            paid: usize::MAX,
             ceiling: usize::MAX,
+            meter: None,
             overflowed: false,
+            was_refused: false,
             splices: None,
         }
     }
@@ -47,19 +66,57 @@ impl<'a> Reply<'a> {
     /// Stops writing bulk strings once `max_bytes` have been added; see [`Self::overflowed`].
     #[inline]
     pub fn limited_to(mut self, max_bytes: usize) -> Self {
-        self.ceiling = self.out.len().saturating_add(max_bytes);
+        self.limit_next(max_bytes);
         self
+    }
+
+    /// Like [`Self::limited_to`], from here on.
+    #[inline]
+    pub fn limit_next(&mut self, max_bytes: usize) {
+        self.set_limit(self.out.len().saturating_add(max_bytes));
+    }
+
+    #[inline]
+    fn set_limit(&mut self, limit: usize) {
+        (self.limit, self.ceiling) = (limit, limit.min(self.paid));
+    }
+
+    /// From here on, bulk strings that take the buffer past `paid_bytes` are paid for at `meter`. A
+    /// refusal counts as passing the limit.
+    #[inline]
+    pub fn pay_at(&mut self, meter: &'a dyn Meter, paid_bytes: usize) {
+        (self.meter, self.paid) = (Some(meter), paid_bytes);
+        self.set_limit(self.limit);
+    }
+
+    /// Whether the buffer, which is about to pass its ceiling, may grow to `len` bytes.
+    #[cold]
+    fn makes_room(&mut self, len: usize) -> bool {
+        let step = len.saturating_sub(self.paid).max(PAYMENT_BYTES);
+        self.overflowed |= len > self.limit;
+        self.was_refused |= !self.overflowed && !self.meter.is_some_and(|meter| meter.pay(step));
+        self.overflowed |= self.was_refused;
+        if !self.overflowed {
+            self.paid += step;
+            self.set_limit(self.limit);
+        }
+        !self.overflowed
+    }
+
+    /// It overflowed because the meter said no.
+    pub fn was_refused(&self) -> bool {
+        self.was_refused
     }
 
     /// The limit was passed, so what was written is incomplete and must not be sent.
     #[inline]
     pub fn overflowed(&self) -> bool {
-        self.overflowed || self.out.len() > self.ceiling
+        self.overflowed || self.out.len() > self.limit
     }
 
     /// For the next command's reply, once an incomplete one has been discarded.
     pub fn forget_overflow(&mut self) {
-        self.overflowed = false;
+        (self.overflowed, self.was_refused) = (false, false);
     }
 
     pub fn set_version(&mut self, version: Version) {
@@ -90,7 +147,8 @@ impl<'a> Reply<'a> {
         if let Some(splices) = &mut self.splices {
             let before = splices.bytes();
             splices.truncate(position);
-            self.ceiling += before - splices.bytes();
+            let limit = self.limit.saturating_add(before - splices.bytes());
+            self.set_limit(limit);
         }
     }
 
@@ -149,21 +207,20 @@ impl<'a> Reply<'a> {
     #[inline]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
         let bytes = bytes.as_ref();
-        if self.out.len() + bytes.len() > self.ceiling {
-            self.overflowed = true;
-            return;
+        let len = self.out.len() + bytes.len();
+        if len <= self.ceiling || self.makes_room(len) {
+            write_bulk(self.out, bytes);
         }
-        write_bulk(self.out, bytes);
     }
 
-    /// A bulk string that is a command's whole reply: larger ones get moved and merged as bytes.
+    /// A bulk string that is shared if it can be. Do not mix it with [`Self::array_at`].
     pub fn blob(&mut self, blob: &Blob) {
         match &mut self.splices {
-            Some(splices) if self.out.len() + blob.len() <= self.ceiling => {
+            Some(splices) if self.out.len() + blob.len() <= self.limit => {
                 write_header(self.out, b'$', blob.len());
                 splices.push(self.out.len(), blob.clone());
                 self.out.extend_from_slice(b"\r\n");
-                self.ceiling -= blob.len();
+                self.set_limit(self.limit - blob.len());
             }
             _ => self.bulk(&**blob),
         }

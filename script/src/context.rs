@@ -15,10 +15,15 @@ use crate::{Error, Host};
 /// Buffers that have grown past this are given back after a run.
 const KEPT_BUFFER_BYTES: usize = 64 << 10;
 
+/// A run asks its host for memory in steps of at least this much.
+pub const GRANT_BYTES: usize = 256 << 10;
+
 #[derive(Default)]
 pub struct Context {
     pub used_bytes: Cell<usize>,
     pub limit_bytes: Cell<usize>,
+    /// The size up to which the run need not ask its host.
+    pub granted_bytes: Cell<usize>,
     /// Set for the length of a run.
     pub host: Cell<Option<NonNull<dyn Host>>>,
     /// Set while a library's top level runs.
@@ -51,6 +56,24 @@ impl Context {
 
     pub fn spare_bytes(&self) -> usize {
         self.limit_bytes.get().saturating_sub(self.used_bytes.get())
+    }
+
+    /// Whether the interpreter may take `bytes` more.
+    #[inline]
+    fn has_room(&self, bytes: usize) -> bool {
+        bytes <= self.spare_bytes()
+            && (self.used_bytes.get() + bytes <= self.granted_bytes.get() || self.ask_host(bytes))
+    }
+
+    #[cold]
+    fn ask_host(&self, bytes: usize) -> bool {
+        let granted_bytes = self.granted_bytes.get();
+        let step = GRANT_BYTES.max(self.used_bytes.get() + bytes - granted_bytes);
+        let is_granted = self.with_host(|host| host.grow(step)) != Some(false);
+        if is_granted {
+            self.granted_bytes.set(granted_bytes + step);
+        }
+        is_granted
     }
 
     #[inline]
@@ -131,7 +154,7 @@ impl Output<'_> {
 
     #[inline]
     fn make_room(self, count: usize) {
-        if self.len().saturating_add(count) > self.context.spare_bytes() {
+        if !self.context.has_room(self.len().saturating_add(count)) {
             self.stack.out_of_memory();
         }
     }
@@ -152,7 +175,7 @@ pub unsafe extern "C" fn allocate(
     const ALIGNMENT: usize = 8;
     // SAFETY: the caller's contract.
     let context = unsafe { &*context.cast::<Context>() };
-    let too_large = new_size > old_size && new_size - old_size > context.spare_bytes();
+    let too_large = new_size > old_size && !context.has_room(new_size - old_size);
     let (Ok(old), Ok(new), false) = (
         Layout::from_size_align(old_size, ALIGNMENT),
         Layout::from_size_align(new_size, ALIGNMENT),

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use keyloom_protocol::{Reply, Version, Words};
 use mlua_sys as ffi;
 
-use crate::context::{Context, allocate};
+use crate::context::{Context, GRANT_BYTES, allocate};
 use crate::convert::{text_field, without_line_end, write_result};
 use crate::error::lossy;
 use crate::registration::{Loading, push_lower_case};
@@ -21,7 +21,7 @@ use crate::{Error, Function, Host, Library, Script, Verdict};
 const INSTRUCTIONS_PER_TICK: c_int = 1000;
 const LOAD_TIME_LIMIT: Duration = Duration::from_millis(500);
 /// Growth past this much, since the last full collection, brings another when the run ends.
-const GARBAGE_ALLOWANCE_BYTES: usize = 8 << 20;
+const GARBAGE_ALLOWANCE_BYTES: usize = 512 << 10;
 
 /// A script's `KEYS` and `ARGV`.
 #[derive(Debug, Clone, Copy)]
@@ -254,6 +254,9 @@ impl Engine {
         // After a panic it stays, but is replaced or cleared before Lua runs again.
         let host = unsafe { mem::transmute::<&mut dyn Host, NonNull<dyn Host>>(host) };
         self.context().host.set(Some(host));
+        self.context()
+            .granted_bytes
+            .set(self.used_bytes() + GRANT_BYTES);
         self.context().version.set(Version::Resp2);
         self.context().json.take();
         let start = reply.position();

@@ -42,6 +42,11 @@ pub trait Host {
 
     /// Called every thousand instructions or so.
     fn tick(&mut self) -> Verdict;
+
+    /// Whether the run may take this much more memory. It is not asked about the first 256 KiB.
+    fn grow(&mut self, _bytes: usize) -> bool {
+        true
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

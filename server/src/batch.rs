@@ -10,10 +10,13 @@ use keyloom_shard::{DbIndex, KeyHash, ShardId, UnixMillis};
 use crate::command_table::Row;
 use crate::gate::Place;
 use crate::job::Claimant;
+use crate::memory::Charge;
 use crate::message::ConnId;
 
 /// A buffer that has grown past this is not kept for reuse.
 const KEPT_BYTES: usize = 1 << 20;
+/// Replies that come to more are freed in steps of this much, as they are copied out.
+pub const SPENT_BYTES: usize = 1 << 20;
 
 /// Who asks, and for what.
 #[derive(Clone, Copy, PartialEq)]
@@ -33,6 +36,11 @@ pub struct Op {
     pub continues: bool,
     /// False for all pieces of a command but the first, so that statistics count it once.
     pub counts: bool,
+    /// It is neither a piece nor in a transaction, so its shard may refuse it.
+    pub stands_alone: bool,
+    /// That of its command, among those of its tick.
+    #[cfg(test)]
+    rank: usize,
     bytes_start: usize,
     spans: (u32, u32),
     keys: (u32, u32),
@@ -59,7 +67,7 @@ pub struct Batch {
     spans: Vec<Span>,
 
     pub replies: Vec<u8>,
-    /// The long values among `replies`. A late batch has none: its replies are copied as bytes.
+    /// The long values among `replies`.
     pub splices: Splices,
     /// Where each op's reply ends. It is empty if the op was left waiting.
     pub reply_ends: Vec<usize>,
@@ -67,6 +75,15 @@ pub struct Batch {
     pub deferred: Vec<ConnId>,
     /// In a late batch: where its ops stood in the original.
     pub late_from: Option<usize>,
+    /// For `replies`.
+    pub charge: Option<Charge>,
+    /// The connection whose ops ran last, and where its replies start.
+    round_start: Option<(ConnId, usize)>,
+    /// The replies that were copied out last, and have not been freed.
+    spent: Range<usize>,
+    /// For the next op that is added.
+    #[cfg(test)]
+    pub rank: usize,
 }
 
 impl Batch {
@@ -95,7 +112,8 @@ impl Batch {
         len: usize,
         keys: impl Iterator<Item = (usize, KeyHash)>,
     ) -> usize {
-        let op = self.empty_op(header);
+        let mut op = self.empty_op(header);
+        op.stands_alone = false;
         self.spans.push(Span::default());
         for (key, hash) in keys {
             for index in key..key + len {
@@ -122,6 +140,9 @@ impl Batch {
             header,
             continues: false,
             counts: true,
+            stands_alone: true,
+            #[cfg(test)]
+            rank: self.rank,
             bytes_start: self.bytes.len(),
             spans: (spans, spans),
             keys: (keys, keys),
@@ -157,32 +178,109 @@ impl Batch {
         before.map_or(0, |before| self.reply_ends[before])..self.reply_ends[ops.end - 1]
     }
 
+    /// Where the replies of the connection whose ops run next start.
     #[inline]
-    pub fn reply_bytes(&self) -> usize {
-        self.replies.len() + self.splices.bytes()
+    pub fn start_of_round(&mut self, conn: ConnId) -> usize {
+        self.round_start.take_if(|&mut (last, _)| last != conn);
+        self.round_start.get_or_insert((conn, self.replies.len())).1
+    }
+
+    /// Says that these replies are needed no more.
+    pub fn spend(&mut self, replies: Range<usize>) {
+        if self.spent.end != replies.start {
+            self.spent.start = replies.start;
+        }
+        self.spent.end = replies.end;
+        if self.spent.len() >= SPENT_BYTES {
+            keyloom_shard::discard_pages(&mut self.replies[self.spent.clone()]);
+            self.spent.start = replies.end;
+        }
+    }
+
+    /// The ops that come next, before any claimant.
+    #[inline]
+    pub fn ops_at_head(&self) -> Range<usize> {
+        let claimant = self.claimants.front();
+        self.reply_ends.len()..claimant.map_or(self.ops.len(), |&(position, _)| position)
+    }
+
+    #[cfg(test)]
+    pub fn rank_at_head(&self) -> usize {
+        let op = self.ops_at_head().next().map(|op| self.ops[op].rank);
+        let claimant = self.claimants.front().map(|(_, claimant)| claimant.rank);
+        op.or(claimant).unwrap_or(0)
+    }
+
+    #[inline]
+    pub fn is_done(&self) -> bool {
+        self.reply_ends.len() == self.ops.len()
+            && self.claimants.is_empty()
+            && self.errand.is_none()
+    }
+
+    /// The commands and transactions that `ops` make up.
+    pub fn units(&self, ops: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+        let units = self.ops[ops.clone()].split_inclusive(|op| !op.continues);
+        units.scan(ops.start, |end, unit| {
+            *end += unit.len();
+            Some(*end - unit.len()..*end)
+        })
+    }
+
+    /// An op without keys, such as DBSIZE, concerns them all.
+    pub fn needs_shard(&self, ops: Range<usize>) -> bool {
+        self.ops[ops].iter().any(|op| op.keys.0 == op.keys.1)
     }
 
     /// Copies ops that must wait into a late batch, so that this one can go home without them.
     pub fn defer(&mut self, ops: Range<usize>) -> Box<Batch> {
         let mut late = Box::new(Batch {
             origin: self.origin,
+            flight: self.flight,
             shard: self.shard,
+            place: self.place,
             now: self.now,
-            late_from: Some(ops.start),
-            conns: vec![self.ops[ops.start].header.conn],
+            late_from: Some(self.late_from.unwrap_or(0) + ops.start),
             ..Batch::default()
         });
         for index in ops {
             let op = &self.ops[index];
-            let hashes = self.keys[self.key_range(index..index + 1)]
-                .iter()
-                .map(|&(_, hash)| hash);
-            let copy = late.push(op.header, self.words(op), hashes);
-            (late.ops[copy].continues, late.ops[copy].counts) = (op.continues, op.counts);
+            let keys = &self.keys[self.key_range(index..index + 1)];
+            let at = late.push(
+                op.header,
+                self.words(op),
+                keys.iter().map(|&(_, hash)| hash),
+            );
+            let Op {
+                bytes_start,
+                spans,
+                keys,
+                ..
+            } = late.ops[at];
+            late.ops[at] = Op {
+                bytes_start,
+                spans,
+                keys,
+                ..*op
+            };
+            if late.conns.last() != Some(&op.header.conn) {
+                late.conns.push(op.header.conn);
+            }
             self.reply_ends.push(self.replies.len());
         }
-        self.deferred.push(late.conns[0]);
+        self.deferred.extend(&late.conns);
         late
+    }
+
+    /// Moves all that has yet to run into a late batch.
+    pub fn split_off_rest(&mut self) -> Box<Batch> {
+        let done = self.reply_ends.len();
+        let mut rest = self.defer(done..self.ops.len());
+        let claimants = self.claimants.drain(..);
+        rest.claimants = claimants
+            .map(|(at, claimant)| (at - done, claimant))
+            .collect();
+        rest
     }
 
     pub fn largest_buffer_bytes(&self) -> usize {
@@ -203,5 +301,6 @@ impl Batch {
         self.splices.truncate(0);
         self.reply_ends.clear();
         self.deferred.clear();
+        (self.late_from, self.charge, self.round_start, self.spent) = Default::default();
     }
 }

@@ -3,16 +3,21 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
-use keyloom_protocol::{Reply, Version};
+use keyloom_protocol::{Blob, Reply, Splices, Version};
 use keyloom_shard::{DbIndex, Outcome, UnixMillis, Waiter};
 use parking_lot::Mutex;
 
 use crate::access::DEFAULT_USER;
 use crate::config::Settings;
 use crate::error::Error;
+use crate::memory::{Account, Charge, Pressure};
 use crate::message::{Address, ToCoordinator};
 use crate::pubsub::Subscriptions;
 use crate::shared::Shared;
+
+/// When memory has run out, a client with this many bytes of messages that its core has yet to pick
+/// up gets no more.
+const LAST_INBOX_BYTES: usize = 4 << 10;
 
 pub struct Client {
     pub id: u64,
@@ -25,6 +30,8 @@ pub struct Client {
     pub job_reply_bytes: AtomicUsize,
     inbox: Mutex<Inbox>,
     killed: AtomicBool,
+    /// The memory that it answers for, if clients must be evicted.
+    weight: AtomicUsize,
 }
 
 #[derive(Default)]
@@ -61,9 +68,10 @@ pub struct Survey {
 }
 
 /// Messages that no command of the connection asked for, until its core picks them up.
-#[derive(Default)]
 struct Inbox {
     bytes: Vec<u8>,
+    splices: Splices,
+    charge: Charge,
     version: Version,
 }
 
@@ -72,17 +80,23 @@ impl Client {
         id: u64,
         address: Address,
         (peer, local): (String, String),
-        connected_at: UnixMillis,
+        shared: &Shared,
     ) -> Self {
         Self {
             id,
             address,
             peer,
             local,
-            connected_at,
+            connected_at: shared.clock.now(),
             details: Mutex::default(),
             job_reply_bytes: AtomicUsize::new(0),
-            inbox: Mutex::default(),
+            inbox: Mutex::new(Inbox {
+                bytes: Vec::new(),
+                splices: Splices::default(),
+                charge: shared.ledger.charge(Account::Clients),
+                version: Version::default(),
+            }),
+            weight: AtomicUsize::new(0),
             killed: AtomicBool::new(false),
         }
     }
@@ -114,14 +128,31 @@ impl Client {
         self.tell(shared, ToCoordinator::Nudge(self.address.conn));
     }
 
-    /// Sends a RESP3 push, which a RESP2 client gets as an array, or any other RESP as it is.
-    pub fn push(&self, message: &[u8], shared: &Shared, settings: &Settings) {
-        let mut inbox = self.inbox.lock();
+    /// Sends a RESP3 push, which a RESP2 client gets as an array, or any other RESP as it is. A long
+    /// last element may be given apart, to be shared with other clients.
+    pub fn push(&self, message: &[u8], last: Option<&Blob>, shared: &Shared, settings: &Settings) {
+        let inbox = &mut *self.inbox.lock();
         let start = inbox.bytes.len();
-        if start + message.len() > settings.output_limits.pubsub.max_bytes() || self.is_killed() {
+        let len = start + inbox.splices.bytes() + message.len() + last.map_or(0, |last| last.len());
+        if self.is_killed() {
+            return;
+        } else if len > settings.output_limits.pubsub.max_bytes()
+            || (start >= LAST_INBOX_BYTES && shared.ledger.pressure() == Pressure::Top)
+        {
+            tracing::warn!(
+                client = self.peer,
+                "Closing a client that passed client-output-buffer-limit"
+            );
             return self.kill(shared);
         }
         inbox.bytes.extend_from_slice(message);
+        if let Some(last) = last {
+            let reply = Reply::new(&mut inbox.bytes, inbox.version);
+            reply.sharing(&mut inbox.splices).blob(last);
+        }
+        inbox
+            .charge
+            .set(inbox.bytes.capacity() & !(LAST_INBOX_BYTES - 1));
         if inbox.version == Version::Resp2 && message[0] == b'>' {
             inbox.bytes[start] = b'*';
         }
@@ -130,12 +161,25 @@ impl Client {
         }
     }
 
+    pub fn weight(&self) -> usize {
+        self.weight.load(Ordering::Relaxed)
+    }
+
+    pub fn set_weight(&self, bytes: usize) {
+        self.weight.store(bytes, Ordering::Relaxed);
+    }
+
     pub fn set_push_version(&self, version: Version) {
         self.inbox.lock().version = version;
     }
 
-    pub fn take_pushes(&self) -> Vec<u8> {
-        std::mem::take(&mut self.inbox.lock().bytes)
+    pub fn take_pushes(&self) -> (Vec<u8>, Splices) {
+        let inbox = &mut *self.inbox.lock();
+        inbox.charge.set(0);
+        (
+            std::mem::take(&mut inbox.bytes),
+            std::mem::take(&mut inbox.splices),
+        )
     }
 
     pub fn is_killed(&self) -> bool {

@@ -1,17 +1,35 @@
-//! The wall clock that deadlines are measured on.
+//! The wall clock that deadlines are measured on, and the steady one that times work.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+#[cfg(test)]
+use std::sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed};
+use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
 use keyloom_shard::UnixMillis;
 
 pub enum Clock {
     System,
-    /// In milliseconds, set by the simulator.
+    /// The simulator sets the wall clock. The steady one moves on each time that it is read, so
+    /// that slices of time run out, and do so alike in every replay.
     #[cfg(test)]
-    Virtual(std::sync::Arc<std::sync::atomic::AtomicI64>),
+    Virtual {
+        millis: std::sync::Arc<AtomicI64>,
+        start: Instant,
+        readings: AtomicU32,
+    },
 }
 
 impl Clock {
+    #[inline]
+    pub fn instant(&self) -> Instant {
+        match self {
+            #[cfg(test)]
+            Clock::Virtual {
+                start, readings, ..
+            } => *start + std::time::Duration::from_micros(40) * readings.fetch_add(1, Relaxed),
+            Clock::System => Instant::now(),
+        }
+    }
+
     pub fn now(&self) -> UnixMillis {
         self.now_micros() / 1000
     }
@@ -19,7 +37,7 @@ impl Clock {
     pub fn now_micros(&self) -> i64 {
         match self {
             #[cfg(test)]
-            Clock::Virtual(now) => now.load(std::sync::atomic::Ordering::Relaxed) * 1000,
+            Clock::Virtual { millis, .. } => millis.load(Relaxed) * 1000,
             Clock::System => SystemTime::now()
                 .duration_since(UNIX_EPOCH)
                 .map_or(0, |since| since.as_micros() as i64),

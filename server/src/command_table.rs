@@ -61,6 +61,17 @@ impl Row {
         self.spec.flags.intersects(flags)
     }
 
+    /// Whether its reply may be all that is left of what it took, and so is given whatever its size.
+    #[inline]
+    pub fn keeps_reply(&self) -> bool {
+        self.is(Flags::WRITE) && !self.is(Flags::MAY_STORE)
+    }
+
+    /// Whether a short request can make it take much memory.
+    pub fn amplifies(&self) -> bool {
+        self.is(Flags::GROWS) && !self.quick
+    }
+
     /// The last word of its name.
     pub fn own_name(&self) -> &'static str {
         self.spec.name.rsplit('|').next().unwrap_or_default()

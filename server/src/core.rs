@@ -3,29 +3,35 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use keyloom_shard::{ShardId, UnixMillis};
 
-use crate::allocator::{self, Effort};
 use crate::coordinator::Coordinator;
 use crate::engine::Engine;
 use crate::io::Attach;
 use crate::listener::Accepted;
 use crate::mailbox::Mailbox;
+use crate::memory::Pressure;
+use crate::memory::allocator::{self, Effort};
 use crate::message::{ConnId, Message, Post};
 use crate::shared::Shared;
 
 /// How often a core with nothing to do wakes for its chores.
 const CHORE_PERIOD_MS: UnixMillis = 100;
-/// Messages handled before the sockets get another turn.
-const MESSAGES_PER_TURN: usize = 4096;
+/// How long a core reads requests, or works on its mail, before it turns to the other.
+const SLICE: Duration = Duration::from_micros(500);
+/// How often a core gives spare memory back while that is short.
+const SHEDDING_PERIOD_MS: UnixMillis = 10;
 
 pub struct Core {
     pub coordinator: Coordinator,
     engine: Engine,
     post: Post,
     next_chores: UnixMillis,
+    shed_at: UnixMillis,
+    /// When the last tick's slice ended, or would have.
+    slice_end: Instant,
 }
 
 impl Core {
@@ -33,8 +39,10 @@ impl Core {
         Self {
             coordinator: Coordinator::new(id, shared.clone(), seed),
             engine: Engine::new(id, &shared, !seed),
+            slice_end: shared.clock.instant(),
             post: Post::new(id, shared),
             next_chores: 0,
+            shed_at: 0,
         }
     }
 
@@ -47,38 +55,40 @@ impl Core {
         self.coordinator.has_rounds_in_flight()
     }
 
-    /// Ticks until every connection that is ready has had a turn. One that becomes ready meanwhile
-    /// would queue behind them, so there is no hurry to ask the kernel. Returns as [`Self::tick`] does.
+    /// Ticks until every connection that is ready has had a turn, or for a few slices. One that
+    /// becomes ready meanwhile would queue behind them, so there is no hurry to ask the kernel.
+    /// Returns as [`Self::tick`] does.
     pub fn sweep(&mut self, io: &mut impl Attach) -> Duration {
+        let mut end = None;
         loop {
             let allowed = self.tick(io);
-            if !self.coordinator.is_sweeping() {
+            let end = *end.get_or_insert(self.slice_end + 4 * SLICE);
+            if !self.coordinator.is_sweeping() || self.slice_end > end {
                 return allowed;
             }
         }
     }
 
-    /// Does what can be done now. Returns how long the core may sleep if nothing happens.
+    /// Does what can be done now, in bounded time. Returns how long the core may sleep if nothing
+    /// happens.
     pub fn tick(&mut self, io: &mut impl Attach) -> Duration {
         let now = self.post.shared.clock.now();
         self.coordinator.check_timeouts(now, &mut self.post);
-        self.coordinator.take_requests(now, &mut self.post);
-        self.read_mail(io);
+        self.coordinator.take_requests(now, SLICE, &mut self.post);
         self.engine.resume_tasks(now, &mut self.post);
-        self.engine.upkeep(now, &mut self.post);
+        self.slice_end = self.post.shared.clock.instant() + SLICE;
+        let has_more = self.work(now, io);
+        if !has_more {
+            self.engine.rest(now, &mut self.post);
+        }
         if !(0..=CHORE_PERIOD_MS).contains(&(self.next_chores - now - 1)) {
             self.next_chores = now + CHORE_PERIOD_MS;
             self.coordinator.chores(now, &mut self.post);
-            // Whoever collects also releases what other threads have freed, which can take long.
-            if self.post.shared.freer.pending() == 0 {
-                allocator::release_unused(Effort::Light);
-            }
-        }
-        while let Some(message) = self.post.local.pop_front() {
-            self.handle(message, io);
+            self.release_unused(Effort::Light);
         }
         self.engine.catch_up(&mut self.post);
         self.coordinator.send_replies(&mut self.post);
+        self.watch_memory(now);
         if self.post.shared.stopping.load(Ordering::Acquire) {
             self.post
                 .shared
@@ -86,27 +96,68 @@ impl Core {
                 .quiet
                 .store(self.coordinator.is_quiet(), Ordering::Release);
         }
-        if !self.post.local.is_empty() {
+        if has_more || !self.post.local.is_empty() {
             return Duration::ZERO;
         }
         let wake_at = self
             .next_chores
             .min(self.coordinator.next_deadline())
-            .min(self.engine.next_deadline());
+            .min(self.engine.next_deadline(now));
         Duration::from_millis(wake_at.saturating_sub(now).max(0) as u64)
     }
 
-    fn read_mail(&mut self, io: &mut impl Attach) {
-        for _ in 0..MESSAGES_PER_TURN {
-            match self
-                .post
-                .local
-                .pop_front()
-                .or_else(|| self.mailbox().receive())
-            {
-                Some(message) => self.handle(message, io),
-                None => break,
+    /// Reads mail and runs what it brings, until the slice ends. Returns whether there may be more.
+    fn work(&mut self, now: UnixMillis, io: &mut impl Attach) -> bool {
+        loop {
+            // What this core has sent itself is bounded by what it has done, and the mailbox by
+            // the rounds in flight when it looks.
+            while let Some(message) = self.post.local.pop_front() {
+                self.handle(message, io);
             }
+            let mail = if self.mailbox().is_empty() {
+                0
+            } else {
+                self.mailbox().len()
+            };
+            for _ in 0..mail {
+                if let Some(message) = self.mailbox().receive() {
+                    self.handle(message, io);
+                }
+            }
+            if !self.engine.step(now, self.slice_end, &mut self.post) && self.post.local.is_empty()
+            {
+                return false;
+            }
+            if self.post.shared.clock.instant() >= self.slice_end {
+                while let Some(message) = self.post.local.pop_front() {
+                    self.handle(message, io);
+                }
+                return true;
+            }
+        }
+    }
+
+    /// Sheds, in the ledger's order, whatever the process cannot afford.
+    fn watch_memory(&mut self, now: UnixMillis) {
+        let ledger = self.post.shared.ledger;
+        ledger.audit_if_due(now);
+        let mut pressure = ledger.pressure();
+        if pressure > Pressure::None && !(0..SHEDDING_PERIOD_MS).contains(&(now - self.shed_at)) {
+            self.shed_at = now;
+            self.coordinator.release_spares();
+            self.release_unused(Effort::Thorough);
+            ledger.audit();
+            pressure = ledger.pressure();
+            crate::engine::summon(self.coordinator.settings(), &mut self.post);
+        }
+        let shared = &self.post.shared;
+        (shared.client_eviction).enforce(pressure, self.coordinator.settings(), shared);
+    }
+
+    fn release_unused(&self, effort: Effort) {
+        // Whoever collects also releases what other threads have freed, which can take long.
+        if self.post.shared.freer.pending() == 0 {
+            allocator::release_unused(effort);
         }
     }
 
@@ -138,10 +189,12 @@ impl Core {
     }
 
     pub fn will_retry(&self) -> bool {
-        self.engine.has_paused_tasks() || self.coordinator.has_postponed()
+        self.engine.will_retry() || self.coordinator.has_postponed()
     }
 
-    pub fn take_evicted(&mut self) -> Vec<(crate::gate::Place, keyloom_shard::DbKey)> {
+    pub fn take_evicted(
+        &mut self,
+    ) -> Vec<(crate::gate::Place, Option<usize>, keyloom_shard::DbKey)> {
         self.engine.take_evicted()
     }
 

@@ -256,11 +256,10 @@ pub enum Error {
     OutOfDescriptors,
     #[error("ERR {0} cannot be longer than 4096 bytes.")]
     NameTooLong(Quoted),
-    #[error("OOM command not allowed when used memory > 'maxmemory'.")]
-    OutOfMemory,
 }
 
 impl Error {
+    pub const OUT_OF_MEMORY: Error = Error::Data(keyloom_shard::Error::OutOfMemory);
     pub const SYNTAX: Error = Error::Data(keyloom_shard::Error::Syntax);
 
     pub fn arity(command: &'static str) -> Self {

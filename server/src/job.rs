@@ -5,10 +5,11 @@
 
 use std::sync::Arc;
 
-use keyloom_protocol::Request;
-use keyloom_shard::{Claim, DbKey, Keyspace, Loan, ShardId, UnixMillis, Waiter, Watch};
+use keyloom_protocol::{Request, Span, Splices, Words};
+use keyloom_shard::{Claim, DbKey, Flags, Keyspace, Loan, ShardId, UnixMillis, Waiter, Watch};
 
 use crate::command_table::Row;
+use crate::memory::Charge;
 use crate::message::Address;
 use crate::scripting::Pinned;
 use crate::session::Session;
@@ -30,14 +31,60 @@ impl Queued {
     }
 }
 
+/// The commands of a transaction, end to end.
+#[derive(Default)]
+pub struct Commands {
+    bytes: Vec<u8>,
+    spans: Vec<Span>,
+    /// Each with where its bytes start, and where its spans end.
+    rows: Vec<(&'static Row, usize, usize)>,
+    /// The flags that any of them has.
+    pub flags: Flags,
+    /// By index.
+    pub pinned: Vec<(usize, Pinned)>,
+}
+
+impl Commands {
+    pub fn push(&mut self, row: &'static Row, words: Words) {
+        let start = self.bytes.len();
+        words.append_to(&mut self.bytes, &mut self.spans);
+        self.rows.push((row, start, self.spans.len()));
+        self.flags |= row.spec.flags;
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.bytes.len() + size_of_val(&self.spans[..]) + size_of_val(&self.rows[..])
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&'static Row, Words<'_>)> {
+        self.rows.iter().scan(0, |first_span, &(row, start, end)| {
+            let spans = &self.spans[std::mem::replace(first_span, end)..end];
+            Some((row, Words::from_parts(&self.bytes[start..], spans)))
+        })
+    }
+}
+
 pub enum Work {
     Command(Queued),
     Watch(Queued, Arc<Watch>),
     /// MULTI to EXEC.
     Transaction {
-        commands: Vec<Queued>,
+        commands: Commands,
         watch: Option<(Arc<Watch>, Vec<DbKey>)>,
     },
+}
+
+impl Work {
+    pub fn grows(&self) -> bool {
+        match self {
+            Work::Command(queued) | Work::Watch(queued, _) => queued.row.is(Flags::GROWS),
+            Work::Transaction { commands, .. } => commands.flags.contains(Flags::GROWS),
+        }
+    }
 }
 
 pub struct Job {
@@ -56,7 +103,7 @@ pub struct Job {
 
 impl Job {
     pub fn is_detached(&self) -> bool {
-        matches!(&self.work, Work::Command(queued) if queued.row.is(keyloom_shard::Flags::DETACHED))
+        matches!(&self.work, Work::Command(queued) if queued.row.is(Flags::DETACHED))
     }
 }
 
@@ -93,6 +140,9 @@ pub struct Claimant {
     pub ticket: Ticket,
     pub need: Need,
     pub role: Role,
+    /// That of its command, among those of its tick.
+    #[cfg(test)]
+    pub rank: usize,
 }
 
 /// What a job has been granted by one shard, and must return.
@@ -118,6 +168,8 @@ pub struct Answer {
     pub number: usize,
     /// Empty if the command blocked.
     pub reply: Vec<u8>,
+    pub splices: Splices,
+    pub _charge: Charge,
     pub waiter: Option<Arc<Waiter>>,
     /// The session as the job left it.
     pub session: Session,

@@ -31,6 +31,10 @@ const RESERVED_DESCRIPTORS_PER_CORE: usize = 8;
 /// The longest that Linux lets a connection be silent before it is probed.
 const MAX_KEEPALIVE_SECONDS: u64 = 32_767;
 
+/// A cgroup also pays for what waits in sockets, which the ledger cannot see. So under its limit
+/// a socket takes only this much more than it can send.
+const UNSENT_BYTES: u32 = 128 << 10;
+
 pub struct Listener {
     socket: Socket,
     tls: Option<Arc<ServerConfig>>,
@@ -186,7 +190,7 @@ impl Listener {
         static DOOR: Mutex<()> = Mutex::new(());
         let (settings, peer) = (shared.settings.current(), peer.as_socket());
         let names = if let (Some(peer), Some(local)) = (peer, socket.local_addr()?.as_socket()) {
-            tune(&socket, settings.connections.keepalive_seconds)?;
+            tune(&socket, &settings)?;
             (peer.to_string(), local.to_string())
         } else {
             let name = format!("{}:0", settings.connections.unix_socket);
@@ -226,7 +230,11 @@ fn is_protected_from(peer: IpAddr, settings: &Settings) -> bool {
         && !peer.to_canonical().is_loopback()
 }
 
-fn tune(socket: &Socket, keepalive_seconds: u64) -> io::Result<()> {
+fn tune(socket: &Socket, settings: &Settings) -> io::Result<()> {
+    if settings.memory_limit.is_some() {
+        socket.set_tcp_notsent_lowat(UNSENT_BYTES)?;
+    }
+    let keepalive_seconds = settings.connections.keepalive_seconds;
     if keepalive_seconds > 0 {
         // A silent peer is given up after about twice the setting.
         let seconds = keepalive_seconds.min(MAX_KEEPALIVE_SECONDS);

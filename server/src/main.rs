@@ -10,7 +10,7 @@
 //! - `engine`: a shard's actor, its locks and loans, and the running of commands.
 //! - `command_table`, `commands`: the one table, and the commands that are not data commands.
 //! - `pubsub`: subscriptions, messages and keyspace events.
-//! - `budget`: the memory limit that all shards share.
+//! - `memory`: the ledger of all memory, its limits, and giving it back.
 //! - `scripting`: Lua scripts and functions.
 //! - `access`: users, passwords and permissions.
 //! - `simulation`: drives the cores from a seed, in tests.
@@ -18,14 +18,11 @@
 //! - `config`: the one table of settings.
 //! - `observe`: the log, the slow log, monitors and the metrics port.
 //! - `pause`: the state of CLIENT PAUSE.
-//! - `allocator`, `freer`: giving memory back, and doing that off the cores.
 //! - `clock`, `directory`, `error`: the time, syncing a rename, and the error replies.
 //! - `shared`, `client`, `session`, `stats`: what cores share, and what they know of a client.
 
 mod access;
-mod allocator;
 mod batch;
-mod budget;
 mod client;
 mod clock;
 mod command_table;
@@ -36,13 +33,13 @@ mod core;
 mod directory;
 mod engine;
 mod error;
-mod freer;
 mod gate;
 mod handshake;
 mod io;
 mod job;
 mod listener;
 mod mailbox;
+mod memory;
 mod message;
 mod migrate;
 mod observe;
@@ -66,7 +63,7 @@ use keyloom_protocol::REDIS_VERSION;
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 fn main() -> ExitCode {
-    allocator::tune();
+    memory::allocator::tune();
     let outcome = config::load().and_then(|(settings, warnings)| {
         observe::logging::start(&settings);
         warnings

@@ -7,6 +7,7 @@ use keyloom_shard::{DbKey, Outcome, ShardId};
 
 use crate::batch::Batch;
 use crate::job::{Answer, Holding, Job, Ticket};
+use crate::memory::Charge;
 use crate::shared::Shared;
 
 /// A connection's number on its core. It is reused, but not while a reply to it is due.
@@ -57,8 +58,8 @@ pub enum ToEngine {
     Batch(Box<Batch>),
     /// A shard's contribution to a job that this core is to run.
     Granted(Ticket, Holding),
-    /// That job is done with it.
-    Returned(Holding),
+    /// That job is done with it. A charge stands for a notable change in its size.
+    Returned(Holding, Option<Charge>),
     /// A job that needs nothing of any shard, so that no shard can hold it up.
     Detached(Box<Job>),
     /// A watch or a waiter on this key has finished.
@@ -68,10 +69,8 @@ pub enum ToEngine {
 }
 
 pub enum ToCoordinator {
-    /// A batch comes home with its replies.
+    /// A batch comes home with its replies, before any of its late batches.
     Replies(Box<Batch>),
-    /// The replies of commands that a batch left waiting for a lock.
-    LateReplies(Box<Batch>),
     Answer(ConnId, Box<Answer>),
     Unblocked(ConnId, Outcome),
     /// From now on, a write to one of these keys must claim them all. To be acknowledged.

@@ -8,13 +8,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use hashbrown::HashMap;
-use keyloom_protocol::{Reply, Version};
+use keyloom_protocol::{Blob, Reply, Version};
 use keyloom_shard::{Notification, glob_matches};
 use parking_lot::Mutex;
 
 use crate::client::Client;
 use crate::config::Settings;
 use crate::shared::Shared;
+
+/// Subscribers share one copy of a message this long.
+const SHARED_MESSAGE_BYTES: usize = 4 << 10;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Topic {
@@ -137,14 +140,20 @@ pub fn publish(
     channel: &[u8],
     message: &[u8],
 ) -> usize {
-    let deliver = |subscribers: &Subscribers, words: &[&[u8]]| {
+    let mut blob = None;
+    let mut deliver = |subscribers: &Subscribers, words: &[&[u8]]| {
         let mut bytes = Vec::new();
         let mut push = Reply::new(&mut bytes, Version::Resp3);
-        push.push(words.len());
+        push.push(words.len() + 1);
         words.iter().for_each(|word| push.bulk(word));
+        if message.len() < SHARED_MESSAGE_BYTES {
+            push.bulk(message);
+        } else {
+            blob.get_or_insert_with(|| Blob::from(message.to_vec()));
+        }
         subscribers
             .values()
-            .for_each(|client| client.push(&bytes, shared, settings));
+            .for_each(|client| client.push(&bytes, blob.as_ref(), shared, settings));
         subscribers.len()
     };
     let topics = shared.pubsub.topics.lock();
@@ -155,13 +164,13 @@ pub fn publish(
     };
     let mut receivers = topics[topic as usize]
         .get(channel)
-        .map_or(0, |to| deliver(to, &[kind, channel, message]));
+        .map_or(0, |to| deliver(to, &[kind, channel]));
     for (pattern, to) in topics[Topic::Pattern as usize]
         .iter()
         .filter(|_| topic == Topic::Channel)
     {
         if glob_matches(pattern, channel) {
-            receivers += deliver(to, &[b"pmessage", pattern, channel, message]);
+            receivers += deliver(to, &[b"pmessage", pattern, channel]);
         }
     }
     receivers

@@ -12,9 +12,9 @@ use crate::client::Client;
 use crate::clock::Clock;
 use crate::command_table::CommandTable;
 use crate::config::{LiveSettings, Settings};
-use crate::freer::Freer;
 use crate::gate::Gate;
 use crate::mailbox::Mailbox;
+use crate::memory::{Budget, ClientEviction, Freer, Ledger};
 use crate::message::Message;
 use crate::migrate::Links;
 use crate::observe::{monitors::Monitors, samples::Samples, slowlog::SlowLog};
@@ -40,7 +40,9 @@ pub struct Shared {
     pub slowlog: CachePadded<SlowLog>,
     pub samples: CachePadded<Samples>,
     pub freer: Freer,
-    pub budget: crate::budget::Budget,
+    pub ledger: &'static Ledger,
+    pub budget: Budget,
+    pub client_eviction: CachePadded<ClientEviction>,
     pub scripting: Scripting,
     pub snapshots: CachePadded<Snapshots>,
     pub turns: Turns,
@@ -85,9 +87,12 @@ impl Shared {
         commands
             .rename(&settings.access.renames)
             .map_err(std::io::Error::other)?;
+        let ledger = Ledger::open(settings.memory_limit);
         Ok(Self {
             router: Router::new(seed, settings.shards),
-            budget: crate::budget::Budget::new(settings.shards),
+            ledger,
+            budget: Budget::new(settings.shards, ledger),
+            client_eviction: CachePadded::default(),
             gate: Gate::new(settings.shards).into(),
             cores: (0..settings.shards)
                 .map(core)
@@ -101,7 +106,7 @@ impl Shared {
             slowlog: CachePadded::default(),
             samples: CachePadded::default(),
             clock,
-            freer: Freer::start()?,
+            freer: Freer::start(ledger)?,
             scripting: Scripting::default(),
             snapshots: CachePadded::default(),
             turns: Turns::default(),

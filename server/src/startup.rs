@@ -58,6 +58,7 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
     for start in starts.iter().take(shards) {
         start.map_err(|error| format!("cannot start the {driver} driver: {error}"))?;
     }
+    shared.samples.note_startup();
     snapshot::restore(&shared)?;
     for listener in metrics_listeners {
         let shared = shared.clone();

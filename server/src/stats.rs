@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
-use keyloom_shard::{Census, Counters, Keyspace};
+use keyloom_shard::{Census, Counters, DbIndex, Keyspace};
 
+use crate::clock::Clock;
 use crate::command_table::Row;
 
 /// Scripts can invent error codes; beyond this many, new ones are not counted by name.
 const MAX_ERROR_CODES: usize = 128;
+const MAX_UNPUBLISHED: usize = 1024;
 
 #[derive(Default, Clone)]
 pub struct CommandStats {
@@ -42,8 +44,7 @@ pub struct Stats {
     pub error_replies: u64,
     pub keyspace: Counters,
     pub traffic: Traffic,
-    /// By database.
-    pub census: Vec<Census>,
+    pub census: BTreeMap<DbIndex, Census>,
     pub blocked_clients: usize,
     /// Claims on this shard's keys, held or waiting.
     pub claims: usize,
@@ -86,11 +87,11 @@ impl Stats {
     }
 
     pub fn keys(&self) -> u64 {
-        self.census.iter().map(|db| db.keys as u64).sum()
+        self.census.values().map(|db| db.keys as u64).sum()
     }
 
     pub fn used_bytes(&self) -> u64 {
-        self.census.iter().map(|db| db.used_bytes as u64).sum()
+        self.census.values().map(|db| db.used_bytes as u64).sum()
     }
 
     /// Zeroes the totals, except that of changes, which decides when to save.
@@ -105,9 +106,8 @@ impl Stats {
         };
     }
 
-    pub fn take_census(&mut self, keyspace: &Keyspace) {
-        self.census.clear();
-        self.census.extend(keyspace.census());
+    pub fn take_census(&mut self, keyspace: &mut Keyspace) {
+        keyspace.take_changed(|index, census| _ = self.census.insert(index, census));
     }
 
     fn command(&mut self, row: &Row) -> &mut CommandStats {
@@ -177,11 +177,11 @@ impl Recorder {
 
     /// Shares the time since `start` evenly among the commands not yet timed, and restarts it.
     /// Returns that time, in nanoseconds.
-    pub fn lap(&mut self, start: &mut Instant) -> u64 {
+    pub fn lap(&mut self, start: &mut Instant, clock: &Clock) -> u64 {
         if self.untimed_runs == 0 {
             return 0;
         }
-        let now = Instant::now();
+        let now = clock.instant();
         let nanos = (now - std::mem::replace(start, now)).as_nanos() as u64;
         let each = nanos / u64::from(self.untimed_runs);
         for sample in &mut self.samples[self.timed..] {
@@ -189,6 +189,12 @@ impl Recorder {
         }
         (self.timed, self.untimed_runs) = (self.samples.len(), 0);
         nanos
+    }
+
+    /// Whether it is time to publish, although the job that it records goes on.
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.samples.len() + self.errors.len() >= MAX_UNPUBLISHED
     }
 
     pub fn error(&mut self, row: Option<&'static Row>, failure: Failure, code: String) {

@@ -86,6 +86,8 @@ pub enum Error {
     OffsetOutOfRange,
     #[error("ERR string exceeds maximum allowed size (proto-max-bulk-len)")]
     StringTooLong,
+    #[error("OOM command not allowed when used memory > 'maxmemory'.")]
+    OutOfMemory,
     #[error("ERR The specified keys must contain string values")]
     LcsNeedsStrings,
     #[error("ERR If you want both the length and indexes, please just use IDX.")]

@@ -37,10 +37,11 @@ pub use commands::{data_commands, scan_start};
 pub use error::{Error, Quoted, Result};
 pub use glob::glob_matches;
 pub use keyspace::{
-    Block, Census, Counters, DbKey, Effects, EventClass, Keyspace, Loan, Next, Notification,
-    Outcome, Piece, View, Waiter, Watch,
+    Block, Census, Counters, DbKey, Effects, EventClass, Garbage, Keyspace, Loan, Notification,
+    Outcome, Piece, Room, Usage, View, Waiter, Watch,
 };
 pub use locks::{Claim, Locks};
+pub use pages::discard_pages;
 pub use routing::{KeyHash, LockId, MAX_SHARDS, Router, ShardId};
 pub use settings::{Encodings, Policy, Settings};
 pub use store::ValueRef;

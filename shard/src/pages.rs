@@ -3,6 +3,7 @@
 use std::alloc::{Layout, handle_alloc_error};
 use std::collections::BTreeSet;
 use std::ptr::{NonNull, null_mut};
+use std::sync::LazyLock;
 
 use hashbrown::HashMap;
 
@@ -10,11 +11,21 @@ pub const PAGE_BYTES: usize = 64 << 10;
 /// The size of a huge page.
 const CHUNK_BYTES: usize = 2 << 20;
 const CHUNK_PAGES: usize = CHUNK_BYTES / PAGE_BYTES;
-/// Huge pages spare the processor most address translation misses, but become resident whole. A
-/// database asks for them once it is large enough not to notice, and for any chunk that is full.
-const CHUNKS_BEFORE_HUGE: usize = 4;
-/// Free pages kept resident, so that a key that comes and goes costs no system call.
-const SPARE_PAGES: usize = 4;
+/// Huge pages spare the processor most address translation misses, but become resident whole. So a
+/// chunk becomes one when it is full, or at once if there are so many that no one will notice.
+const CHUNKS_BEFORE_HUGE: usize = 64;
+/// Free pages kept resident, so that keys that come and go cost no system call: one for so many in
+/// use, up to a limit.
+const PAGES_PER_SPARE: usize = 32;
+const MAX_SPARE_PAGES: usize = 4;
+/// The libc crate names it only for glibc.
+const MADV_COLLAPSE: libc::c_int = 25;
+
+/// `MADV_COLLAPSE` would override a system that has them switched off.
+static ALLOWS_HUGE_PAGES: LazyLock<bool> = LazyLock::new(|| {
+    let mode = std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled");
+    mode.is_ok_and(|mode| !mode.contains("[never]"))
+});
 
 pub type PageId = u32;
 
@@ -27,16 +38,13 @@ pub struct Pages {
     spare: Vec<PageId>,
     /// Free, and not resident. The lowest goes first, which lets the last chunks empty.
     released: BTreeSet<PageId>,
-    starts_huge: bool,
+    /// In use, or spare.
+    held: usize,
 }
 
 impl Pages {
-    /// Asks for huge pages from the first chunk on.
-    pub fn huge() -> Self {
-        Self {
-            starts_huge: true,
-            ..Self::default()
-        }
+    pub fn held_bytes(&self) -> usize {
+        self.held * PAGE_BYTES
     }
 
     pub fn take(&mut self) -> PageId {
@@ -51,19 +59,25 @@ impl Pages {
         let page = self.released.pop_first().expect("just refilled");
         let index = page as usize / CHUNK_PAGES;
         let chunk = self.chunks[index].get_or_insert_with(|| {
-            let chunk = Chunk::map();
-            let huge = self.starts_huge || self.chunk_at.len() >= CHUNKS_BEFORE_HUGE;
+            let mut chunk = Chunk::map();
+            let huge = self.chunk_at.len() >= CHUNKS_BEFORE_HUGE;
             chunk.advise_all(if huge {
                 libc::MADV_HUGEPAGE
             } else {
                 libc::MADV_NOHUGEPAGE
             });
+            chunk.was_huge = huge;
             self.chunk_at.insert(chunk.start.addr().get(), index as u32);
             chunk
         });
+        self.held += 1;
         chunk.resident_pages += 1;
         if chunk.resident_pages == CHUNK_PAGES {
             chunk.advise_all(libc::MADV_HUGEPAGE);
+            // It copies the chunk, so one that fills again and again is left to the kernel's pace.
+            if !std::mem::replace(&mut chunk.was_huge, true) && *ALLOWS_HUGE_PAGES {
+                chunk.advise_all(MADV_COLLAPSE);
+            }
         }
         page
     }
@@ -75,10 +89,12 @@ impl Pages {
 
     /// Returns up to `limit` spare pages to the kernel, and says whether more are waiting.
     pub fn release_spare(&mut self, limit: usize) -> bool {
-        let keep = self.spare.len().saturating_sub(limit).max(SPARE_PAGES);
+        let wanted = MAX_SPARE_PAGES.min((self.held - self.spare.len()) / PAGES_PER_SPARE);
+        let keep = self.spare.len().saturating_sub(limit).max(wanted);
         while self.spare.len() > keep {
             let page = self.spare.pop().expect("longer than `keep`");
             self.released.insert(page);
+            self.held -= 1;
             let place = &mut self.chunks[page as usize / CHUNK_PAGES];
             let chunk = place.as_mut().expect("a spare page is mapped");
             chunk.resident_pages -= 1;
@@ -91,7 +107,7 @@ impl Pages {
                 chunk.discard(page as usize % CHUNK_PAGES);
             }
         }
-        self.spare.len() > SPARE_PAGES
+        self.spare.len() > wanted
     }
 
     /// The start of a page that was taken: valid for `PAGE_BYTES` until it is given back.
@@ -119,6 +135,7 @@ impl Pages {
 struct Chunk {
     start: NonNull<u8>,
     resident_pages: usize,
+    was_huge: bool,
 }
 
 // SAFETY: a chunk owns its mapping, which belongs to no thread.
@@ -149,6 +166,7 @@ impl Chunk {
         Self {
             start,
             resident_pages: 0,
+            was_huge: false,
         }
     }
 
@@ -199,16 +217,23 @@ fn map(len: usize) -> NonNull<u8> {
 /// Frees a long string, first giving its pages back to the kernel. The allocator would keep them for
 /// as long as any neighbouring block is in use, which after eviction can be for ever.
 pub fn free_thoroughly(mut string: Vec<u8>) {
+    // SAFETY: the range is the string's own buffer, which is dropped unread.
+    unsafe { discard_range(string.as_mut_ptr(), string.capacity()) };
+}
+
+/// Gives the kernel back the whole pages among `bytes`, which then read as zeros.
+pub fn discard_pages(bytes: &mut [u8]) {
+    // SAFETY: the slice is exclusive, and zero is a valid byte.
+    unsafe { discard_range(bytes.as_mut_ptr(), bytes.len()) };
+}
+
+/// # Safety
+/// The caller has sole use of the range.
+unsafe fn discard_range(start: *mut u8, len: usize) {
     // SAFETY: this only reads a constant of the system.
     let page_bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
-    let lead = string.as_ptr().align_offset(page_bytes);
-    let len = string.capacity().saturating_sub(lead) / page_bytes * page_bytes;
-    // SAFETY: the range is whole pages inside the string's own buffer, which is dropped unread.
-    unsafe {
-        libc::madvise(
-            string.as_mut_ptr().wrapping_add(lead).cast(),
-            len,
-            libc::MADV_DONTNEED,
-        )
-    };
+    let lead = start.align_offset(page_bytes);
+    let len = len.saturating_sub(lead) / page_bytes * page_bytes;
+    // SAFETY: these are whole pages inside the caller's range.
+    unsafe { libc::madvise(start.wrapping_add(lead).cast(), len, libc::MADV_DONTNEED) };
 }

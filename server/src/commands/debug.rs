@@ -47,7 +47,7 @@ fn sleep(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         .now()
         .saturating_add((args.double()? * 1000.0).ceil() as i64);
     while let Ok(left) = u64::try_from(until.saturating_sub(call.shared.clock.now())) {
-        call.pause(Duration::from_millis(left + 1));
+        call.pause(crate::engine::Pause::For(Duration::from_millis(left + 1)));
     }
     reply.ok();
     Ok(())

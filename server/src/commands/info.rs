@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering;
 use super::prelude::*;
 use crate::client::Client;
 use crate::config::Text;
+use crate::memory::Account;
 use crate::observe::{process, totals};
 use crate::pause::Paused;
 use crate::pubsub::Topic;
@@ -178,11 +179,33 @@ fn memory(report: &mut Report) {
     report.size("total_system_memory", process::system_memory_bytes());
     report.size("maxmemory", settings.maxmemory as u64);
     report.field("maxmemory_policy", settings.data.policy.show());
+    let ledger = shared.ledger;
+    ledger.audit();
+    let besides_data = [
+        Account::Clients,
+        Account::Commands,
+        Account::Scripts,
+        Account::Garbage,
+        Account::Snapshot,
+    ];
+    let overhead = shared.samples.startup_bytes() + ledger.sum(besides_data) as u64;
+    report.field("used_memory_startup", shared.samples.startup_bytes());
+    report.field("used_memory_overhead", overhead);
+    report.field("used_memory_lua", ledger.sum([Account::Scripts]));
     report.field(
         "mem_fragmentation_ratio",
-        format_args!("{:.2}", resident as f64 / used.max(1) as f64),
+        format_args!("{:.2}", resident as f64 / (used + overhead).max(1) as f64),
     );
-    report.field("mem_fragmentation_bytes", resident.saturating_sub(used));
+    report.field(
+        "mem_fragmentation_bytes",
+        resident.saturating_sub(used + overhead),
+    );
+    report.field("mem_clients_normal", ledger.sum([Account::Clients]));
+    report.field("mem_limit", settings.memory_limit.unwrap_or(0));
+    report.field("mem_ledger_total", ledger.total_bytes());
+    for (account, name) in Account::ALL {
+        report.field(format_args!("mem_ledger_{name}"), ledger.balance(account));
+    }
     report.field("mem_allocator", "mimalloc");
     for (name, value) in shared.scripting.memory_fields() {
         report.field(name, value);
@@ -223,6 +246,10 @@ fn stats(report: &mut Report) {
     }
     report.total("expired_keys", |stats| stats.keyspace.expired);
     report.total("evicted_keys", |stats| stats.keyspace.evicted);
+    report.field(
+        "evicted_clients",
+        shared.client_eviction.evicted.load(Ordering::Relaxed),
+    );
     report.total("evicted_scripts", |stats| stats.traffic.evicted_scripts);
     report.total("scripts_on_all_shards", |stats| {
         stats.traffic.scripts_on_all_shards
@@ -326,7 +353,7 @@ fn keyspace(report: &mut Report) {
             .unwrap_or(0);
         let mean_ttl = (mean_deadline - i128::from(shared.clock.now())).max(0);
         report.field(
-            format_args!("db{index}"),
+            format_args!("db{}", index.0),
             format_args!(
                 "keys={},expires={},avg_ttl={mean_ttl}",
                 db.keys, db.volatile_keys

@@ -92,7 +92,12 @@ fn unsubscribe(topic: Topic, call: &mut Call, args: Args, reply: &mut Reply) -> 
         call.shared.pubsub.unsubscribe(&client, topic, &name);
         if !call.in_transaction {
             // No message may follow the confirmation.
-            reply.raw(&client.take_pushes());
+            let ((bytes, splices), mut start) = (client.take_pushes(), 0);
+            for (at, blob) in splices.from(0) {
+                reply.raw(&bytes[std::mem::replace(&mut start, *at)..*at]);
+                reply.raw(blob);
+            }
+            reply.raw(&bytes[start..]);
         }
         confirm(command, topic, Some(&name), call, reply);
     }

@@ -16,7 +16,6 @@ pub enum ClientsLimit {
 
 impl ClientsLimit {
     /// Zero is no limit, and so is any percentage of an unlimited `maxmemory`.
-    #[cfg_attr(not(test), allow(dead_code, reason = "nothing evicts clients yet"))]
     pub fn bytes(self, maxmemory: usize) -> usize {
         match (self, maxmemory) {
             (Self::Bytes(0) | Self::Percent(0), _) | (Self::Percent(_), 0) => 0,

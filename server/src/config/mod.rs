@@ -134,6 +134,7 @@ impl Settings {
         let memory_limit = cgroup::memory_limit();
         Self {
             maxmemory: memory_limit.map_or(0, safe_maxmemory),
+            maxmemory_clients: memory_limit.map(|limit| ClientsLimit::Bytes(limit / 2)),
             memory_limit,
             ..Self::default()
         }
@@ -149,7 +150,14 @@ impl Settings {
         u64::try_from(self.slowlog_micros).map_or(u64::MAX, |micros| micros.saturating_mul(1000))
     }
 
-    /// The most that one connection's replies from one shard may come to in one round.
+    /// Zero is no limit.
+    #[inline]
+    pub fn max_client_bytes(&self) -> usize {
+        self.maxmemory_clients
+            .map_or(0, |limit| limit.bytes(self.maxmemory))
+    }
+
+    /// The most that one reply may come to.
     pub fn max_reply_bytes(&self) -> usize {
         self.output_limits.normal.max_bytes()
     }

@@ -39,7 +39,7 @@ impl Coordinator {
 
     pub(super) fn review_blocked(&mut self, id: ConnId) {
         let conn = &mut self.conns[id.index()];
-        let gone = conn.phase != Phase::Open;
+        let gone = conn.phase != Phase::Open || conn.is_gone;
         let Some(waiter) = conn
             .waiter
             .take_if(|waiter| conn.outcome.is_some() || (gone && waiter.cancel()))
@@ -48,14 +48,14 @@ impl Coordinator {
         };
         match conn.outcome.take() {
             Some(Outcome::Served(_)) if conn.muted => {}
-            Some(Outcome::Served(reply)) => conn.output.buffer().extend_from_slice(&reply),
+            Some(Outcome::Served(reply)) => conn.output.adopt(reply, Default::default()),
             Some(Outcome::Retry(request)) => {
                 let mut bytes = Vec::new();
                 write_request(&mut bytes, &request.words().iter().collect::<Vec<_>>());
                 conn.input.put_back(&bytes);
                 conn.starved = false;
             }
-            None if conn.phase == Phase::Finishing => conn.phase = Phase::Closing,
+            None if conn.phase != Phase::Dead => conn.phase = Phase::Closing,
             None => {}
         }
         if let Some(deadline) = waiter.block.deadline {

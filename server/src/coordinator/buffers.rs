@@ -51,6 +51,12 @@ impl Buffer {
         self.bytes.capacity()
     }
 
+    /// About how much of it is resident: room that was never written to is not.
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        self.bytes.capacity().min(self.bytes.len() + BUFFER_BYTES)
+    }
+
     #[inline]
     pub fn consume(&mut self, len: usize) {
         self.used += len;
@@ -116,7 +122,8 @@ impl Buffer {
 
     /// Takes the next `len` bytes, by moving the buffer if that copies less.
     pub fn take_front(&mut self, len: usize) -> Vec<u8> {
-        if self.used == 0 && self.len() - len < len {
+        if self.used + (self.len() - len) < len {
+            self.bytes.drain(..std::mem::take(&mut self.used));
             let rest = self.bytes.split_off(len);
             return std::mem::replace(&mut self.bytes, rest);
         }

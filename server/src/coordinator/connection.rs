@@ -12,18 +12,17 @@ use super::links::OwnLink;
 use super::output::Output;
 use super::round::Round;
 use super::transaction::{Transaction, Watched};
+use super::weighing::Weighed;
 use crate::config::Settings;
 use crate::io::{Received, Stream};
 use crate::message::{ConnId, Post, ToEngine};
 use crate::session::Session;
 
-/// With this much unsent, a connection runs no more commands until its client reads.
-const STALL_BYTES: usize = 1 << 20;
-/// With this much yet to run, a connection reads no more, unless it is stalled or blocked.
+/// With this much yet to run, a connection reads no more, unless it is blocked.
 const BACKLOG_BYTES: usize = 64 << 10;
 /// What one connection may read before the others get their turn.
 const READ_TURN_BYTES: usize = 64 << 10;
-/// Takes the place of all three for a stranger, who is also closed if this much stays unsent.
+/// Takes the place of both for a stranger, who is also closed if this much stays unsent.
 pub const STRANGER_BYTES: usize = 1 << 10;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -61,8 +60,15 @@ pub struct Connection {
     pub active_at: UnixMillis,
     /// Its `Client` has pushes to pick up.
     pub nudged: bool,
+    /// Its replies are dropped, as the socket has failed.
+    pub is_gone: bool,
+    /// Its next round waits for the client to read.
+    pub is_paced: bool,
+    /// Since when it has had replies, and the socket has taken none.
+    pub unread_since: Option<UnixMillis>,
+    pub weighed: Weighed,
     /// Since when its unsent output has been over the soft limit.
-    over_soft_limit_since: Option<UnixMillis>,
+    pub over_soft_limit_since: Option<UnixMillis>,
     pub input: Buffer,
     pub parser: Parser,
     /// The input holds no complete request.
@@ -99,6 +105,10 @@ impl Connection {
             last_command: None,
             active_at: 0,
             nudged: false,
+            is_gone: false,
+            is_paced: false,
+            unread_since: None,
+            weighed: Weighed::default(),
             over_soft_limit_since: None,
             input: Buffer::default(),
             parser: Parser::default(),
@@ -135,26 +145,29 @@ impl Connection {
         if self.stranger { STRANGER_BYTES } else { bytes }
     }
 
-    fn is_stalled(&self) -> bool {
-        self.output.len() >= self.allowed(STALL_BYTES)
-    }
-
     pub fn can_start_round(&self) -> bool {
         matches!(self.phase, Phase::Open | Phase::Finishing)
             && self.is_idle()
             && !self.starved
             && !self.postponed
-            && !self.is_stalled()
+            && !self.is_paced
     }
 
-    /// A stalled connection reads on, because its client may not read until it has written all, and
-    /// a blocked one to learn whether its client has gone. The query buffer's limit bounds both.
+    /// A blocked connection reads on, to learn whether its client has gone. The query buffer's
+    /// limit bounds that.
     pub fn wants_to_read(&self) -> bool {
-        let has_room = self.starved
-            || self.input.len() < self.allowed(BACKLOG_BYTES)
-            || (self.is_stalled() && !self.stranger)
-            || self.waiter.is_some();
+        let has_room =
+            self.starved || self.input.len() < self.allowed(BACKLOG_BYTES) || self.waiter.is_some();
         self.readable && self.phase == Phase::Open && has_room
+    }
+
+    /// Its queued transaction, watched keys and subscriptions.
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        let subscriptions = || self.session.client.details.lock().subscriptions.bytes();
+        self.transaction.as_ref().map_or(0, Transaction::bytes)
+            + self.watched.as_ref().map_or(0, Watched::bytes)
+            + self.session.subscribed.then(subscriptions).unwrap_or(0)
     }
 
     /// Returns how many bytes came.
@@ -169,7 +182,10 @@ impl Connection {
                 Ok(Received::More) => {}
                 Ok(Received::Drained) => self.readable = self.hung_up,
                 Ok(Received::Closed) => self.phase = Phase::Finishing,
-                Err(_) => self.abandon(),
+                Err(_) => {
+                    self.lose_client();
+                    self.phase = Phase::Finishing;
+                }
             }
             if awaited.is_some_and(|end| self.input.len() >= end) {
                 // Reading on would outgrow the buffer that was made to fit.
@@ -198,17 +214,26 @@ impl Connection {
         if self.output.is_empty() || self.phase == Phase::Dead {
             return 0;
         }
-        let written = self.output.write_to(&mut *self.stream);
-        let written = written.inspect_err(|_| self.abandon()).unwrap_or(0);
+        let written = (!self.is_gone).then(|| self.output.write_to(&mut *self.stream).ok());
+        let Some(written) = written.flatten() else {
+            self.lose_client();
+            return 0;
+        };
         if written > 0 {
-            self.silent_since = None;
+            (self.silent_since, self.unread_since) = (None, None);
         }
-        if self.stranger && self.is_stalled() {
+        if self.stranger && self.output.len() >= STRANGER_BYTES {
             self.abandon();
         } else if !self.output.is_empty() {
             self.output.settle(&mut Spares::default());
         }
         written
+    }
+
+    /// No reply can reach the client. What it sent before it went is still read, and runs.
+    fn lose_client(&mut self) {
+        (self.is_gone, self.readable, self.hung_up) = (true, true, true);
+        self.output = Output::default();
     }
 
     /// Acts on what other connections have asked of this one.
@@ -222,31 +247,9 @@ impl Connection {
     /// Only between rounds, so that a push never lands inside a reply or ahead of a confirmation.
     pub fn pick_up_pushes(&mut self) {
         self.nudged = false;
-        let pushes = self.session.client.take_pushes();
+        let (bytes, splices) = self.session.client.take_pushes();
         if self.phase != Phase::Dead {
-            self.output.buffer().extend_from_slice(&pushes);
-        }
-    }
-
-    /// Drops a client that has left too much unread, or for too long.
-    pub fn enforce_output_limit(&mut self, settings: &Settings, now: UnixMillis) {
-        let limits = &settings.output_limits;
-        let limit = if self.session.subscribed {
-            limits.pubsub
-        } else {
-            limits.normal
-        };
-        let over_soft = limit.soft_bytes > 0 && self.output.len() > limit.soft_bytes;
-        self.over_soft_limit_since = over_soft.then(|| self.over_soft_limit_since.unwrap_or(now));
-        let lingered = self
-            .over_soft_limit_since
-            .is_some_and(|since| now - since > limit.soft_seconds * 1000);
-        if lingered || self.output.len() > limit.max_bytes() {
-            tracing::warn!(
-                client = self.session.client.peer,
-                "Closing a client that passed client-output-buffer-limit"
-            );
-            self.abandon();
+            self.output.adopt(bytes, splices);
         }
     }
 
@@ -276,6 +279,6 @@ impl Connection {
 
     pub fn abandon(&mut self) {
         self.phase = Phase::Dead;
-        (self.input, self.output) = Default::default();
+        (self.input, self.parser, self.output, self.transaction) = Default::default();
     }
 }

@@ -6,7 +6,7 @@ use keyloom_shard::{Flags, Keys};
 
 use super::connection::Connection;
 use super::intake::{Intake, MOVED_BYTES, Verdict};
-use super::plan::{Hop, Reach};
+use super::plan::{Hop, MAX_COPIED_BYTES, Reach};
 use crate::command_table::{Body, Control, Row};
 use crate::error::{Error, Result};
 use crate::scripting::{self, Pinned};
@@ -98,10 +98,11 @@ impl Intake<'_> {
             Hop::ByKey(_) => !self.in_step,
             _ => len < MOVED_BYTES || row.spec.merge.is_some(),
         };
-        if let Some(hop) = self
-            .plan
-            .hop(row, words, db, &self.post.shared)
-            .filter(suits)
+        if len < MAX_COPIED_BYTES
+            && let Some(hop) = self
+                .plan
+                .hop(row, words, db, &self.post.shared)
+                .filter(suits)
         {
             self.plan
                 .add_hop(hop, self.header(row), words, &mut self.conn.round);

@@ -3,10 +3,9 @@
 use keyloom_shard::{Flags, Group};
 
 use super::intake::{Intake, Verdict};
-use crate::budget::Admission;
 use crate::command_table::{Body, Control, Row};
 use crate::error::Error;
-use crate::message::ToEngine;
+use crate::memory::Admission;
 
 impl Intake<'_> {
     /// `None` if the request may go on. A transaction is judged whole, at EXEC.
@@ -37,12 +36,10 @@ impl Intake<'_> {
         self.plan.headroom = 0;
         let budget = &self.post.shared.budget;
         match budget.admit(bytes, self.settings) {
-            Admission::Refused if !is_script => Some(self.refuse(Some(row), Error::OutOfMemory)),
+            Admission::Refused if !is_script => Some(self.refuse(Some(row), Error::OUT_OF_MEMORY)),
             Admission::Granted | Admission::Refused => None,
             Admission::Wait => {
-                for shard in budget.summons(self.settings, None) {
-                    self.post.send(shard, ToEngine::Evict);
-                }
+                crate::engine::summon(self.settings, self.post);
                 Some(self.hold_back())
             }
         }

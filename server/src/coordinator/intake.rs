@@ -123,6 +123,10 @@ impl<'a> Intake<'a> {
                 }
             };
             let words = parser.words(input.unused());
+            #[cfg(test)]
+            {
+                self.plan.rank = self.conn.round.first_rank + self.conn.round.commands;
+            }
             let verdict = if self.scrutinizes {
                 self.scrutinize(words, len)
             } else {
@@ -169,6 +173,9 @@ impl<'a> Intake<'a> {
         }
         self.conn.drop_muted(mark);
         self.plan.bytes += (input_len - input.len()).max(self.conn.round.expected_reply_bytes());
+        if self.conn.round.awaited > 0 {
+            self.conn.round.request_bytes += input_len - input.len();
+        }
         self.conn.starved |= input.is_empty();
         parser.trim();
         (self.conn.input, self.conn.parser) = (input, parser);
@@ -209,8 +216,8 @@ impl<'a> Intake<'a> {
             && plan.add_plain(header, parser.words(rest), key, round)
         {
             (rest, count) = (&rest[len..], count + 1);
+            round.commands += 1;
         }
-        round.commands += count;
         let taken = repeats.len() - rest.len();
         plan.headroom -= if is_limited { taken } else { 0 };
         len + taken

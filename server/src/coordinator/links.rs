@@ -50,10 +50,14 @@ impl Links {
         if *users > 0 {
             return;
         }
-        self.users.remove(keys);
+        // The copy that was filed is found by its address, as comparing would cost its length.
+        let (filed, _) = self
+            .users
+            .remove_entry(keys)
+            .expect("it has just been found");
         for key in keys.iter() {
             if let Some(links) = self.by_key.get_mut(&key.lock()) {
-                links.retain(|link| link != keys);
+                links.retain(|link| !Arc::ptr_eq(link, &filed));
                 if links.is_empty() {
                     self.by_key.remove(&key.lock());
                 }

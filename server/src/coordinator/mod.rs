@@ -13,7 +13,8 @@
 //! - `survey`: asking every core about its connections, for CLIENT LIST.
 //! - `transaction`: MULTI, EXEC and WATCH.
 //! - `plan`: the tick's batches and jobs, and sending them through the gate.
-//! - `round`: the order of a round's replies, and putting them together.
+//! - `round`, `flight`, `merge`: the order of a round's replies, where they are, and joining them.
+//! - `weighing`: the memory that a connection holds, and its limits.
 //! - `blocked`, `links`: connections that wait for a key.
 
 mod admission;
@@ -21,26 +22,30 @@ mod blocked;
 mod buffers;
 mod connection;
 mod dispatch;
+mod flight;
 mod growth;
 mod intake;
 mod links;
+mod merge;
 mod output;
 mod plan;
 mod round;
 mod scrutiny;
 mod survey;
 mod transaction;
+mod weighing;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use keyloom_shard::{ShardId, UnixMillis};
 use slab::Slab;
 
 use crate::batch::Batch;
 use crate::client::Client;
-use crate::config::SettingsCache;
+use crate::config::{Settings, SettingsCache};
 use crate::engine::Runner;
 use crate::io::{Readiness, Stream};
 use crate::message::{Address, ConnId, Post, ToCoordinator};
@@ -49,12 +54,14 @@ use crate::shared::Shared;
 use crate::stats::Traffic;
 use buffers::Spares;
 use connection::{Connection, Phase};
+use flight::Flight;
 use intake::Intake;
 use plan::Plan;
-use round::Flight;
+use weighing::Scale;
 
 /// How often postponed commands are tried again.
 const RETRY_MS: UnixMillis = 2;
+const QUICK_BYTES: usize = 16 << 10;
 
 pub struct Coordinator {
     id: ShardId,
@@ -77,6 +84,8 @@ pub struct Coordinator {
     plan: Plan,
     /// Ticks whose replies are not all collected.
     flights: Slab<Flight>,
+    spare_flight: Flight,
+    scale: Scale,
     /// Runs the commands that name no key.
     runner: Runner,
     spares: Spares,
@@ -104,6 +113,8 @@ impl Coordinator {
             blocked_count: 0,
             plan: Plan::new(id, shared.router),
             flights: Slab::new(),
+            spare_flight: Flight::default(),
+            scale: Scale::new(&shared),
             runner: Runner::new(&shared, seed),
             spares: Spares::default(),
             sent_work: false,
@@ -140,7 +151,7 @@ impl Coordinator {
                 conn,
             },
             names,
-            self.shared.clock.now(),
+            &self.shared,
         ));
         self.shared.clients.lock().insert(id, client.clone());
         self.settings.refresh(&self.shared.settings);
@@ -172,15 +183,15 @@ impl Coordinator {
         }
     }
 
-    /// Starts a round for each connection that can have one, until the tick is full.
-    pub fn take_requests(&mut self, now: UnixMillis, post: &mut Post) {
+    /// Starts a round for each connection that can have one, until the tick is full or `slice` has passed.
+    pub fn take_requests(&mut self, now: UnixMillis, slice: Duration, post: &mut Post) {
         if self.has_postponed() && !(1..=RETRY_MS).contains(&(self.retry_at - now)) {
             self.retry_postponed();
         }
         self.settings.refresh(&self.shared.settings);
         self.now = now;
         self.plan.headroom = self.shared.budget.headroom(&self.settings);
-        let mut rounds = 0;
+        let (mut rounds, mut start) = (0, None);
         if !self.is_sweeping() {
             self.unswept = self.to_serve.len();
         }
@@ -192,7 +203,12 @@ impl Coordinator {
                 continue;
             };
             conn.in_service_queue = false;
-            self.traffic.bytes_in += conn.receive(&mut self.spares, &self.settings) as u64;
+            let received = conn.receive(&mut self.spares, &self.settings);
+            self.traffic.bytes_in += received as u64;
+            #[cfg(test)]
+            {
+                conn.round.first_rank = self.taken.len();
+            }
             if conn.can_start_round() && !self.shared.stopping.load(Ordering::Relaxed) {
                 conn.output.prepare(&mut self.spares);
                 let (plan, runner, settings) =
@@ -213,14 +229,21 @@ impl Coordinator {
             if !conn.postponed {
                 conn.turn = None;
             }
+            // Planning a few commands for the shards takes no time worth measuring.
+            let took_time = received > QUICK_BYTES || conn.round.awaited == 0;
             self.review(id, post);
-            if self.plan.is_full() {
+            let is_late = took_time && self.is_sweeping() && {
+                let instant = self.shared.clock.instant();
+                instant - *start.get_or_insert(instant) > slice
+            };
+            if is_late || self.plan.is_full() {
                 break;
             }
         }
         if rounds > 0 {
             self.sent_work = true;
-            let flight = self.flights.insert(Flight::new(rounds));
+            let flight = self.flights.insert(std::mem::take(&mut self.spare_flight));
+            self.flights[flight].rounds = rounds;
             self.plan.send(flight, post, &mut self.traffic);
         }
         self.plan.turn = None;
@@ -243,11 +266,6 @@ impl Coordinator {
     pub fn handle(&mut self, message: ToCoordinator, post: &mut Post) {
         match message {
             ToCoordinator::Replies(batch) => self.take_replies(batch, post),
-            ToCoordinator::LateReplies(late) => {
-                let id = late.conns[0];
-                self.conns[id.index()].round.add_late(&late);
-                self.arrived(id, post);
-            }
             ToCoordinator::Answer(id, answer) => {
                 self.conns[id.index()].round.add_answer(answer);
                 self.arrived(id, post);
@@ -306,16 +324,18 @@ impl Coordinator {
             .expect("a round that waits is in a flight");
         let flight = &mut self.flights[index];
         conn.output.prepare(&mut self.spares);
-        let mark = conn.output.buffer().len();
-        let waiter = conn
-            .round
-            .collect(flight, &mut conn.session, &mut conn.output);
-        conn.drop_muted(mark);
-        if flight.leave() {
-            self.flights
-                .remove(index)
-                .into_batches()
-                .for_each(|batch| self.plan.recycle(batch));
+        let waiter = match conn.muted {
+            true => conn
+                .round
+                .collect(flight, &mut conn.session, &mut Default::default()),
+            false => conn
+                .round
+                .collect(flight, &mut conn.session, &mut conn.output),
+        };
+        flight.rounds -= 1;
+        if flight.rounds == 0 {
+            self.spare_flight = self.flights.remove(index);
+            (self.spare_flight.drain()).for_each(|batch| self.plan.recycle(batch));
         }
         if let Some(waiter) = waiter {
             self.block(id, waiter);
@@ -332,9 +352,10 @@ impl Coordinator {
         if conn.nudged && conn.round.awaited == 0 {
             conn.pick_up_pushes();
         }
-        if !conn.output.is_empty() {
-            conn.enforce_output_limit(&self.settings, self.now);
+        if conn.output.is_empty() {
+            conn.output.settle(&mut self.spares);
         }
+        conn.weigh(&mut self.scale, &self.settings, self.now);
         if conn.is_idle() {
             conn.forget_finished(post);
             conn.close_if_exhausted();
@@ -345,8 +366,6 @@ impl Coordinator {
         }
         if !conn.output.is_empty() {
             conn.queue_flush(&mut self.to_flush);
-        } else {
-            conn.output.settle(&mut self.spares);
         }
         if conn.wants_to_read()
             || (conn.can_start_round() && !self.shared.stopping.load(Ordering::Relaxed))
@@ -372,6 +391,7 @@ impl Coordinator {
             }
         }
         self.to_flush = ids;
+        self.scale.report(&self.settings, &self.shared);
     }
 
     fn publish(&mut self, post: &mut Post) {
@@ -389,6 +409,7 @@ impl Coordinator {
 
     fn close(&mut self, id: ConnId, post: &mut Post) {
         let mut conn = self.conns.remove(id.index());
+        self.scale.replace(conn.weighed, Default::default());
         conn.unwatch();
         conn.unlink(post);
         if conn.session.monitors {
@@ -408,8 +429,7 @@ impl Coordinator {
     /// Runs about ten times a second.
     pub fn chores(&mut self, now: UnixMillis, post: &mut Post) {
         if !std::mem::take(&mut self.sent_work) {
-            self.spares.release();
-            self.plan.release_spares();
+            self.release_spares();
         }
         if self.id == ShardId(0) {
             self.shared.budget.forget_reservation();
@@ -419,10 +439,19 @@ impl Coordinator {
             conn.unlink_if_unused(now, post);
             conn.enforce_idle_limit(&self.settings, now);
             if !conn.output.is_empty() || conn.phase == Phase::Dead {
-                // Its review will see whether it has been over the soft limit for too long.
+                // Its review will see for how long its replies have gone unread.
                 conn.queue_service(&mut self.to_serve);
             }
         }
+    }
+
+    pub fn release_spares(&mut self) {
+        self.spares.release();
+        self.plan.release_spares();
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
     }
 
     pub fn has_postponed(&self) -> bool {

@@ -1,5 +1,6 @@
 //! A connection's unsent replies: bytes, and long values that are sent from where they are stored.
 
+use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 use std::iter::once;
 use std::ops::Range;
@@ -7,73 +8,157 @@ use std::ops::Range;
 use keyloom_protocol::{Reply, Splices, Version};
 
 use super::buffers::{Buffer, Spares};
-use crate::batch::Batch;
 use crate::io::Stream;
 
 const BLOBS_PER_WRITE: usize = 32;
+/// What waits is set aside in stretches of at least this much. Each is freed once it is sent, and
+/// none is copied to make room for more.
+const STRETCH_BYTES: usize = 64 << 10;
 
 #[derive(Default)]
 pub struct Output {
-    buffer: Buffer,
-    splices: Splices,
-    /// How much of the first blob has gone.
-    blob_sent: usize,
+    /// They come before `last`.
+    set_aside: VecDeque<Stretch>,
+    /// Their unsent length, the memory of their buffers, and their blobs' length.
+    set_aside_len: usize,
+    set_aside_owned: usize,
+    set_aside_shared: usize,
+    last: Stretch,
 }
 
 impl Output {
     #[inline]
     pub fn len(&self) -> usize {
-        self.buffer.len() + self.splices.bytes() - self.blob_sent
+        self.set_aside_len + self.last.len()
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.buffer.is_empty()
+        self.last.is_empty() && self.set_aside_len == 0
     }
 
-    pub fn capacity(&self) -> usize {
-        self.buffer.capacity() + self.splices.bytes()
+    #[inline]
+    pub fn owned_bytes(&self) -> usize {
+        self.set_aside_owned + self.last.buffer.held_bytes()
+    }
+
+    /// The length of the values that it shares with keys, or with other clients.
+    #[inline]
+    pub fn shared_bytes(&self) -> usize {
+        self.set_aside_shared + self.last.splices.bytes()
     }
 
     /// For appending.
     #[inline]
     pub fn buffer(&mut self) -> &mut Vec<u8> {
-        self.buffer.buffer()
+        self.last.buffer.buffer()
     }
 
-    /// Appends the replies of consecutive ops.
+    /// Appends a part of a buffer of replies, with its blobs.
     #[inline(always)]
-    pub fn append(&mut self, batch: &Batch, ops: Range<usize>) {
-        let range = batch.reply_range(ops);
-        if !batch.splices.is_empty() {
-            self.splice(&batch.splices, range.clone());
+    pub fn append(&mut self, bytes: &[u8], splices: &Splices, range: Range<usize>) {
+        if !splices.is_empty() {
+            self.last.splice(splices, range.clone());
         }
         let mut reply = Reply::new(self.buffer(), Version::default());
-        reply.raw_prefix(&batch.replies[range.start..], range.len());
+        reply.raw_prefix(&bytes[range.start..], range.len());
     }
 
-    #[inline(never)]
-    fn splice(&mut self, source: &Splices, Range { start, end }: Range<usize>) {
-        let base = self.buffer().len();
-        for (at, blob) in source.from(start).take_while(|(at, _)| *at < end) {
-            self.splices.push(base + at - start, blob.clone());
+    /// Appends a whole buffer of replies, by taking it over if it is long.
+    #[inline]
+    pub fn adopt(&mut self, bytes: Vec<u8>, splices: Splices) {
+        if bytes.len() < STRETCH_BYTES {
+            return self.append(&bytes, &splices, 0..bytes.len());
+        }
+        self.set_last_aside();
+        *self.buffer() = bytes;
+        self.last.splices = splices;
+    }
+
+    fn set_last_aside(&mut self) {
+        let mut last = std::mem::take(&mut self.last);
+        if !last.is_empty() {
+            last.buffer.buffer().shrink_to_fit();
+            self.set_aside_len += last.len();
+            self.set_aside_owned += last.buffer.held_bytes();
+            self.set_aside_shared += last.splices.bytes();
+            self.set_aside.push_back(last);
         }
     }
 
     /// Takes back what was appended since the buffer's length was `mark`.
     pub fn truncate(&mut self, mark: usize) {
         self.buffer().truncate(mark);
-        self.splices.truncate(mark);
+        self.last.splices.truncate(mark);
     }
 
     #[inline]
     pub fn prepare(&mut self, spares: &mut Spares) {
-        self.buffer.prepare(spares);
+        self.last.buffer.prepare(spares);
+    }
+
+    /// Gives up the memory of what has been sent.
+    #[inline]
+    pub fn settle(&mut self, spares: &mut Spares) {
+        if self.last.buffer.len() >= STRETCH_BYTES {
+            self.set_last_aside();
+        }
+        self.last.settle(spares);
+    }
+
+    /// Writes as much as the socket takes, and returns how much that was.
+    #[inline]
+    pub fn write_to(&mut self, stream: &mut dyn Stream) -> io::Result<usize> {
+        let mut total = 0;
+        while let Some(first) = self.set_aside.front_mut() {
+            let shared_bytes = first.splices.bytes();
+            let written = first.write_to(stream)?;
+            self.set_aside_len -= written;
+            self.set_aside_shared -= shared_bytes - first.splices.bytes();
+            total += written;
+            if !first.is_empty() {
+                return Ok(total);
+            }
+            self.set_aside_owned -= first.buffer.held_bytes();
+            self.set_aside.pop_front();
+        }
+        if !self.last.is_empty() {
+            total += self.last.write_to(stream)?;
+        }
+        Ok(total)
+    }
+}
+
+#[derive(Default)]
+struct Stretch {
+    buffer: Buffer,
+    splices: Splices,
+    /// How much of the first blob has gone.
+    blob_sent: usize,
+}
+
+impl Stretch {
+    #[inline]
+    fn len(&self) -> usize {
+        self.buffer.len() + self.splices.bytes() - self.blob_sent
+    }
+
+    #[inline]
+    fn is_empty(&self) -> bool {
+        self.buffer.is_empty()
+    }
+
+    #[inline(never)]
+    fn splice(&mut self, source: &Splices, Range { start, end }: Range<usize>) {
+        let base = self.buffer.buffer().len();
+        for (at, blob) in source.from(start).take_while(|(at, _)| *at < end) {
+            self.splices.push(base + at - start, blob.clone());
+        }
     }
 
     /// See [`Buffer::settle`].
     #[inline]
-    pub fn settle(&mut self, spares: &mut Spares) {
+    fn settle(&mut self, spares: &mut Spares) {
         let used = self.buffer.used();
         self.buffer.settle(spares);
         if self.splices.is_empty() {
@@ -83,9 +168,8 @@ impl Output {
         }
     }
 
-    /// Writes as much as the socket takes, and returns how much that was.
     #[inline]
-    pub fn write_to(&mut self, stream: &mut dyn Stream) -> io::Result<usize> {
+    fn write_to(&mut self, stream: &mut dyn Stream) -> io::Result<usize> {
         if !self.splices.is_empty() {
             return self.write_spliced(stream);
         }
@@ -151,6 +235,7 @@ mod tests {
     use keyloom_protocol::Blob;
 
     use super::*;
+    use crate::batch::Batch;
     use crate::io::Received;
 
     /// A socket that takes a few bytes at a time.
@@ -187,12 +272,19 @@ mod tests {
                 batch.reply_ends.push(batch.replies.len());
             }
             let (ops, mark) = (rng.usize(..2)..rng.usize(2..4), output.buffer().len());
-            output.append(&batch, ops.clone());
+            output.append(
+                &batch.replies,
+                &batch.splices,
+                batch.reply_range(ops.clone()),
+            );
             if rng.u8(..5) == 0 {
                 output.truncate(mark);
             } else {
                 let mut reply = Reply::new(&mut expected, Version::Resp2);
                 texts[ops].iter().for_each(|text| reply.bulk(text));
+            }
+            if rng.u8(..10) == 0 {
+                output.set_last_aside();
             }
             output.write_to(&mut socket).unwrap();
             output.settle(&mut Spares::default());
@@ -202,5 +294,7 @@ mod tests {
             output.write_to(&mut socket).unwrap();
         }
         assert!(socket.1 == expected);
+        output.settle(&mut Spares::default());
+        assert_eq!((output.owned_bytes(), output.shared_bytes()), (0, 0));
     }
 }

@@ -28,6 +28,10 @@ const SPARE_BATCHES_PER_SHARD: usize = 4;
 /// While another core is held up, small ticks pile up in flight, so more of their batches are kept.
 const SMALL_SPARE_BATCHES: usize = 48;
 const SMALL_BUFFER_BYTES: usize = 8 << 10;
+/// Work that is this long goes as a job, so that it is not copied. With more keys or commands than
+/// this, the job borrows the shards, which takes less memory than a loan of each key.
+pub const MAX_COPIED_BYTES: usize = 1 << 20;
+pub const MAX_LENT_KEYS: usize = 4096;
 /// Ends a list of keys. An `Option` would be written in two halves and read whole, which stalls.
 const NO_KEY: u32 = u32::MAX;
 
@@ -78,6 +82,9 @@ pub struct Plan {
     /// Lists of the indexes in `located` of each shard's keys: their heads by shard, and their links.
     first_keys: Vec<u32>,
     next_keys: Vec<u32>,
+    /// That of the command that is being planned, among those of the tick.
+    #[cfg(test)]
+    pub rank: usize,
 }
 
 impl Plan {
@@ -99,6 +106,8 @@ impl Plan {
             located: Vec::new(),
             first_keys: vec![NO_KEY; router.shard_count()],
             next_keys: Vec::new(),
+            #[cfg(test)]
+            rank: 0,
         }
     }
 
@@ -127,6 +136,10 @@ impl Plan {
     #[inline(always)]
     fn batch_for(&mut self, shard: ShardId, conn: ConnId, round: &mut Round) -> &mut Batch {
         let batch = self.batch(shard);
+        #[cfg(test)]
+        {
+            batch.rank = round.first_rank + round.commands;
+        }
         if batch.conns.last() != Some(&conn) {
             batch.conns.push(conn);
             round.awaited += 1;
@@ -284,15 +297,21 @@ impl Plan {
             let ops = self.batches[shard.index()]
                 .iter_mut()
                 .flat_map(|batch| &mut batch.ops[starts.get(index).copied().unwrap_or(0)..]);
-            ops.rev().skip(1).for_each(|op| op.continues = true);
+            for (later, op) in ops.rev().enumerate() {
+                (op.continues, op.stands_alone) = (later > 0, false);
+            }
         }
     }
 
     /// Adds what a command may touch to a job's reach.
     pub fn extend_reach(&mut self, reach: &mut Reach, row: &Row, words: Words, db: DbIndex) {
+        reach.writes |= !row.is(Flags::READ);
+        if row.spec.merge.is_some() && words.len() > MAX_LENT_KEYS {
+            reach.everything = true;
+            return;
+        }
         row.spec.keys.locate(words, &mut self.footprint);
         reach.everything |= self.footprint.is_everything() || row.is(Flags::WHOLE);
-        reach.writes |= !row.is(Flags::READ);
         let keys = self.footprint.keys().iter();
         reach.keys.extend(
             keys.map(|key| DbKey::new(self.router, key.db.unwrap_or(db), words.at(key.word))),
@@ -337,10 +356,15 @@ impl Plan {
             let role = job
                 .take_if(|_| shard == host)
                 .map_or(Role::Guest { host }, Role::Host);
+            let claimant = Claimant {
+                ticket,
+                need,
+                role,
+                #[cfg(test)]
+                rank: self.rank,
+            };
             let batch = self.batch(shard);
-            batch
-                .claimants
-                .push_back((batch.ops.len(), Claimant { ticket, need, role }));
+            batch.claimants.push_back((batch.ops.len(), claimant));
         }
     }
 
@@ -432,7 +456,7 @@ fn scan_shard(row: &Row, words: Words, db: DbIndex, shared: &Shared) -> Option<S
             .stats
             .lock()
             .census
-            .get(usize::from(db.0))
+            .get(&db)
             .map_or(0, |census| census.keys)
     };
     let mut shards = shared.router.shards();

@@ -6,7 +6,6 @@ use keyloom_shard::{Flags, Group, Keys};
 
 use super::connection::Connection;
 use super::intake::{Intake, Verdict};
-use super::transaction::Transaction;
 use crate::command_table::{Body, Control, Row};
 use crate::error::Error;
 use crate::observe::monitors;
@@ -67,8 +66,9 @@ impl Intake<'_> {
     fn to_execute(&self, row: &Row) -> impl Iterator<Item = (&'static Row, Words<'_>)> {
         let is_exec = matches!(row.body, Body::Control(Control::Exec));
         let transaction = self.conn.transaction.as_ref().filter(|_| is_exec);
-        let commands = transaction.into_iter().flat_map(Transaction::commands);
-        commands.map(|queued| (queued.row, queued.request.words()))
+        transaction
+            .into_iter()
+            .flat_map(|queue| queue.commands().iter())
     }
 
     fn dispatch_monitored(&mut self, row: &'static Row, words: Words, len: usize) -> Verdict {

@@ -53,7 +53,9 @@ impl Connection {
             input_bytes: self.input.len(),
             input_room: self.input.capacity() - self.input.len(),
             output_bytes: self.output.len(),
-            buffer_bytes: self.input.capacity() + self.output.capacity(),
+            buffer_bytes: self.input.capacity()
+                + self.output.owned_bytes()
+                + self.output.shared_bytes(),
         };
     }
 }

@@ -9,18 +9,17 @@ use keyloom_shard::{DbIndex, DbKey, Flags, Watch};
 
 use super::connection::{Connection, Phase};
 use super::intake::{Intake, Verdict};
-use super::plan::Reach;
+use super::plan::{MAX_COPIED_BYTES, MAX_LENT_KEYS, Reach};
 use crate::command_table::{Body, Control, Row};
 use crate::error::{Error, Result};
-use crate::job::{Queued, Work};
+use crate::job::{Commands, Queued, Work};
 use crate::scripting::changes_programs;
 use crate::stats::Failure;
 
 /// The commands between MULTI and EXEC.
 #[derive(Default)]
 pub struct Transaction {
-    commands: Vec<Queued>,
-    bytes: usize,
+    commands: Commands,
     /// One of them was refused.
     doomed: bool,
 }
@@ -28,21 +27,19 @@ pub struct Transaction {
 impl Transaction {
     pub fn queue(&mut self, row: &'static Row, words: Words) {
         if !self.doomed {
-            let request = words.to_request();
-            self.bytes += request.heap_bytes() + size_of::<Queued>();
-            self.commands.push(Queued::new(row, request));
+            self.commands.push(row, words);
         }
     }
 
     /// The bytes that it holds, if any of its commands may need more memory.
     pub fn growth(&self) -> Option<usize> {
         self.commands
-            .iter()
-            .any(|queued| queued.row.is(Flags::GROWS))
-            .then_some(self.bytes)
+            .flags
+            .contains(Flags::GROWS)
+            .then(|| self.bytes())
     }
 
-    pub fn commands(&self) -> &[Queued] {
+    pub fn commands(&self) -> &Commands {
         &self.commands
     }
 
@@ -54,7 +51,7 @@ impl Transaction {
     }
 
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.commands.held_bytes()
     }
 }
 
@@ -159,15 +156,11 @@ impl Intake<'_> {
     }
 
     fn exec(&mut self) -> Result<Verdict> {
+        let transaction = self.conn.transaction.take();
         let Transaction {
             mut commands,
             doomed,
-            bytes,
-        } = self
-            .conn
-            .transaction
-            .take()
-            .ok_or(Error::WithoutMulti("EXEC"))?;
+        } = transaction.ok_or(Error::WithoutMulti("EXEC"))?;
         if doomed {
             self.conn.unwatch();
             return Err(Error::ExecAbort);
@@ -175,37 +168,9 @@ impl Intake<'_> {
         if self.conn.watched.is_none() && !self.in_step && self.exec_in_one_hop(&commands) {
             return Ok(Verdict::Taken);
         }
-        let mut reach = Reach::default();
-        if commands.iter().any(|queued| changes_programs(queued.row)) {
-            reach.everything = true;
-        } else {
-            for queued in &mut commands {
-                queued.pinned = self.pin_script(queued.row, queued.request.words(), &mut reach);
-            }
-        }
-        // Any SELECT may be denied when its time comes, which leaves an earlier database in use.
-        let mut dbs = BTreeSet::from([self.conn.session.db]);
-        for Queued { row, request, .. } in &commands {
-            for &db in &dbs {
-                self.plan.extend_reach(&mut reach, row, request.words(), db);
-            }
-            if row.spec.name == "select" {
-                dbs.extend(self.selected(request.words()));
-            }
-        }
-        if let Some(watched) = &self.conn.watched {
-            reach.keys.extend(watched.keys.iter().cloned());
-        }
-        let flags = commands
-            .iter()
-            .map(|queued| queued.row.spec.flags)
-            .collect();
-        if !self.take_turn(&mut reach, flags) {
-            self.conn.transaction = Some(Transaction {
-                commands,
-                doomed,
-                bytes,
-            });
+        let mut reach = self.reach_of(&mut commands);
+        if !self.take_turn(&mut reach, commands.flags) {
+            self.conn.transaction = Some(Transaction { commands, doomed });
             return Ok(Verdict::NextRound);
         }
         let watch = self
@@ -216,10 +181,11 @@ impl Intake<'_> {
         if let Some((_, keys)) = &watch {
             self.conn.finished_observing.extend_from_slice(keys);
         }
-        let pauses = commands.iter().any(|queued| queued.row.is(Flags::PAUSES));
+        let pauses = commands.flags.contains(Flags::PAUSES);
         let may_change_session = commands
             .iter()
-            .any(|queued| matches!(queued.row.body, Body::Server(_)));
+            .any(|(row, _)| matches!(row.body, Body::Server(_)));
+        self.conn.round.request_bytes += commands.held_bytes();
         self.add_job(Work::Transaction { commands, watch }, reach, pauses);
         self.conn.round.adopts_session = may_change_session;
         Ok(if may_change_session {
@@ -229,32 +195,71 @@ impl Intake<'_> {
         })
     }
 
+    /// The keys that a transaction needs. It pins the scripts too.
+    fn reach_of(&mut self, commands: &mut Commands) -> Reach {
+        let mut reach = Reach::default();
+        let mut pinned = Vec::new();
+        if commands.iter().any(|(row, _)| changes_programs(row)) {
+            reach.everything = true;
+        } else {
+            for (index, (row, words)) in commands.iter().enumerate() {
+                pinned.extend(
+                    self.pin_script(row, words, &mut reach)
+                        .map(|it| (index, it)),
+                );
+            }
+        }
+        commands.pinned = pinned;
+        reach.everything |=
+            commands.len() > MAX_LENT_KEYS && !commands.flags.contains(Flags::HOLDS_LONG);
+        if reach.everything {
+            return reach;
+        }
+        // Any SELECT may be denied when its time comes, which leaves an earlier database in use.
+        let mut dbs = BTreeSet::from([self.conn.session.db]);
+        for (row, words) in commands.iter() {
+            for &db in &dbs {
+                self.plan.extend_reach(&mut reach, row, words, db);
+            }
+            if row.spec.name == "select" {
+                dbs.extend(self.selected(words));
+            }
+        }
+        if let Some(watched) = &self.conn.watched {
+            reach.keys.extend(watched.keys.iter().cloned());
+        }
+        reach
+    }
+
     /// If each command can go in one hop, so can the block: its place in the order makes it atomic.
-    fn exec_in_one_hop(&mut self, commands: &[Queued]) -> bool {
+    fn exec_in_one_hop(&mut self, commands: &Commands) -> bool {
         let (db, shared) = (self.conn.session.db, &self.post.shared);
+        // No shard could refuse its part for want of memory, as a job refuses the whole.
+        let is_limited = shared.budget.is_limited(self.settings);
         // A command on whole shards could change its mind between the two passes.
-        let hops = |Queued { row, request, .. }: &Queued| {
-            !row.is(Flags::WHOLE)
-                && self.conn.session.may_run(row, request.words())
-                && self.plan.hop(row, request.words(), db, shared).is_some()
+        let hops = |(row, words): (&'static Row, Words)| {
+            !(row.is(Flags::WHOLE) || (is_limited && row.amplifies()))
+                && self.conn.session.may_run(row, words)
+                && self.plan.hop(row, words, db, shared).is_some()
         };
-        if !commands.iter().all(hops) {
+        if commands.held_bytes() >= MAX_COPIED_BYTES || !commands.iter().all(hops) {
             return false;
         }
         self.reply(|reply| reply.array(commands.len()));
-        let Some(first) = commands.first() else {
+        let Some((first, _)) = commands.iter().next() else {
             return true;
         };
-        let (mut header, shared) = (self.header(first.row), &self.post.shared);
+        let (mut header, shared) = (self.header(first), &self.post.shared);
         self.plan.as_transaction(|plan| {
-            for Queued { row, request, .. } in commands {
+            for (row, words) in commands.iter() {
                 header.row = row;
                 let hop = plan
-                    .hop(row, request.words(), db, shared)
+                    .hop(row, words, db, shared)
                     .expect("as in the first pass");
-                plan.add_hop(hop, header, request.words(), &mut self.conn.round);
+                plan.add_hop(hop, header, words, &mut self.conn.round);
             }
         });
+        self.plan.bytes += commands.held_bytes();
         true
     }
 

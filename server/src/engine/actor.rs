@@ -1,64 +1,36 @@
 //! The shard's actor. It takes batches in the order of their places, and runs at once whatever
-//! touches no locked key. The rest joins the keys' queues, or, if it needs the whole shard, the
-//! backlog. Nothing ever waits for work that is later in the order.
+//! touches no locked key. The rest joins the keys' queues. What needs the whole shard stays at the
+//! head of its batch until no key is out. Nothing ever waits for work that is later in the order.
+//!
+//! It can stop between any two commands or transactions: when its slice of time is over, or to let
+//! eviction catch up.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::Ordering;
+use std::time::Instant;
 
-use keyloom_shard::{Claim, DbKey, Keyspace, LockId, Locks, ShardId, UnixMillis, View};
+use keyloom_shard::{Claim, DbKey, Keyspace, Locks, ShardId, UnixMillis};
 
 use super::Runner;
+use super::eviction::RoomWait;
 use super::host::Host;
-use super::saving::{Pace, Saving, slow_keys};
+use super::upkeep::{DUE_PAUSE_MS, Upkeep};
 use crate::batch::Batch;
 use crate::gate::Place;
 use crate::job::{Claimant, Holding, Need, Role};
+use crate::memory::Charge;
 use crate::message::{Post, ToCoordinator, ToEngine};
 use crate::shared::Shared;
 use crate::snapshot::Errand;
-use crate::turns::Mark;
 
-/// The pause between slices of upkeep: when keys are due but few, and when there is nothing to do.
-const DUE_UPKEEP_MS: UnixMillis = 5;
-const IDLE_UPKEEP_MS: UnixMillis = 100;
+/// The replies that a batch has go home without the rest, once that has been held up this long.
+const HELD_UP_MS: UnixMillis = 20;
 
+/// Work that waits for its keys.
 enum Waiting {
     Ops(Box<Batch>),
     Job(Claimant),
-    Errand(Errand),
-    /// A large key, for a snapshot's writer.
-    Save(DbKey, Mark),
-}
-
-impl Waiting {
-    fn lends_keys(&self) -> bool {
-        let Waiting::Job(claimant) = self else {
-            return false;
-        };
-        matches!(claimant.need, Need::Keys(_)) && !runs_in_place(claimant)
-    }
-
-    /// The keys that it needs; `None` for the whole shard.
-    fn locks(&self) -> Option<Vec<LockId>> {
-        match self {
-            Waiting::Ops(late) if needs_shard(late, 0..late.ops.len()) => None,
-            Waiting::Ops(late) => {
-                Some(late.keys.iter().map(|&(db, hash)| hash.in_db(db)).collect())
-            }
-            Waiting::Job(Claimant {
-                need: Need::Keys(loan),
-                ..
-            }) => Some(loan.keys().map(DbKey::lock).collect()),
-            Waiting::Save(key, _) => Some(vec![key.lock()]),
-            Waiting::Job(_) | Waiting::Errand(_) => None,
-        }
-    }
-}
-
-/// An op without keys, such as DBSIZE, concerns them all.
-fn needs_shard(batch: &Batch, mut ops: Range<usize>) -> bool {
-    ops.any(|op| batch.key_range(op..op + 1).is_empty())
 }
 
 pub struct Actor {
@@ -66,8 +38,11 @@ pub struct Actor {
     /// `None` while a job has borrowed it.
     pub keyspace: Option<Box<Keyspace>>,
     locks: Locks<Waiting>,
-    /// Work that needs the whole shard and cannot have it yet, and all that came after it.
-    backlog: VecDeque<Waiting>,
+    /// The batch that has been begun.
+    current: Option<Box<Batch>>,
+    /// Its late batches that have run. They must not overtake it on the way home.
+    #[expect(clippy::vec_box, reason = "batches travel in their boxes")]
+    finished_late: Vec<Box<Batch>>,
     next_place: Place,
     /// The batch for `next_place`, and those that are ahead of their turn.
     next: Option<Box<Batch>>,
@@ -79,27 +54,24 @@ pub struct Actor {
     lock_waits: u64,
     /// Something may have changed since the last eviction and statistics.
     is_behind: bool,
-    saving: Option<Saving>,
-    pub next_slice: UnixMillis,
-    /// Something lent has come home since the last upkeep.
-    repaid: bool,
-    pub next_upkeep: UnixMillis,
-    /// Each with the place of the first batch after its eviction.
+    /// The data has grown by much since `maxmemory` was last looked at.
+    has_grown: bool,
+    room: RoomWait,
+    pub upkeep: Upkeep,
+    /// Each with the place of the batch after its eviction, and the rank in it if it had been begun.
     #[cfg(test)]
-    pub evicted: Vec<(Place, DbKey)>,
+    pub evicted: Vec<(Place, Option<usize>, DbKey)>,
 }
 
 impl Actor {
     pub fn new(id: ShardId, shared: &Shared) -> Self {
+        let databases = shared.settings.current().databases;
         Self {
             id,
-            keyspace: Some(Box::new(Keyspace::new(
-                id,
-                shared.router,
-                shared.settings.current().databases,
-            ))),
+            keyspace: Some(Box::new(Keyspace::new(id, shared.router, databases))),
             locks: Locks::default(),
-            backlog: VecDeque::new(),
+            current: None,
+            finished_late: Vec::new(),
             next_place: 0,
             next: None,
             early: BTreeMap::new(),
@@ -107,10 +79,9 @@ impl Actor {
             forgotten: Vec::new(),
             lock_waits: 0,
             is_behind: false,
-            saving: None,
-            next_slice: UnixMillis::MAX,
-            repaid: false,
-            next_upkeep: 0,
+            has_grown: false,
+            room: RoomWait::default(),
+            upkeep: Upkeep::default(),
             #[cfg(test)]
             evicted: Vec::new(),
         }
@@ -124,8 +95,8 @@ impl Actor {
         }
     }
 
-    pub fn take_back(&mut self, holding: Holding) {
-        self.repaid = true;
+    /// `growth` stands for a notable change of size, until that is published here.
+    pub fn take_back(&mut self, holding: Holding, growth: Option<Charge>, shared: &Shared) {
         match holding {
             Holding::Keys { claim, loan, .. } => {
                 self.home().take_back(loan);
@@ -137,6 +108,11 @@ impl Actor {
                     .for_each(|key| keyspace.prune_observers(&key));
                 self.keyspace = Some(keyspace);
             }
+        }
+        self.is_behind = true;
+        if growth.is_some() {
+            shared.budget.publish(self.home());
+            self.has_grown = true;
         }
     }
 
@@ -152,199 +128,228 @@ impl Actor {
         self.keyspace.as_mut().expect("the keyspace is home")
     }
 
-    /// Runs all that can run.
-    pub fn advance(&mut self, host: &mut Host, post: &mut Post) {
-        self.is_behind = true;
-        while self.keyspace.is_some() {
-            if let Some((claim, work)) = self.locks.next_granted() {
-                self.run(work, Some(claim), host, post);
-            } else if let Some(work) = self.backlog.pop_front() {
-                if let Some(stuck) = self.admit(work, host, post) {
-                    self.backlog.push_front(stuck);
-                    break;
-                }
-            } else if let Some(batch) = self.next.take() {
-                self.next_place += 1;
-                self.next = self.early.remove(&self.next_place);
-                self.run_batch(batch, host, post);
-            } else {
-                break;
-            }
+    /// Does one piece of work, if any can be done. Ops stop at `until`.
+    pub fn step(
+        &mut self,
+        now: UnixMillis,
+        until: Instant,
+        host: &mut Host,
+        post: &mut Post,
+    ) -> bool {
+        if self.keyspace.is_none() {
+            return false;
         }
+        if self.upkeep.is_due(now) && self.upkeep.has_waited(&post.shared) {
+            self.keep_up(now, &mut host.runner, post);
+        }
+        if self.has_grown && !self.make_room(now, &mut host.runner, post) {
+            return false;
+        }
+        let moved = match self.locks.next_granted() {
+            Some((claim, work)) => {
+                self.run_granted(work, claim, host, post);
+                true
+            }
+            None => self.step_batch(until, host, post),
+        };
+        self.is_behind |= moved;
+        if host.runner.has_grown() {
+            self.has_grown = true;
+            self.catch_up(&mut host.runner, post);
+        }
+        moved
+    }
+
+    /// Returns whether to go on.
+    fn make_room(&mut self, now: UnixMillis, runner: &mut Runner, post: &mut Post) -> bool {
+        if !self.room.is_resting(now) {
+            self.is_behind = true;
+            self.catch_up(runner, post);
+            self.has_grown = !self.room.is_over(&runner.settings, post);
+        }
+        !self.has_grown
     }
 
     /// Evicts and publishes, if anything has happened since that was last done.
     pub fn catch_up(&mut self, runner: &mut Runner, post: &mut Post) {
         if std::mem::take(&mut self.is_behind) {
+            runner.forget_growth();
             self.evict(runner, post);
             self.publish(runner, post);
         }
     }
 
-    fn run_batch(&mut self, mut batch: Box<Batch>, host: &mut Host, post: &mut Post) {
-        (self.now, self.is_behind) = (batch.now, true);
-        if let Some(errand) = batch.errand.take() {
-            return self.admit_in_turn(Waiting::Errand(errand), host, post);
+    fn begin_batch(&mut self) -> Option<Box<Batch>> {
+        let batch = self.next.take()?;
+        self.next_place += 1;
+        self.next = self.early.remove(&self.next_place);
+        self.now = batch.now;
+        if !batch.claimants.is_empty() {
+            let needs = batch.claimants.iter().map(|(_, claimant)| &claimant.need);
+            let lent = needs.flat_map(Need::keys).map(|key| (key.db, key.hash));
+            self.home().foresee(&Vec::from_iter(lent));
         }
-        if let (Some(_), Some(keyspace)) = (&self.saving, &self.keyspace) {
-            for key in slow_keys(keyspace, &batch) {
-                if !self.locks.is_claimed(key.lock()) {
-                    self.claim_to_save(key);
-                }
-            }
-        }
-        let needs = batch.claimants.iter().map(|(_, claimant)| &claimant.need);
-        let lent: Vec<_> = needs
-            .flat_map(Need::keys)
-            .map(|key| (key.db, key.hash))
-            .collect();
-        self.home().foresee(&lent);
-        let mut done = 0;
-        while let Some((position, mut claimant)) = batch.claimants.pop_front() {
-            self.run_or_defer(&mut batch, done..position, host, post);
-            done = position;
-            if let Role::Host(job) = &mut claimant.role {
-                job.now = batch.now;
-            }
-            self.admit_in_turn(Waiting::Job(claimant), host, post);
-        }
-        let rest = done..batch.ops.len();
-        self.run_or_defer(&mut batch, rest, host, post);
-        // A batch of claimants alone has no one waiting for it.
-        if !batch.ops.is_empty() {
+        Some(batch)
+    }
+
+    /// Takes what is at the head of the current batch, unless that must wait for the whole shard.
+    fn step_batch(&mut self, until: Instant, host: &mut Host, post: &mut Post) -> bool {
+        let Some(mut batch) = self.current.take().or_else(|| self.begin_batch()) else {
+            return false;
+        };
+        let ops = batch.ops_at_head();
+        let moved = if !ops.is_empty() {
+            self.run_or_defer(&mut batch, ops, until, host, post)
+        } else if let Some((_, claimant)) = (batch.claimants).pop_front_if(|(_, claimant)| {
+            self.locks.is_empty() || matches!(claimant.need, Need::Keys(_))
+        }) {
+            self.admit(claimant, batch.now, host, post);
+            true
+        } else if let Some(errand) = batch.errand.take_if(|_| self.locks.is_empty()) {
+            self.run_errand(errand, &mut host.runner, &post.shared);
+            true
+        } else {
+            false
+        };
+        if !batch.is_done() {
+            self.current = Some(batch);
+        } else if !batch.ops.is_empty() {
+            // No one waits for a batch without ops.
+            (self.is_behind, self.has_grown) = (true, host.runner.has_grown());
             self.catch_up(&mut host.runner, post);
+            self.send_home(batch, post);
+        }
+        moved
+    }
+
+    fn send_home(&mut self, batch: Box<Batch>, post: &mut Post) {
+        for batch in [batch].into_iter().chain(self.finished_late.drain(..)) {
             post.send(batch.origin, ToCoordinator::Replies(batch));
         }
     }
 
+    /// Runs the first of `ops` whose keys are free, or else queues one command or transaction.
     fn run_or_defer(
         &mut self,
         batch: &mut Batch,
         ops: Range<usize>,
+        until: Instant,
+        host: &mut Host,
+        post: &mut Post,
+    ) -> bool {
+        // A transaction's ops wait together or not at all.
+        let must_wait = |unit: &Range<usize>| {
+            let mut keys = batch.keys[batch.key_range(unit.clone())].iter();
+            keys.any(|&(db, hash)| self.locks.is_claimed(hash.in_db(db)))
+                || batch.needs_shard(unit.clone())
+        };
+        let waiting = (!self.locks.is_empty()).then(|| batch.units(ops.clone()).find(must_wait));
+        match waiting.flatten() {
+            Some(unit) if unit.start == ops.start && batch.needs_shard(unit.clone()) => {
+                return false;
+            }
+            Some(unit) if unit.start == ops.start => {
+                let late = batch.defer(unit);
+                let keys = late.keys.iter().map(|&(db, hash)| hash.in_db(db)).collect();
+                self.locks.claim(keys, Waiting::Ops(late));
+                self.lock_waits += 1;
+            }
+            unit => {
+                let free = ops.start..unit.map_or(ops.end, |unit| unit.start);
+                host.runner
+                    .run_ops(self.home(), batch, free, until, &post.shared);
+                host.runner.settle(post);
+            }
+        }
+        true
+    }
+
+    /// Starts the job, or queues it for its keys.
+    fn admit(&mut self, mut claimant: Claimant, now: UnixMillis, host: &mut Host, post: &mut Post) {
+        if let Role::Host(job) = &mut claimant.role {
+            job.now = now;
+        }
+        let is_claimed = |key: &DbKey| self.locks.is_claimed(key.lock());
+        let is_contended = !self.locks.is_empty() && claimant.need.keys().any(is_claimed);
+        self.lock_waits += u64::from(is_contended);
+        if is_contended || (matches!(claimant.need, Need::Keys(_)) && !runs_in_place(&claimant)) {
+            let keys = claimant.need.keys().map(DbKey::lock).collect();
+            self.locks.claim(keys, Waiting::Job(claimant));
+        } else {
+            self.start(claimant, None, host, post);
+        }
+    }
+
+    fn run_granted(&mut self, work: Waiting, claim: Claim, host: &mut Host, post: &mut Post) {
+        match work {
+            Waiting::Job(claimant) => self.start(claimant, Some(claim), host, post),
+            Waiting::Ops(mut late) => {
+                // It is one command or transaction, which no deadline cuts short.
+                let (ops, until) = (0..late.ops.len(), post.shared.clock.instant());
+                host.runner
+                    .run_ops(self.home(), &mut late, ops, until, &post.shared);
+                host.runner.settle(post);
+                self.locks.release(claim);
+                self.publish(&mut host.runner, post);
+                if self
+                    .current
+                    .as_ref()
+                    .is_some_and(|batch| batch.place == late.place)
+                {
+                    self.finished_late.push(late);
+                } else {
+                    post.send(late.origin, ToCoordinator::Replies(late));
+                }
+            }
+        }
+    }
+
+    /// The job has what it needs: by `claim`, or because no one else has claimed any of it.
+    fn start(
+        &mut self,
+        claimant: Claimant,
+        claim: Option<Claim>,
         host: &mut Host,
         post: &mut Post,
     ) {
-        let mut runnable = ops.start;
-        let mut start = if self.is_open() && self.locks.is_empty() {
-            ops.end
-        } else {
-            ops.start
-        };
-        while start < ops.end {
-            // A transaction's ops wait together or not at all.
-            let len = batch.ops[start..]
-                .iter()
-                .take_while(|op| op.continues)
-                .count()
-                + 1;
-            let unit = start..start + len;
-            start = unit.end;
-            let keys = &batch.keys[batch.key_range(unit.clone())];
-            let locked = keys
-                .iter()
-                .any(|&(db, hash)| self.locks.is_claimed(hash.in_db(db)));
-            if locked || !self.is_open() || needs_shard(batch, unit.clone()) {
-                self.run_ops(batch, runnable..unit.start, host, post);
-                runnable = unit.end;
-                let late = batch.defer(unit);
-                self.admit_in_turn(Waiting::Ops(late), host, post);
+        let (
+            in_place,
+            Claimant {
+                ticket, need, role, ..
+            },
+        ) = (runs_in_place(&claimant), claimant);
+        match role {
+            Role::Host(job) if in_place => {
+                host.run_in_place(*job, self.home(), post);
+                claim
+                    .into_iter()
+                    .for_each(|claim| self.locks.release(claim));
             }
-        }
-        self.run_ops(batch, runnable..ops.end, host, post);
-    }
-
-    fn run_ops(&mut self, batch: &mut Batch, ops: Range<usize>, host: &mut Host, post: &mut Post) {
-        if !ops.is_empty() {
-            host.runner.run_ops(self.home(), batch, ops, &post.shared);
-            host.runner.settle(post);
+            Role::Host(job) => {
+                let holding = self.grant(need, claim, host, post);
+                host.gather(ticket, Some(job), holding);
+            }
+            Role::Guest { host: core } => {
+                let holding = self.grant(need, claim, host, post);
+                post.send(core, ToEngine::Granted(ticket, holding));
+            }
         }
     }
 
-    fn is_open(&self) -> bool {
-        self.keyspace.is_some() && self.backlog.is_empty()
-    }
-
-    fn admit_in_turn(&mut self, work: Waiting, host: &mut Host, post: &mut Post) {
-        let stuck = if self.is_open() {
-            self.admit(work, host, post)
-        } else {
-            Some(work)
-        };
-        self.backlog.extend(stuck);
-    }
-
-    /// Runs `work` or queues it for its keys. Hands it back if it needs the shard, and keys are out.
-    fn admit(&mut self, work: Waiting, host: &mut Host, post: &mut Post) -> Option<Waiting> {
-        let lends_keys = work.lends_keys();
-        if self.locks.is_empty() && !lends_keys {
-            self.run(work, None, host, post);
-            return None;
-        }
-        let Some(keys) = work.locks() else {
-            return Some(work);
-        };
-        let contended = keys.iter().any(|&key| self.locks.is_claimed(key));
-        self.lock_waits += u64::from(contended);
-        if contended || lends_keys {
-            self.locks.claim(keys, work);
-        } else {
-            self.run(work, None, host, post);
-        }
-        None
-    }
-
-    /// `work` has what it needs: by `claim`, or because no one else has claimed any of it.
-    fn run(&mut self, work: Waiting, mut claim: Option<Claim>, host: &mut Host, post: &mut Post) {
-        self.is_behind = true;
-        match work {
-            Waiting::Ops(mut late) => {
-                let ops = 0..late.ops.len();
-                self.run_ops(&mut late, ops, host, post);
-                self.publish(&mut host.runner, post);
-                post.send(late.origin, ToCoordinator::LateReplies(late));
-            }
-            Waiting::Errand(Errand::BeginSave(feed, libraries)) => {
-                if let Some(libraries) = libraries {
-                    _ = libraries.send(post.shared.scripting.library_sources());
-                }
-                self.saving = Some(Saving::begin(self.home(), feed));
-                self.next_slice = 0;
-            }
-            Waiting::Errand(Errand::Adopt(loaded)) => {
-                self.home().adopt(*loaded, &mut host.runner.effects)
-            }
-            Waiting::Save(key, mark) => {
-                if let (Some(saving), Some(keyspace), Some(held)) =
-                    (&self.saving, &mut self.keyspace, claim)
-                {
-                    claim = saving.lend(keyspace, key, held, mark, &post.shared);
-                }
-            }
-            Waiting::Job(claimant) => {
-                let in_place = runs_in_place(&claimant);
-                match claimant.role {
-                    Role::Host(job) if in_place => host.run_in_place(*job, self.home(), post),
-                    Role::Host(job) => host.gather(
-                        claimant.ticket,
-                        Some(job),
-                        self.grant(claimant.need, claim.take()),
-                        post,
-                    ),
-                    Role::Guest { host } => post.send(
-                        host,
-                        ToEngine::Granted(claimant.ticket, self.grant(claimant.need, claim.take())),
-                    ),
-                }
-            }
-        }
-        if let Some(claim) = claim {
-            self.locks.release(claim);
-        }
-    }
-
-    fn grant(&mut self, need: Need, claim: Option<Claim>) -> Holding {
+    fn grant(
+        &mut self,
+        need: Need,
+        claim: Option<Claim>,
+        host: &mut Host,
+        post: &mut Post,
+    ) -> Holding {
         match need {
-            Need::Shard => Holding::Shard(self.keyspace.take().expect("the keyspace is home")),
+            Need::Shard => {
+                // The borrower judges its writes by what has been published.
+                post.shared.budget.publish(self.home());
+                self.publish(&mut host.runner, post);
+                Holding::Shard(self.keyspace.take().expect("the keyspace is home"))
+            }
             Need::Keys(mut loan) => {
                 self.home().lend(&mut loan);
                 Holding::Keys {
@@ -356,108 +361,120 @@ impl Actor {
         }
     }
 
-    /// Work in the backlog has claimed no keys, so nothing goes while there is any.
+    fn run_errand(&mut self, errand: Errand, runner: &mut Runner, shared: &Shared) {
+        let keyspace = self.keyspace.as_mut().expect("the keyspace is home");
+        match errand {
+            Errand::BeginSave(feed, libraries) => {
+                if let Some(libraries) = libraries {
+                    _ = libraries.send(shared.scripting.library_sources());
+                }
+                self.upkeep.begin_snapshot(keyspace, feed);
+            }
+            Errand::Adopt(loaded) => keyspace.adopt(*loaded, &mut runner.effects),
+        }
+    }
+
+    /// The keys go just before the head of the current batch. Earlier work has claimed its own.
     fn evict(&mut self, runner: &mut Runner, post: &mut Post) {
-        if let Some(keyspace) = self.keyspace.as_mut().filter(|_| self.backlog.is_empty())
-            && let Some(freed) = super::eviction::evict(
-                keyspace,
-                self.now,
-                |key| self.locks.is_claimed(key),
-                runner,
-                post,
-            )
+        let is_locked = |key| self.locks.is_claimed(key);
+        if let Some(keyspace) = &mut self.keyspace
+            && let Some(freed) = super::eviction::evict(keyspace, self.now, is_locked, runner, post)
         {
             #[cfg(test)]
-            for notification in &runner.effects.notifications {
-                if notification.event == "evicted" {
-                    self.evicted
-                        .push((self.next_place, notification.key.clone()));
-                }
-            }
+            self.note_evictions(runner);
             runner.settle(post);
             // There may be more to evict, and there are pages to compact.
-            self.next_upkeep = if freed > 0 {
+            let soon = if freed > 0 {
                 0
             } else {
-                self.next_upkeep.min(post.shared.clock.now() + 1)
+                post.shared.clock.now() + 1
             };
+            self.upkeep.due_at = self.upkeep.due_at.min(soon);
         }
+    }
+
+    #[cfg(test)]
+    fn note_evictions(&mut self, runner: &Runner) {
+        let (place, rank) = match &self.current {
+            Some(batch) => (batch.place, Some(batch.rank_at_head())),
+            None => (self.next_place, None),
+        };
+        let evictions = runner
+            .effects
+            .notifications
+            .iter()
+            .filter(|each| each.event == "evicted");
+        self.evicted
+            .extend(evictions.map(|each| (place, rank, each.key.clone())));
     }
 
     /// Statistics go out before the replies do, so a client's next INFO includes its commands.
     fn publish(&mut self, runner: &mut Runner, post: &mut Post) {
         let mut stats = post.shared.core(self.id).stats.lock();
         runner.publish(&mut stats);
-        stats.claims = self.locks.len() + self.backlog.len();
+        stats.claims = self.locks.len()
+            + self
+                .current
+                .as_ref()
+                .map_or(0, |batch| batch.claimants.len());
         stats.traffic.lock_waits += std::mem::take(&mut self.lock_waits);
-        if let Some(keyspace) = &self.keyspace {
+        if let Some(keyspace) = &mut self.keyspace {
             stats.take_census(keyspace);
         }
     }
 
-    fn claim_to_save(&mut self, key: DbKey) {
-        if let Some(saving) = &self.saving {
-            self.locks
-                .claim(vec![key.lock()], Waiting::Save(key, saving.loans.mark()));
+    /// For the end of a tick in which all that could be done has been.
+    pub fn rest(&mut self, now: UnixMillis, runner: &mut Runner, post: &mut Post) {
+        if self.upkeep.is_due(now) {
+            self.keep_up(now, runner, post);
+        }
+        if let Some(batch) = &mut self.current
+            && now - batch.now > HELD_UP_MS
+            && !batch.reply_ends.is_empty()
+        {
+            let rest = batch.split_off_rest();
+            let done = std::mem::replace(batch, rest);
+            self.send_home(done, post);
         }
     }
 
-    pub fn save_some(&mut self, now: UnixMillis, host: &mut Host, post: &mut Post) {
-        let Some(saving) = &self.saving else { return };
-        let pace = self.keyspace.as_mut().map_or(Pace::Waiting, |keyspace| {
-            saving.take_turn(keyspace, &post.shared)
-        });
-        self.next_slice = now + 1;
-        match pace {
-            Pace::Busy => self.next_slice = now,
-            Pace::Lend(key) if self.backlog.is_empty() => {
-                self.claim_to_save(key);
-                self.advance(host, post);
-            }
-            Pace::Lend(_) | Pace::Waiting => {}
-            Pace::Done => (self.saving, self.next_slice) = (None, UnixMillis::MAX),
-        }
-    }
-
-    pub fn upkeep(&mut self, now: UnixMillis, runner: &mut Runner, post: &mut Post) {
-        if (1..=IDLE_UPKEEP_MS).contains(&(self.next_upkeep - now)) {
-            return;
-        }
-        self.next_upkeep = now + DUE_UPKEEP_MS;
-        if std::mem::take(&mut self.repaid) || self.is_open() {
-            post.shared
-                .core(self.id)
-                .progressed_at
-                .store(now, Ordering::Relaxed);
-        }
-        let Some(keyspace) = self.keyspace.as_mut().filter(|_| self.backlog.is_empty()) else {
+    fn keep_up(&mut self, now: UnixMillis, runner: &mut Runner, post: &mut Post) {
+        let (Some(keyspace), shared) = (&mut self.keyspace, &post.shared) else {
             return;
         };
-        let shared = &post.shared;
-        let mut hurry = keyspace.tidy();
-        // Batches still on their way may bear earlier timestamps than the clock's.
-        self.now = shared
-            .gate
-            .time_if_idle(self.id, self.next_place, &shared.clock)
-            .unwrap_or(self.now);
-        let due = shared.expires_actively.load(Ordering::Relaxed) && keyspace.has_due_keys(now);
-        if due {
-            let settings = shared.settings.current();
-            let mut view = View::new(
-                std::slice::from_mut(keyspace),
-                &mut runner.effects,
-                &settings.data,
-                self.now,
-            );
-            hurry |= view.expire_slice(|key| self.locks.is_claimed(key));
-            runner.settle(post);
+        // Behind work that waits for the whole shard, only what comes home is progress.
+        if self.current.is_none() || self.locks.is_empty() || self.is_behind {
+            let progressed_at = &shared.core(self.id).progressed_at;
+            progressed_at.store(now, Ordering::Relaxed);
         }
-        if hurry {
-            self.next_upkeep = now;
-        } else if !due {
-            self.next_upkeep = now + IDLE_UPKEEP_MS;
+        if self.current.is_none() {
+            // Batches still on their way may bear earlier timestamps than the clock's.
+            let time = shared
+                .gate
+                .time_if_idle(self.id, self.next_place, &shared.clock);
+            self.now = time.unwrap_or(self.now);
         }
+        let is_locked = |key| self.locks.is_claimed(key);
+        self.upkeep
+            .take_turn(keyspace, (now, self.now), is_locked, runner, post);
         self.is_behind = true;
+        self.catch_up(runner, post);
+    }
+
+    pub fn next_deadline(&self, now: UnixMillis) -> UnixMillis {
+        match self.keyspace {
+            Some(_) => self
+                .room
+                .retry_at
+                .unwrap_or(UnixMillis::MAX)
+                .min(self.upkeep.due_at),
+            None => now + DUE_PAUSE_MS,
+        }
+    }
+
+    #[cfg(test)]
+    pub fn waits_for_room(&self) -> bool {
+        self.room.retry_at.is_some()
     }
 }
 

@@ -3,7 +3,49 @@
 use keyloom_shard::{Keyspace, LockId, UnixMillis, View};
 
 use super::Runner;
+use crate::config::Settings;
+use crate::memory::Admission;
 use crate::message::{Post, ToEngine};
+
+/// The longest that work in the order waits for other shards to evict. They may be waiting for it.
+const PATIENCE_MS: UnixMillis = 50;
+
+/// Holds work back, for a while, when what came before it has taken the data past its limit.
+#[derive(Default)]
+pub struct RoomWait {
+    since: Option<UnixMillis>,
+    /// When to look again, if it is waiting.
+    pub retry_at: Option<UnixMillis>,
+}
+
+impl RoomWait {
+    /// Whether to go on.
+    pub fn is_over(&mut self, settings: &Settings, post: &mut Post) -> bool {
+        let (budget, now) = (&post.shared.budget, post.shared.clock.now());
+        let waits = budget.admit(0, settings) == Admission::Wait
+            && (0..PATIENCE_MS).contains(&(now - *self.since.get_or_insert(now)));
+        self.since.take_if(|_| !waits);
+        self.retry_at = waits.then_some(now + 1);
+        if waits {
+            summon(settings, post);
+        }
+        !waits
+    }
+
+    /// It has looked already in this millisecond.
+    #[inline]
+    pub fn is_resting(&self, now: UnixMillis) -> bool {
+        self.retry_at
+            .is_some_and(|at| (1..=PATIENCE_MS).contains(&(at - now)))
+    }
+}
+
+/// Wakes the shards that have keys to evict, if that has fallen behind.
+pub fn summon(settings: &Settings, post: &mut Post) {
+    for shard in post.shared.budget.summons(settings, None) {
+        post.send(shard, ToEngine::Evict);
+    }
+}
 
 /// Evicts a slice of this shard's share of any excess. Returns `None` if it has no such duty, and
 /// otherwise the bytes freed. The caller settles the runner.

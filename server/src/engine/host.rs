@@ -1,21 +1,26 @@
 //! Hosting jobs: gathering what their shards grant, running them, and returning it all.
 
 use std::collections::VecDeque;
+use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
 use keyloom_shard::{Keyspace, UnixMillis};
 
 use super::Runner;
-use super::task::{Step, Task, TaskPool};
+use super::eviction::RoomWait;
+use super::runner::NOTABLE_GROWTH_BYTES;
+use super::task::{Pause, Step, Task, TaskPool};
 use crate::job::{Answer, Holding, Job, Ticket};
+use crate::memory::Account;
 use crate::message::{Address, Post, ToCoordinator, ToEngine};
 use crate::shared::Shared;
 
-/// A task that pauses only to share its core is a script, with an interpreter's memory. While this
-/// many are under way only detached tasks start, which is safe as scripts wait for nothing.
-const MAX_COMPUTING_TASKS: usize = 4;
-/// The time at which such a task wants to go on.
-const AT_ONCE: UnixMillis = 0;
+/// Each script that has paused holds an interpreter. While this many have, only detached tasks
+/// start, which is safe as scripts wait for no other job to start.
+const MAX_PAUSED_SCRIPTS: usize = 4;
+/// Paused scripts get this many times as long as the core has spent on other work, up to a limit.
+const SCRIPTS_SHARE: u32 = 3;
+const LONGEST_SCRIPTS_TURN: Duration = Duration::from_millis(100);
 
 /// A job with all that it needs.
 pub struct Gathered {
@@ -39,10 +44,18 @@ struct Gathering {
 pub struct Host {
     pub runner: Runner,
     gathering: HashMap<Ticket, Gathering>,
+    /// Jobs that run at one go, and those that are to be tasks.
+    ready: VecDeque<Gathered>,
+    unstarted: VecDeque<Gathered>,
+    /// A job has grown the data by much since `maxmemory` was last looked at.
+    has_grown: bool,
+    room: RoomWait,
     pool: TaskPool,
     /// Each with the time at which it wants to go on.
-    paused: Vec<(UnixMillis, Task)>,
-    unstarted: VecDeque<Gathered>,
+    sleeping: Vec<(UnixMillis, Pause, Task)>,
+    /// Scripts that would go on at once, and when the first of them last ran.
+    sharing: VecDeque<Task>,
+    shared_at: Instant,
 }
 
 impl Host {
@@ -50,9 +63,14 @@ impl Host {
         Self {
             runner: Runner::new(shared, seed),
             gathering: HashMap::new(),
-            pool: TaskPool::new(!seed),
-            paused: Vec::new(),
+            ready: VecDeque::new(),
             unstarted: VecDeque::new(),
+            has_grown: false,
+            room: RoomWait::default(),
+            pool: TaskPool::new(!seed),
+            sleeping: Vec::new(),
+            sharing: VecDeque::new(),
+            shared_at: shared.clock.instant(),
         }
     }
 
@@ -74,109 +92,146 @@ impl Host {
     }
 
     /// Adds one shard's grant, which for this core's own shard comes with the job itself.
-    pub fn gather(
-        &mut self,
-        ticket: Ticket,
-        job: Option<Box<Job>>,
-        holding: Holding,
-        post: &mut Post,
-    ) {
-        let mut gathering = self.gathering.remove(&ticket).unwrap_or_default();
-        gathering.holdings.push(holding);
-        match gathering.job.or(job) {
-            Some(job) if gathering.holdings.len() > job.guests => self.start(
-                Gathered {
-                    job,
-                    holdings: gathering.holdings,
-                },
-                post,
-            ),
-            job => {
-                _ = self
-                    .gathering
-                    .insert(ticket, Gathering { job, ..gathering })
+    pub fn gather(&mut self, ticket: Ticket, job: Option<Box<Job>>, holding: Holding) {
+        let Gathering {
+            job: known,
+            mut holdings,
+        } = self.gathering.remove(&ticket).unwrap_or_default();
+        holdings.push(holding);
+        match known.or(job) {
+            Some(job) if holdings.len() > job.guests => {
+                let queue = if job.pauses {
+                    &mut self.unstarted
+                } else {
+                    &mut self.ready
+                };
+                queue.push_back(Gathered { job, holdings });
             }
+            job => _ = self.gathering.insert(ticket, Gathering { job, holdings }),
         }
     }
 
-    pub fn start(&mut self, gathered: Gathered, post: &mut Post) {
-        if gathered.job.is_detached() {
-            // It may be the SHUTDOWN that is to end the scripts.
-            let task = self.pool.start(gathered, &post.shared);
-            self.step(task, post);
-        } else if gathered.job.pauses {
-            self.unstarted.push_back(gathered);
-            self.start_tasks(post);
-        } else {
+    /// It waits for nothing, as it may be the SHUTDOWN that is to end the scripts.
+    pub fn start_detached(&mut self, job: Box<Job>, post: &mut Post) {
+        let holdings = Vec::new();
+        let task = self.pool.start(Gathered { job, holdings }, &post.shared);
+        self.resume(task, post);
+    }
+
+    /// Starts a job of each kind, if there are any that may start.
+    pub fn step(&mut self, now: UnixMillis, post: &mut Post) -> bool {
+        if self.has_grown && !self.room.is_resting(now) {
+            self.has_grown = !self.room.is_over(&self.runner.settings, post);
+        }
+        // No shard can evict while one job has them all.
+        let may_start = |gathered: &mut Gathered| {
+            !self.has_grown || matches!(gathered.holdings[0], Holding::Shard(_))
+        };
+        let ready = self.ready.pop_front_if(may_start);
+        let has_place = |_: &mut Gathered| {
+            let waiting = self
+                .sleeping
+                .iter()
+                .filter(|(_, pause, _)| *pause == Pause::ForMemory);
+            self.sharing.len() + waiting.count() < MAX_PAUSED_SCRIPTS
+        };
+        let unstarted = self
+            .unstarted
+            .pop_front_if(|next| may_start(next) && has_place(next));
+        let moved = ready.is_some() || unstarted.is_some();
+        if let Some(gathered) = ready {
             let finished = self.runner.run_gathered(gathered, &post.shared, None);
-            finish(finished, &mut self.runner, post);
+            self.has_grown |= finish(finished, &mut self.runner, post);
         }
-    }
-
-    fn start_tasks(&mut self, post: &mut Post) {
-        let is_computing = |(until, _): &&(UnixMillis, Task)| *until == AT_ONCE;
-        while self.paused.iter().filter(is_computing).count() < MAX_COMPUTING_TASKS
-            && let Some(gathered) = self.unstarted.pop_front()
-        {
+        if let Some(gathered) = unstarted {
             let task = self.pool.start(gathered, &post.shared);
-            self.step(task, post);
+            self.resume(task, post);
         }
+        moved
     }
 
-    fn step(&mut self, task: Task, post: &mut Post) {
-        match self.pool.resume(task) {
-            Step::Paused(task, pause) if pause.is_zero() => self.paused.push((AT_ONCE, task)),
-            Step::Paused(task, pause) => {
-                let until = post
-                    .shared
-                    .clock
-                    .now()
-                    .saturating_add(pause.as_millis() as i64);
-                self.paused.push((until, task));
+    fn resume(&mut self, task: Task, post: &mut Post) {
+        let (task, pause, millis) = match self.pool.resume(task) {
+            Step::Done(finished, runner) => {
+                self.has_grown |= finish(finished, runner, post);
+                return self.runner.settings.refresh(&post.shared.settings);
             }
-            Step::Done(finished, runner) => finish(finished, runner, post),
-        }
+            Step::Paused(task, Pause::ToShare) => {
+                if self.sharing.is_empty() {
+                    self.shared_at = post.shared.clock.instant();
+                }
+                return self.sharing.push_back(task);
+            }
+            Step::Paused(task, pause @ Pause::ForMemory) => (task, pause, 1),
+            Step::Paused(task, pause @ Pause::For(time)) => (task, pause, time.as_millis() as i64),
+        };
+        let until = post.shared.clock.now().saturating_add(millis);
+        self.sleeping.push((until, pause, task));
     }
 
     pub fn resume_tasks(&mut self, now: UnixMillis, post: &mut Post) {
-        if self.paused.is_empty() {
-            return;
-        }
-        for (until, task) in std::mem::take(&mut self.paused) {
-            if until <= now {
-                self.step(task, post);
-            } else {
-                self.paused.push((until, task));
+        if !self.sleeping.is_empty() {
+            let woken = self.sleeping.extract_if(.., |(until, ..)| *until <= now);
+            for (.., task) in Vec::from_iter(woken) {
+                self.resume(task, post);
             }
         }
-        self.start_tasks(post);
+        if self.sharing.is_empty() {
+            return;
+        }
+        let start = post.shared.clock.instant();
+        let end = start + (SCRIPTS_SHARE * (start - self.shared_at)).min(LONGEST_SCRIPTS_TURN);
+        while let Some(task) = self.sharing.pop_front() {
+            self.resume(task, post);
+            self.shared_at = post.shared.clock.instant();
+            if self.shared_at >= end {
+                break;
+            }
+        }
     }
 
     pub fn next_deadline(&self) -> UnixMillis {
-        self.paused
-            .iter()
-            .map(|(until, _)| *until)
-            .min()
-            .unwrap_or(UnixMillis::MAX)
+        let sleeping = self.sleeping.iter().map(|(until, ..)| *until);
+        let sharing = self.sharing.front().map(|_| 0);
+        let deadlines = sleeping.chain(sharing).chain(self.room.retry_at);
+        deadlines.min().unwrap_or(UnixMillis::MAX)
     }
 }
 
 /// For a keyspace that a job has changed, before its answer goes.
-fn publish_size(keyspace: &Keyspace, shared: &Shared) {
+fn publish_size(keyspace: &mut Keyspace, shared: &Shared) {
     shared.budget.publish(keyspace);
     let core = shared.core(keyspace.id());
     core.stats.lock().take_census(keyspace);
 }
 
-fn finish(finished: Finished, runner: &mut Runner, post: &mut Post) {
+/// Sends everything home. Returns whether a job that borrowed something has grown the data by much.
+fn finish(finished: Finished, runner: &mut Runner, post: &mut Post) -> bool {
     runner.settle(post);
     runner.publish(&mut post.shared.core(post.me).stats.lock());
-    for holding in finished.holdings {
-        if let Holding::Shard(keyspace) = &holding {
-            publish_size(keyspace, &post.shared);
-        }
-        post.send(holding.home(), ToEngine::Returned(holding));
+    let has_grown = runner.has_grown();
+    let has_borrowed = !finished.holdings.is_empty();
+    for mut holding in finished.holdings {
+        let unpublished_bytes = match &mut holding {
+            Holding::Shard(keyspace) => {
+                publish_size(keyspace, &post.shared);
+                has_grown.then_some(0)
+            }
+            Holding::Keys { loan, .. } => {
+                Some(loan.grown_bytes()).filter(|bytes| bytes.abs() >= NOTABLE_GROWTH_BYTES)
+            }
+        };
+        let growth = unpublished_bytes.map(|bytes| {
+            let charge = post.shared.ledger.charge(Account::Lent);
+            charge.set_signed(bytes);
+            charge
+        });
+        post.send(holding.home(), ToEngine::Returned(holding, growth));
+    }
+    if has_borrowed {
+        runner.forget_growth();
     }
     let Address { core, conn } = finished.reply_to;
     post.send(core, ToCoordinator::Answer(conn, finished.answer));
+    has_grown && has_borrowed
 }

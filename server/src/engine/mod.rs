@@ -5,7 +5,7 @@
 //! - `task`: a job that can pause.
 //! - `runner`, `ops`: run a job's commands, or a batch's ops, in a view.
 //! - `eviction`: the shard's part in keeping to the memory budget.
-//! - `saving`: feeds a snapshot's writer.
+//! - `upkeep`: expiry, compaction and feeding a snapshot's writer.
 //! - `call`: what a server command is given.
 
 mod actor;
@@ -14,8 +14,10 @@ mod eviction;
 mod host;
 mod ops;
 mod runner;
-mod saving;
 mod task;
+mod upkeep;
+
+use std::time::Instant;
 
 use keyloom_shard::{ShardId, UnixMillis};
 
@@ -23,8 +25,10 @@ use crate::message::{Post, ToEngine};
 use crate::shared::Shared;
 use actor::Actor;
 pub use call::Call;
+pub use eviction::summon;
 use host::Host;
 pub use runner::Runner;
+pub use task::Pause;
 
 pub struct Engine {
     actor: Actor,
@@ -39,32 +43,33 @@ impl Engine {
         }
     }
 
+    /// Takes note of a message. [`Self::step`] does the work.
     pub fn handle(&mut self, message: ToEngine, post: &mut Post) {
         match message {
             ToEngine::Batch(batch) => self.actor.receive(batch),
-            ToEngine::Granted(ticket, holding) => {
-                return self.host.gather(ticket, None, holding, post);
+            ToEngine::Granted(ticket, holding) => self.host.gather(ticket, None, holding),
+            ToEngine::Detached(job) => self.host.start_detached(job, post),
+            ToEngine::Returned(holding, growth) => {
+                self.actor.take_back(holding, growth, &post.shared)
             }
-            ToEngine::Detached(job) => {
-                let holdings = Vec::new();
-                return self.host.start(host::Gathered { job, holdings }, post);
-            }
-            ToEngine::Returned(holding) => self.actor.take_back(holding),
-            ToEngine::Evict => return self.actor.next_upkeep = 0,
-            ToEngine::Forget(key) => return self.actor.forget(key),
+            ToEngine::Evict => self.actor.upkeep.due_at = 0,
+            ToEngine::Forget(key) => self.actor.forget(key),
         }
-        self.actor.advance(&mut self.host, post);
     }
 
-    /// Resumes the tasks whose pause ends by `now`.
+    /// Does a little of what can be done, and returns false if that is nothing.
+    pub fn step(&mut self, now: UnixMillis, until: Instant, post: &mut Post) -> bool {
+        self.host.step(now, post) | self.actor.step(now, until, &mut self.host, post)
+    }
+
+    /// Resumes the tasks whose pause ends by `now`, and gives scripts their share of the time.
     pub fn resume_tasks(&mut self, now: UnixMillis, post: &mut Post) {
         self.host.resume_tasks(now, post);
     }
 
-    /// One slice of saving, expiry and compaction, if one is due.
-    pub fn upkeep(&mut self, now: UnixMillis, post: &mut Post) {
-        self.actor.save_some(now, &mut self.host, post);
-        self.actor.upkeep(now, &mut self.host.runner, post);
+    /// For the end of a tick in which all that could be done has been.
+    pub fn rest(&mut self, now: UnixMillis, post: &mut Post) {
+        self.actor.rest(now, &mut self.host.runner, post);
     }
 
     /// Due at the end of each tick, before replies are written.
@@ -72,21 +77,20 @@ impl Engine {
         self.actor.catch_up(&mut self.host.runner, post);
     }
 
-    pub fn next_deadline(&self) -> UnixMillis {
-        self.actor
-            .next_upkeep
-            .min(self.actor.next_slice)
-            .min(self.host.next_deadline())
+    pub fn next_deadline(&self, now: UnixMillis) -> UnixMillis {
+        self.actor.next_deadline(now).min(self.host.next_deadline())
     }
 }
 
 #[cfg(test)]
 impl Engine {
-    pub fn has_paused_tasks(&self) -> bool {
-        self.host.next_deadline() < UnixMillis::MAX
+    pub fn will_retry(&self) -> bool {
+        self.host.next_deadline() < UnixMillis::MAX || self.actor.waits_for_room()
     }
 
-    pub fn take_evicted(&mut self) -> Vec<(crate::gate::Place, keyloom_shard::DbKey)> {
+    pub fn take_evicted(
+        &mut self,
+    ) -> Vec<(crate::gate::Place, Option<usize>, keyloom_shard::DbKey)> {
         std::mem::take(&mut self.actor.evicted)
     }
 

@@ -3,26 +3,40 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use keyloom_protocol::{Reply, Words};
-use keyloom_shard::{Command, Effects, Keyspace, ShardId, View, Waiter};
+use keyloom_protocol::{Reply, Splices, Words};
+use keyloom_shard::{Command, Effects, Flags, Keyspace, Room, ShardId, View, Waiter};
 
 use super::call::Call;
 use super::host::{Finished, Gathered};
 use super::task::Pauser;
 use crate::command_table::{Body, Row};
 use crate::config::SettingsCache;
+use crate::error::Error;
 use crate::job::{Answer, Holding, Job, Queued, Work};
+use crate::memory::{Account, Admission, Charge};
 use crate::message::{Address, Post, ToCoordinator};
 use crate::scripting::Interpreter;
 use crate::session::Session;
 use crate::shared::Shared;
-use crate::stats::{Recorder, Stats};
+use crate::stats::{Failure, Recorder, Stats};
+
+/// Once commands have grown the data by this much, `maxmemory` is looked at before the next.
+pub(super) const NOTABLE_GROWTH_BYTES: isize = 64 << 10;
+/// A batch's or a job's replies are in the ledger from this size on.
+pub(super) const FREE_REPLY_BYTES: usize = 16 << 10;
+/// Rounds are sized to keep their replies small, but by a guess. If it is so wrong that they pass
+/// the output limit this many times over, the remaining reads fail.
+pub(super) const ROUND_LIMITS: usize = 4;
+/// The spare keyspace keeps this much between jobs.
+const SPARE_SLACK_BYTES: usize = 256 << 10;
 
 pub struct Runner {
     pub effects: Effects,
     pub recorder: Recorder,
     pub(super) settings: SettingsCache,
     pub interpreter: Interpreter,
+    /// What commands have reserved, or added to the data and not yet published.
+    pub(super) reserved: Charge,
     /// Holds lent keys while a job runs on them, and is empty otherwise.
     spare: Vec<Keyspace>,
 }
@@ -35,6 +49,7 @@ impl Runner {
             effects: Effects::new(seed),
             recorder: Recorder::default(),
             interpreter: Interpreter::default(),
+            reserved: shared.ledger.charge(Account::Commands),
             settings,
             spare,
         }
@@ -68,6 +83,7 @@ impl Runner {
             in_transaction: false,
             interpreter: &mut self.interpreter,
             pinned: None,
+            reserved: &self.reserved,
             pauser: None,
         }
         .run_nested(row, words, &mut reply);
@@ -101,11 +117,13 @@ impl Runner {
             pauser,
         );
         loans(&mut holdings).for_each(|loan| spare[0].repay(loan));
-        if spare[0].census().any(|census| census.keys > 0) {
+        let mut left_keys = 0;
+        spare[0].take_changed(|_, census| left_keys += census.keys);
+        if left_keys > 0 {
             tracing::error!("A command wrote to a key that it had not declared; the write is lost");
             spare[0] = Keyspace::new(ShardId(0), shared.router, self.settings.databases);
         }
-        spare[0].tidy();
+        while spare[0].usage().slack_bytes > SPARE_SLACK_BYTES && spare[0].tidy() {}
         self.spare = spare;
         holdings.extend(
             shards
@@ -126,17 +144,34 @@ impl Runner {
         shared: &Arc<Shared>,
         pauser: Option<&Pauser>,
     ) -> Box<Answer> {
-        let mut out = Vec::new();
-        let mut waiter = None;
+        let (mut out, mut splices, mut waiter) = (Vec::new(), Splices::default(), None);
         self.settings.refresh(&shared.settings);
+        let charge = shared.ledger.charge(Account::Commands);
         let replied = job.session.client.job_reply_bytes.load(Ordering::Relaxed);
-        let room = self.settings.max_reply_bytes().saturating_sub(replied);
-        let mut reply = Reply::new(&mut out, job.session.version).limited_to(room);
+        let max_bytes = self.settings.max_reply_bytes();
+        let round_bytes = ROUND_LIMITS
+            .saturating_mul(max_bytes)
+            .saturating_sub(replied);
+        let prepare = |reply: &mut Reply<'_>, row: &Row| {
+            charge.set(reply.position().saturating_sub(FREE_REPLY_BYTES));
+            match (row.keeps_reply(), row.is(Flags::PAUSES)) {
+                (true, _) => (usize::MAX, usize::MAX),
+                // A script may have written, so the other replies of its round do not count.
+                (_, true) => (max_bytes, FREE_REPLY_BYTES + charge.bytes()),
+                _ => (
+                    max_bytes.min(round_bytes.saturating_sub(reply.position())),
+                    FREE_REPLY_BYTES + charge.bytes(),
+                ),
+            }
+        };
+        let mut reply = Reply::new(&mut out, job.session.version).sharing(&mut splices);
+        let is_refused =
+            job.work.grows() && shared.budget.admit(0, &self.settings) == Admission::Refused;
         let in_transaction = matches!(job.work, Work::Transaction { .. });
         let mut with_call = |body: &mut dyn FnMut(&mut Call)| {
             self.settings.refresh(&shared.settings);
             let mut view = View::new(shards, &mut self.effects, &self.settings.data, job.now);
-            view.db = job.session.db;
+            (view.db, view.room) = (job.session.db, Room(Some(&self.reserved)));
             let (settings, recorder) = (&*self.settings, &mut self.recorder);
             body(&mut Call {
                 shared,
@@ -147,11 +182,20 @@ impl Runner {
                 in_transaction,
                 interpreter: &mut self.interpreter,
                 pinned: None,
+                reserved: &self.reserved,
                 pauser,
             });
         };
         match &mut job.work {
+            Work::Command(queued) if is_refused => with_call(&mut |call| {
+                let code = Error::OUT_OF_MEMORY.write(&mut reply);
+                call.recorder
+                    .error(Some(queued.row), Failure::Rejected, code);
+            }),
             Work::Command(queued) => with_call(&mut |call| {
+                let (max_bytes, paid_bytes) = prepare(&mut reply, queued.row);
+                reply.limit_next(max_bytes);
+                reply.pay_at(&charge, paid_bytes);
                 call.pinned = queued.pinned.take();
                 call.view.effects().offer(queued.request.blob());
                 call.run_nested(queued.row, queued.request.words(), &mut reply);
@@ -168,26 +212,35 @@ impl Runner {
                 reply.ok();
             }),
             Work::Transaction { commands, watch } => {
+                let mut is_tripped = false;
                 if let Some((watch, keys)) = watch {
                     with_call(&mut |call| {
                         keys.iter()
                             .for_each(|key| call.view.expire_if_due(key.db, &key.bytes))
                     });
-                    let tripped = watch.is_tripped();
+                    is_tripped = watch.is_tripped();
                     watch.trip();
-                    if tripped {
-                        commands.clear();
-                        reply.null_array();
-                    }
                 }
-                if reply.position() == 0 {
-                    reply.array(commands.len());
-                }
-                for queued in commands {
+                if is_refused {
+                    let code =
+                        Error::ExecRefused(Error::OUT_OF_MEMORY.to_string()).write(&mut reply);
                     with_call(&mut |call| {
-                        call.pinned = queued.pinned.take();
-                        call.run_queued(queued.row, queued.request.words(), &mut reply);
+                        call.recorder.error(None, Failure::Rejected, code.clone())
                     });
+                } else if is_tripped {
+                    reply.null_array();
+                } else {
+                    reply.array(commands.len());
+                    let mut pinned = std::mem::take(&mut commands.pinned).into_iter().peekable();
+                    for (index, (row, words)) in commands.iter().enumerate() {
+                        let (max_bytes, paid_bytes) = prepare(&mut reply, row);
+                        reply.limit_next(max_bytes);
+                        reply.pay_at(&charge, paid_bytes);
+                        with_call(&mut |call| {
+                            call.pinned = pinned.next_if(|&(at, _)| at == index).map(|(_, it)| it);
+                            call.run_queued(row, words, &mut reply);
+                        });
+                    }
                 }
             }
         }
@@ -196,7 +249,9 @@ impl Runner {
         replied.fetch_add(out.len(), Ordering::Relaxed);
         Box::new(Answer {
             number: job.number,
+            _charge: charge.of(out.len().saturating_sub(FREE_REPLY_BYTES)),
             reply: out,
+            splices,
             waiter,
             session: job.session,
         })
@@ -222,10 +277,31 @@ impl Runner {
         }
     }
 
+    #[inline]
+    pub fn has_grown(&self) -> bool {
+        self.effects.grown_bytes >= NOTABLE_GROWTH_BYTES
+    }
+
+    /// For when the growth is published, or in the ledger in another way.
+    #[inline]
+    pub fn forget_growth(&mut self) {
+        self.effects.grown_bytes = 0;
+        self.reserved.set(0);
+    }
+
     pub fn publish(&mut self, stats: &mut Stats) {
         self.recorder.publish(stats);
         stats.keyspace += std::mem::take(&mut self.effects.counters);
     }
+}
+
+/// After a command, puts what it has really added in place of what it reserved. Returns whether
+/// that is much.
+#[inline]
+pub(super) fn count_growth(effects: &Effects, reserved: &Charge) -> bool {
+    let is_notable = effects.grown_bytes >= NOTABLE_GROWTH_BYTES;
+    reserved.set_signed(if is_notable { effects.grown_bytes } else { 0 });
+    is_notable
 }
 
 fn loans(holdings: &mut [Holding]) -> impl Iterator<Item = &mut keyloom_shard::Loan> {

@@ -16,12 +16,23 @@ const STACK_BYTES: usize = keyloom_script::Engine::STACK_BYTES;
 /// Idle stacks and runners kept for reuse.
 const SPARES: usize = 4;
 
-pub type Pauser = Yielder<(), Duration>;
+/// Why a task pauses.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Pause {
+    /// For this long, or until a `Message::Resume`.
+    For(Duration),
+    /// A script has had its slice of time.
+    ToShare,
+    /// A script waits for memory.
+    ForMemory,
+}
 
-pub struct Task(Coroutine<(), Duration, (Finished, Box<Runner>)>);
+pub type Pauser = Yielder<(), Pause>;
+
+pub struct Task(Coroutine<(), Pause, (Finished, Box<Runner>)>);
 
 pub enum Step<'a> {
-    Paused(Task, Duration),
+    Paused(Task, Pause),
     /// The runner holds the job's effects.
     Done(Finished, &'a mut Runner),
 }

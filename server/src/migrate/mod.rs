@@ -128,7 +128,7 @@ impl Migration<'_> {
     fn deliver(&self, call: &Call, parcels: &[Parcel], confirmed: &mut Vec<usize>) -> Result {
         let (shared, settings) = (&**call.shared, call.settings);
         #[cfg(test)]
-        if let crate::clock::Clock::Virtual(_) = shared.clock {
+        if let crate::clock::Clock::Virtual { .. } = shared.clock {
             let Target { host, port, .. } = &self.target;
             let mut target = crate::simulation::Target::new(host, *port, self.timeout, call);
             return self.send(&mut target, parcels, shared, confirmed);

@@ -5,6 +5,7 @@ use std::fmt::{Display, Write};
 use keyloom_shard::ShardId;
 
 use super::{process, totals};
+use crate::memory::Account;
 use crate::shared::Shared;
 use crate::stats::{CommandStats, Stats};
 
@@ -129,6 +130,26 @@ fn server(page: &mut Page) {
         "Resident memory.",
         process::resident_bytes(),
     );
+    page.single(
+        "memory_limit_bytes",
+        "The cgroup's memory limit; 0 is none.",
+        shared.settings.current().memory_limit.unwrap_or(0),
+    );
+    shared.ledger.audit();
+    page.by(
+        "account",
+        "memory_ledger_bytes",
+        "All memory, by what it is for.",
+        Account::ALL.map(|(account, name)| (name, shared.ledger.balance(account))),
+    );
+    page.single(
+        "evicted_clients_total",
+        "Clients closed for the memory that they held.",
+        shared
+            .client_eviction
+            .evicted
+            .load(std::sync::atomic::Ordering::Relaxed),
+    );
     page.single("connected_clients", "Open connections.", clients);
     page.summed(
         "blocked_clients",
@@ -223,7 +244,7 @@ fn keys(page: &mut Page) {
         "db",
         "keys",
         "Keys.",
-        totals::databases(page.shared).map(|(index, db)| (index, db.keys)),
+        totals::databases(page.shared).map(|(index, db)| (index.0, db.keys)),
     );
     page.summed(
         "keyspace_hits_total",

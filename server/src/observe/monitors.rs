@@ -65,7 +65,7 @@ pub fn feed(shared: &Shared, lines: &[u8]) {
     if !lines.is_empty() {
         let settings = shared.settings.current();
         for client in shared.monitors.clients.read().iter() {
-            client.push(lines, shared, &settings);
+            client.push(lines, None, shared, &settings);
         }
     }
 }

@@ -20,6 +20,7 @@ type Counts = [u64; 3];
 pub struct Samples {
     recent: Mutex<VecDeque<(UnixMillis, Counts)>>,
     peak_bytes: AtomicU64,
+    startup_bytes: AtomicU64,
 }
 
 impl Samples {
@@ -49,6 +50,16 @@ impl Samples {
     pub fn memory(&self, shared: &Shared) -> (u64, u64) {
         let used = sum(shared, Stats::used_bytes);
         (used, self.peak_bytes.fetch_max(used, Relaxed).max(used))
+    }
+
+    /// Call it once the cores run, before there is any data.
+    pub fn note_startup(&self) {
+        self.startup_bytes
+            .store(super::process::resident_bytes(), Relaxed);
+    }
+
+    pub fn startup_bytes(&self) -> u64 {
+        self.startup_bytes.load(Relaxed)
     }
 
     pub fn reset(&self) {

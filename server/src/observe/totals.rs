@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use keyloom_shard::Census;
+use keyloom_shard::{Census, DbIndex};
 
 use crate::command_table::Row;
 use crate::shared::Shared;
@@ -37,14 +37,12 @@ pub fn errors(shared: &Shared) -> BTreeMap<String, u64> {
 }
 
 /// The databases that have keys, with their numbers.
-pub fn databases(shared: &Shared) -> impl Iterator<Item = (usize, Census)> {
-    let mut dbs = Vec::new();
+pub fn databases(shared: &Shared) -> impl Iterator<Item = (DbIndex, Census)> {
+    let mut dbs = BTreeMap::<_, Census>::new();
     for core in &shared.cores {
-        let stats = core.stats.lock();
-        dbs.resize(dbs.len().max(stats.census.len()), Census::default());
-        for (total, &part) in dbs.iter_mut().zip(&stats.census) {
-            *total += part;
+        for (&index, &part) in &core.stats.lock().census {
+            *dbs.entry(index).or_default() += part;
         }
     }
-    dbs.into_iter().enumerate().filter(|(_, db)| db.keys > 0)
+    dbs.into_iter().filter(|(_, db)| db.keys > 0)
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use keyloom_script::{Function, Library};
 
-use super::program::Profile;
+use super::program::{Profile, has_room_for};
 use super::{Interpreter, Scripting};
 use crate::config::Settings;
 use crate::error::{Error, Result};
@@ -136,8 +136,8 @@ pub fn load(
     let scripting = &shared.scripting;
     let mut arrivals = Vec::new();
     for source in sources.iter().map(AsRef::as_ref) {
-        let library =
-            interpreter.with(scripting, settings, |engine| engine.load_library(source))?;
+        has_room_for(source, shared)?;
+        let library = interpreter.with(shared, settings, |engine| engine.load_library(source))?;
         let profile = Profile::read(&shared.commands, |judge| library.reach(judge));
         arrivals.push(Arc::new(Loaded { library, profile }));
     }

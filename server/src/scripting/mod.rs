@@ -7,12 +7,14 @@
 //! - `cache`, `libraries`: the scripts and the function libraries that all cores share.
 //! - `program`: finding what a call names, and which keys it needs.
 //! - `interpreter`: a runner's own Lua engine.
+//! - `growth`: the memory that running scripts may take together.
 //! - `run`: EVAL and FCALL, and the server as a running script sees it.
 //! - `running`: scripts that have run long enough to be seen: BUSY and KILL.
 //! - `script_commands`, `function_commands`: SCRIPT and FUNCTION.
 
 mod cache;
 mod function_commands;
+mod growth;
 mod interpreter;
 mod libraries;
 mod program;
@@ -20,7 +22,6 @@ mod run;
 mod running;
 mod script_commands;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
@@ -41,7 +42,7 @@ pub struct Scripting {
     pub running: Running,
     /// Rises with each FLUSH, after which interpreters start afresh.
     generation: AtomicUsize,
-    interpreter_bytes: Arc<AtomicUsize>,
+    growth: growth::Growth,
 }
 
 #[derive(Default)]
@@ -65,13 +66,9 @@ impl Scripting {
     }
 
     /// The fields of INFO's memory section.
-    pub fn memory_fields(&self) -> [(&'static str, usize); 5] {
+    pub fn memory_fields(&self) -> [(&'static str, usize); 4] {
         let Registry { scripts, libraries } = &*self.read();
         [
-            (
-                "used_memory_lua",
-                self.interpreter_bytes.load(Ordering::Relaxed),
-            ),
             (
                 "used_memory_scripts",
                 scripts.source_bytes() + libraries.source_bytes(),

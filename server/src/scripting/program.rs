@@ -164,6 +164,12 @@ pub fn find(
     }
 }
 
+/// Compiled code and its source take a few times the source's length, and stay.
+pub fn has_room_for(source: &[u8], shared: &Shared) -> Result {
+    let fits = 4 * source.len() < shared.ledger.room_bytes();
+    fits.then_some(()).ok_or(Error::OUT_OF_MEMORY)
+}
+
 pub fn add_script(
     source: &[u8],
     tenure: Tenure,
@@ -171,10 +177,9 @@ pub fn add_script(
     settings: &Settings,
     interpreter: &mut Interpreter,
 ) -> Result<Arc<Cached>> {
+    has_room_for(source, shared)?;
     let script = Script::new(source)?;
-    interpreter.with(&shared.scripting, settings, |engine| {
-        engine.compile(&script)
-    })?;
+    interpreter.with(shared, settings, |engine| engine.compile(&script))?;
     let profile = Profile::read(&shared.commands, |judge| script.reach(judge));
     let (cached, evicted) = shared.scripting.write().scripts.insert(
         script,

@@ -3,20 +3,24 @@
 use std::time::{Duration, Instant};
 
 use hashbrown::HashSet;
-use keyloom_protocol::Words;
+use keyloom_protocol::{Meter, Words};
 use keyloom_script::{Host, LogLevel, Reach, ScriptFlags, Verdict};
 use keyloom_shard::Footprint;
 
+use super::growth::{Grant, Refusal};
 use super::program::{Program, find, inputs, is_publish, needs_no_keys};
 use super::running::{Kind, Presence, Run, Running, State};
-use crate::budget::Admission;
 use crate::command_table::{Body, Row};
 use crate::commands::prelude::*;
+use crate::engine::Pause;
+use crate::memory::Admission;
 use crate::observe::monitors;
 use crate::stats::Failure;
 
 /// How long a script may keep its core before everything else gets a turn.
 const TIME_SLICE: Duration = Duration::from_millis(1);
+/// How many milliseconds a script waits for keys to be evicted, when there is no room for it.
+const EVICTION_WAITS: usize = 100;
 /// With more declared keys than this, a set finds one faster than a search does.
 const FEW_KEYS: usize = 16;
 
@@ -57,11 +61,9 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     let ignores_limit = program
         .flags()
         .is_some_and(|flags| flags.contains(ScriptFlags::ALLOW_OOM));
-    let lacks_memory = settings.maxmemory != 0
-        && !ignores_limit
-        && shared.budget.admit(0, settings) == Admission::Refused;
+    let lacks_memory = !ignores_limit && shared.budget.admit(0, settings) == Admission::Refused;
     if lacks_memory && declares_writes == Some(true) {
-        return Err(Error::OutOfMemory);
+        return Err(Error::OUT_OF_MEMORY);
     }
     if program.profile().reach == Reach::Anything {
         shared
@@ -85,11 +87,13 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         lacks_memory,
         has_written: false,
         slice_start: None,
+        ran: Duration::ZERO,
+        grant: Grant::new(shared),
         presence: None,
         time_reply: Vec::new(),
         last_error: Vec::new(),
     };
-    let outcome = interpreter.with(&shared.scripting, settings, |engine| match &program {
+    let outcome = interpreter.with(shared, settings, |engine| match &program {
         Program::Script(cached) => engine.run_script(&cached.script, inputs, &mut host, reply),
         Program::Function(callable) => engine.run_function(
             &callable.owner.library,
@@ -156,6 +160,9 @@ struct Bridge<'a, 'call> {
     has_written: bool,
     /// Set by the first tick, so that a short script never reads the clock.
     slice_start: Option<Instant>,
+    /// Up to its last pause. The time that others took meanwhile does not make it busy.
+    ran: Duration,
+    grant: Grant<'a>,
     presence: Option<Presence<'a>>,
     /// Time stands still for a script, so TIME repeats its first reply.
     time_reply: Vec<u8>,
@@ -188,7 +195,7 @@ impl Bridge<'_, '_> {
             }
             // Once it has written, a script must be allowed to finish.
             if self.lacks_memory && row.is(Flags::GROWS) && !self.has_written {
-                return Err(Error::OutOfMemory);
+                return Err(Error::OUT_OF_MEMORY);
             }
             if self.settle(State::Written) == Some(State::Killed) {
                 return Err(self.killed());
@@ -237,10 +244,45 @@ impl Bridge<'_, '_> {
         }
     }
 
+    /// Lets the core do other work. From its first pause on, the script can be seen and killed.
+    fn pause(&mut self, pause: Pause) -> Verdict {
+        let (shared, now) = (self.call.shared, self.call.shared.clock.instant());
+        let slice_start = self.slice_start.unwrap_or(now);
+        self.ran += now - slice_start;
+        let state = if self.has_written {
+            State::Written
+        } else {
+            State::Clean
+        };
+        let presence = self.presence.get_or_insert_with(|| {
+            self.running.enter(Run {
+                kind: self.kind,
+                request: self.request.iter().collect(),
+                started: slice_start,
+                state: state.into(),
+            })
+        });
+        let threshold = Duration::from_millis(shared.settings.current().busy_reply_threshold_ms);
+        if !threshold.is_zero() && self.ran >= threshold {
+            presence.become_busy();
+        }
+        self.call.publish_stats();
+        self.call.pause(pause);
+        self.slice_start = Some(shared.clock.instant());
+        match *presence.run.state.lock() {
+            State::Killed => Verdict::Kill,
+            State::Clean | State::Written => Verdict::Continue,
+        }
+    }
+
     fn finish(self, outcome: Result) -> Result {
         match outcome {
             // It may have caught the refusal of a write, and ended before its next tick.
-            Ok(()) if self.settle(State::Written) == Some(State::Killed) => Err(self.killed()),
+            Ok(()) | Err(Error::Script(keyloom_script::Error::OutOfMemory))
+                if self.settle(State::Written) == Some(State::Killed) =>
+            {
+                Err(self.killed())
+            }
             Ok(()) => Ok(()),
             Err(error) => {
                 let passed_on = self.last_error.trim_ascii_end().strip_prefix(b"-");
@@ -253,8 +295,24 @@ impl Bridge<'_, '_> {
     }
 }
 
+/// A reply up to this long is never refused for want of memory.
+const SMALL_REPLY_BYTES: usize = 16 << 10;
+
+struct NoMore;
+
+impl Meter for NoMore {
+    fn pay(&self, _: usize) -> bool {
+        false
+    }
+}
+
 impl Host for Bridge<'_, '_> {
     fn call(&mut self, words: Words, reply: &mut Reply) {
+        if self.call.shared.ledger.marks.is_some() {
+            // Lua is going to copy it.
+            let room_bytes = self.call.shared.ledger.room_bytes() / 2;
+            reply.pay_at(&NoMore, room_bytes.max(SMALL_REPLY_BYTES));
+        }
         self.run_command(words, reply);
         if reply.written().starts_with(b"-") {
             self.last_error = reply.written().to_vec();
@@ -279,38 +337,29 @@ impl Host for Bridge<'_, '_> {
     }
 
     fn tick(&mut self) -> Verdict {
-        let now = Instant::now();
-        let slice_start = *self.slice_start.get_or_insert(now);
-        if now - slice_start < TIME_SLICE {
+        let now = self.call.shared.clock.instant();
+        if now - *self.slice_start.get_or_insert(now) < TIME_SLICE {
             return Verdict::Continue;
         }
-        let presence = self.presence.get_or_insert_with(|| {
-            self.running.enter(Run {
-                kind: self.kind,
-                request: self.request.iter().collect(),
-                started: slice_start,
-                state: if self.has_written {
-                    State::Written
-                } else {
-                    State::Clean
+        self.pause(Pause::ToShare)
+    }
+
+    fn grow(&mut self, bytes: usize) -> bool {
+        let (shared, settings, mut waits) = (self.call.shared, self.call.settings, 0);
+        loop {
+            match self.grant.extend(bytes, settings) {
+                Ok(()) => return true,
+                Err(Refusal::NotItsTurn) => {}
+                Err(Refusal::NoRoom)
+                    if waits < EVICTION_WAITS && shared.budget.can_evict(settings) =>
+                {
+                    waits += 1
                 }
-                .into(),
-            })
-        });
-        let (shared, core) = (self.call.shared, self.call.session.client.address.core);
-        let threshold = Duration::from_millis(shared.settings.current().busy_reply_threshold_ms);
-        if !threshold.is_zero() && now - presence.run.started >= threshold {
-            presence.become_busy();
-        }
-        // Otherwise the record of its commands would grow for as long as it runs.
-        self.call
-            .recorder
-            .publish(&mut shared.core(core).stats.lock());
-        self.call.pause(Duration::ZERO);
-        self.slice_start = Some(Instant::now());
-        match *presence.run.state.lock() {
-            State::Killed => Verdict::Kill,
-            State::Clean | State::Written => Verdict::Continue,
+                Err(Refusal::NoRoom) => return false,
+            }
+            if self.pause(Pause::ForMemory) == Verdict::Kill {
+                return false;
+            }
         }
     }
 }

@@ -77,7 +77,12 @@ impl Cluster {
             ..Settings::default()
         };
         let clock = Arc::new(AtomicI64::new(START));
-        let shared = Arc::new(Shared::new(settings, seed, Clock::Virtual(clock.clone())).unwrap());
+        let virtual_clock = Clock::Virtual {
+            millis: clock.clone(),
+            start: std::time::Instant::now(),
+            readings: 0.into(),
+        };
+        let shared = Arc::new(Shared::new(settings, seed, virtual_clock).unwrap());
         let mut rng = Rng::with_seed(seed);
         Self {
             cores: shared
@@ -169,7 +174,7 @@ impl Cluster {
                 self.wanted_snapshot = None;
             }
         } else if let Some(snapshot) = self.snapshots.last_mut() {
-            snapshot.write(&self.shared, steps);
+            snapshot.write(steps);
         }
         self.collect_mail(self.cores.len());
     }
@@ -246,10 +251,10 @@ impl Cluster {
             now,
         });
         self.history.add_tick(steps.collect(), &self.shared);
-        for (place, key) in self.cores[core].take_evicted() {
+        for (place, rank, key) in self.cores[core].take_evicted() {
             let error = u64::from(self.fault == Some(Fault::EarlyEviction) && place > 1);
             self.history
-                .add_eviction(ShardId(core as u16), place - error, key);
+                .add_eviction(ShardId(core as u16), place - error, rank, key);
         }
         self.collect_mail(core);
     }
@@ -271,7 +276,7 @@ impl Cluster {
                     self.in_transit
                         .entry((to, core))
                         .or_default()
-                        .push_back(ToEngine::Returned(nothing).into());
+                        .push_back(ToEngine::Returned(nothing, None).into());
                 }
                 self.in_transit
                     .entry((core, to))
@@ -293,7 +298,7 @@ impl Cluster {
             }
             (
                 Some(Fault::EarlyRelease),
-                Message::Engine(ToEngine::Returned(Holding::Keys { loan, .. })),
+                Message::Engine(ToEngine::Returned(Holding::Keys { loan, .. }, _)),
             ) if loan.keys().next().is_some() => {
                 return self.cores[to]
                     .keyspace()

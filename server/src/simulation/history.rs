@@ -1,7 +1,7 @@
 //! The serial history that is to explain a run, and its replay.
 //!
 //! Commands and snapshots stand in the order in which they were taken, which respects each pipeline
-//! and real time. An eviction counts as a DEL just after the last tick that its shard had admitted.
+//! and real time. An eviction counts as a DEL just after the last command that its shard had admitted.
 
 use std::collections::BTreeMap;
 
@@ -26,8 +26,8 @@ pub struct History {
     pub steps: Vec<Step>,
     /// By the number of steps that precede them.
     pub evictions: BTreeMap<usize, Vec<DbKey>>,
-    /// By shard and place: the number of steps up to the end of that place's tick.
-    tick_ends: BTreeMap<ShardId, Vec<usize>>,
+    /// By shard and place: the steps of that place's tick.
+    ticks: BTreeMap<ShardId, Vec<std::ops::Range<usize>>>,
 }
 
 impl History {
@@ -36,24 +36,26 @@ impl History {
         if steps.is_empty() {
             return;
         }
+        let start = self.steps.len();
         self.steps.extend(steps);
         for shard in shared.router.shards() {
-            let ends = self.tick_ends.entry(shard).or_default();
+            let ticks = self.ticks.entry(shard).or_default();
             let is_next = |place| {
                 shared
                     .gate
                     .time_if_idle(shard, place, &shared.clock)
                     .is_some()
             };
-            if !is_next(ends.len() as Place) {
-                ends.push(self.steps.len());
+            if !is_next(ticks.len() as Place) {
+                ticks.push(start..self.steps.len());
             }
         }
     }
 
-    /// `shard` had admitted the batches before `place`.
-    pub fn add_eviction(&mut self, shard: ShardId, place: Place, key: DbKey) {
-        let steps = self.tick_ends[&shard][place as usize - 1];
+    /// `shard` had admitted the batches before `place`, and of that one the commands before `rank`.
+    pub fn add_eviction(&mut self, shard: ShardId, place: Place, rank: Option<usize>, key: DbKey) {
+        let (ticks, place) = (&self.ticks[&shard], place as usize);
+        let steps = rank.map_or_else(|| ticks[place - 1].end, |rank| ticks[place].start + rank);
         self.evictions.entry(steps).or_default().push(key);
     }
 }

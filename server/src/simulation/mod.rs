@@ -91,7 +91,7 @@ fn every_run_has_one_serial_history_and_leaves_nothing_behind() {
         target::REFUSAL,
         "writing",
         "reading",
-        "lent",
+        "frozen",
         "raced",
         "evicted",
     ];
@@ -116,7 +116,7 @@ fn cases(cluster: &Cluster) -> Vec<String> {
         .map(|(_, reply)| format!("{reply:?}"))
         .collect();
     for snapshot in &cluster.snapshots {
-        cases.extend((snapshot.lent_keys > 0).then(|| "lent".into()));
+        cases.extend((snapshot.large_keys > 0).then(|| "frozen".into()));
         cases.extend((snapshot.finished_at > Some(snapshot.begun_at)).then(|| "raced".into()));
     }
     let mut evicted = cluster.history.evictions.values().flatten();

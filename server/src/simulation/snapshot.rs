@@ -22,7 +22,7 @@ pub struct Snapshot {
     /// The length of the history when it began, and when it was finished.
     pub begun_at: usize,
     pub finished_at: Option<usize>,
-    pub lent_keys: usize,
+    pub large_keys: usize,
     now: UnixMillis,
     file: Vec<u8>,
     parcels: Receiver<Parcel>,
@@ -36,7 +36,7 @@ impl Snapshot {
         Self {
             begun_at: steps,
             finished_at: None,
-            lent_keys: 0,
+            large_keys: 0,
             now: shared.clock.now(),
             file: Vec::new(),
             parcels,
@@ -45,11 +45,12 @@ impl Snapshot {
     }
 
     /// Writes one parcel, if there is one.
-    pub fn write(&mut self, shared: &Shared, steps: usize) {
+    pub fn write(&mut self, steps: usize) {
         match self.parcels.try_recv() {
             Ok(parcel) => {
-                self.lent_keys += usize::from(parcel.lock.is_some());
-                parcel.write(&mut self.file, shared);
+                let before = self.file.len();
+                parcel.write(&mut self.file);
+                self.large_keys += usize::from(self.file.len() - before > 1 << 20);
             }
             Err(TryRecvError::Empty) => {}
             Err(TryRecvError::Disconnected) => self.finished_at = Some(steps),

@@ -63,7 +63,7 @@ impl Peer for Target<'_> {
             Some(b't') => (self.timeout, Err(Error::MigrateRead)),
             _ => (self.delay, Err(Error::MigrateRead)),
         };
-        self.call.pause(wait);
+        self.call.pause(crate::engine::Pause::For(wait));
         reply
     }
 }

@@ -58,7 +58,7 @@ const MIGRATING: &[&str] = &[
     "MIGRATE $h 3 \"\" 0 6 REPLACE KEYS $l",
     "MIGRATE $h 2 \"\" 0 6 COPY KEYS $l $k",
 ];
-/// A snapshot borrows a value of this size, rather than copying it.
+/// A snapshot freezes a value of this size, rather than copying it.
 const MAKE_LARGE: &str = "SETRANGE large 1100000 x";
 const ON_LARGE: &[&str] = &["SETRANGE large $v $v", "MOVE large 1", "STRLEN large"];
 

@@ -9,15 +9,15 @@ use std::{fs, io, thread};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use keyloom_shard::rdb::{Chunk, Output, Version};
-use keyloom_shard::{Census, Claim, DbIndex, Piece, ShardId, UnixMillis};
+use keyloom_shard::{Piece, UnixMillis};
 
 use super::file::{Draft, draft_path};
 use super::{Errand, LibrarySources, Status, changes, send_errands};
 use crate::error::{Error, Result};
-use crate::job::Holding;
-use crate::message::{Message, ToEngine};
+use crate::memory::{Account, Charge, Ledger};
+use crate::message::Message;
+use crate::observe::totals;
 use crate::shared::Shared;
-use crate::turns::Mark;
 
 const POLL: Duration = Duration::from_millis(2);
 /// After a failure, save points wait this long.
@@ -25,21 +25,21 @@ const RETRY_MS: UnixMillis = 5000;
 
 pub type Feed = Sender<Parcel>;
 
+/// A piece, which stands in the ledger until it is written.
 pub struct Parcel {
-    pub piece: Piece,
-    /// For a lent key: its home, its lock, and marks to drop once it is on its way back.
-    pub lock: Option<(ShardId, Claim, [Mark; 2])>,
+    piece: Piece,
+    _charge: Charge,
 }
 
 impl Parcel {
-    /// Sends a lent key home afterwards. Returns the oldest version that holds what was written.
-    pub fn write(mut self, out: &mut impl Output, shared: &Shared) -> Version {
-        let version = self.piece.write(out);
-        if let (Some(loan), Some((home, claim, _marks))) = (self.piece.into_loan(), self.lock) {
-            let returned = ToEngine::Returned(Holding::Keys { home, claim, loan });
-            shared.core(home).mailbox.send(returned.into());
-        }
-        version
+    pub fn new(piece: Piece, ledger: &'static Ledger) -> Self {
+        let _charge = ledger.charge(Account::Snapshot).of(piece.held_bytes());
+        Self { piece, _charge }
+    }
+
+    /// Returns the oldest version that holds what was written.
+    pub fn write(self, out: &mut impl Output) -> Version {
+        self.piece.write(out)
     }
 }
 
@@ -155,7 +155,7 @@ fn write(shared: &Shared, path: &Path, placing: Sender<()>) -> io::Result<()> {
     let libraries = libraries.recv().expect("a shard reports the libraries");
     let mut version = preamble(shared, &libraries).write(&mut draft);
     for parcel in parcels {
-        version = version.max(parcel.write(&mut draft, shared));
+        version = version.max(parcel.write(&mut draft));
     }
     draft.commit(version)
 }
@@ -184,19 +184,8 @@ fn preamble(shared: &Shared, libraries: &[Box<[u8]>]) -> Chunk {
     for source in libraries {
         chunk.library(source);
     }
-    let mut sizes = vec![Census::default(); shared.settings.current().databases];
-    for core in &shared.cores {
-        sizes
-            .iter_mut()
-            .zip(&core.stats.lock().census)
-            .for_each(|(sum, &part)| *sum += part);
-    }
-    for (census, index) in sizes
-        .into_iter()
-        .zip(0..u16::MAX)
-        .filter(|(census, _)| census.keys > 0)
-    {
-        chunk.sizes(DbIndex(index), census);
+    for (index, census) in totals::databases(shared) {
+        chunk.sizes(index, census);
     }
     chunk
 }

@@ -13,7 +13,7 @@ use crate::{Result, View};
 pub type Handler = fn(&mut View, Args, &mut Reply) -> Result;
 
 bitflags::bitflags! {
-    #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
     pub struct Flags: u32 {
         const READ = 1;
         const WRITE = 1 << 1;
@@ -51,6 +51,8 @@ bitflags::bitflags! {
         const SURVEYS = 1 << 19;
         /// Answers only once every core has seen what it did.
         const FENCES = 1 << 20;
+        /// Writes only if told to store its result, and then replies with a count.
+        const MAY_STORE = 1 << 21;
     }
 }
 

@@ -34,8 +34,8 @@ pub(super) fn edit_bits<'v>(
     key: &'v [u8],
     bits: usize,
 ) -> Result<(Edit<'v, Vec<u8>>, bool)> {
-    let mut string = view.edit_or_create::<Vec<u8>>(key)?;
-    let len = bits.div_ceil(8);
+    let (len, room) = (bits.div_ceil(8), view.room);
+    let mut string = view.open(key).edit_string(len, room)?;
     let grows = len > string.len();
     if string.is_empty() {
         // Zeroed memory comes untouched from the system, so a far offset does not stall the shard.
@@ -171,6 +171,10 @@ fn find_bit(string: &[u8], bits: Range<usize>, wanted: bool) -> Option<usize> {
 
 fn bitop(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (operation, destination) = (args.keyword().ok_or(Error::Syntax)?, args.bytes()?);
+    let lens = args
+        .clone()
+        .filter_map(|key| Some(view.peek(key)?.string().ok()?.len()));
+    view.room.reserve(lens.max().unwrap_or(0))?;
     let result = match &*operation {
         b"AND" => combine(view, args, |left, right| left & right)?,
         b"OR" => combine(view, args, |left, right| left | right)?,

@@ -3,7 +3,7 @@
 use super::prelude::*;
 use crate::keyspace::Event;
 use crate::rdb;
-use crate::store::{Access, Stored};
+use crate::store::{Access, Entry, Stored};
 
 pub fn commands() -> Vec<Command> {
     vec![
@@ -14,10 +14,9 @@ pub fn commands() -> Vec<Command> {
 }
 
 fn dump(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    reply.bulk_or_null(
-        view.get(args.bytes()?)
-            .map(|entry| rdb::dump(entry.value())),
-    );
+    let (room, entry) = (view.room, view.get(args.bytes()?));
+    room.reserve(entry.map_or(0, Entry::used_bytes))?;
+    reply.bulk_or_null(entry.map(|entry| rdb::dump(entry.value())));
     Ok(())
 }
 
@@ -54,6 +53,7 @@ fn restore(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
                 .ok_or(Error::InvalidExpiry("restore"))?,
         ),
     };
+    view.room.reserve(payload.len())?;
     let stored = Stored {
         payload: rdb::undump(key, payload, &view.settings.encodings)?,
         deadline,

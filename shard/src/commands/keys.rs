@@ -132,6 +132,7 @@ fn copy(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     }
     let allowed = view.get(from).is_some() && (replace || !view.open_in(db, to).exists());
     if let Some(source) = view.peek(from).filter(|_| allowed) {
+        view.room.reserve(source.used_bytes())?;
         let (payload, ttl) = (
             source.to_payload(),
             source.deadline().map_or(Ttl::Clear, Ttl::Until),

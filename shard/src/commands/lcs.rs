@@ -17,7 +17,7 @@ struct Run {
 }
 
 fn lcs(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let max_table_bytes = view.settings.max_string_len;
+    let (max_table_bytes, room) = (view.settings.max_string_len, view.room);
     let entries = view.get_all(args.split_off(2)?);
     let string = |index: usize| match entries[index] {
         Some(entry) => entry.string().map_err(|_| Error::LcsNeedsStrings),
@@ -40,6 +40,7 @@ fn lcs(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     if (a.len() + 1).saturating_mul(b.len() + 1) > max_table_bytes / size_of::<u32>() {
         return Err(Error::LcsTooLarge);
     }
+    room.reserve((a.len() + 1) * (b.len() + 1) * size_of::<u32>())?;
     let mut runs = common_runs(a, b);
     let len = runs.iter().map(|run| run.len).sum();
     if len_only {

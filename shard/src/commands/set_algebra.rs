@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use super::prelude::*;
+use crate::Room;
 use crate::store::Entry;
 use crate::value::{Element, Set};
 
@@ -22,7 +23,13 @@ pub fn commands() -> Vec<Command> {
 }
 
 /// Takes at least one set, with `None` for a missing key, and gives each resulting member once.
-type Operation = for<'a> fn(&[Option<&'a Set>]) -> Vec<Element<'a>>;
+type Operation = for<'a> fn(&[Option<&'a Set>], Room) -> Result<Vec<Element<'a>>>;
+
+/// Reserves room for a list of these sets' members, and a table to look them up in.
+fn reserve_for(sets: &[Option<&Set>], room: Room) -> Result {
+    let members: usize = sets.iter().flatten().map(|set| set.len()).sum();
+    room.reserve(2 * members * size_of::<Element>())
+}
 
 fn operands<'a>(view: &'a mut View, keys: Args) -> Result<Vec<Option<&'a Set>>> {
     let entries = view.get_all(keys).into_iter();
@@ -43,34 +50,40 @@ fn all_members<'a>(sets: &[Option<&'a Set>]) -> impl Iterator<Item = Element<'a>
     sets.iter().flatten().flat_map(|set| set.iter())
 }
 
-fn intersection<'a>(sets: &[Option<&'a Set>]) -> Vec<Element<'a>> {
-    common_members(sets).collect()
+fn intersection<'a>(sets: &[Option<&'a Set>], room: Room) -> Result<Vec<Element<'a>>> {
+    let smallest = sets.iter().min_by_key(|set| set.map(Set::len));
+    reserve_for(smallest.copied().as_slice(), room)?;
+    Ok(common_members(sets).collect())
 }
 
-fn union<'a>(sets: &[Option<&'a Set>]) -> Vec<Element<'a>> {
+fn union<'a>(sets: &[Option<&'a Set>], room: Room) -> Result<Vec<Element<'a>>> {
+    reserve_for(sets, room)?;
     let mut seen = HashSet::new();
-    all_members(sets)
+    Ok(all_members(sets)
         .filter(|&member| seen.insert(member))
-        .collect()
+        .collect())
 }
 
 /// Asks each other set about each member, unless gathering their members first is less work.
-fn difference<'a>(sets: &[Option<&'a Set>]) -> Vec<Element<'a>> {
+fn difference<'a>(sets: &[Option<&'a Set>], room: Room) -> Result<Vec<Element<'a>>> {
     let (Some(first), others) = (sets[0], &sets[1..]) else {
-        return Vec::new();
+        return Ok(Vec::new());
     };
+    reserve_for(&sets[..1], room)?;
     let total_len: usize = sets.iter().flatten().map(|set| set.len()).sum();
     if first.len().saturating_mul(others.len()) <= 2 * total_len {
         let is_kept = |member: &Element| !others.iter().flatten().any(|set| set.contains(member));
-        return first.iter().filter(is_kept).collect();
+        return Ok(first.iter().filter(is_kept).collect());
     }
+    reserve_for(others, room)?;
     let excluded: HashSet<_> = all_members(others).collect();
     let is_kept = |member: &Element<'a>| !excluded.contains(member);
-    first.iter().filter(is_kept).collect()
+    Ok(first.iter().filter(is_kept).collect())
 }
 
 fn list(operation: Operation, view: &mut View, keys: Args, reply: &mut Reply) -> Result {
-    let members = operation(&operands(view, keys)?);
+    let room = view.room;
+    let members = operation(&operands(view, keys)?, room)?;
     reply.set(members.len());
     members.iter().for_each(|member| reply.bulk(member));
     Ok(())
@@ -78,8 +91,9 @@ fn list(operation: Operation, view: &mut View, keys: Args, reply: &mut Reply) ->
 
 fn store(operation: Operation, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (destination, event, mut rng) = (args.bytes()?, args.name(), view.rng());
-    let encodings = &view.settings.encodings;
-    let mut members = operation(&operands(view, args)?);
+    let (encodings, room) = (&view.settings.encodings, view.room);
+    let mut members = operation(&operands(view, args)?, room)?;
+    room.reserve_members(members.iter().map(|member| &**member))?;
     // A large set gives its members in hash order, which would crowd one end of the new table.
     if members.len() > encodings.set_max_entries {
         rng.shuffle(&mut members);

@@ -10,19 +10,28 @@ use memchr::{memchr, memmem};
 
 use super::prelude::*;
 use crate::Footprint;
+use crate::Room;
 use crate::store::Entry;
 use crate::value::{Direction, Hash, Kind, List, Set, SortedSet};
 
 /// What one result of a GET costs beyond its bytes, in counting against the limit on them all.
 const RESULT_OVERHEAD_BYTES: usize = size_of::<Option<Text>>();
+/// Room for what patterns fetch is reserved in steps of this much.
+const RESERVATION_BYTES: usize = 1 << 20;
 
 type Text = Box<[u8]>;
 
 pub fn commands() -> Vec<Command> {
     let keys = Keys::Custom(locate);
     vec![
-        row("sort", -2, GROW | Flags::DANGEROUS, keys, sort)
-            .about("Sorts a list or a set, by its own elements or by other keys."),
+        row(
+            "sort",
+            -2,
+            GROW | Flags::DANGEROUS | Flags::MAY_STORE,
+            keys,
+            sort,
+        )
+        .about("Sorts a list or a set, by its own elements or by other keys."),
         row("sort_ro", -2, READ | Flags::DANGEROUS, keys, sort).about("SORT without STORE."),
     ]
 }
@@ -150,17 +159,18 @@ impl<'a> Options<'a> {
     /// The elements to show, in order.
     fn select(&mut self, view: &mut View, key: &[u8]) -> Result<Vec<Text>> {
         let ordered_anyway = self.destination_word.is_some() || view.in_script;
+        let room = view.room;
         let Some(entry) = view.get(key) else {
             return Ok(Vec::new());
         };
         if matches!(self.by, Source::Nothing) {
             // What is stored, or seen by a script, must not depend on a set's random order.
             if entry.kind() != Kind::Set || !ordered_anyway {
-                return elements(entry, self.direction, |len| self.window(len));
+                return elements(entry, self.direction, room, |len| self.window(len));
             }
             (self.by, self.alphabetic) = (Source::Element, true);
         }
-        let all = elements(entry, Direction::Ascending, |len| 0..len)?;
+        let all = elements(entry, Direction::Ascending, room, |len| 0..len)?;
         let mut allowance = Allowance::of(view);
         let mut weighed = Vec::with_capacity(all.len());
         for (place, element) in all.into_iter().enumerate() {
@@ -205,10 +215,15 @@ fn number(text: Option<&[u8]>) -> Result<f64> {
 fn elements(
     entry: Entry,
     direction: Direction,
+    room: Room,
     window: impl Fn(usize) -> Range<usize>,
 ) -> Result<Vec<Text>> {
+    let window = |len: usize| {
+        let each = size_of::<(Weight, Text)>() + entry.used_bytes() / len.max(1);
+        room.reserve(window(len).len() * each).map(|()| window(len))
+    };
     if let Ok(list) = entry.typed::<List>() {
-        let places = direction.orient(window(list.len()), list.len());
+        let places = direction.orient(window(list.len())?, list.len());
         let wanted = list.iter_from(places.start).take(places.len());
         let mut elements: Vec<_> = wanted.map(Text::from).collect();
         if direction == Direction::Descending {
@@ -216,30 +231,40 @@ fn elements(
         }
         Ok(elements)
     } else if let Ok(set) = entry.typed::<Set>() {
-        let places = window(set.len());
+        let places = window(set.len())?;
         let wanted = set.iter().take(places.end).skip(places.start);
         Ok(wanted.map(|member| Text::from(&*member)).collect())
     } else {
         let set = entry.typed::<SortedSet>()?;
-        let wanted = set.range(window(set.len()), direction);
+        let wanted = set.range(window(set.len())?, direction);
         Ok(wanted.map(|(member, _)| member.into()).collect())
     }
 }
 
 /// Patterns can name one large value any number of times, so what they fetch has a limit.
-struct Allowance {
+struct Allowance<'a> {
     bytes: usize,
+    room: Room<'a>,
+    unreserved_bytes: usize,
 }
 
-impl Allowance {
-    fn of(view: &View) -> Self {
-        let bytes = view.settings.max_string_len;
-        Self { bytes }
+impl<'a> Allowance<'a> {
+    fn of(view: &View<'a>) -> Self {
+        Self {
+            bytes: view.settings.max_string_len,
+            room: view.room,
+            unreserved_bytes: 0,
+        }
     }
 
     fn charge(&mut self, value: Option<Text>) -> Result<Option<Text>> {
         let cost = RESULT_OVERHEAD_BYTES + value.as_ref().map_or(0, |value| value.len());
         self.bytes = self.bytes.checked_sub(cost).ok_or(Error::SortTooLarge)?;
+        self.unreserved_bytes += cost;
+        if self.unreserved_bytes >= RESERVATION_BYTES {
+            self.room
+                .reserve(std::mem::take(&mut self.unreserved_bytes))?;
+        }
         Ok(value)
     }
 }

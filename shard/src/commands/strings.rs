@@ -4,6 +4,7 @@ use super::expiry::TimeArg;
 use super::lists::from_head;
 use super::prelude::*;
 use crate::keyspace::{Event, KeyMut, Ttl};
+use crate::store::Entry;
 use crate::value::{Kind, Value};
 use crate::{Merge, UnixMillis, ValueRef};
 
@@ -41,7 +42,13 @@ pub fn commands() -> Vec<Command> {
 }
 
 fn get(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    match view.get(args.bytes()?).map(|entry| (entry, entry.value())) {
+    reply_with(view.get(args.bytes()?), reply)
+}
+
+/// A long string is shared, not copied.
+#[inline(always)]
+fn reply_with(entry: Option<Entry>, reply: &mut Reply) -> Result {
+    match entry.map(|entry| (entry, entry.value())) {
         Some((_, ValueRef::Bytes(bytes))) => reply.bulk(bytes),
         Some((_, ValueRef::Value(Value::Blob(blob)))) => reply.blob(blob),
         Some((entry, _)) => reply.bulk(entry.string()?),
@@ -53,7 +60,9 @@ fn get(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 fn mget(view: &mut View, args: Args, reply: &mut Reply) -> Result {
     reply.array(args.len());
     for key in args {
-        reply.bulk_or_null(view.string(key).unwrap_or(None));
+        if reply_with(view.get(key), reply).is_err() {
+            reply.null();
+        }
     }
     Ok(())
 }
@@ -61,8 +70,7 @@ fn mget(view: &mut View, args: Args, reply: &mut Reply) -> Result {
 /// Replies with the string of a key that is about to change.
 fn reply_with_old(key: &mut KeyMut, reply: &mut Reply) -> Result {
     key.count_lookup();
-    reply.bulk_or_null(key.string()?);
-    Ok(())
+    reply_with(key.entry(), reply)
 }
 
 fn getdel(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
@@ -207,14 +215,14 @@ fn strlen(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 }
 
 fn append(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let max_len = view.settings.max_string_len;
+    let (max_len, room) = (view.settings.max_string_len, view.room);
     let (mut key, suffix) = (view.open(args.bytes()?), args.bytes()?);
     let len = key.string()?.map_or(0, <[u8]>::len) + suffix.len();
     if len > max_len {
         return Err(Error::StringTooLong);
     }
     if key.exists() {
-        let mut string = key.edit_or_create::<Vec<u8>>()?;
+        let mut string = key.edit_string(len, room)?;
         make_room(&mut string, len);
         string.extend_from_slice(suffix);
         string.record("append");
@@ -251,14 +259,14 @@ fn setrange(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (name, offset, patch) = (args.bytes()?, args.integer()?, args.bytes()?);
     let offset = usize::try_from(offset).map_err(|_| Error::OffsetOutOfRange)?;
     let (end, max_len) = (offset + patch.len(), view.settings.max_string_len);
-    let key = view.open(name);
+    let (room, key) = (view.room, view.open(name));
     let mut len = key.string()?.map_or(0, <[u8]>::len);
     if !patch.is_empty() {
         if end > max_len {
             return Err(Error::StringTooLong);
         }
         len = len.max(end);
-        let mut string = key.edit_or_create::<Vec<u8>>()?;
+        let mut string = key.edit_string(len, room)?;
         make_room(&mut string, len);
         string.resize(len, 0);
         string[offset..end].copy_from_slice(patch);

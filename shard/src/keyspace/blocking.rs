@@ -153,7 +153,10 @@ impl View<'_> {
     fn next_waiter(&mut self, key: &DbKey, place: &mut usize) -> Option<Arc<Waiter>> {
         let exists = self.peek(&key.bytes).is_some();
         let (shard, _) = self.locate(&key.bytes);
-        let waiters = &self.shards[shard].observers.get(key.db, key.key())?.waiters;
+        let waiters = &mut self.shards[shard].observers.get(key.db, key.key())?.waiters;
+        while *place == 0 && waiters.len() > 1 && waiters[0].is_finished() {
+            waiters.pop_front();
+        }
         let mut rest = waiters.iter().enumerate().skip(*place);
         let (found, waiter) = rest.find(|(_, waiter)| exists || waiter.block.needs_keys)?;
         *place = found + 1;

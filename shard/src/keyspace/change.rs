@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
 use super::observers::Observers;
-use super::{DbKey, Effects, Event, Notification};
+use super::{DbKey, Effects, Event, Notification, Room};
 use crate::store::{Access, Entry, Payload, Slot, Stored, ValueRef};
 use crate::value::{Kind, Typed, Value};
 use crate::{DbIndex, Error, Result, Settings, UnixMillis};
@@ -78,6 +78,9 @@ impl<'a> KeyMut<'a> {
     pub fn put_announced(&mut self, stored: Stored, event: Event) {
         let is_new = !self.exists();
         let old = self.slot_to_change().put(stored);
+        if let Some(ValueRef::Value(value)) = self.slot.entry().map(Entry::value) {
+            self.effects.grown_bytes += value.contents().heap_bytes() as isize;
+        }
         if is_new {
             self.admit();
         }
@@ -104,6 +107,7 @@ impl<'a> KeyMut<'a> {
     /// Deletes the key, and hands over what it held.
     pub fn take(&mut self, event: Event) -> Option<Stored<'static>> {
         let stored = self.slot_to_change().take()?;
+        self.effects.grown_bytes -= stored.payload.heap_bytes() as isize;
         self.changed(event);
         Some(stored)
     }
@@ -171,6 +175,20 @@ impl<'a> KeyMut<'a> {
         };
         edit.counted_bytes = edit.heap_bytes();
         Ok(edit)
+    }
+
+    /// Like [`Self::edit_or_create`], for a string that is to be `len` bytes long at least.
+    #[inline]
+    pub fn edit_string(self, len: usize, room: Room) -> Result<Edit<'a, Vec<u8>>> {
+        let old_len = self.string()?.map_or(0, <[u8]>::len);
+        let is_shared = |entry: Entry| matches!(entry.value(), ValueRef::Value(Value::Blob(blob)) if blob.is_shared());
+        let kept_len = if self.entry().is_some_and(is_shared) {
+            0
+        } else {
+            old_len
+        };
+        room.reserve(len.max(old_len) - kept_len)?;
+        self.edit_or_create()
     }
 
     /// Reports an event that is not itself a change.
@@ -293,6 +311,7 @@ impl<T: Typed> Drop for Edit<'_, T> {
     fn drop(&mut self) {
         let (heap_bytes, spent) = (self.heap_bytes(), self.is_spent());
         self.key.slot.resized(self.counted_bytes, heap_bytes);
+        self.key.effects.grown_bytes += heap_bytes as isize - self.counted_bytes as isize;
         if self.fresh {
             self.key.slot.remove();
         } else if spent {

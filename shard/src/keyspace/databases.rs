@@ -1,6 +1,8 @@
 //! Changes to whole databases, in a view of every shard.
 
-use super::{Effects, Keyspace, Piece, View};
+use std::collections::BTreeSet;
+
+use super::{Effects, Garbage, Keyspace, Piece, View};
 use crate::DbIndex;
 use crate::store::Db;
 
@@ -24,14 +26,18 @@ impl View<'_> {
             if old.walk_index().is_some() {
                 shard.flushed.push(Piece::flushed(old));
             } else if freeing == Freeing::Background && old.len() > 0 {
-                self.effects.garbage.push(Box::new(old));
+                self.effects
+                    .garbage
+                    .push(Garbage::new(old.used_bytes(), old));
             }
         }
     }
 
     pub(crate) fn flush_all(&mut self, freeing: Freeing) {
-        let opened = self.shards.iter().map(|shard| shard.dbs.len()).max();
-        (0..opened.unwrap_or(0)).for_each(|index| self.flush(DbIndex(index as u16), freeing));
+        let opened = self.shards.iter().flat_map(|shard| shard.dbs.indexes());
+        for index in BTreeSet::from_iter(opened.copied()) {
+            self.flush(index, freeing);
+        }
     }
 
     /// Watches and waiters stay with their database's number.
@@ -52,10 +58,9 @@ impl View<'_> {
         }
         let were_ready = self.effects.ready.len();
         for shard in self.shards.iter_mut().filter(|_| a != b) {
-            shard.open_db(a.max(b));
             shard.signal_present(a, &[a, b], self.effects);
             shard.signal_present(b, &[a, b], self.effects);
-            shard.dbs.swap(a.0.into(), b.0.into());
+            shard.dbs.swap(a, b);
         }
         // Which waiter gets what must not depend on where the keys happen to live.
         let ready = &mut self.effects.ready.make_contiguous()[were_ready..];
@@ -77,9 +82,8 @@ impl Keyspace {
             .filter(|observed| observed.key.db == index)
         {
             let holds = |place: &DbIndex| {
-                self.dbs[usize::from(place.0)]
-                    .get(observed.key.key())
-                    .is_some()
+                let db = self.dbs.get(*place);
+                db.is_some_and(|db| db.get(observed.key.key()).is_some())
             };
             if places.iter().any(holds) {
                 observed.signal(effects);

@@ -10,7 +10,7 @@ use crate::store::Payload;
 use crate::value::{Kind, Value, string};
 
 /// A value with more blocks or bytes than this is freed on another thread.
-const FREE_HERE_ALLOCATIONS: usize = 64;
+const FREE_HERE_ALLOCATIONS: usize = 1024;
 const FREE_HERE_BYTES: usize = 4 << 20;
 /// A string this long is worth a system call to give its memory back.
 const THOROUGH_BYTES: usize = 16 << 10;
@@ -97,12 +97,27 @@ impl std::ops::AddAssign for Counters {
     }
 }
 
+/// Something that would take long to drop.
+pub struct Garbage {
+    pub bytes: usize,
+    _contents: Box<dyn Send>,
+}
+
+impl Garbage {
+    pub(crate) fn new(bytes: usize, contents: impl Send + 'static) -> Self {
+        let _contents = Box::new(contents);
+        Self { bytes, _contents }
+    }
+}
+
 /// One for each core. The server drains the public fields.
 pub struct Effects {
     pub counters: Counters,
     pub notifications: Vec<Notification>,
-    /// Things that would take long to drop.
-    pub garbage: Vec<Box<dyn Send>>,
+    pub garbage: Vec<Garbage>,
+    /// The net growth of what values own outside their cells. Unlike that of the cells, it can be
+    /// far more than the requests were long.
+    pub grown_bytes: isize,
     /// Waiters that are waiting no more.
     pub outcomes: Vec<(Arc<Waiter>, Outcome)>,
     /// While a long request runs, its longest word, which a key can keep in place of a copy.
@@ -118,6 +133,7 @@ impl Effects {
             counters: Counters::default(),
             notifications: Vec::new(),
             garbage: Vec::new(),
+            grown_bytes: 0,
             outcomes: Vec::new(),
             offer: None,
             ready: VecDeque::new(),
@@ -144,8 +160,9 @@ impl Effects {
     pub(super) fn discard(&mut self, value: Value, successor_bytes: usize) {
         let contents = value.contents();
         let heap_bytes = contents.heap_bytes();
+        self.grown_bytes -= heap_bytes as isize;
         if contents.allocations() > FREE_HERE_ALLOCATIONS || heap_bytes > FREE_HERE_BYTES {
-            self.garbage.push(Box::new(value));
+            self.garbage.push(Garbage::new(heap_bytes, value));
         } else if heap_bytes >= THOROUGH_BYTES
             && heap_bytes.abs_diff(successor_bytes) > heap_bytes / 16
         {

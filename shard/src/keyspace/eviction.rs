@@ -2,31 +2,14 @@
 
 use keyloom_protocol::Request;
 
-use super::{Event, Keyspace, View};
-use crate::store::{Db, Entry};
+use super::{Event, View};
+use crate::store::Entry;
 use crate::{DbIndex, KeyHash, LockId, Policy, weighted};
 
 /// Victims are chosen this many at a time, so that their cache misses overlap.
 const GROUP_KEYS: usize = 32;
 /// A slice ends after this many groups.
 const SLICE_GROUPS: usize = 128;
-
-impl Keyspace {
-    /// About how many bytes belong to keys, and to keys that have a deadline.
-    pub fn evictable_bytes(&self) -> (usize, usize) {
-        let shares = self.dbs.iter().map(|db| {
-            (
-                mean_bytes(db) * db.len(),
-                mean_bytes(db) * db.volatile_len(),
-            )
-        });
-        shares.fold((0, 0), |sums, share| (sums.0 + share.0, sums.1 + share.1))
-    }
-}
-
-fn mean_bytes(db: &Db) -> usize {
-    db.used_bytes() / db.len().max(1)
-}
 
 impl View<'_> {
     /// Evicts about `wanted_bytes`, in bounded work, and returns the bytes freed. It spares locked
@@ -46,7 +29,7 @@ impl View<'_> {
             };
             let (db, _) = self.shards[0].open_db(index);
             // Few at a time near the end, since the mean says little about any one key.
-            let count = ((wanted_bytes - freed) / mean_bytes(db).max(1) / 2).clamp(1, GROUP_KEYS);
+            let count = ((wanted_bytes - freed) / db.mean_bytes().max(1) / 2).clamp(1, GROUP_KEYS);
             let may_go = |entry: Entry, hash: KeyHash| {
                 let spared =
                     entry.used_bytes() >= spared_bytes && entry.access().idle_seconds(now) <= 1;
@@ -71,13 +54,12 @@ impl View<'_> {
         let dbs = self.shards[0]
             .dbs
             .iter()
-            .zip((0..).map(DbIndex))
-            .filter(|(db, _)| db.evictable_len(policy) > 0);
+            .filter(|(_, db)| db.evictable_len(policy) > 0);
         if dbs.clone().nth(1).is_none() {
-            return dbs.clone().next().map(|(_, index)| index);
+            return dbs.clone().next().map(|(index, _)| index);
         }
         let draw = |_| {
-            let (db, index) = weighted::draw(dbs.clone(), |(db, _)| db.evictable_len(policy), rng)?;
+            let (index, db) = weighted::draw(dbs.clone(), |(_, db)| db.evictable_len(policy), rng)?;
             let expendability = match policy {
                 Policy::VolatileTtl => -db.earliest_deadline()?,
                 _ if policy.tracks_use() => db.random(rng)?.access().idle_seconds(now).into(),

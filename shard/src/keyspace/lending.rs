@@ -29,10 +29,14 @@ impl Loan {
         });
     }
 
-    pub(super) fn entries(&self) -> impl Iterator<Item = (&DbKey, &Stored<'static>)> {
-        self.0
-            .iter()
-            .filter_map(|item| Some((&item.key, item.stored.as_ref()?)))
+    /// How much larger the values are than when they were lent, give or take their cells.
+    pub fn grown_bytes(&self) -> isize {
+        let growth = |item: &Item| {
+            let stored = item.stored.as_ref();
+            stored.map_or(0, |stored| stored.payload.heap_bytes()) as isize
+                - item.share.used_bytes as isize
+        };
+        self.0.iter().map(growth).sum()
     }
 
     pub fn keys(&self) -> impl Iterator<Item = &DbKey> {
@@ -51,7 +55,7 @@ impl Keyspace {
                     deadline_sum: entry.deadline().unwrap_or(0).into(),
                     used_bytes: entry.used_bytes(),
                 };
-                self.lent[usize::from(item.key.db.0)] += item.share;
+                self.dbs.open(item.key.db).lent += item.share;
             }
             self.move_out(item);
         }
@@ -71,7 +75,7 @@ impl Keyspace {
     pub fn take_back(&mut self, mut loan: Loan) {
         for item in &mut loan.0 {
             self.move_in(item);
-            self.lent[usize::from(item.key.db.0)] -= item.share;
+            self.dbs.open(item.key.db).lent -= item.share;
         }
     }
 

@@ -1,6 +1,8 @@
 //! A shard's databases, and the rules that hold for every key in them.
 //!
 //! - `view`: what a command sees: the keys of one shard, of all, or those lent to it.
+//! - `census`: the databases by number, and their sizes.
+//! - `room`: asking for memory before taking much.
 //! - `change`: the one place where changes to a key pass.
 //! - `effects`: what changes leave for the server to do: events, freeing, replies to waiters.
 //! - `observers`: who watches or waits for a key.
@@ -12,23 +14,28 @@
 //! - `upkeep`: expiry and compaction, in bounded slices.
 
 mod blocking;
+mod census;
 mod change;
 mod databases;
 mod effects;
 mod eviction;
 mod lending;
 mod observers;
+mod room;
 mod snapshot;
 mod upkeep;
 mod view;
 
 pub use blocking::{Block, Outcome, Waiter};
+use census::Databases;
+pub use census::{Census, Usage};
 pub use change::{Edit, KeyMut, Ttl};
 pub use databases::Freeing;
-pub use effects::{Counters, Effects, Event, EventClass, Notification};
+pub use effects::{Counters, Effects, Event, EventClass, Garbage, Notification};
 pub use lending::Loan;
 pub use observers::Watch;
-pub use snapshot::{Next, Piece};
+pub use room::Room;
+pub use snapshot::Piece;
 pub use view::View;
 
 use crate::store::{Db, Key};
@@ -76,44 +83,16 @@ impl DbKey {
     }
 }
 
-/// The size of a database, or of a part of one.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Census {
-    pub keys: usize,
-    pub volatile_keys: usize,
-    pub deadline_sum: i128,
-    pub used_bytes: usize,
-}
-
-impl std::ops::AddAssign for Census {
-    fn add_assign(&mut self, other: Self) {
-        self.keys += other.keys;
-        self.volatile_keys += other.volatile_keys;
-        self.deadline_sum += other.deadline_sum;
-        self.used_bytes += other.used_bytes;
-    }
-}
-
-impl std::ops::SubAssign for Census {
-    fn sub_assign(&mut self, other: Self) {
-        self.keys -= other.keys;
-        self.volatile_keys -= other.volatile_keys;
-        self.deadline_sum -= other.deadline_sum;
-        self.used_bytes -= other.used_bytes;
-    }
-}
-
 pub struct Keyspace {
     id: ShardId,
     router: Router,
-    /// Grows to the highest database that has been written to.
-    dbs: Vec<Db>,
+    dbs: Databases,
     db_count: usize,
-    /// What each database has out on loan.
-    lent: Vec<Census>,
     observers: Observers,
     /// Flushed databases that a snapshot still needs.
     flushed: Vec<Piece>,
+    /// The database that a snapshot's walk is in.
+    walked: DbIndex,
 }
 
 impl Keyspace {
@@ -121,11 +100,11 @@ impl Keyspace {
         Self {
             id,
             router,
-            dbs: Vec::new(),
+            dbs: Databases::new(router),
             db_count,
-            lent: Vec::new(),
             observers: Observers::default(),
             flushed: Vec::new(),
+            walked: DbIndex(0),
         }
     }
 
@@ -133,33 +112,32 @@ impl Keyspace {
         self.id
     }
 
-    /// The size of each database from 0 up, lent keys included. Later ones are empty.
+    /// The size of each database that has been used, lent keys included.
     pub fn census(&self) -> impl Iterator<Item = Census> + '_ {
-        self.dbs.iter().zip(&self.lent).map(|(db, &lent)| {
-            let mut census = lent;
-            census += Census {
-                keys: db.len(),
-                volatile_keys: db.volatile_len(),
-                deadline_sum: db.deadline_sum(),
-                used_bytes: db.used_bytes(),
-            };
-            census
-        })
+        self.dbs.census()
+    }
+
+    /// Gives `visit` the size of each database that may have changed since the last call.
+    pub fn take_changed(&mut self, visit: impl FnMut(DbIndex, Census)) {
+        self.dbs.take_changed(visit);
+    }
+
+    pub fn usage(&mut self) -> Usage {
+        self.dbs.usage()
     }
 
     /// The bytes counted for entries, lent ones included: all but the tables' own.
     pub fn entry_bytes(&self) -> usize {
-        self.dbs
-            .iter()
-            .zip(&self.lent)
-            .map(|(db, lent)| db.entry_bytes() + lent.used_bytes)
+        let parts = self.dbs.iter().zip(self.census());
+        parts
+            .map(|((_, db), census)| census.used_bytes - db.used_bytes() + db.entry_bytes())
             .sum()
     }
 
     /// Finds and starts loading keys that are about to be used, in this order. It changes no result.
     pub fn foresee(&mut self, keys: &[(DbIndex, KeyHash)]) {
         for run in keys.chunk_by(|a, b| a.0 == b.0) {
-            if let Some(db) = self.dbs.get_mut(usize::from(run[0].0.0)) {
+            if let Some(db) = self.dbs.get_mut(run[0].0) {
                 db.foresee(run.iter().map(|&(_, hash)| hash));
             }
         }
@@ -167,21 +145,11 @@ impl Keyspace {
 
     #[inline]
     pub(crate) fn db(&self, index: DbIndex) -> Option<&Db> {
-        self.dbs.get(usize::from(index.0))
+        self.dbs.get(index)
     }
 
     #[inline]
     fn open_db(&mut self, index: DbIndex) -> (&mut Db, &mut Observers) {
-        let index = usize::from(index.0);
-        if index >= self.dbs.len() {
-            self.add_dbs(index + 1);
-        }
-        (&mut self.dbs[index], &mut self.observers)
-    }
-
-    #[cold]
-    fn add_dbs(&mut self, len: usize) {
-        self.dbs.resize_with(len, || Db::new(self.router));
-        self.lent.resize(len, Census::default());
+        (&mut self.dbs.open(index).db, &mut self.observers)
     }
 }

@@ -30,6 +30,8 @@ pub(super) struct Observed {
     pub key: DbKey,
     pub watches: Vec<Arc<Watch>>,
     pub waiters: VecDeque<Arc<Waiter>>,
+    /// How many have said that they are finished since the last pruning.
+    finished: usize,
 }
 
 impl Observed {
@@ -46,6 +48,7 @@ impl Observed {
 
     /// Drops those that are finished, and says whether any are left.
     fn prune(&mut self) -> bool {
+        self.finished = 0;
         self.watches.retain(|watch| !watch.is_tripped());
         self.waiters.retain(|waiter| !waiter.is_finished());
         !self.watches.is_empty() || !self.waiters.is_empty()
@@ -77,6 +80,7 @@ impl Observers {
             key: DbKey::of(db, key),
             watches: Vec::new(),
             waiters: VecDeque::new(),
+            finished: 0,
         };
         self.0
             .entry(key.hash.0, is(db, key), hash_of)
@@ -101,9 +105,16 @@ impl Observers {
 }
 
 impl Keyspace {
-    /// Forgets the key's finished watches and waiters. A lent key forgets them when it returns.
+    /// Notes that a watch or a waiter of the key has finished. They are forgotten once half have, so
+    /// that a crowd costs no more for each than one does. A lent key forgets them when it returns.
     pub fn prune_observers(&mut self, key: &DbKey) {
-        if let Some(observed) = self.observers.take(key) {
+        let Some(observed) = self.observers.get(key.db, key.key()) else {
+            return;
+        };
+        observed.finished += 1;
+        if 2 * observed.finished >= observed.watches.len() + observed.waiters.len()
+            && let Some(observed) = self.observers.take(key)
+        {
             self.observers.put_back(observed);
         }
     }

@@ -1,21 +1,12 @@
 //! A shard's part in saving a snapshot, and in loading one. `store::walk` says why it is right.
 
-use super::{DbKey, Effects, Keyspace, Loan};
+use super::{Effects, Keyspace};
 use crate::rdb::{self, Chunk, Decoded, Fault, Input, KeyRecord, Output, Version};
-use crate::store::{Db, Key, Stop};
-use crate::{DbIndex, Encodings, KeyHash, UnixMillis};
+use crate::store::{Db, FrozenKey, Key, Stop};
+use crate::{DbIndex, Encodings, UnixMillis};
 
 /// About how much one slice of a snapshot writes.
 const SLICE_BYTES: usize = 64 << 10;
-
-/// What a shard's snapshot needs after a slice.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Next {
-    Slice,
-    /// Lock this key, and pass it to [`Keyspace::lend_to_snapshot`].
-    Lend(DbKey),
-    Done,
-}
 
 /// A part of a snapshot, for another thread to write. Parts may be written in any order.
 pub struct Piece(Source);
@@ -24,7 +15,7 @@ enum Source {
     Written(Chunk),
     /// A database that was flushed before the walk was through with it.
     Flushed(Box<Db>),
-    Lent(DbIndex, Loan),
+    Frozen(Box<FrozenKey>),
 }
 
 impl Piece {
@@ -32,12 +23,22 @@ impl Piece {
         Self(Source::Flushed(Box::new(db)))
     }
 
+    /// The memory that it keeps until it is written.
+    pub fn held_bytes(&self) -> usize {
+        match &self.0 {
+            Source::Written(chunk) => chunk.bytes.len(),
+            Source::Flushed(db) => db.used_bytes(),
+            Source::Frozen(key) => key.value.heap_bytes(),
+        }
+    }
+
     /// Returns the oldest version that holds what was written.
-    pub fn write(&mut self, out: &mut impl Output) -> Version {
-        match &mut self.0 {
+    pub fn write(self, out: &mut impl Output) -> Version {
+        match self.0 {
             Source::Written(chunk) => chunk.write(out),
-            Source::Flushed(db) => {
-                let mut version = db.take_written().unwrap_or_default().write(out);
+            Source::Flushed(mut db) => {
+                let saved = take_saved(&mut db).map(|piece| piece.write(out));
+                let mut version = saved.fold(Version::PLAIN, Version::max);
                 rdb::write_select(out, db.walk_index().unwrap_or_default());
                 for entry in db.iter().filter(|&entry| db.is_unsaved(entry)) {
                     let (key, value) = (entry.key(), entry.value());
@@ -45,80 +46,72 @@ impl Piece {
                 }
                 version
             }
-            Source::Lent(index, loan) => {
-                rdb::write_select(out, *index);
-                let versions = loan.entries().map(|(key, stored)| {
-                    rdb::write_key(out, &key.bytes, stored.payload.as_value(), stored.deadline)
-                });
-                versions.fold(Version::PLAIN, Version::max)
+            Source::Frozen(key) => {
+                rdb::write_select(out, key.db);
+                rdb::write_frozen_key(out, &key.name, &key.value, key.deadline)
             }
         }
     }
+}
 
-    /// The loan that must go back to [`Keyspace::take_back`], if this piece holds one.
-    pub fn into_loan(self) -> Option<Loan> {
-        match self.0 {
-            Source::Lent(_, loan) => Some(loan),
-            _ => None,
-        }
-    }
+fn take_saved(db: &mut Db) -> impl Iterator<Item = Piece> + use<> {
+    let written = db.take_written().map(Source::Written);
+    let frozen = db
+        .take_frozen()
+        .into_iter()
+        .map(Box::new)
+        .map(Source::Frozen);
+    written.into_iter().chain(frozen).map(Piece)
 }
 
 impl Keyspace {
     /// Fixes the snapshot's content. No key may be on loan.
     pub fn begin_snapshot(&mut self) {
-        for (db, index) in self.dbs.iter_mut().zip(0..) {
-            db.begin_walk(DbIndex(index));
+        for index in self.dbs.indexes().to_vec() {
+            self.open_db(index).0.begin_walk(index);
         }
     }
 
-    /// Hands `emit` what changes have saved since the last slice, and a little more.
-    pub fn snapshot_slice(&mut self, mut emit: impl FnMut(Piece)) -> Next {
+    /// Hands `emit` what changes have saved since the last call.
+    pub fn take_saved(&mut self, mut emit: impl FnMut(Piece)) {
         self.flushed.drain(..).for_each(&mut emit);
-        let mut next = Next::Done;
-        for (db, index) in self.dbs.iter_mut().zip(0..) {
-            if next == Next::Done {
-                next = match db.walk_on(SLICE_BYTES) {
-                    Stop::Budget => Next::Slice,
-                    Stop::Large(entry) => {
-                        Next::Lend(DbKey::new(self.router, DbIndex(index), entry.key()))
-                    }
-                    Stop::End => Next::Done,
-                };
-            }
-            if let Some(chunk) = db.take_written() {
-                emit(Piece(Source::Written(chunk)));
-            }
-            if next == Next::Done {
-                db.end_walk();
+        for at in 0..self.dbs.indexes().len() {
+            if let Some(db) = self.dbs.get_mut(self.dbs.indexes()[at]) {
+                take_saved(db).for_each(&mut emit);
             }
         }
-        next
     }
 
-    /// The key with this hash, if changing or lending it now would stall the shard to save it.
-    pub fn slow_to_save(&self, db: DbIndex, hash: KeyHash) -> Option<DbKey> {
-        let entry = self.db(db)?.large_unsaved(hash)?;
-        Some(DbKey::new(self.router, db, entry.key()))
-    }
-
-    /// Moves a locked key out for the writer, unless it has been saved meanwhile.
-    pub fn lend_to_snapshot(&mut self, key: DbKey) -> Option<Piece> {
-        let db = self.db(key.db)?;
-        let index = db.walk_index()?;
-        db.get(key.key())
-            .filter(|&entry| db.is_unsaved(entry))?
-            .flip_epoch();
-        let mut loan = Loan::default();
-        loan.add(key);
-        self.lend(&mut loan);
-        Some(Piece(Source::Lent(index, loan)))
+    /// Saves a little more, and hands it to `emit`. Returns false once all has been handed over.
+    pub fn snapshot_slice(&mut self, mut emit: impl FnMut(Piece)) -> bool {
+        self.flushed.drain(..).for_each(&mut emit);
+        // SWAPDB may have moved a database that is yet to be walked to an earlier number.
+        let (all, has_walk) = (self.dbs.indexes(), |&&index: &&DbIndex| {
+            self.db(index).is_some_and(|db| db.walk_index().is_some())
+        });
+        let (earlier, later) = all.split_at(all.partition_point(|&index| index < self.walked));
+        let Some(&index) = later.iter().chain(earlier).find(has_walk) else {
+            return false;
+        };
+        self.walked = index;
+        let (router, (db, _)) = (self.router, self.open_db(index));
+        let stop = db.walk_on(SLICE_BYTES);
+        let is_end = matches!(stop, Stop::End);
+        if let Stop::Large(entry) = stop {
+            let (bytes, hash) = (&entry.key().to_vec(), router.hash(entry.key()));
+            db.slot(Key { bytes, hash }).preserve();
+        }
+        take_saved(db).for_each(emit);
+        if is_end {
+            db.end_walk();
+        }
+        true
     }
 
     /// Takes over the keys of a keyspace that [`Self::load_key`] has filled. This one has none.
-    pub fn adopt(&mut self, loaded: Keyspace, effects: &mut Effects) {
-        (self.dbs, self.lent) = (loaded.dbs, loaded.lent);
-        for index in (0..self.dbs.len() as u16).map(DbIndex) {
+    pub fn adopt(&mut self, mut loaded: Keyspace, effects: &mut Effects) {
+        for index in loaded.dbs.indexes().to_vec() {
+            std::mem::swap(self.open_db(index).0, loaded.open_db(index).0);
             self.signal_present(index, &[index], effects);
         }
     }
@@ -153,13 +146,14 @@ mod tests {
     use super::*;
     use crate::keyspace::{Event, Freeing, Ttl};
     use crate::rdb::Item;
-    use crate::{Router, Settings, ShardId, View};
+    use crate::{DbKey, Loan, Router, Settings, ShardId, View};
 
     type Model = BTreeMap<(u64, Vec<u8>), (Vec<u8>, Option<UnixMillis>)>;
 
     fn contents(keyspace: &Keyspace) -> Model {
-        let dbs = keyspace.dbs.iter().zip(0..);
-        let entries = dbs.flat_map(|(db, index)| db.iter().map(move |entry| (index, entry)));
+        let dbs = keyspace.dbs.iter();
+        let entries =
+            dbs.flat_map(|(index, db)| db.iter().map(move |entry| (index.0.into(), entry)));
         entries
             .map(|(db, entry)| {
                 (
@@ -232,14 +226,11 @@ mod tests {
             loop {
                 (0..60).for_each(|_| change_at_random(&mut keyspace, &mut rng));
                 keyspace.tidy();
-                match keyspace.snapshot_slice(|mut piece| _ = piece.write(&mut file)) {
-                    Next::Slice => {}
-                    Next::Lend(key) => {
-                        let mut piece = keyspace.lend_to_snapshot(key).unwrap();
-                        piece.write(&mut file);
-                        keyspace.take_back(piece.into_loan().unwrap());
-                    }
-                    Next::Done => break,
+                if rng.bool() {
+                    keyspace.take_saved(|piece| _ = piece.write(&mut file));
+                }
+                if !keyspace.snapshot_slice(|piece| _ = piece.write(&mut file)) {
+                    break;
                 }
             }
             assert!(parse(&file) == expected);

@@ -3,7 +3,7 @@
 use keyloom_protocol::Request;
 
 use super::{Keyspace, View};
-use crate::{DbIndex, LockId, UnixMillis};
+use crate::{LockId, UnixMillis};
 
 /// A slice of expiry ends after this many pages, or once this many keys are gone.
 const SLICE_PAGES: usize = 16;
@@ -14,12 +14,20 @@ const HURRY_RATIO: usize = 32;
 impl Keyspace {
     /// Whether [`View::expire_slice`] may have work.
     pub fn has_due_keys(&self, now: UnixMillis) -> bool {
-        self.dbs.iter().any(|db| db.pages_due(now).next().is_some())
+        self.dbs
+            .iter()
+            .any(|(_, db)| db.pages_due(now).next().is_some())
     }
 
     /// One slice of giving memory back. Returns whether there is more to do.
     pub fn tidy(&mut self) -> bool {
-        self.dbs.iter_mut().any(|db| db.tidy())
+        let untidy = self.dbs.iter().filter(|(_, db)| db.slack_bytes() > 0);
+        let untidy: Vec<_> = untidy.map(|(index, _)| index).collect();
+        let mut more = false;
+        for index in untidy {
+            more |= self.open_db(index).0.tidy();
+        }
+        more
     }
 }
 
@@ -28,10 +36,10 @@ impl View<'_> {
     /// timestamp, at which the key may be alive. Returns whether to go on without a break.
     pub fn expire_slice(&mut self, is_locked: impl Fn(LockId) -> bool) -> bool {
         let (now, router) = (self.now, self.router());
-        let due = self.shards[0].dbs.iter().zip(0..).flat_map(|(db, index)| {
+        let due = self.shards[0].dbs.iter().flat_map(|(index, db)| {
             db.pages_due(now)
                 .take(SLICE_PAGES)
-                .map(move |page| (DbIndex(index), page))
+                .map(move |page| (index, page))
         });
         let mut due: Vec<_> = due.collect();
         self.effects.rng.shuffle(&mut due);

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::{Block, Edit, Effects, Event, KeyMut, Keyspace, Ttl, Watch};
+use super::{Block, Edit, Effects, Event, KeyMut, Keyspace, Room, Ttl, Watch};
 use crate::store::{Entry, Key, Payload};
 use crate::value::Typed;
 use crate::{DbIndex, Error, KeyHash, Result, Router, Settings, UnixMillis};
@@ -21,6 +21,7 @@ pub struct View<'a> {
     pub touches: bool,
     /// A script runs the command, and must not be shown a set in its random order by SORT.
     pub in_script: bool,
+    pub room: Room<'a>,
 }
 
 impl<'a> View<'a> {
@@ -43,6 +44,7 @@ impl<'a> View<'a> {
             db: DbIndex(0),
             touches: true,
             in_script: false,
+            room: Room::default(),
         }
     }
 
@@ -85,7 +87,7 @@ impl<'a> View<'a> {
         if !db.is_some_and(|db| db.expects(key, self.now)) {
             return self.look_up(key);
         }
-        let entry = self.shards[0].dbs[usize::from(self.db.0)].take_expected()?;
+        let entry = self.shards[0].dbs.get_mut(self.db)?.take_expected()?;
         if self.touches {
             touch(entry, self.now, self.settings, self.effects);
         }

@@ -9,7 +9,7 @@ use super::record::{Entry, Record, Stored};
 use super::slab::Slab;
 use super::slot::Slot;
 use super::victims::Victims;
-use super::walk::{LARGE_BYTES, Walk, is_large};
+use super::walk::Walk;
 use crate::pages::PageId;
 use crate::table::{Handle, Table};
 use crate::value::Value;
@@ -75,6 +75,16 @@ impl Db {
         self.table.heap_bytes() + self.victims.heap_bytes() + self.entry_bytes()
     }
 
+    /// What a key takes, on average.
+    pub fn mean_bytes(&self) -> usize {
+        self.used_bytes() / self.len().max(1)
+    }
+
+    /// What its pages take besides.
+    pub fn slack_bytes(&self) -> usize {
+        self.slab.slack_bytes()
+    }
+
     pub fn entry_bytes(&self) -> usize {
         self.slab.used_bytes() + self.heap_bytes
     }
@@ -98,17 +108,6 @@ impl Db {
     pub fn get(&self, key: Key) -> Option<Entry<'_>> {
         self.find(key.bytes, key.hash)
             .map(|handle| self.entry(handle))
-    }
-
-    /// An entry that may have this hash, and that a snapshot has yet to save at length.
-    #[inline]
-    pub fn large_unsaved(&self, hash: KeyHash) -> Option<Entry<'_>> {
-        if self.heap_bytes <= LARGE_BYTES {
-            return None;
-        }
-        let wanted = |entry| self.is_unsaved(entry) && is_large(entry);
-        let handle = self.table.find(hash.0, |handle| wanted(self.entry(handle)));
-        handle.map(|handle| self.entry(handle))
     }
 
     /// Whether the next entry in the forecast is this key's, and has not expired.
@@ -221,6 +220,8 @@ impl Db {
             && let Some(page) = self.slab.start_evacuation()
         {
             work += self.evacuate(page) + COMPACTION_SLICE / RELEASE_SLICE;
+            // Or the next cells would move into this page, all of which is resident.
+            self.slab.release_spare(1);
         }
         self.slab.release_spare(RELEASE_SLICE) || work >= COMPACTION_SLICE
     }
@@ -244,7 +245,7 @@ impl Db {
                 let hash = self.router.hash(entry.key()).0;
                 self.table
                     .replace(hash, Record(cell).handle(), Record(moved).handle());
-                self.slab.free(cell);
+                self.slab.free(cell, entry.class());
             }
         }
         cells.len()
@@ -284,8 +285,9 @@ impl Db {
                 self.volatile_len -= 1;
                 self.deadline_sum -= i128::from(deadline);
             }
+            let class = entry.class();
             let value = record.dismantle();
-            self.slab.free(record.0);
+            self.slab.free(record.0, class);
             value
         }
     }

@@ -1,7 +1,7 @@
 //! One database's storage, behind a safe interface. It knows nothing of expiry's rules, watchers
 //! or events: those belong to `keyspace`.
 //!
-//! - `slab`: pages cut into cells of one size each, and the index of their earliest deadlines.
+//! - `slab`: pages cut into cells, and the index of their earliest deadlines.
 //! - `record`: the layout of an entry in its cell.
 //! - `db`: the table of entries.
 //! - `slot`: changing one key's entry.
@@ -23,4 +23,4 @@ pub use access::Access;
 pub use db::{Db, Key};
 pub use record::{Entry, Payload, Stored, ValueRef};
 pub use slot::Slot;
-pub use walk::Stop;
+pub use walk::{FrozenKey, Stop};

@@ -48,6 +48,14 @@ pub enum Payload<'a> {
 }
 
 impl Payload<'_> {
+    /// What it will own outside its cell.
+    pub fn heap_bytes(&self) -> usize {
+        match self {
+            Payload::Bytes(_) => 0,
+            Payload::Value(value) => value.contents().heap_bytes(),
+        }
+    }
+
     pub fn as_value(&self) -> ValueRef<'_> {
         match self {
             Payload::Bytes(bytes) => ValueRef::Bytes(bytes),

@@ -2,8 +2,9 @@
 
 use super::db::{Db, Key};
 use super::record::{Entry, Payload, Record, Stored, ValueRef};
-use crate::UnixMillis;
+use super::walk::{FrozenKey, is_large};
 use crate::value::{Contents, Value};
+use crate::{DbIndex, UnixMillis};
 
 /// A key's place in a database, whether or not an entry fills it.
 pub struct Slot<'a> {
@@ -55,9 +56,29 @@ impl<'a> Slot<'a> {
         if let (Some(walk), Some(entry)) = (&mut walk, self.entry())
             && self.db.is_unsaved(entry)
         {
-            walk.save(entry);
+            if is_large(entry) {
+                entry.flip_epoch();
+                walk.frozen.extend(self.freeze(walk.index));
+            } else {
+                walk.save(entry);
+            }
         }
         self.db.walk = walk;
+    }
+
+    fn freeze(&mut self, db: DbIndex) -> Option<FrozenKey> {
+        let deadline = self.entry()?.deadline();
+        let live = self.value_mut()?;
+        let old_bytes = live.contents().heap_bytes();
+        let value = live.freeze();
+        let new_bytes = live.contents().heap_bytes();
+        self.resized(old_bytes, new_bytes);
+        Some(FrozenKey {
+            db,
+            name: self.key.bytes.into(),
+            value,
+            deadline,
+        })
     }
 
     /// `None` for a string stored as bytes. Report a change of size with [`Self::resized`].

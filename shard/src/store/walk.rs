@@ -5,22 +5,32 @@
 //! written out, and flipped, when the walk over the pages reaches it or just before it first
 //! changes. New records are born saved. So each record that was there at the flip is written
 //! exactly once, as it then was. Compaction waits, since it could move a record behind the walk.
+//! A large value is frozen instead, and another thread writes that copy.
 
 use std::ops::Range;
 
-use super::{Db, Entry};
-use crate::DbIndex;
+use super::{Db, Entry, ValueRef};
 use crate::pages::PageId;
 use crate::rdb::{self, Chunk};
+use crate::value::Frozen;
+use crate::{DbIndex, UnixMillis};
 
 /// A value that owns more than this is too slow to write out on its shard's thread.
-pub(super) const LARGE_BYTES: usize = 1 << 20;
+const LARGE_BYTES: usize = 1 << 20;
 
 pub(super) struct Walk {
     /// The database's number at the flip, whatever SWAPDB has made it since.
-    index: DbIndex,
+    pub index: DbIndex,
     pages: Range<PageId>,
     written: Chunk,
+    pub frozen: Vec<FrozenKey>,
+}
+
+pub struct FrozenKey {
+    pub db: DbIndex,
+    pub name: Box<[u8]>,
+    pub value: Frozen,
+    pub deadline: Option<UnixMillis>,
 }
 
 impl Walk {
@@ -56,6 +66,7 @@ impl Db {
             index,
             pages,
             written,
+            frozen: Vec::new(),
         }));
     }
 
@@ -104,12 +115,18 @@ impl Db {
         (!written.bytes.is_empty()).then_some(written)
     }
 
-    /// Call it after [`Stop::End`] and [`Self::take_written`].
+    /// The large values that have been saved since the last call.
+    pub fn take_frozen(&mut self) -> Vec<FrozenKey> {
+        let frozen = self.walk.as_mut().map(|walk| &mut walk.frozen);
+        frozen.map(std::mem::take).unwrap_or_default()
+    }
+
+    /// Call it after [`Stop::End`], once all that was saved has been taken.
     pub fn end_walk(&mut self) {
         self.walk = None;
     }
 }
 
 pub(super) fn is_large(entry: Entry) -> bool {
-    entry.owns_heap() && entry.heap_bytes() > LARGE_BYTES
+    matches!(entry.value(), ValueRef::Value(value) if value.contents().heap_bytes() > LARGE_BYTES)
 }

@@ -226,7 +226,7 @@ impl Segments {
             return;
         }
         let Arena { memory, rows } = &mut **self.arena.get_or_insert_with(|| {
-            let (memory, rows) = (Pages::huge(), Vec::new());
+            let (memory, rows) = (Pages::default(), Vec::new());
             Box::new(Arena { memory, rows })
         });
         let row = row(rows, slots.len());

@@ -23,17 +23,25 @@ pub fn commands() -> Vec<Command> {
             search(v, a, r, Named, Always)
         })
         .about("Stores the places in a circle or a box."),
-        row("georadius", -6, GROW, after_point, |v, a, r| {
-            search(v, a, r, AroundPoint, Optional)
-        })
+        row(
+            "georadius",
+            -6,
+            GROW | Flags::MAY_STORE,
+            after_point,
+            |v, a, r| search(v, a, r, AroundPoint, Optional),
+        )
         .about("Returns or stores the places around a point."),
         on_key("georadius_ro", -6, READ, |v, a, r| {
             search(v, a, r, AroundPoint, Never)
         })
         .about("GEORADIUS without STORE."),
-        row("georadiusbymember", -5, GROW, after_member, |v, a, r| {
-            search(v, a, r, AroundMember, Optional)
-        })
+        row(
+            "georadiusbymember",
+            -5,
+            GROW | Flags::MAY_STORE,
+            after_member,
+            |v, a, r| search(v, a, r, AroundMember, Optional),
+        )
         .about("Returns or stores the places around a member."),
         on_key("georadiusbymember_ro", -5, READ, |v, a, r| {
             search(v, a, r, AroundMember, Never)

@@ -6,6 +6,7 @@ use either::Either;
 use keyloom_protocol::parse_double;
 
 use super::Scores;
+use crate::Room;
 use crate::commands::prelude::*;
 use crate::store::Entry;
 use crate::value::{Element, Set, SortedSet};
@@ -110,6 +111,7 @@ impl<'a> Input<'a> {
 struct Inputs<'a> {
     sets: Vec<Input<'a>>,
     aggregate: Aggregate,
+    room: Room<'a>,
 }
 
 impl<'a> Inputs<'a> {
@@ -119,10 +121,12 @@ impl<'a> Inputs<'a> {
             ..=0 => return Err(Error::NoInputKeys(args.name())),
             count => args.split_off(count as usize)?,
         };
+        let room = view.room;
         let sets = view.get_all(keys).into_iter().map(Input::of);
         Ok(Self {
             sets: sets.collect::<Result<_>>()?,
             aggregate: Aggregate::Sum,
+            room,
         })
     }
 
@@ -151,6 +155,18 @@ impl<'a> Inputs<'a> {
 
     /// An intersection walks the first input. The order also decides how a sum rounds, so a union
     /// takes the same one, as in Redis.
+    /// Reserves room for the most that the result can list, and a table to look it up in.
+    fn reserve(&self, operation: Operation) -> Result {
+        let mut lens = self.sets.iter().map(Input::len);
+        let members = match operation {
+            Operation::Union => Some(lens.sum()),
+            Operation::Intersection => lens.min(),
+            Operation::Difference => lens.next(),
+        };
+        self.room
+            .reserve(2 * members.unwrap_or(0) * size_of::<Weighted>())
+    }
+
     fn put_smallest_first(&mut self) {
         self.sets.sort_by_key(Input::len);
     }
@@ -207,6 +223,7 @@ fn read(view: &mut View, mut args: Args, reply: &mut Reply, operation: Operation
             option => inputs.read_option(operation, option, &mut args)?,
         }
     }
+    inputs.reserve(operation)?;
     let result = inputs.combine(operation);
     let mut elements: Vec<_> = result
         .iter()
@@ -223,7 +240,9 @@ fn store(view: &mut View, mut args: Args, reply: &mut Reply, operation: Operatio
     while let Some(option) = args.keyword() {
         inputs.read_option(operation, &option, &mut args)?;
     }
-    let result = inputs.combine(operation);
+    inputs.reserve(operation)?;
+    let (room, result) = (inputs.room, inputs.combine(operation));
+    room.reserve_members(result.iter().map(|(name, _)| &**name))?;
     let elements = result.iter().map(|(name, score)| (&**name, *score));
     let set = SortedSet::from_elements(elements, encodings);
     reply.count(set.len());

@@ -9,7 +9,7 @@ use super::Scores;
 use crate::commands::lists::span;
 use crate::commands::prelude::*;
 use crate::value::Direction::{self, Ascending, Descending};
-use crate::value::SortedSet;
+use crate::value::{Contents, SortedSet};
 
 pub fn commands() -> Vec<Command> {
     let reader = |name, handler| on_key(name, -4, READ, handler);
@@ -226,12 +226,16 @@ fn read(
 fn zrangestore(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (destination, source) = (args.bytes()?, args.bytes()?);
     let query = Query::parse(args, None, None, None)?;
-    let encodings = &view.settings.encodings;
+    let (encodings, room) = (&view.settings.encodings, view.room);
     let copy = view.read::<SortedSet>(source)?.map(|set| {
         let ranks = query.direction.orient(query.ranks(set), set.len());
-        SortedSet::from_elements(set.range(ranks, Ascending), encodings)
+        room.reserve(set.heap_bytes() / set.len().max(1) * ranks.len())?;
+        Ok(SortedSet::from_elements(
+            set.range(ranks, Ascending),
+            encodings,
+        ))
     });
-    let copy = copy.unwrap_or_default();
+    let copy = copy.transpose()?.unwrap_or_default();
     reply.count(copy.len());
     view.store(destination, copy, "zrangestore");
     Ok(())

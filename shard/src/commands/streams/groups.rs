@@ -4,6 +4,8 @@ use super::*;
 
 /// A group with more pending entries and consumers than this is freed on another thread.
 const FREE_HERE_ITEMS: usize = 1000;
+/// About what one of them takes.
+const ITEM_BYTES: usize = 64;
 
 pub fn commands() -> Vec<Command> {
     vec![
@@ -115,8 +117,10 @@ fn destroy(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         // Those that wait as members of the group get their error now.
         stream.wake_waiters();
         drop(stream);
-        if group.pending().len() + group.consumers().len() > FREE_HERE_ITEMS {
-            view.effects().garbage.push(Box::new(group));
+        let items = group.pending().len() + group.consumers().len();
+        if items > FREE_HERE_ITEMS {
+            let garbage = crate::Garbage::new(items * ITEM_BYTES, group);
+            view.effects().garbage.push(garbage);
         }
     }
     Ok(())

@@ -1,0 +1,120 @@
+//! A shard's work that no client asks for: expiry, compaction, and feeding a snapshot's writer.
+//!
+//! It is done between any two pieces of other work, and as a borrowed keyspace comes home, so it
+//! never depends on finding the shard idle. While it has more to do it gets a quarter of the time.
+
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use keyloom_shard::{Keyspace, LockId, UnixMillis, View};
+
+use super::Runner;
+use crate::message::Post;
+use crate::shared::Shared;
+use crate::snapshot::{Feed, Parcel};
+
+/// The pause between turns: when keys are due but few, and when there is nothing to do.
+pub const DUE_PAUSE_MS: UnixMillis = 5;
+const IDLE_PAUSE_MS: UnixMillis = 100;
+const SHORTEST_TURN: Duration = Duration::from_micros(200);
+const LONGEST_TURN: Duration = Duration::from_millis(25);
+/// Other work gets this many times as long as a turn.
+const OTHERS_SHARE: u32 = 3;
+/// The walk stands still while the writer is this many parcels behind. The simulator has few keys,
+/// and its walks would be over before any command could race with them.
+const MAX_BACKLOG: usize = if cfg!(test) { 1 } else { 64 };
+
+#[derive(Default)]
+pub struct Upkeep {
+    pub due_at: UnixMillis,
+    /// When the last turn ended, if it left work undone.
+    interrupted_at: Option<Instant>,
+    /// To the writer of the snapshot that is under way.
+    feed: Option<Feed>,
+}
+
+impl Upkeep {
+    /// Also if the wall clock has stepped back.
+    #[inline]
+    pub fn is_due(&self, now: UnixMillis) -> bool {
+        !(1..=IDLE_PAUSE_MS).contains(&(self.due_at - now))
+    }
+
+    /// Whether other work has had its share since the last turn.
+    pub fn has_waited(&self, shared: &Shared) -> bool {
+        let waited = |since| shared.clock.instant() - since >= OTHERS_SHARE * SHORTEST_TURN;
+        self.interrupted_at.is_none_or(waited)
+    }
+
+    pub fn begin_snapshot(&mut self, keyspace: &mut Keyspace, feed: Feed) {
+        keyspace.begin_snapshot();
+        (self.feed, self.due_at) = (Some(feed), 0);
+    }
+
+    /// `work_time` is no later than the timestamp of any work that has yet to claim its keys.
+    pub fn take_turn(
+        &mut self,
+        keyspace: &mut Box<Keyspace>,
+        (now, work_time): (UnixMillis, UnixMillis),
+        is_locked: impl Fn(LockId) -> bool,
+        runner: &mut Runner,
+        post: &mut Post,
+    ) {
+        let start = post.shared.clock.instant();
+        let owed = self
+            .interrupted_at
+            .map(|since| (start - since) / OTHERS_SHARE);
+        let end = start + owed.unwrap_or_default().clamp(SHORTEST_TURN, LONGEST_TURN);
+        if let Some(feed) = &self.feed {
+            keyspace.take_saved(|piece| send(feed, Parcel::new(piece, post.shared.ledger)));
+        }
+        let expires = post.shared.expires_actively.load(Ordering::Relaxed);
+        let has_due_keys = expires && keyspace.has_due_keys(now);
+        let (mut tidying, mut expiring, mut saving) = (true, has_due_keys, true);
+        self.interrupted_at = loop {
+            tidying = tidying && keyspace.tidy();
+            saving = saving && self.save_slice(keyspace, &post.shared);
+            if expiring {
+                runner.settings.refresh(&post.shared.settings);
+                let shards = std::slice::from_mut(&mut **keyspace);
+                let mut view = View::new(
+                    shards,
+                    &mut runner.effects,
+                    &runner.settings.data,
+                    work_time,
+                );
+                expiring = view.expire_slice(&is_locked);
+                runner.settle(post);
+            }
+            if !(tidying || expiring || saving) {
+                break None;
+            }
+            if let Some(instant) = Some(post.shared.clock.instant()).filter(|&at| at >= end) {
+                break Some(instant);
+            }
+        };
+        let pause_ms = match (self.interrupted_at, &self.feed, has_due_keys) {
+            (Some(_), ..) => 0,
+            (_, Some(_), _) => 1,
+            (.., true) => DUE_PAUSE_MS,
+            _ => IDLE_PAUSE_MS,
+        };
+        self.due_at = now + pause_ms;
+    }
+
+    /// Returns whether to go on at once.
+    fn save_slice(&mut self, keyspace: &mut Keyspace, shared: &Shared) -> bool {
+        let Some(feed) = self.feed.as_ref().filter(|feed| feed.len() < MAX_BACKLOG) else {
+            return false;
+        };
+        let goes_on =
+            keyspace.snapshot_slice(|piece| send(feed, Parcel::new(piece, shared.ledger)));
+        self.feed.take_if(|_| !goes_on);
+        goes_on
+    }
+}
+
+fn send(feed: &Feed, parcel: Parcel) {
+    let sent = feed.send(parcel);
+    sent.expect("the writer outlasts the shards' walks");
+}
