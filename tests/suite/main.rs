@@ -3,6 +3,7 @@
 mod access;
 mod bitmaps;
 mod blocking;
+mod boundaries;
 mod client_admin;
 mod clients;
 mod command_line;

@@ -250,10 +250,11 @@ fn streams_pass_through_dump_and_restore_with_valkey() {
         |Pair {
              keyloom, valkey, ..
          }| {
+            // Odd lengths, since Valkey cannot read 16,378 as Redis writes it. See `boundaries`.
             let long = (1..=250).map(|ms| {
                 format!(
                     "XADD s {ms} f {}\n",
-                    "x".repeat(ms % 2 * (16_254 + ms)) + "x"
+                    "x".repeat(ms % 2 * (16_255 + ms)) + "x"
                 )
             });
             for script in [
