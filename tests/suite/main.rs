@@ -18,6 +18,7 @@ mod hashes;
 mod hyperloglog;
 mod interchange;
 mod keys;
+mod large_keys;
 mod lifecycle;
 mod limits;
 mod linearizability;

@@ -20,8 +20,8 @@ fn items_by_kind(body: &[u8], version: Version) -> Vec<Vec<&[u8]>> {
     loop {
         let start = body.len() - input.rest().len();
         match Item::read(&mut input, version).unwrap() {
-            Item::End(_) => break,
-            Item::Key(record) => record.skip_value(&mut input).unwrap(),
+            Item::End => break,
+            Item::Key(record) => _ = record.skip_value(&mut input).unwrap(),
             _ => {}
         }
         items.push(&body[start..body.len() - input.rest().len()]);

@@ -1,7 +1,7 @@
 //! A shard's part in saving a snapshot, and in loading one. `store::walk` says why it is right.
 
 use super::{Effects, Keyspace};
-use crate::rdb::{self, Chunk, Decoded, Fault, Input, KeyRecord, Output, Version};
+use crate::rdb::{self, Chunk, Decoded, Fault, KeyRecord, Output, Version};
 use crate::store::{Db, FrozenKey, Key, Stop};
 use crate::{DbIndex, Encodings, UnixMillis};
 
@@ -116,16 +116,15 @@ impl Keyspace {
         }
     }
 
-    /// Stores the key whose item is next in `input`. Returns false if it was an empty collection.
-    pub fn load_key(
+    /// Stores the key whose value is next in `input`. Returns false if it was an empty collection.
+    pub fn load_key<'a>(
         &mut self,
         db: DbIndex,
-        input: &mut Input,
-        version: Version,
+        record: &KeyRecord,
+        input: &mut impl rdb::Source<'a>,
         encodings: &Encodings,
         now: UnixMillis,
     ) -> Decoded<bool> {
-        let record = KeyRecord::read(input, version)?;
         let Some(stored) = record.read_value(input, encodings, now)? else {
             return Ok(false);
         };
@@ -145,7 +144,7 @@ mod tests {
 
     use super::*;
     use crate::keyspace::{Event, Freeing, Ttl};
-    use crate::rdb::Item;
+    use crate::rdb::{Input, Item, Source as _};
     use crate::{DbKey, Loan, Router, Settings, ShardId, View};
 
     type Model = BTreeMap<(u64, Vec<u8>), (Vec<u8>, Option<UnixMillis>)>;

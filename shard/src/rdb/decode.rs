@@ -2,7 +2,7 @@
 
 use keyloom_protocol::parse_double;
 
-use super::{Decoded, Fault, Input, Version, legacy, listpack, stream, tag};
+use super::{Decoded, Fault, Source, Version, legacy, listpack, stream, tag};
 use crate::Encodings;
 use crate::store::Payload;
 use crate::value::stream::Element;
@@ -59,7 +59,7 @@ fn layout(tag: u8, version: Version) -> Decoded<(Kind, Layout)> {
 /// `None` for an empty collection.
 #[inline]
 pub fn value<'a>(
-    input: &mut Input<'a>,
+    input: &mut impl Source<'a>,
     tag: u8,
     version: Version,
     encodings: &Encodings,
@@ -73,30 +73,34 @@ pub fn value<'a>(
     Ok((!value.contents().is_spent()).then_some(Payload::Value(value)))
 }
 
+/// Returns the length of the longest string that [`value`] would copy from, rather than keep.
 #[inline]
-pub fn skip(input: &mut Input, tag: u8, version: Version) -> Decoded {
+pub fn skip<'a>(input: &mut impl Source<'a>, tag: u8, version: Version) -> Decoded<u64> {
     let (kind, layout) = match tag {
-        tag::STRING => return input.skip_string(),
+        tag::STRING => return input.skip_string().map(|_| 0),
         tag::OLD_MODULE | tag::MODULE => return Err(module_value(input)?),
-        tag::STREAM_1 | tag::STREAM_2 | tag::STREAM_3 => return stream::skip(input, tag),
+        tag::STREAM_1 | tag::STREAM_2 | tag::STREAM_3 => {
+            return stream::skip(input, tag).map(|()| 0);
+        }
         _ => layout(tag, version)?,
     };
+    let mut longest = 0;
     for _ in 0..part_count(input, layout)? {
         if let Layout::Nodes = layout {
             input.length()?;
         }
-        input.skip_string()?;
+        longest = longest.max(input.skip_string()?);
         match (kind, layout) {
-            (Kind::Hash, Layout::Strings) => input.skip_string()?,
+            (Kind::Hash, Layout::Strings) => longest = longest.max(input.skip_string()?),
             (_, Layout::TextScores | Layout::BinaryScores) => _ = score(input, layout)?,
             _ => {}
         }
     }
-    Ok(())
+    Ok(longest)
 }
 
-fn collection(
-    input: &mut Input,
+fn collection<'a>(
+    input: &mut impl Source<'a>,
     (kind, layout): (Kind, Layout),
     encodings: &Encodings,
 ) -> Decoded<Value> {
@@ -144,7 +148,7 @@ fn collection(
     }
 }
 
-fn part_count(input: &mut Input, layout: Layout) -> Decoded<u64> {
+fn part_count<'a>(input: &mut impl Source<'a>, layout: Layout) -> Decoded<u64> {
     match layout {
         Layout::Blob(_) => Ok(1),
         _ => input.length(),
@@ -152,8 +156,8 @@ fn part_count(input: &mut Input, layout: Layout) -> Decoded<u64> {
 }
 
 /// Visits a collection's elements, `N` at a time.
-fn each_item<const N: usize>(
-    input: &mut Input,
+fn each_item<'a, const N: usize>(
+    input: &mut impl Source<'a>,
     layout: Layout,
     mut visit: impl FnMut([&[u8]; N]) -> Decoded,
 ) -> Decoded {
@@ -196,7 +200,7 @@ fn each_item<const N: usize>(
 
 const BAD_SCORE: Fault = Fault::Corrupt("a score is not a number");
 
-fn score(input: &mut Input, layout: Layout) -> Decoded<f64> {
+fn score<'a>(input: &mut impl Source<'a>, layout: Layout) -> Decoded<f64> {
     if let Layout::BinaryScores = layout {
         let score = f64::from_le_bytes(input.array()?);
         return if score.is_nan() {
@@ -209,7 +213,7 @@ fn score(input: &mut Input, layout: Layout) -> Decoded<f64> {
         253 => Err(BAD_SCORE),
         254 => Ok(f64::INFINITY),
         255 => Ok(f64::NEG_INFINITY),
-        len => text_score(input.bytes(len.into())?),
+        len => text_score(&input.take(len.into())?),
     }
 }
 
@@ -217,7 +221,7 @@ fn text_score(text: &[u8]) -> Decoded<f64> {
     parse_double(text).ok_or(BAD_SCORE)
 }
 
-fn module_value(input: &mut Input) -> Decoded<Fault> {
+fn module_value<'a>(input: &mut impl Source<'a>) -> Decoded<Fault> {
     let name = module_name(input.length()?);
     Ok(Fault::Unsupported(format!("the module type {name}").into()))
 }

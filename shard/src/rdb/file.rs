@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crc_fast::CrcAlgorithm::Crc64Redis;
 
-use super::{Decoded, Dialect, Fault, Input, Output, Version, decode, encode};
+use super::{Decoded, Dialect, Fault, Output, Source, Version, decode, encode};
 use crate::store::{Access, Stored, ValueRef};
 use crate::value::Frozen;
 use crate::{Census, DbIndex, Encodings, UnixMillis};
@@ -172,46 +172,46 @@ pub enum Item<'a> {
     ModuleState(String),
     /// A note or a size, which Keyloom has no use for.
     Hint,
-    /// With the checksum of all before it, unless the writer left that out.
-    End(Option<u64>),
+    /// The checksum comes next, for [`super::Reader::verify`].
+    End,
 }
 
 impl<'a> Item<'a> {
     #[inline]
-    pub fn read(input: &mut Input<'a>, version: Version) -> Decoded<Self> {
-        let mut after = input.clone();
-        let item = match after.byte()? {
-            SELECT => Item::Select(after.length()?),
-            LIBRARY => Item::Library(after.string()?),
-            MODULE_STATE => Item::ModuleState(skip_module_state(&mut after)?),
+    pub fn read(input: &mut impl Source<'a>, version: Version) -> Decoded<Self> {
+        let first = input.peek(1)?[0];
+        if !matches!(
+            first,
+            SELECT | LIBRARY | MODULE_STATE | NOTE | DB_SIZES | SLOT_SIZES | END
+        ) {
+            return KeyRecord::read(input, version).map(Item::Key);
+        }
+        input.advance(1);
+        let hint = |()| Item::Hint;
+        match first {
+            SELECT => input.length().map(Item::Select),
+            LIBRARY => input.string().map(Item::Library),
+            MODULE_STATE => skip_module_state(input).map(Item::ModuleState),
             NOTE => (0..2)
-                .try_for_each(|_| after.skip_string())
-                .map(|()| Item::Hint)?,
-            DB_SIZES => (0..2)
-                .try_for_each(|_| after.length().map(drop))
-                .map(|()| Item::Hint)?,
-            SLOT_SIZES => (0..3)
-                .try_for_each(|_| after.length().map(drop))
-                .map(|()| Item::Hint)?,
-            END if version.0 < 5 => Item::End(None),
-            END => Item::End(Some(u64::from_le_bytes(after.array()?)).filter(|&sum| sum != 0)),
-            _ => return KeyRecord::read(input, version).map(Item::Key),
-        };
-        *input = after;
-        Ok(item)
+                .try_for_each(|_| input.skip_string().map(drop))
+                .map(hint),
+            DB_SIZES => (0..2).try_for_each(|_| input.length().map(drop)).map(hint),
+            SLOT_SIZES => (0..3).try_for_each(|_| input.length().map(drop)).map(hint),
+            _ => Ok(Item::End),
+        }
     }
 }
 
 /// Modules label each field that they write, so anyone can step over them.
-fn skip_module_state(input: &mut Input) -> Decoded<String> {
+fn skip_module_state<'a>(input: &mut impl Source<'a>) -> Decoded<String> {
     let name = decode::module_name(input.length()?);
     loop {
         match input.length()? {
             0 => return Ok(name),
             1 | 2 => _ = input.length()?,
-            3 => _ = input.bytes(4)?,
-            4 => _ = input.bytes(8)?,
-            5 => input.skip_string()?,
+            3 => input.skip(4)?,
+            4 => input.skip(8)?,
+            5 => _ = input.skip_string()?,
             _ => return Err(Fault::Corrupt("a module's data is damaged")),
         }
     }
@@ -229,7 +229,7 @@ pub struct KeyRecord<'a> {
 
 impl<'a> KeyRecord<'a> {
     #[inline]
-    pub fn read(input: &mut Input<'a>, version: Version) -> Decoded<Self> {
+    pub fn read(input: &mut impl Source<'a>, version: Version) -> Decoded<Self> {
         let (mut deadline, mut idle_seconds, mut frequency) = (None, 0, None);
         let unsupported = |what: &str| Err(Fault::Unsupported(what.into()));
         let tag = loop {
@@ -254,20 +254,21 @@ impl<'a> KeyRecord<'a> {
         })
     }
 
-    /// Finds the value's end, much faster than reading it would.
+    /// Finds the value's end, much faster than reading it would. Returns the length of the longest
+    /// string that reading it would hold only to copy from.
     #[inline]
-    pub fn skip_value(&self, input: &mut Input) -> Decoded {
+    pub fn skip_value<'s>(&self, input: &mut impl Source<'s>) -> Decoded<u64> {
         decode::skip(input, self.tag, self.version)
     }
 
     /// `None` for an empty collection, which some old servers wrote.
     #[inline]
-    pub(crate) fn read_value(
+    pub(crate) fn read_value<'s>(
         &self,
-        input: &mut Input<'a>,
+        input: &mut impl Source<'s>,
         encodings: &Encodings,
         now: UnixMillis,
-    ) -> Decoded<Option<Stored<'a>>> {
+    ) -> Decoded<Option<Stored<'s>>> {
         let payload = decode::value(input, self.tag, self.version, encodings)?;
         Ok(payload.map(|payload| Stored {
             payload,

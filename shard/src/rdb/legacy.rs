@@ -1,7 +1,7 @@
 //! The packed blobs that came before listpacks: ziplists, zipmaps and intsets.
 
 use super::listpack::{UNCOUNTED, check};
-use super::{Decoded, Fault, Input};
+use super::{Decoded, Fault, Input, Source};
 use crate::value::stream::Element;
 
 const END: u8 = 0xff;

@@ -1,6 +1,6 @@
 //! Listpacks: `size (4) | count (2) | element… | 0xff`.
 
-use super::{Decoded, Fault, Input};
+use super::{Decoded, Fault, Input, Source};
 use crate::value::stream::{Element, Elements};
 
 /// The count of a blob with too many elements to count.

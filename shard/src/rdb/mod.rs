@@ -2,7 +2,8 @@
 //! write, and writes the oldest version that holds the content. No length in the input is trusted:
 //! memory is taken only for bytes that are really there.
 //!
-//! - `input`, `output`: lengths, strings and numbers.
+//! - `source`, `output`: lengths, strings and numbers; `lzf`: compressed strings.
+//! - `input`, `reader`: the two sources, one in memory and one that streams.
 //! - `listpack`, `legacy`: the packed blobs that small collections come in.
 //! - `decode`, `encode`: one value; `stream`: one stream.
 //! - `payload`: a value with its version and checksum, as DUMP gives it.
@@ -14,8 +15,11 @@ mod file;
 mod input;
 mod legacy;
 mod listpack;
+mod lzf;
 mod output;
 mod payload;
+mod reader;
+mod source;
 mod stream;
 #[cfg(test)]
 mod tests;
@@ -28,6 +32,8 @@ pub use input::Input;
 pub use output::Output;
 pub(crate) use payload::undump;
 pub use payload::{dump, dump_in, dump_libraries, seal, undump_libraries, unseal};
+pub use reader::Reader;
+pub use source::Source;
 
 /// Why some bytes could not be read.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -38,6 +44,8 @@ pub enum Fault {
     Corrupt(&'static str),
     #[error("Keyloom does not support {0}")]
     Unsupported(Box<str>),
+    #[error("{0}")]
+    Unreadable(Box<str>),
 }
 
 pub type Decoded<T = ()> = Result<T, Fault>;
@@ -47,6 +55,8 @@ pub type Decoded<T = ()> = Result<T, Fault>;
 pub struct Version(u16);
 
 impl Version {
+    /// The first whose files end in a checksum.
+    const CHECKSUMMED: Version = Version(5);
     /// Redis 5's, which holds every type but for the counters of streams.
     pub const PLAIN: Version = Version(9);
     /// Redis 7.0's, which adds those counters and function libraries.

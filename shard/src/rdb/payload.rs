@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::file::LIBRARY;
-use super::{Checksum, Dialect, Fault, Input, Output, Version, decode, encode};
+use super::{Checksum, Dialect, Fault, Input, Output, Source, Version, decode, encode};
 use crate::store::{Payload, ValueRef};
 use crate::{Encodings, Error, Result};
 

@@ -2,11 +2,9 @@
 //! with its pending entries and its consumers, who list which of those are theirs. The second layout
 //! adds the counters behind a group's lag, and the third a consumer's time of last activity.
 
-use std::collections::BTreeMap;
-
-use super::{Decoded, Fault, Input, Output, Version, listpack, tag};
+use super::{Decoded, Fault, Output, Source, Version, listpack, tag};
 use crate::UnixMillis;
-use crate::value::stream::{ConsumerGroup, Dialect, Log, Node, Stream, StreamId};
+use crate::value::stream::{ConsumerGroup, Dialect, Log, Node, SavedGroup, Stream, StreamId};
 
 const UNKNOWN_COUNT: u64 = u64::MAX;
 const NEVER: UnixMillis = -1;
@@ -87,7 +85,7 @@ fn write_id(out: &mut impl Output, id: StreamId) {
     out.length(id.seq);
 }
 
-pub fn read(input: &mut Input, tag: u8) -> Decoded<Stream> {
+pub fn read<'a>(input: &mut impl Source<'a>, tag: u8) -> Decoded<Stream> {
     let mut stream = Stream::default();
     read_log(input, tag, stream.log_mut())?;
     for _ in 0..input.length()? {
@@ -101,7 +99,7 @@ pub fn read(input: &mut Input, tag: u8) -> Decoded<Stream> {
     Ok(stream)
 }
 
-fn read_log(input: &mut Input, tag: u8, log: &mut Log) -> Decoded {
+fn read_log<'a>(input: &mut impl Source<'a>, tag: u8, log: &mut Log) -> Decoded {
     const DAMAGED: Fault = Fault::Corrupt("a stream's node is damaged");
     for _ in 0..input.length()? {
         let base = u128::from_be_bytes((*input.string()?).try_into().map_err(|_| DAMAGED)?);
@@ -127,46 +125,38 @@ fn read_log(input: &mut Input, tag: u8, log: &mut Log) -> Decoded {
     )
 }
 
-fn read_group(input: &mut Input, tag: u8, log: &Log) -> Decoded<ConsumerGroup> {
+fn read_group<'a>(input: &mut impl Source<'a>, tag: u8, log: &Log) -> Decoded<ConsumerGroup> {
     const ONE_OWNER: &str = "a stream's pending entry does not have exactly one consumer";
     let last_id = read_id(input)?;
     let entries_read = match tag {
         tag::STREAM_1 => log.added_through(last_id),
         _ => Some(input.length()?).filter(|&read| read != UNKNOWN_COUNT),
     };
-    let (mut group, mut unowned) = (ConsumerGroup::new(last_id, entries_read), BTreeMap::new());
+    let mut saved = SavedGroup::new(ConsumerGroup::new(last_id, entries_read));
     for _ in 0..input.length()? {
-        let earlier = unowned.insert(read_raw_id(input)?, (read_time(input)?, input.length()?));
-        require(earlier.is_none(), "a stream's entry is pending twice")?;
+        let new = saved.add_pending(read_raw_id(input)?, read_time(input)?, input.length()?);
+        require(new, "a stream's entry is pending twice")?;
     }
     for _ in 0..input.length()? {
         let (name, seen_at) = (input.string()?, read_time(input)?);
-        require(
-            group.add_consumer(&name, seen_at),
-            "a stream's group has two consumers of one name",
-        )?;
         let active_at = if tag >= tag::STREAM_3 {
             read_time(input)?
         } else {
             seen_at
         };
-        if active_at != NEVER {
-            group.mark_active(&name, active_at);
-        }
+        require(
+            saved.add_consumer(&name, seen_at, Some(active_at).filter(|&at| at != NEVER)),
+            "a stream's group has two consumers of one name",
+        )?;
         for _ in 0..input.length()? {
-            let id = read_raw_id(input)?;
-            let (delivered_at, deliveries) =
-                unowned.remove(&id).ok_or(Fault::Corrupt(ONE_OWNER))?;
-            group.assign(id, &name, delivered_at, deliveries);
+            require(saved.assign(read_raw_id(input)?, &name), ONE_OWNER)?;
         }
     }
-    require(unowned.is_empty(), ONE_OWNER).map(|()| group)
+    saved.finish().ok_or(Fault::Corrupt(ONE_OWNER))
 }
 
 /// Finds the stream's end without building it.
-pub fn skip(input: &mut Input, tag: u8) -> Decoded {
-    let skip_lengths =
-        |input: &mut Input, count| (0..count).try_for_each(|_| input.length().map(drop));
+pub fn skip<'a>(input: &mut impl Source<'a>, tag: u8) -> Decoded {
     let has_counters = tag >= tag::STREAM_2;
     for _ in 0..input.length()?.saturating_mul(2) {
         input.skip_string()?;
@@ -176,32 +166,36 @@ pub fn skip(input: &mut Input, tag: u8) -> Decoded {
         input.skip_string()?;
         skip_lengths(input, if has_counters { 3 } else { 2 })?;
         for _ in 0..input.length()? {
-            input.bytes(ID_BYTES + TIME_BYTES)?;
+            input.skip(ID_BYTES + TIME_BYTES)?;
             input.length()?;
         }
         for _ in 0..input.length()? {
             input.skip_string()?;
-            input.bytes(TIME_BYTES * if tag >= tag::STREAM_3 { 2 } else { 1 })?;
+            input.skip(TIME_BYTES * if tag >= tag::STREAM_3 { 2 } else { 1 })?;
             let pending = input.length()?;
-            input.bytes(pending.saturating_mul(ID_BYTES))?;
+            input.skip(pending.saturating_mul(ID_BYTES))?;
         }
     }
     Ok(())
+}
+
+fn skip_lengths<'a>(input: &mut impl Source<'a>, count: usize) -> Decoded {
+    (0..count).try_for_each(|_| input.length().map(drop))
 }
 
 fn require(truth: bool, otherwise: &'static str) -> Decoded {
     truth.then_some(()).ok_or(Fault::Corrupt(otherwise))
 }
 
-fn read_id(input: &mut Input) -> Decoded<StreamId> {
+fn read_id<'a>(input: &mut impl Source<'a>) -> Decoded<StreamId> {
     Ok(StreamId::new(input.length()?, input.length()?))
 }
 
-fn read_raw_id(input: &mut Input) -> Decoded<StreamId> {
+fn read_raw_id<'a>(input: &mut impl Source<'a>) -> Decoded<StreamId> {
     input.array().map(|bytes| u128::from_be_bytes(bytes).into())
 }
 
-fn read_time(input: &mut Input) -> Decoded<UnixMillis> {
+fn read_time<'a>(input: &mut impl Source<'a>) -> Decoded<UnixMillis> {
     input.array().map(i64::from_le_bytes)
 }
 
@@ -209,6 +203,7 @@ fn read_time(input: &mut Input) -> Decoded<UnixMillis> {
 mod tests {
     use super::*;
     use crate::Encodings;
+    use crate::rdb::Input;
     use crate::value::stream::{Precision, Threshold};
 
     fn append(stream: &mut Stream, ms: u64) {

@@ -101,9 +101,26 @@ fn every_layout_reads_as_its_plain_form_and_can_be_skipped() {
     for (body, plain) in samples() {
         assert_eq!(restore(&body, 10), Ok(plain));
         let mut input = Input::new(&body[1..]);
-        assert_eq!(decode::skip(&mut input, body[0], Version(10)), Ok(()));
+        assert!(decode::skip(&mut input, body[0], Version(10)).is_ok());
         assert!(input.rest().is_empty());
     }
+}
+
+#[test]
+fn fuzzed_bodies_stream_as_they_read_from_memory() {
+    fn read<'a>(mut input: impl Source<'a>) -> Decoded<Option<Vec<u8>>> {
+        let tag = input.byte()?;
+        let value = decode::value(&mut input, tag, Version(10), &Encodings::default())?;
+        Ok(value.map(|value| dump(value.as_value())))
+    }
+    let bodies = Vec::from_iter(samples().into_iter().flat_map(<[_; 2]>::from));
+    keyloom_fuzz::run(|rng| {
+        let sample = pick(rng, &bodies);
+        for body in [sample, &mutate(rng, sample, RDB_TOKENS)] {
+            let reader = Reader::new(&body[..], body.len() as u64, rng.usize(..100));
+            blame(&[body], || assert_eq!(read(reader), read(Input::new(body))));
+        }
+    });
 }
 
 #[test]

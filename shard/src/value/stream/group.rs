@@ -1,6 +1,7 @@
 //! A consumer group: how far it has read, and which consumer owes an acknowledgement for what.
 
 use std::collections::BTreeMap;
+use std::ops::Bound;
 use std::sync::Arc;
 
 use super::id_map::{IdMap, IdSet};
@@ -147,11 +148,7 @@ impl ConsumerGroup {
     /// Makes `id` pending for a consumer that has been added, and for no other.
     pub fn assign(&mut self, id: StreamId, name: &[u8], delivered_at: UnixMillis, deliveries: u64) {
         self.acknowledge(id);
-        let from_name = (
-            std::ops::Bound::Included(name),
-            std::ops::Bound::Included(name),
-        );
-        if let Some((name, consumer)) = self.consumers.range_mut::<[u8], _>(from_name).next() {
+        if let Some((name, consumer)) = named(&mut self.consumers, name) {
             consumer.pending.insert(id);
             self.pending.insert(
                 id,
@@ -192,4 +189,69 @@ impl ConsumerGroup {
         let read = counted.or_else(|| log.added_through(self.last_id))?;
         Some(log.entries_added.wrapping_sub(read).cast_signed())
     }
+}
+
+/// A group as a snapshot gives it: every pending entry first, and only then whose each is. They wait
+/// in the group's own map, since a second one would take half as much memory again.
+pub struct SavedGroup {
+    group: ConsumerGroup,
+    /// Stands for an entry's consumer until that is known. Its address tells it from any name.
+    nobody: Arc<[u8]>,
+}
+
+impl SavedGroup {
+    pub fn new(group: ConsumerGroup) -> Self {
+        let nobody = Arc::new([0]);
+        Self { group, nobody }
+    }
+
+    /// Returns whether the entry is new.
+    pub fn add_pending(&mut self, id: StreamId, delivered_at: UnixMillis, deliveries: u64) -> bool {
+        let pending = Pending {
+            consumer: self.nobody.clone(),
+            delivered_at,
+            deliveries,
+        };
+        self.group.pending.insert(id, pending).is_none()
+    }
+
+    /// Returns whether the consumer is new.
+    pub fn add_consumer(
+        &mut self,
+        name: &[u8],
+        seen_at: UnixMillis,
+        active_at: Option<UnixMillis>,
+    ) -> bool {
+        let new = self.group.add_consumer(name, seen_at);
+        if let Some(active_at) = active_at {
+            self.group.mark_active(name, active_at);
+        }
+        new
+    }
+
+    /// Returns false unless the entry was waiting for a consumer, and this one has been added.
+    pub fn assign(&mut self, id: StreamId, name: &[u8]) -> bool {
+        let entry = self.group.pending.get_mut(&id);
+        let waiting = entry.filter(|entry| Arc::ptr_eq(&entry.consumer, &self.nobody));
+        let Some((entry, (name, consumer))) = waiting.zip(named(&mut self.group.consumers, name))
+        else {
+            return false;
+        };
+        entry.consumer = name.clone();
+        consumer.pending.insert(id)
+    }
+
+    /// `None` if some entry has no consumer.
+    pub fn finish(self) -> Option<ConsumerGroup> {
+        (Arc::strong_count(&self.nobody) == 1).then_some(self.group)
+    }
+}
+
+/// A consumer together with the map's own copy of its name.
+fn named<'a>(
+    consumers: &'a mut BTreeMap<Arc<[u8]>, Consumer>,
+    name: &[u8],
+) -> Option<(&'a Arc<[u8]>, &'a mut Consumer)> {
+    let only = (Bound::Included(name), Bound::Included(name));
+    consumers.range_mut::<[u8], _>(only).next()
 }

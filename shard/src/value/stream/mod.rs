@@ -13,7 +13,7 @@ mod node;
 use std::collections::BTreeMap;
 
 pub use element::{Dialect, Element, Elements};
-pub use group::ConsumerGroup;
+pub use group::{ConsumerGroup, SavedGroup};
 pub use id::StreamId;
 pub use log::{Log, Precision, Threshold};
 pub use node::{Node, StreamEntry};
