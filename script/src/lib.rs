@@ -10,6 +10,7 @@
 //! - `libraries`: `cjson`, `cmsgpack`, `struct`, `bit` and `math.random`.
 //! - `analysis`: reads source to tell whether it keeps to its declared keys.
 //! - `stack` and `context`: Lua's C API, the allocator and the state of a run.
+//! - `hash`: how the interpreter hashes its strings.
 
 mod analysis;
 mod api;
@@ -17,6 +18,7 @@ mod context;
 mod convert;
 mod engine;
 mod error;
+mod hash;
 mod libraries;
 mod misuse;
 mod registration;

@@ -31,6 +31,7 @@ mod pubsub;
 mod races;
 mod random;
 mod sampling;
+mod script_strings;
 mod scripting;
 mod sets;
 mod snapshots;
