@@ -13,8 +13,6 @@ use crate::job::Claimant;
 use crate::memory::Charge;
 use crate::message::ConnId;
 
-/// A buffer that has grown past this is not kept for reuse.
-const KEPT_BYTES: usize = 1 << 20;
 /// Replies that come to more are freed in steps of this much, as they are copied out.
 pub const SPENT_BYTES: usize = 1 << 20;
 
@@ -193,6 +191,9 @@ impl Batch {
         self.spent.end = replies.end;
         if self.spent.len() >= SPENT_BYTES {
             keyloom_shard::discard_pages(&mut self.replies[self.spent.clone()]);
+            if let Some(charge) = &self.charge {
+                charge.set(charge.bytes().saturating_sub(self.spent.len()));
+            }
             self.spent.start = replies.end;
         }
     }
@@ -283,15 +284,19 @@ impl Batch {
         rest
     }
 
-    pub fn largest_buffer_bytes(&self) -> usize {
-        let ops = self.ops.capacity() * size_of::<Op>();
-        ops.max(self.bytes.capacity()).max(self.replies.capacity())
+    /// Clearing it changes none of this.
+    pub fn capacity_bytes(&self) -> usize {
+        let for_each_op = size_of::<Op>() + size_of::<usize>();
+        size_of::<Self>()
+            + self.ops.capacity() * for_each_op
+            + self.keys.capacity() * size_of::<(DbIndex, KeyHash)>()
+            + self.spans.capacity() * size_of::<Span>()
+            + self.claimants.capacity() * size_of::<(usize, Claimant)>()
+            + self.bytes.capacity()
+            + self.replies.capacity()
     }
 
     pub fn clear(&mut self) {
-        if self.largest_buffer_bytes() > KEPT_BYTES {
-            *self = Self::default();
-        }
         self.ops.clear();
         self.keys.clear();
         self.conns.clear();

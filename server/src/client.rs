@@ -3,21 +3,20 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
-use keyloom_protocol::{Blob, Reply, Splices, Version};
+use keyloom_protocol::{Blob, Meter, Reply, Splices, Version};
 use keyloom_shard::{DbIndex, Outcome, UnixMillis, Waiter};
 use parking_lot::Mutex;
 
 use crate::access::DEFAULT_USER;
 use crate::config::Settings;
 use crate::error::Error;
-use crate::memory::{Account, Charge, Pressure};
+use crate::memory::{Account, Charge, Weight};
 use crate::message::{Address, ToCoordinator};
 use crate::pubsub::Subscriptions;
 use crate::shared::Shared;
 
-/// When memory has run out, a client with this many bytes of messages that its core has yet to pick
-/// up gets no more.
-const LAST_INBOX_BYTES: usize = 4 << 10;
+/// An inbox is in the ledger from this size on.
+const FREE_INBOX_BYTES: usize = 4 << 10;
 
 pub struct Client {
     pub id: u64,
@@ -31,7 +30,7 @@ pub struct Client {
     inbox: Mutex<Inbox>,
     killed: AtomicBool,
     /// The memory that it answers for, if clients must be evicted.
-    weight: AtomicUsize,
+    weight: Mutex<Weight>,
 }
 
 #[derive(Default)]
@@ -75,6 +74,16 @@ struct Inbox {
     version: Version,
 }
 
+impl Inbox {
+    /// Returns false if the ledger has no room for `len` more bytes.
+    #[inline]
+    fn make_room(&mut self, len: usize) -> bool {
+        let paid_bytes = FREE_INBOX_BYTES + self.charge.bytes();
+        let missing_bytes = (self.bytes.len() + len).saturating_sub(paid_bytes);
+        missing_bytes == 0 || self.charge.pay(missing_bytes.max(paid_bytes))
+    }
+}
+
 impl Client {
     pub fn new(
         id: u64,
@@ -96,7 +105,7 @@ impl Client {
                 charge: shared.ledger.charge(Account::Clients),
                 version: Version::default(),
             }),
-            weight: AtomicUsize::new(0),
+            weight: Mutex::default(),
             killed: AtomicBool::new(false),
         }
     }
@@ -136,8 +145,7 @@ impl Client {
         let len = start + inbox.splices.bytes() + message.len() + last.map_or(0, |last| last.len());
         if self.is_killed() {
             return;
-        } else if len > settings.output_limits.pubsub.max_bytes()
-            || (start >= LAST_INBOX_BYTES && shared.ledger.pressure() == Pressure::Top)
+        } else if len > settings.output_limits.pubsub.max_bytes() || !inbox.make_room(message.len())
         {
             tracing::warn!(
                 client = self.peer,
@@ -150,9 +158,6 @@ impl Client {
             let reply = Reply::new(&mut inbox.bytes, inbox.version);
             reply.sharing(&mut inbox.splices).blob(last);
         }
-        inbox
-            .charge
-            .set(inbox.bytes.capacity() & !(LAST_INBOX_BYTES - 1));
         if inbox.version == Version::Resp2 && message[0] == b'>' {
             inbox.bytes[start] = b'*';
         }
@@ -161,12 +166,12 @@ impl Client {
         }
     }
 
-    pub fn weight(&self) -> usize {
-        self.weight.load(Ordering::Relaxed)
+    pub fn weight(&self) -> Weight {
+        *self.weight.lock()
     }
 
-    pub fn set_weight(&self, bytes: usize) {
-        self.weight.store(bytes, Ordering::Relaxed);
+    pub fn set_weight(&self, weight: Weight) {
+        *self.weight.lock() = weight;
     }
 
     pub fn set_push_version(&self, version: Version) {

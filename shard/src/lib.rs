@@ -41,7 +41,7 @@ pub use keyspace::{
     Outcome, Piece, Room, Usage, View, Waiter, Watch,
 };
 pub use locks::{Claim, Locks};
-pub use pages::discard_pages;
+pub use pages::{discard_pages, discard_range};
 pub use routing::{KeyHash, LockId, MAX_SHARDS, Router, ShardId};
 pub use settings::{Encodings, Policy, Settings};
 pub use store::ValueRef;

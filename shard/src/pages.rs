@@ -183,14 +183,12 @@ impl Chunk {
     }
 
     fn discard(&mut self, index: usize) {
-        // SAFETY: the page lies in this chunk's mapping and was given back, so nothing reads it.
-        unsafe {
-            libc::madvise(
-                self.page(index).as_ptr().cast(),
-                PAGE_BYTES,
-                libc::MADV_DONTNEED,
-            )
-        };
+        // `MADV_DONTNEED` alone leaves a huge page whole, and charged to the cgroup, until later.
+        let splits = self.was_huge.then_some(libc::MADV_FREE);
+        for advice in splits.into_iter().chain([libc::MADV_DONTNEED]) {
+            // SAFETY: the page lies in this chunk's mapping and was given back, so nothing reads it.
+            unsafe { libc::madvise(self.page(index).as_ptr().cast(), PAGE_BYTES, advice) };
+        }
     }
 }
 
@@ -227,9 +225,11 @@ pub fn discard_pages(bytes: &mut [u8]) {
     unsafe { discard_range(bytes.as_mut_ptr(), bytes.len()) };
 }
 
+/// Like [`discard_pages`], for memory that need not be initialised.
+///
 /// # Safety
 /// The caller has sole use of the range.
-unsafe fn discard_range(start: *mut u8, len: usize) {
+pub unsafe fn discard_range(start: *mut u8, len: usize) {
     // SAFETY: this only reads a constant of the system.
     let page_bytes = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
     let lead = start.align_offset(page_bytes);

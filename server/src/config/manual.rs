@@ -11,7 +11,9 @@ fn reference() -> String {
     );
     for setting in settings_table() {
         let default = match (setting.name, setting.get(&Settings::default())) {
-            ("shards" | "maxmemory", _) => "automatic".into(),
+            ("shards" | "maxmemory" | "maxmemory-clients" | "memory-limit", _) => {
+                "automatic".into()
+            }
             (_, value) if value.is_empty() => "none".into(),
             (_, value) => format!("`{value}`"),
         };

@@ -62,7 +62,7 @@ pub struct Settings {
     pub maxmemory: usize,
     /// `None` if it was never set.
     pub maxmemory_clients: Option<ClientsLimit>,
-    /// The cgroup's, in bytes, as it was at the start.
+    /// What the whole process may take, in bytes.
     pub memory_limit: Option<usize>,
     pub access: access::AccessSettings,
     pub connections: ConnectionSettings,
@@ -131,12 +131,23 @@ impl Default for Settings {
 impl Settings {
     /// The defaults in the container that the server runs in, if any.
     fn for_this_cgroup() -> Self {
-        let memory_limit = cgroup::memory_limit();
-        Self {
-            maxmemory: memory_limit.map_or(0, safe_maxmemory),
-            maxmemory_clients: memory_limit.map(|limit| ClientsLimit::Bytes(limit / 2)),
-            memory_limit,
+        let mut settings = Self {
+            memory_limit: cgroup::memory_limit(),
             ..Self::default()
+        };
+        settings.suit_memory_limit(|_| false);
+        settings
+    }
+
+    /// Gives the defaults that follow from `memory-limit` to the settings that were not given.
+    fn suit_memory_limit(&mut self, is_given: impl Fn(&str) -> bool) {
+        if !is_given("maxmemory") {
+            self.maxmemory = self.memory_limit.map_or(0, safe_maxmemory);
+        }
+        if !is_given("maxmemory-clients") {
+            self.maxmemory_clients = self
+                .memory_limit
+                .map(|limit| ClientsLimit::Bytes(limit / 2));
         }
     }
 
@@ -148,6 +159,12 @@ impl Settings {
     #[inline]
     pub fn slow_nanos(&self) -> u64 {
         u64::try_from(self.slowlog_micros).map_or(u64::MAX, |micros| micros.saturating_mul(1000))
+    }
+
+    /// What each core may keep of each kind of spare buffer.
+    pub fn spare_bytes(&self) -> usize {
+        let share = self.memory_limit.map(|limit| limit / 64 / self.shards);
+        share.unwrap_or(usize::MAX).min(4 << 20)
     }
 
     /// Zero is no limit.

@@ -20,7 +20,7 @@ struct Loader {
     warnings: Vec<String>,
     /// Within one source, each `save` adds to the ones before, and an empty one clears them.
     saves_in_source: String,
-    save_is_set: bool,
+    given: BTreeSet<String>,
     file_names_snapshot: bool,
 }
 
@@ -44,7 +44,7 @@ impl Loader {
             settings,
             warnings: Vec::new(),
             saves_in_source: String::new(),
-            save_is_set: false,
+            given: BTreeSet::new(),
             file_names_snapshot: false,
         }
     }
@@ -76,13 +76,15 @@ impl Loader {
             ));
         }
         // A file written for Redis counts on its default. Without it, a restart loads stale data.
-        if self.file_names_snapshot && !self.save_is_set {
+        if self.file_names_snapshot && !self.given.contains("save") {
             self.settings.save = Text::parse(REDIS_SAVE_POINTS)?;
             self.warnings.push(format!(
                 "The configuration names `dbfilename` but not `save`, so Redis's save points \
                  apply: {REDIS_SAVE_POINTS}. `save \"\"` turns saving off"
             ));
         }
+        self.settings
+            .suit_memory_limit(|name| self.given.contains(name));
         paths::enter_dir(&mut self.settings, &mut self.warnings)?;
         Ok((self.settings, self.warnings))
     }
@@ -145,6 +147,7 @@ impl Loader {
     }
 
     fn apply(&mut self, name: &str, value: &str) -> Parsed<()> {
+        self.given.insert(name.into());
         let settings = &mut self.settings;
         let Some(setting) = setting_named(name.as_bytes()) else {
             return foreign::set(settings, name.as_bytes(), value)
@@ -156,7 +159,6 @@ impl Loader {
                     self.saves_in_source.clear();
                 }
                 self.saves_in_source += &format!(" {value}");
-                self.save_is_set = true;
                 setting.set(settings, &self.saves_in_source)
             }
             "dir" => {

@@ -83,15 +83,25 @@ fn observability() -> Vec<Setting> {
 fn memory() -> Vec<Setting> {
     vec![
         bytes("maxmemory", ANY_SIZE, |s| &mut s.maxmemory).about(
-            "The most that keys and values may take; 0 is no limit. Under a cgroup limit, \
-                    70% of that by default.",
+            "The most that keys and values may take; 0 is no limit. 70% of `memory-limit` by \
+                    default.",
         ),
         value("maxmemory-policy", |s| &mut s.data.policy)
             .about("What to evict at that limit: one of Redis's eight policies."),
         value("maxmemory-clients", |s| &mut s.maxmemory_clients).about(
             "The most that all clients' buffers may take, in bytes or as a percentage of \
-                    `maxmemory` such as `10%`; 0 is no limit.",
+                    `maxmemory` such as `10%`; 0 is no limit. Half of `memory-limit` by default.",
         ),
+        custom(
+            "memory-limit",
+            |s| s.memory_limit.unwrap_or(0).to_string(),
+            |s, text| {
+                text::bytes(text, &ANY_SIZE)
+                    .map(|bytes| s.memory_limit = Some(bytes).filter(|&bytes| bytes > 0))
+            },
+        )
+        .at_start()
+        .about("The most that the whole process may take; 0 is no limit. The cgroup's by default."),
     ]
 }
 

@@ -4,18 +4,45 @@
 /// The size of a pooled buffer, and the least room that a read is given.
 const BUFFER_BYTES: usize = 16 << 10;
 const MAX_POOLED_BYTES: usize = 256 << 10;
-const MAX_POOLED_BUFFERS: usize = 64;
 /// Each step of growth copies the whole buffer, so a long request takes steps of this much or more.
 const LONG_STEP_BYTES: usize = 2 << 20;
 /// Room for the options that may follow a long value.
 const TAIL_BYTES: usize = 128;
 
+/// The default keeps none.
 #[derive(Default)]
-pub struct Spares(Vec<Vec<u8>>);
+pub struct Spares {
+    buffers: Vec<Vec<u8>>,
+    room_bytes: usize,
+}
 
 impl Spares {
+    pub fn new(room_bytes: usize) -> Self {
+        let buffers = Vec::new();
+        Self {
+            buffers,
+            room_bytes,
+        }
+    }
+
     pub fn release(&mut self) {
-        self.0.clear();
+        while self.take().is_some() {}
+    }
+
+    #[inline]
+    fn take(&mut self) -> Option<Vec<u8>> {
+        let buffer = self.buffers.pop()?;
+        self.room_bytes += buffer.capacity();
+        Some(buffer)
+    }
+
+    #[inline]
+    fn keep(&mut self, mut buffer: Vec<u8>) {
+        if (BUFFER_BYTES..=MAX_POOLED_BYTES.min(self.room_bytes)).contains(&buffer.capacity()) {
+            self.room_bytes -= buffer.capacity();
+            buffer.clear();
+            self.buffers.push(buffer);
+        }
     }
 }
 
@@ -51,10 +78,12 @@ impl Buffer {
         self.bytes.capacity()
     }
 
-    /// About how much of it is resident: room that was never written to is not.
+    /// About how much of it is resident. The room in a buffer that is too large for the pool is not.
     #[inline]
     pub fn held_bytes(&self) -> usize {
-        self.bytes.capacity().min(self.bytes.len() + BUFFER_BYTES)
+        self.bytes
+            .capacity()
+            .min(self.bytes.len().max(MAX_POOLED_BYTES))
     }
 
     #[inline]
@@ -71,8 +100,7 @@ impl Buffer {
     pub fn prepare(&mut self, spares: &mut Spares) {
         if self.bytes.capacity() == 0 {
             self.bytes = spares
-                .0
-                .pop()
+                .take()
                 .unwrap_or_else(|| Vec::with_capacity(BUFFER_BYTES));
         }
     }
@@ -108,13 +136,7 @@ impl Buffer {
     /// Gives up an empty buffer, or drops the used part when that is the greater.
     pub fn settle(&mut self, spares: &mut Spares) {
         if self.is_empty() {
-            let Self { mut bytes, .. } = std::mem::take(self);
-            if (BUFFER_BYTES..=MAX_POOLED_BYTES).contains(&bytes.capacity())
-                && spares.0.len() < MAX_POOLED_BUFFERS
-            {
-                bytes.clear();
-                spares.0.push(bytes);
-            }
+            spares.keep(std::mem::take(self).bytes);
         } else if self.used > self.len() {
             self.bytes.drain(..std::mem::take(&mut self.used));
         }

@@ -12,6 +12,7 @@ use super::links::OwnLink;
 use super::output::Output;
 use super::round::Round;
 use super::transaction::{Transaction, Watched};
+use super::uploads::Upload;
 use super::weighing::Weighed;
 use crate::config::Settings;
 use crate::io::{Received, Stream};
@@ -58,15 +59,20 @@ pub struct Connection {
     pub surveyed: bool,
     pub last_command: Option<&'static crate::command_table::Row>,
     pub active_at: UnixMillis,
+    /// When bytes last came, or a round ended.
+    pub moved_at: UnixMillis,
     /// Its `Client` has pushes to pick up.
     pub nudged: bool,
     /// Its replies are dropped, as the socket has failed.
     pub is_gone: bool,
     /// Its next round waits for the client to read.
     pub is_paced: bool,
+    /// Memory is short, so it reads as little ahead as a stranger does.
+    is_frugal: bool,
     /// Since when it has had replies, and the socket has taken none.
     pub unread_since: Option<UnixMillis>,
     pub weighed: Weighed,
+    pub upload: Upload,
     /// Since when its unsent output has been over the soft limit.
     pub over_soft_limit_since: Option<UnixMillis>,
     pub input: Buffer,
@@ -104,11 +110,14 @@ impl Connection {
             surveyed: false,
             last_command: None,
             active_at: 0,
+            moved_at: 0,
             nudged: false,
             is_gone: false,
             is_paced: false,
+            is_frugal: false,
             unread_since: None,
             weighed: Weighed::default(),
+            upload: Upload::default(),
             over_soft_limit_since: None,
             input: Buffer::default(),
             parser: Parser::default(),
@@ -142,7 +151,11 @@ impl Connection {
     }
 
     fn allowed(&self, bytes: usize) -> usize {
-        if self.stranger { STRANGER_BYTES } else { bytes }
+        if self.stranger || self.is_frugal {
+            STRANGER_BYTES
+        } else {
+            bytes
+        }
     }
 
     pub fn can_start_round(&self) -> bool {
@@ -158,7 +171,7 @@ impl Connection {
     pub fn wants_to_read(&self) -> bool {
         let has_room =
             self.starved || self.input.len() < self.allowed(BACKLOG_BYTES) || self.waiter.is_some();
-        self.readable && self.phase == Phase::Open && has_room
+        self.readable && self.phase == Phase::Open && has_room && !(self.postponed && self.starved)
     }
 
     /// Its queued transaction, watched keys and subscriptions.
@@ -171,7 +184,8 @@ impl Connection {
     }
 
     /// Returns how many bytes came.
-    pub fn receive(&mut self, spares: &mut Spares, settings: &Settings) -> usize {
+    pub fn receive(&mut self, spares: &mut Spares, is_frugal: bool, settings: &Settings) -> usize {
+        self.is_frugal = is_frugal;
         let before = self.input.len();
         let awaited = self
             .parser

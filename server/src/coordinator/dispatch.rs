@@ -9,7 +9,11 @@ use super::intake::{Intake, MOVED_BYTES, Verdict};
 use super::plan::{Hop, MAX_COPIED_BYTES, Reach};
 use crate::command_table::{Body, Control, Row};
 use crate::error::{Error, Result};
+use crate::memory::Account;
 use crate::scripting::{self, Pinned};
+
+/// A round of PUBLISH ends at this much, so that its messages are sent before there are more.
+const ROUND_PUSHED_BYTES: isize = 4 << 20;
 
 impl Intake<'_> {
     #[inline(always)]
@@ -166,9 +170,11 @@ impl Intake<'_> {
             round.hold_replies();
         }
         let shared = &self.post.shared;
+        self.pushed_bytes -= shared.ledger.balance(Account::Clients);
         round.literal(output.buffer(), |out| {
             self.runner.run_keyless(row, words, session, out, shared)
         });
+        self.pushed_bytes += shared.ledger.balance(Account::Clients);
         self.settings.refresh(&shared.settings);
         self.plan.headroom = self
             .plan
@@ -179,7 +185,11 @@ impl Intake<'_> {
             self.survey();
         }
         let must_get_in_step = self.settings.slowlog_micros == 0;
-        if row.is(Flags::FENCES) || self.conn.session.leaving || must_get_in_step {
+        if row.is(Flags::FENCES)
+            || self.conn.session.leaving
+            || must_get_in_step
+            || self.pushed_bytes > ROUND_PUSHED_BYTES
+        {
             return Verdict::TakenLast;
         }
         self.review_access()

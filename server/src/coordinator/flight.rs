@@ -100,6 +100,7 @@ impl Flight {
         let batch = &mut self.batches[source];
         if ops.len() == batch.ops.len() && batch.splices.is_empty() && output.buffer().is_empty() {
             // The batch has no one else's replies, so they move rather than being copied.
+            batch.charge = None;
             return std::mem::swap(output.buffer(), &mut batch.replies);
         }
         let range = batch.reply_range(ops.start as usize..ops.end as usize);
@@ -121,6 +122,7 @@ impl Flight {
 fn move_out(batch: &mut Batch, range: Range<usize>, output: &mut Output) {
     for start in range.clone().step_by(SPENT_BYTES) {
         let part = start..range.end.min(start + SPENT_BYTES);
+        output.reserve(part.len());
         output.append(&batch.replies, &batch.splices, part.clone());
         batch.spend(part);
     }

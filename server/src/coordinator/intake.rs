@@ -59,6 +59,8 @@ pub struct Intake<'a> {
     /// What the login allows: of one request, and of the round.
     pub allowance: Allowance,
     pub round_bytes: usize,
+    /// What its commands have added to other clients' inboxes, as far as the ledger shows.
+    pub pushed_bytes: isize,
 }
 
 impl<'a> Intake<'a> {
@@ -86,6 +88,7 @@ impl<'a> Intake<'a> {
             refused: false,
             allowance: Allowance::Unauthenticated,
             round_bytes: 0,
+            pushed_bytes: 0,
         }
     }
 
@@ -107,7 +110,7 @@ impl<'a> Intake<'a> {
         let max_commands = if self.in_step {
             1
         } else {
-            self.conn.round.max_commands()
+            self.conn.round.max_commands(self.plan.is_frugal)
         };
         while self.conn.round.commands < max_commands {
             let len = match parser.parse(input.unused(), self.allowance) {
@@ -174,7 +177,8 @@ impl<'a> Intake<'a> {
         self.conn.drop_muted(mark);
         self.plan.bytes += (input_len - input.len()).max(self.conn.round.expected_reply_bytes());
         if self.conn.round.awaited > 0 {
-            self.conn.round.request_bytes += input_len - input.len();
+            self.conn.round.request_bytes +=
+                input_len - input.len() + self.conn.round.expected_reply_bytes().min(ROUND_BYTES);
         }
         self.conn.starved |= input.is_empty();
         parser.trim();

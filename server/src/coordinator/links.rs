@@ -77,21 +77,13 @@ impl Links {
         }
         let limit = keys.len() + MAX_LINKED_KEYS;
         let mut seen: HashSet<DbKey> = keys.iter().cloned().collect();
-        let mut next = 0;
+        let (mut next, mut followed) = (0, HashSet::new());
         while let Some(key) = keys.get(next) {
-            for linked in self
-                .by_key
-                .get(&key.lock())
-                .into_iter()
-                .flatten()
-                .flat_map(|link| link.iter())
-            {
+            let links = self.by_key.get(&key.lock()).into_iter().flatten();
+            for link in links.filter(|link| followed.insert(Arc::as_ptr(link).addr())) {
+                keys.extend(link.iter().filter(|&key| seen.insert(key.clone())).cloned());
                 if keys.len() > limit {
                     return false;
-                }
-                if !seen.contains(linked) {
-                    seen.insert(linked.clone());
-                    keys.push(linked.clone());
                 }
             }
             next += 1;

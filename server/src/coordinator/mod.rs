@@ -14,6 +14,7 @@
 //! - `transaction`: MULTI, EXEC and WATCH.
 //! - `plan`: the tick's batches and jobs, and sending them through the gate.
 //! - `round`, `flight`, `merge`: the order of a round's replies, where they are, and joining them.
+//! - `uploads`: waiting for room to read a long request.
 //! - `weighing`: the memory that a connection holds, and its limits.
 //! - `blocked`, `links`: connections that wait for a key.
 
@@ -33,6 +34,7 @@ mod round;
 mod scrutiny;
 mod survey;
 mod transaction;
+mod uploads;
 mod weighing;
 
 use std::collections::{BTreeSet, VecDeque};
@@ -48,6 +50,7 @@ use crate::client::Client;
 use crate::config::{Settings, SettingsCache};
 use crate::engine::Runner;
 use crate::io::{Readiness, Stream};
+use crate::memory::Weight;
 use crate::message::{Address, ConnId, Post, ToCoordinator};
 use crate::session::Session;
 use crate::shared::Shared;
@@ -99,6 +102,7 @@ pub struct Coordinator {
 
 impl Coordinator {
     pub fn new(id: ShardId, shared: Arc<Shared>, seed: u64) -> Self {
+        let spare_bytes = shared.settings.current().spare_bytes();
         Self {
             id,
             settings: SettingsCache::new(&shared.settings),
@@ -111,12 +115,12 @@ impl Coordinator {
             now: 0,
             timeouts: BTreeSet::new(),
             blocked_count: 0,
-            plan: Plan::new(id, shared.router),
+            plan: Plan::new(id, shared.router, spare_bytes),
             flights: Slab::new(),
             spare_flight: Flight::default(),
             scale: Scale::new(&shared),
             runner: Runner::new(&shared, seed),
-            spares: Spares::default(),
+            spares: Spares::new(spare_bytes),
             sent_work: false,
             traffic: Traffic::default(),
             #[cfg(test)]
@@ -191,6 +195,7 @@ impl Coordinator {
         self.settings.refresh(&self.shared.settings);
         self.now = now;
         self.plan.headroom = self.shared.budget.headroom(&self.settings);
+        self.plan.is_frugal = self.scale.is_crowded;
         let (mut rounds, mut start) = (0, None);
         if !self.is_sweeping() {
             self.unswept = self.to_serve.len();
@@ -203,7 +208,15 @@ impl Coordinator {
                 continue;
             };
             conn.in_service_queue = false;
-            let received = conn.receive(&mut self.spares, &self.settings);
+            if !conn.has_room_to_read(&mut self.scale, &self.settings, now, post) {
+                conn.postponed = true;
+                self.postponed.push(id);
+                self.retry_at = now + RETRY_MS;
+            }
+            let received = conn.receive(&mut self.spares, self.scale.is_crowded, &self.settings);
+            if received > 0 {
+                conn.moved_at = now;
+            }
             self.traffic.bytes_in += received as u64;
             #[cfg(test)]
             {
@@ -332,6 +345,7 @@ impl Coordinator {
                 .round
                 .collect(flight, &mut conn.session, &mut conn.output),
         };
+        conn.moved_at = self.now;
         flight.rounds -= 1;
         if flight.rounds == 0 {
             self.spare_flight = self.flights.remove(index);
@@ -438,8 +452,11 @@ impl Coordinator {
         for (_, conn) in &mut self.conns {
             conn.unlink_if_unused(now, post);
             conn.enforce_idle_limit(&self.settings, now);
-            if !conn.output.is_empty() || conn.phase == Phase::Dead {
-                // Its review will see for how long its replies have gone unread.
+            let Weight {
+                bytes, is_stuck, ..
+            } = conn.weighed.weight;
+            if !conn.output.is_empty() || (bytes > 0 && !is_stuck) || conn.phase == Phase::Dead {
+                // Its review will see for how long it has been silent, or left its replies unread.
                 conn.queue_service(&mut self.to_serve);
             }
         }

@@ -15,6 +15,9 @@ const BLOBS_PER_WRITE: usize = 32;
 /// none is copied to make room for more.
 const STRETCH_BYTES: usize = 64 << 10;
 
+/// A short copy may run this far past its end.
+const SLOP_BYTES: usize = 64;
+
 #[derive(Default)]
 pub struct Output {
     /// They come before `last`.
@@ -73,6 +76,18 @@ impl Output {
         self.set_last_aside();
         *self.buffer() = bytes;
         self.last.splices = splices;
+    }
+
+    /// Makes room for `len` more bytes, without copying many.
+    pub fn reserve(&mut self, len: usize) {
+        let buffer = self.buffer();
+        if buffer.capacity() - buffer.len() < len + SLOP_BYTES
+            && buffer.len() + len >= STRETCH_BYTES
+        {
+            self.set_last_aside();
+            self.buffer()
+                .reserve_exact((len + SLOP_BYTES).max(4 * STRETCH_BYTES));
+        }
     }
 
     fn set_last_aside(&mut self) {

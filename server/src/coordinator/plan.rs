@@ -24,10 +24,7 @@ const TICK_KEYS: usize = 1024;
 /// A job takes about as much of the cache as this many plain keys.
 const JOB_KEYS: usize = 12;
 const TICK_BYTES: usize = 256 << 10;
-const SPARE_BATCHES_PER_SHARD: usize = 4;
-/// While another core is held up, small ticks pile up in flight, so more of their batches are kept.
-const SMALL_SPARE_BATCHES: usize = 48;
-const SMALL_BUFFER_BYTES: usize = 8 << 10;
+const MAX_SPARE_CONN_LISTS: usize = 256;
 /// Work that is this long goes as a job, so that it is not copied. With more keys or commands than
 /// this, the job borrows the shards, which takes less memory than a loan of each key.
 pub const MAX_COPIED_BYTES: usize = 1 << 20;
@@ -67,11 +64,14 @@ pub struct Plan {
     pub bytes: usize,
     /// What this tick may still write before it must consult the memory budget.
     pub headroom: usize,
+    /// Memory is short, so rounds are to be small.
+    pub is_frugal: bool,
     #[expect(
         clippy::vec_box,
         reason = "batches travel and are recycled in their boxes"
     )]
     spare_batches: Vec<Box<Batch>>,
+    spare_room_bytes: usize,
     spare_conn_lists: Vec<Vec<ConnId>>,
     last_ticket: u64,
     /// The turn of this tick's work on whole shards.
@@ -88,7 +88,7 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn new(me: ShardId, router: Router) -> Self {
+    pub fn new(me: ShardId, router: Router, spare_room_bytes: usize) -> Self {
         Self {
             me,
             router,
@@ -98,7 +98,9 @@ impl Plan {
             keys: 0,
             bytes: 0,
             headroom: 0,
+            is_frugal: false,
             spare_batches: Vec::new(),
+            spare_room_bytes,
             spare_conn_lists: Vec::new(),
             last_ticket: 0,
             turn: None,
@@ -127,7 +129,7 @@ impl Plan {
     #[cold]
     fn open_batch(&mut self, shard: ShardId) {
         self.touched.push((shard, 0));
-        let mut batch = self.spare_batches.pop().unwrap_or_default();
+        let mut batch = self.take_spare().unwrap_or_default();
         batch.conns = self.spare_conn_lists.pop().unwrap_or_default();
         self.batches[shard.index()] = Some(batch);
     }
@@ -392,28 +394,26 @@ impl Plan {
         }
     }
 
-    fn max_spares(&self, buffer_bytes: usize) -> usize {
-        let extra = if buffer_bytes <= SMALL_BUFFER_BYTES {
-            SMALL_SPARE_BATCHES
-        } else {
-            0
-        };
-        SPARE_BATCHES_PER_SHARD * self.batches.len() + extra
-    }
-
     pub fn recycle(&mut self, mut batch: Box<Batch>) {
-        if self.spare_batches.len() < self.max_spares(batch.largest_buffer_bytes()) {
+        if let Some(left) = self.spare_room_bytes.checked_sub(batch.capacity_bytes()) {
             batch.clear();
+            self.spare_room_bytes = left;
             self.spare_batches.push(batch);
         }
     }
 
+    fn take_spare(&mut self) -> Option<Box<Batch>> {
+        let batch = self.spare_batches.pop()?;
+        self.spare_room_bytes += batch.capacity_bytes();
+        Some(batch)
+    }
+
     pub fn release_spares(&mut self) {
-        self.spare_batches.clear();
+        while self.take_spare().is_some() {}
     }
 
     pub fn recycle_conn_list(&mut self, list: Vec<ConnId>) {
-        if self.spare_conn_lists.len() < self.max_spares(list.capacity() * size_of::<ConnId>()) {
+        if self.spare_conn_lists.len() < MAX_SPARE_CONN_LISTS {
             self.spare_conn_lists.push(list);
         }
     }

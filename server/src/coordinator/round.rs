@@ -19,6 +19,8 @@ const FIRST_ROUND_COMMANDS: usize = 16;
 const ROUND_GROWTH: usize = 4;
 const MAX_ROUND_COMMANDS: usize = 512;
 const ROUND_REPLY_BYTES: usize = 256 << 10;
+/// Takes its place while memory is short.
+const FRUGAL_REPLY_BYTES: usize = 16 << 10;
 
 enum Part {
     /// Bytes of `Round::literals`.
@@ -54,7 +56,7 @@ pub struct Round {
     reply_bytes: usize,
     /// How many commands the last round that went to the shards had.
     last_commands: usize,
-    /// The length of the requests that are on their way.
+    /// The length of the requests that are on their way, and a guess at their replies'.
     pub request_bytes: usize,
     /// That of its first command, among those of its tick.
     #[cfg(test)]
@@ -68,9 +70,13 @@ impl Round {
         !self.parts.is_empty()
     }
 
-    pub fn max_commands(&self) -> usize {
+    pub fn max_commands(&self, is_frugal: bool) -> usize {
         let by_count = (ROUND_GROWTH * self.last_commands).max(FIRST_ROUND_COMMANDS);
-        let by_size = ROUND_REPLY_BYTES / self.reply_bytes.max(1);
+        let by_size = match (is_frugal, self.reply_bytes) {
+            (true, 0) => 1,
+            (true, mean) => FRUGAL_REPLY_BYTES / mean,
+            (false, mean) => ROUND_REPLY_BYTES / mean.max(1),
+        };
         by_count.min(by_size).clamp(1, MAX_ROUND_COMMANDS)
     }
 

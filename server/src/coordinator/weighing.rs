@@ -4,11 +4,12 @@
 //! what bounds them. But that limit is meant for a client that does not read. So near it, commands
 //! wait for as long as the client keeps taking replies, and only one that has stopped is closed.
 
+use keyloom_protocol::Meter;
 use keyloom_shard::UnixMillis;
 
 use super::connection::{Connection, STRANGER_BYTES};
 use crate::config::Settings;
-use crate::memory::{Account, Charge, Pressure};
+use crate::memory::{Account, Charge, Pressure, Weight};
 use crate::shared::Shared;
 
 /// A client that has taken nothing for this long answers for its unsent replies.
@@ -17,36 +18,68 @@ const SLOW_MS: UnixMillis = 200;
 const STOPPED_MS: UnixMillis = 1000;
 const BYTES_PER_STOPPED_MS: usize = 16 << 10;
 
+const SMALL_BYTES: usize = 64 << 10;
+/// While clients have taken all the room, a core starts to serve another only this often.
+const FULL_PERIOD_MS: UnixMillis = 50;
+
 /// What one core's connections hold, which it reports once a tick.
 pub struct Scale {
     owned_bytes: usize,
+    /// The same, but no more than `SMALL_BYTES` for each.
+    small_bytes: usize,
     charge: Charge,
     unreported_weight: isize,
     /// Clients together hold so much that none may add to its unsent replies.
-    is_crowded: bool,
+    pub is_crowded: bool,
+    /// They have taken the last of the ledger's room.
+    is_full: bool,
+    admitted_at: UnixMillis,
 }
 
 /// What a connection has put on its core's scale.
 #[derive(Default, Clone, Copy)]
 pub struct Weighed {
     owned_bytes: usize,
-    weight: usize,
+    pub weight: Weight,
 }
 
 impl Scale {
     pub fn new(shared: &Shared) -> Self {
         Self {
             owned_bytes: 0,
+            small_bytes: 0,
             charge: shared.ledger.charge(Account::Clients),
             unreported_weight: 0,
             is_crowded: false,
+            is_full: false,
+            admitted_at: 0,
         }
     }
 
     #[inline]
     pub fn replace(&mut self, old: Weighed, new: Weighed) {
         self.owned_bytes = self.owned_bytes + new.owned_bytes - old.owned_bytes;
-        self.unreported_weight += new.weight as isize - old.weight as isize;
+        self.small_bytes += new.owned_bytes.min(SMALL_BYTES);
+        self.small_bytes -= old.owned_bytes.min(SMALL_BYTES);
+        self.unreported_weight += new.weight.bytes as isize - old.weight.bytes as isize;
+    }
+
+    /// Whether a connection that holds no input may read some.
+    #[inline]
+    pub fn admits_another(&mut self, now: UnixMillis) -> bool {
+        if self.is_full {
+            if (0..FULL_PERIOD_MS).contains(&(now - self.admitted_at)) {
+                return false;
+            }
+            self.admitted_at = now;
+        }
+        true
+    }
+
+    /// Takes room for a connection, which must be weighed next.
+    pub fn reserve(&mut self, bytes: usize) -> bool {
+        self.charge.set(self.owned_bytes);
+        self.charge.pay(bytes)
     }
 
     #[inline]
@@ -59,6 +92,12 @@ impl Scale {
         self.is_crowded = limit_bytes != 0
             && (shared.ledger.sum([Account::Clients]) > limit_bytes / 2
                 || shared.ledger.pressure() > Pressure::None);
+        // Many small buffers can leave as much again unused in the heap.
+        let small_bytes = self.small_bytes * settings.shards;
+        self.is_full = limit_bytes != 0
+            && small_bytes > limit_bytes / 32
+            && small_bytes > shared.ledger.room_bytes();
+        self.is_crowded |= self.is_full;
     }
 }
 
@@ -76,22 +115,41 @@ impl Connection {
         let waiting_input = if self.input.is_empty() {
             0
         } else {
-            self.input.held_bytes() + self.parser.heap_bytes()
+            self.input.held_bytes().max(self.upload.granted_bytes) + self.parser.heap_bytes()
         };
         let input_bytes = waiting_input + self.held_bytes();
         let (owned_output, is_slow) = (self.output.owned_bytes(), unread_ms > SLOW_MS);
-        let mut weight = input_bytes;
-        if is_slow || (self.session.subscribed && !self.output.is_empty()) {
-            weight += owned_output
-                + if is_slow {
-                    self.output.shared_bytes()
-                } else {
-                    0
-                };
-        }
+        let is_pushed_to = self.session.subscribed && !self.output.is_empty();
+        let bytes = input_bytes
+            + if is_slow || is_pushed_to {
+                owned_output
+            } else {
+                0
+            }
+            + if is_slow {
+                self.output.shared_bytes()
+            } else {
+                0
+            };
+        let unsent_bytes = if owned_output > SMALL_BYTES && !is_slow && !is_pushed_to {
+            owned_output
+        } else {
+            0
+        };
+        let is_waiting = self.waiter.is_some() || (self.starved && self.round.awaited == 0);
+        let is_silent =
+            is_waiting && !self.postponed && !self.readable && now - self.moved_at > SLOW_MS;
+        let is_stuck = is_slow || is_silent;
         let new = Weighed {
             owned_bytes: input_bytes + self.round.request_bytes + owned_output,
-            weight: if self.session.spared { 0 } else { weight },
+            weight: match bytes + unsent_bytes == 0 || self.session.spared {
+                true => Weight::default(),
+                false => Weight {
+                    bytes,
+                    unsent_bytes,
+                    is_stuck,
+                },
+            },
         };
         if new.weight != self.weighed.weight {
             self.session.client.set_weight(new.weight);

@@ -294,7 +294,7 @@ impl Actor {
                 if self
                     .current
                     .as_ref()
-                    .is_some_and(|batch| batch.place == late.place)
+                    .is_some_and(|batch| batch.place == late.place && !batch.deferred.is_empty())
                 {
                     self.finished_late.push(late);
                 } else {

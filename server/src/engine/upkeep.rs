@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use keyloom_shard::{Keyspace, LockId, UnixMillis, View};
 
 use super::Runner;
+use crate::memory::Account;
 use crate::message::Post;
 use crate::shared::Shared;
 use crate::snapshot::{Feed, Parcel};
@@ -20,9 +21,9 @@ const SHORTEST_TURN: Duration = Duration::from_micros(200);
 const LONGEST_TURN: Duration = Duration::from_millis(25);
 /// Other work gets this many times as long as a turn.
 const OTHERS_SHARE: u32 = 3;
-/// The walk stands still while the writer is this many parcels behind. The simulator has few keys,
+/// The walk stands still while the writer is this many bytes behind. The simulator has few keys,
 /// and its walks would be over before any command could race with them.
-const MAX_BACKLOG: usize = if cfg!(test) { 1 } else { 64 };
+const MAX_BACKLOG_BYTES: usize = if cfg!(test) { 1 } else { 4 << 20 };
 
 #[derive(Default)]
 pub struct Upkeep {
@@ -104,7 +105,8 @@ impl Upkeep {
 
     /// Returns whether to go on at once.
     fn save_slice(&mut self, keyspace: &mut Keyspace, shared: &Shared) -> bool {
-        let Some(feed) = self.feed.as_ref().filter(|feed| feed.len() < MAX_BACKLOG) else {
+        let has_room = || shared.ledger.sum([Account::Snapshot]) < MAX_BACKLOG_BYTES;
+        let Some(feed) = self.feed.as_ref().filter(|_| has_room()) else {
             return false;
         };
         let goes_on =

@@ -3,6 +3,7 @@
 use std::alloc::{GlobalAlloc, Layout};
 use std::ffi::{c_long, c_ulong, c_void};
 use std::ptr::null_mut;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use libmimalloc_sys::{mi_collect, mi_option_set, mi_option_t};
 use mimalloc::MiMalloc;
@@ -42,6 +43,22 @@ fn refuse_unasked_huge_pages() {
     if mode.is_ok_and(|mode| mode.contains("[always]")) && !disable(EXCEPT_ADVISED) {
         disable(0);
     }
+}
+
+/// While memory is short, a block of this size gives its pages back as it is freed. The allocator
+/// would keep them for a while, and a buffer that doubles leaves as much again behind.
+const THRIFTY_BYTES: usize = 64 << 10;
+static IS_THRIFTY: AtomicBool = AtomicBool::new(false);
+
+pub fn set_thrifty(is_thrifty: bool) {
+    if IS_THRIFTY.load(Relaxed) != is_thrifty {
+        IS_THRIFTY.store(is_thrifty, Relaxed);
+    }
+}
+
+#[inline(always)]
+fn is_discarded(size: usize) -> bool {
+    size >= THRIFTY_BYTES && IS_THRIFTY.load(Relaxed)
 }
 
 struct Allocator;
@@ -95,6 +112,9 @@ unsafe impl GlobalAlloc for Allocator {
             if is_mapped(layout.size(), layout) {
                 libc::munmap(block.cast(), layout.size());
             } else {
+                if is_discarded(layout.size()) {
+                    keyloom_shard::discard_range(block, layout.size());
+                }
                 MiMalloc.dealloc(block, layout);
             }
         }
@@ -106,7 +126,7 @@ unsafe impl GlobalAlloc for Allocator {
         // SAFETY: the block was made with this layout, and the caller vouches for the new size.
         unsafe {
             match (is_mapped(old_size, layout), is_mapped(size, layout)) {
-                (false, false) => MiMalloc.realloc(block, layout, size),
+                (false, false) if !is_discarded(old_size) => MiMalloc.realloc(block, layout, size),
                 (true, true) => or_null(libc::mremap(
                     block.cast(),
                     old_size,

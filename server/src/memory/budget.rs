@@ -18,6 +18,10 @@ use crate::config::Settings;
 const HEADROOM_DIVISOR: usize = 128;
 /// A value is large if it takes this fraction of `maxmemory`.
 const LARGE_DIVISOR: usize = 32;
+/// Keys give up at most this fraction of the ledger's high mark to clients, commands and scripts.
+const YIELD_DIVISOR: usize = 4;
+/// Counting something makes `maxmemory 1` refuse writes even when there is no key.
+const EMPTY_SHARD_BYTES: usize = 128;
 /// Writes wait for this much to be freed or saved, if memory is short.
 const DRAINING_BYTES: usize = 1 << 20;
 
@@ -85,8 +89,7 @@ impl Budget {
 
     pub fn publish(&self, keyspace: &mut Keyspace) {
         let (share, usage) = (&self.shares[keyspace.id().index()], keyspace.usage());
-        // Counting the keyspace itself makes `maxmemory 1` refuse writes even when there is no key.
-        let used_bytes = size_of::<Keyspace>() + usage.used_bytes;
+        let used_bytes = EMPTY_SHARD_BYTES + usage.used_bytes;
         for (field, bytes) in [
             (&share.used, used_bytes),
             (&share.in_keys, usage.key_bytes),
@@ -122,12 +125,13 @@ impl Budget {
         let Some(marks) = self.ledger.marks else {
             return maxmemory;
         };
-        // Keys make way for clients. Where they cannot, clients make way, and writes go on.
+        // Keys make way for clients, up to a point. Then clients make way, and writes go on.
         let passing_bytes = match self.can_evict(settings) {
             true => (self.ledger).sum([Account::Clients, Account::Commands, Account::Scripts]),
             false => 0,
         };
-        let rest_bytes = self.ledger.overhead_bytes() + passing_bytes;
+        let rest_bytes =
+            self.ledger.overhead_bytes() + passing_bytes.min(marks.high_bytes / YIELD_DIVISOR);
         maxmemory.min(marks.high_bytes.saturating_sub(rest_bytes))
     }
 
@@ -195,6 +199,12 @@ impl Budget {
     /// Call it now and then: a write that still waits reserves again, and one whose client left does not.
     pub fn forget_reservation(&self) {
         self.reserved.store(0, Relaxed);
+    }
+
+    /// What eviction is about to free.
+    pub fn bytes_to_evict(&self, settings: &Settings) -> usize {
+        self.excess(settings)
+            .min(self.sum(|share| share.evictable(settings)))
     }
 
     fn excess(&self, settings: &Settings) -> usize {

@@ -8,11 +8,26 @@ use std::sync::atomic::{AtomicIsize, AtomicU64};
 use parking_lot::Mutex;
 
 use super::Pressure;
+use crate::client::Client;
 use crate::config::Settings;
 use crate::shared::Shared;
 
-/// A client that holds no more than this is not why memory is short.
-const BLAMELESS_BYTES: usize = 32 << 10;
+/// What a client answers for.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Weight {
+    pub bytes: usize,
+    /// Many replies that it has not yet had the time to read.
+    pub unsent_bytes: usize,
+    /// It is not about to let go of them: it is silent, or does not keep up with its replies.
+    pub is_stuck: bool,
+}
+
+/// A client that holds no more than this is not why memory is short: if it is stuck, and if not.
+const BLAMELESS_BYTES: usize = 16 << 10;
+const BLAMELESS_ACTIVE_BYTES: usize = 1 << 20;
+
+/// This far past the top mark, any client that holds anything may go.
+const DESPERATE_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 pub struct ClientEviction {
@@ -35,7 +50,10 @@ impl ClientEviction {
             return;
         }
         let weight = self.total_weight.load(Relaxed).max(0) as usize;
-        if weight > limit_bytes || (pressure > Pressure::None && weight > BLAMELESS_BYTES) {
+        if weight > limit_bytes
+            || pressure == Pressure::Top
+            || (pressure == Pressure::High && weight > BLAMELESS_BYTES)
+        {
             self.evict(limit_bytes, settings, shared);
         }
     }
@@ -45,32 +63,59 @@ impl ClientEviction {
         let Some(_choosing) = self.choosing.try_lock() else {
             return;
         };
-        let mut short_bytes = shared.ledger.marks.map_or(0, |marks| {
-            let mark = match shared.budget.can_evict(settings) {
-                true => marks.top_bytes,
-                false => marks.high_bytes,
-            };
-            shared.ledger.total_bytes().saturating_sub(mark)
+        // How far the ledger will be past each mark once keys have made way.
+        let total_bytes = shared.ledger.total_bytes();
+        let lasting_bytes = total_bytes.saturating_sub(shared.budget.bytes_to_evict(settings));
+        let (past_high, past_top) = shared.ledger.marks.map_or((0, 0), |marks| {
+            let past_top = total_bytes.saturating_sub(marks.top_bytes);
+            (
+                lasting_bytes.saturating_sub(marks.high_bytes).max(past_top),
+                past_top,
+            )
         });
-        if short_bytes == 0 && self.total_weight.load(Relaxed) <= limit_bytes as isize {
+        if past_high == 0 && self.total_weight.load(Relaxed) <= limit_bytes as isize {
             return;
         }
         let clients = shared.all_clients();
         let weighed = clients.iter().map(|client| (client.weight(), client));
-        let mut weighed: Vec<_> = weighed.filter(|&(weight, _)| weight > 0).collect();
+        let mut weighed: Vec<_> = weighed
+            .filter(|(weight, _)| weight.bytes + weight.unsent_bytes > 0)
+            .collect();
         // Those that have been told to close come first, as they are about to make room.
-        weighed.sort_by_key(|&(weight, client)| Reverse((client.is_killed(), weight)));
-        let mut left_bytes: usize = weighed.iter().map(|(weight, _)| weight).sum();
-        for (weight, client) in weighed {
-            if !client.is_killed() {
-                if left_bytes <= limit_bytes && (short_bytes == 0 || weight <= BLAMELESS_BYTES) {
-                    break;
-                }
-                tracing::warn!(client = client.peer, bytes = weight, "Evicting a client");
-                self.evicted.fetch_add(1, Relaxed);
-                client.kill(shared);
+        weighed.sort_by_key(|(weight, client)| Reverse((client.is_killed(), weight.bytes)));
+        let all_bytes: usize = weighed.iter().map(|(weight, _)| weight.bytes).sum();
+        let mut freed_bytes = 0;
+        for &(
+            Weight {
+                bytes, is_stuck, ..
+            },
+            client,
+        ) in weighed.iter().filter(|(weight, _)| weight.bytes > 0)
+        {
+            let must_go = all_bytes - freed_bytes > limit_bytes
+                || (is_stuck && bytes > BLAMELESS_BYTES && freed_bytes < past_high)
+                || ((is_stuck || bytes > BLAMELESS_ACTIVE_BYTES) && freed_bytes < past_top);
+            if must_go && !client.is_killed() {
+                self.close(client, bytes, shared);
             }
-            (left_bytes, short_bytes) = (left_bytes - weight, short_bytes.saturating_sub(weight));
+            freed_bytes += if client.is_killed() { bytes } else { 0 };
         }
+        weighed.sort_by_key(|(weight, client)| {
+            Reverse((client.is_killed(), weight.bytes + weight.unsent_bytes))
+        });
+        let mut excess_bytes = past_top.saturating_sub(DESPERATE_BYTES);
+        for (weight, client) in weighed {
+            let bytes = weight.bytes + weight.unsent_bytes;
+            if excess_bytes > 0 && !client.is_killed() {
+                self.close(client, bytes, shared);
+            }
+            excess_bytes = excess_bytes.saturating_sub(bytes);
+        }
+    }
+
+    pub fn close(&self, client: &Client, bytes: usize, shared: &Shared) {
+        tracing::warn!(client = client.peer, bytes, "Evicting a client");
+        self.evicted.fetch_add(1, Relaxed);
+        client.kill(shared);
     }
 }

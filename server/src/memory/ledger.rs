@@ -134,10 +134,13 @@ impl Ledger {
         }
     }
 
-    /// How much more fits under the top mark.
+    /// How much more may be asked for. The more that clients hold, the more they take without
+    /// asking, so the further below the top mark it ends.
     pub fn room_bytes(&self) -> usize {
         self.marks.map_or(usize::MAX, |marks| {
-            marks.top_bytes.saturating_sub(self.total_bytes())
+            let most_kept = (marks.top_bytes - marks.high_bytes) / 2;
+            let kept_bytes = most_kept.min(self.sum([Account::Clients]) / 4);
+            (marks.top_bytes - kept_bytes).saturating_sub(self.total_bytes())
         })
     }
 
@@ -173,6 +176,9 @@ impl Ledger {
         let (before, resident, after) = (explained(), self.anonymous_bytes(), explained());
         let other = resident.saturating_sub(before.max(after));
         self.balances[Account::Other as usize].store(other as isize, Relaxed);
+        if let Some(Marks { high_bytes, .. }) = self.marks {
+            super::allocator::set_thrifty(self.total_bytes() > high_bytes - high_bytes / 16);
+        }
     }
 
     /// What is resident, less the files that the kernel can drop. Zero where `/proc` is not mounted.
@@ -231,12 +237,20 @@ impl Charge {
 impl Meter for Charge {
     /// It adds first and looks after, so that two who ask at once cannot both have the last room.
     fn pay(&self, bytes: usize) -> bool {
-        let before = self.bytes();
-        if bytes > self.ledger.room_bytes() {
+        let (ledger, before) = (self.ledger, self.bytes());
+        let Some(marks) = ledger.marks else {
+            self.set(before + bytes);
+            return true;
+        };
+        // Near the limit, a few milliseconds of many threads' leftovers are too much to overlook.
+        if ledger.total_bytes() + bytes > marks.high_bytes - marks.high_bytes / 8 {
+            ledger.audit();
+        }
+        if bytes > ledger.room_bytes() {
             return false;
         }
         self.set(before + bytes);
-        let fits = self.ledger.pressure() < Pressure::Top;
+        let fits = ledger.room_bytes() > 0;
         if !fits {
             self.set(before);
         }

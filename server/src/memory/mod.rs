@@ -12,6 +12,6 @@ mod freer;
 mod ledger;
 
 pub use budget::{Admission, Budget};
-pub use clients::ClientEviction;
+pub use clients::{ClientEviction, Weight};
 pub use freer::Freer;
 pub use ledger::{Account, Charge, Ledger, Pressure};

@@ -132,7 +132,7 @@ fn server(page: &mut Page) {
     );
     page.single(
         "memory_limit_bytes",
-        "The cgroup's memory limit; 0 is none.",
+        "memory-limit, by default the cgroup's; 0 is none.",
         shared.settings.current().memory_limit.unwrap_or(0),
     );
     shared.ledger.audit();

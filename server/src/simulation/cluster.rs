@@ -48,6 +48,7 @@ pub struct Cluster {
     pub users: Vec<User>,
     pub history: History,
     pub snapshots: Vec<Snapshot>,
+    pub is_writer_stuck: bool,
     /// A snapshot that waits for its turn.
     wanted_snapshot: Option<Option<Mark>>,
     rng: Rng,
@@ -95,6 +96,7 @@ impl Cluster {
             users: Vec::new(),
             history: History::default(),
             snapshots: Vec::new(),
+            is_writer_stuck: false,
             wanted_snapshot: None,
             shared,
             clock,
@@ -152,7 +154,11 @@ impl Cluster {
         }
     }
 
-    fn is_saving(&self) -> bool {
+    pub fn expired_keys(&self) -> u64 {
+        crate::observe::totals::sum(&self.shared, |stats| stats.keyspace.expired)
+    }
+
+    pub fn is_saving(&self) -> bool {
         self.wanted_snapshot.is_some()
             || self
                 .snapshots
@@ -173,7 +179,7 @@ impl Cluster {
                 }
                 self.wanted_snapshot = None;
             }
-        } else if let Some(snapshot) = self.snapshots.last_mut() {
+        } else if let Some(snapshot) = self.snapshots.last_mut().filter(|_| !self.is_writer_stuck) {
             snapshot.write(steps);
         }
         self.collect_mail(self.cores.len());

@@ -64,6 +64,8 @@ impl History {
 /// next. Every reply and every snapshot must be the same.
 pub fn replay(cluster: &Cluster) {
     let mut oracle = Cluster::new(1, 0, None);
+    // Its clock goes back after a command that sleeps, and must find the keys still there.
+    oracle.ask("DEBUG SET-ACTIVE-EXPIRE 0");
     let twins: Vec<usize> = cluster.users.iter().map(|_| oracle.connect()).collect();
     let mut snapshots = cluster.snapshots.iter();
     for (index, &step) in cluster.history.steps.iter().enumerate() {
@@ -71,7 +73,8 @@ pub fn replay(cluster: &Cluster) {
             oracle.delete(key.db.0, &String::from_utf8_lossy(&key.bytes));
         }
         let Step::Command { user, now } = step else {
-            snapshots.next().unwrap().assert_matches(&mut oracle);
+            let snapshot = snapshots.next().unwrap();
+            snapshot.assert_matches(&mut oracle, || transcript(cluster));
             continue;
         };
         let (original, twin) = (&cluster.users[user], twins[user]);
@@ -110,7 +113,9 @@ fn transcript(cluster: &Cluster) -> String {
                 key.db.0
             ));
         }
-        if let Step::Command { user, now } = step {
+        if step == Step::Snapshot {
+            lines.push("snapshot".into());
+        } else if let Step::Command { user, now } = step {
             let (number, sender) = (taken[user], &cluster.users[user]);
             let (request, reply) = (&sender.requests[number], sender.replies.get(number));
             lines.push(format!(

@@ -6,6 +6,7 @@
 //!
 //! - `cluster`: the cores, the mail between them, and the clock.
 //! - `history`: that serial history, and its replay.
+//! - `progress`: the check that nothing starves.
 //! - `snapshot`: the writer of snapshots, each of which must hold the state at its place.
 //! - `target`: MIGRATE's target, and a model of the command for the replay.
 //! - `user`: a client, and the pipe that stands in for its socket.
@@ -13,6 +14,7 @@
 
 mod cluster;
 mod history;
+mod progress;
 mod snapshot;
 mod target;
 mod user;

@@ -58,13 +58,18 @@ impl Snapshot {
     }
 
     /// `oracle` has played the history up to this snapshot's place.
-    pub fn assert_matches(&self, oracle: &mut Cluster) {
+    pub fn assert_matches(&self, oracle: &mut Cluster, history: impl Fn() -> String) {
         oracle.set_time(self.now);
         let [saved, serial] = [self.contents(), contents_of(oracle)].map(|mut contents| {
             contents.retain(|_, (_, deadline)| deadline.is_none_or(|at| at > self.now));
             contents
         });
-        assert_eq!(saved, serial, "a snapshot is not of its place");
+        assert_eq!(
+            saved,
+            serial,
+            "a snapshot is not of its place in\n{}",
+            history()
+        );
     }
 
     fn contents(&self) -> Contents {

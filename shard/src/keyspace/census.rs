@@ -38,7 +38,7 @@ pub struct Usage {
     pub used_bytes: usize,
     /// What pages take besides.
     pub slack_bytes: usize,
-    /// About how much belongs to the keys at home, and to those of them that have a deadline.
+    /// About how much belongs to keys, and to those of them that have a deadline.
     pub key_bytes: usize,
     pub volatile_key_bytes: usize,
 }
@@ -77,11 +77,13 @@ impl Counted {
 
     fn measure(&self) -> Usage {
         let mean_bytes = self.db.mean_bytes();
+        let lent_mean_bytes = self.lent.used_bytes / self.lent.keys.max(1);
         Usage {
             used_bytes: self.db.used_bytes() + self.lent.used_bytes,
             slack_bytes: self.db.slack_bytes(),
-            key_bytes: mean_bytes * self.db.len(),
-            volatile_key_bytes: mean_bytes * self.db.volatile_len(),
+            key_bytes: mean_bytes * self.db.len() + self.lent.used_bytes,
+            volatile_key_bytes: mean_bytes * self.db.volatile_len()
+                + lent_mean_bytes * self.lent.volatile_keys,
         }
     }
 }
@@ -193,5 +195,25 @@ impl Databases {
                 visit(index, counted.census());
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_databases_that_are_used_exist_and_only_those_that_changed_are_counted() {
+        let mut dbs = Databases::new(Router::new(1, 1));
+        let changed = |dbs: &mut Databases| {
+            let mut indexes = Vec::new();
+            dbs.take_changed(|index, _| indexes.push(index.0));
+            indexes
+        };
+        dbs.open(DbIndex(9999));
+        assert_eq!(changed(&mut dbs), [9999]);
+        dbs.open(DbIndex(0));
+        dbs.open(DbIndex(0));
+        assert_eq!((changed(&mut dbs), dbs.iter().count()), (vec![0], 2));
     }
 }

@@ -93,7 +93,7 @@ impl Dictionary {
             }
         }
         let (new, size) = allocate(name, value);
-        self.member_bytes += size;
+        self.member_bytes += super::block_bytes(size);
         self.reclaimer.add(new);
         if let Some(old) = found {
             self.table.replace(hash, old, new);
@@ -156,7 +156,7 @@ impl Dictionary {
     unsafe fn release(&mut self, handle: Handle) {
         // SAFETY: the block is still live, and the dictionary no longer has it.
         unsafe {
-            self.member_bytes -= Shape::of(handle).layout().size();
+            self.member_bytes -= super::block_bytes(Shape::of(handle).layout().size());
             self.reclaimer.release(handle, free);
         }
     }

@@ -43,7 +43,7 @@ impl Packed {
 
     #[inline]
     pub fn heap_bytes(&self) -> usize {
-        self.0.len()
+        super::block_bytes(self.0.len())
     }
 
     #[inline]

@@ -2,13 +2,7 @@
 
 use keyloom_protocol::Blob;
 
-use super::Contents;
-
-/// The allocator's blocks come in four sizes to a doubling, and then in steps of 64 KiB.
-fn block_bytes(capacity: usize) -> usize {
-    let step = capacity.next_power_of_two() / 8;
-    capacity.next_multiple_of(step.clamp(8, 64 << 10))
-}
+use super::{Contents, block_bytes};
 
 /// Whether keeping the buffer that `blob` came in takes at most an eighth more than a copy would.
 pub fn is_worth_keeping(blob: &Blob) -> bool {

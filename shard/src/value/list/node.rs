@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use super::End;
+use crate::value::block_bytes;
 use crate::value::shareable::Block;
 
 const HEADER_LEN: usize = 12;
@@ -73,7 +74,7 @@ impl Node {
 
     #[inline]
     pub fn heap_bytes(&self) -> usize {
-        self.0.len()
+        block_bytes(self.0.len())
     }
 
     #[inline]

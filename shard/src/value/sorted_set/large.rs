@@ -10,6 +10,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::Scored;
 use super::tree::{Leaf, RankTree};
 use crate::table::{Handle, Table, prefetching};
+use crate::value::block_bytes;
 use crate::value::reclaim::{Hold, Reclaimer};
 
 /// A record is a score, a length, and that many bytes of member.
@@ -253,7 +254,7 @@ impl Large {
 
     fn add(&mut self, hash: u64, member: &[u8], score: f64) {
         let (record, seed) = (Record::new(member, score), self.seed);
-        self.record_bytes += Record::layout(member.len()).size();
+        self.record_bytes += block_bytes(Record::layout(member.len()).size());
         self.reclaimer.add(record.handle());
         self.table.insert(hash, record.handle(), |handle| {
             xxh3_64_with_seed(Record::at(handle).member(), seed)
@@ -265,7 +266,7 @@ impl Large {
         self.unlink(record);
         let removed = self.table.remove(hash, |handle| handle == record.handle());
         assert!(removed.is_some(), "the tree and the table agree");
-        self.record_bytes -= Record::layout(record.member().len()).size();
+        self.record_bytes -= block_bytes(Record::layout(record.member().len()).size());
         // SAFETY: neither the tree nor the table holds it now.
         unsafe { self.reclaimer.release(record.handle(), Record::free) };
     }

@@ -193,7 +193,7 @@ impl Node {
     }
 
     pub(super) fn heap_bytes(&self) -> usize {
-        self.bytes.capacity()
+        crate::value::block_bytes(self.bytes.capacity())
     }
 
     pub(super) fn shrink(&mut self) {

@@ -1,0 +1,81 @@
+//! Under a memory limit, a long request is read only once there is room for it. So clients that all
+//! send large values at once take turns, where they would otherwise be closed.
+
+use keyloom_shard::UnixMillis;
+
+use super::connection::Connection;
+use super::weighing::Scale;
+use crate::config::Settings;
+use crate::memory::Account;
+use crate::message::Post;
+
+/// This much of a request is read without asking.
+const FREE_BYTES: usize = 64 << 10;
+/// Room for a request that has not said how long it is comes in steps of this much.
+const STEP_BYTES: usize = 256 << 10;
+/// A client for whose request there has been no room for this long is evicted.
+const PATIENCE_MS: UnixMillis = 10_000;
+
+#[derive(Default)]
+pub struct Upload {
+    /// How long the input may get.
+    pub granted_bytes: usize,
+    waiting_since: Option<UnixMillis>,
+}
+
+impl Connection {
+    /// Whether it may read on. If not, it is to be postponed.
+    #[inline]
+    pub(super) fn has_room_to_read(
+        &mut self,
+        scale: &mut Scale,
+        settings: &Settings,
+        now: UnixMillis,
+        post: &mut Post,
+    ) -> bool {
+        if self.input.len() < FREE_BYTES {
+            self.upload.granted_bytes = 0;
+            return !(self.input.is_empty() && self.wants_to_read()) || scale.admits_another(now);
+        }
+        self.input.len() < self.upload.granted_bytes
+            || !(self.starved && self.wants_to_read())
+            || self.ask_for_room(scale, settings, now, post)
+    }
+
+    fn ask_for_room(
+        &mut self,
+        scale: &mut Scale,
+        settings: &Settings,
+        now: UnixMillis,
+        post: &mut Post,
+    ) -> bool {
+        let (len, shared) = (self.input.len(), &post.shared);
+        let Some(marks) = shared.ledger.marks else {
+            return true;
+        };
+        let end = self.parser.awaited_end().unwrap_or(0).max(len + STEP_BYTES);
+        // The room past the high mark is for one that is alone, or that holds much already.
+        let has_priority = len > 4 * STEP_BYTES
+            || shared.ledger.sum([Account::Clients]) < (end - len) / 2 + marks.high_bytes / 64;
+        if (has_priority || shared.ledger.total_bytes() + end - len <= marks.high_bytes)
+            && scale.reserve(end - len)
+        {
+            self.upload = Upload {
+                granted_bytes: end,
+                waiting_since: None,
+            };
+            return true;
+        }
+        if now - *self.upload.waiting_since.get_or_insert(now) > PATIENCE_MS
+            && !self.session.client.is_killed()
+        {
+            shared
+                .client_eviction
+                .close(&self.session.client, end, shared);
+        }
+        // It is most likely a write, for which keys must make way in any case.
+        shared.budget.admit(end, settings);
+        crate::engine::summon(settings, post);
+        false
+    }
+}
