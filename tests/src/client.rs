@@ -134,6 +134,12 @@ impl Client {
             .find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
         value.unwrap_or_else(|| panic!("INFO lacks {field}")).into()
     }
+
+    /// A field of INFO that is a count or a size.
+    #[track_caller]
+    pub fn figure(&mut self, field: &str) -> usize {
+        self.info(field).parse().unwrap()
+    }
 }
 
 pub fn words(line: &str) -> Vec<Vec<u8>> {

@@ -93,6 +93,14 @@ pub fn each_setup(mut body: impl FnMut(Setup)) {
     }
 }
 
+/// For heavy tests: runs `body` for one shard, a few and many, and once on each driver at least.
+pub fn each_scale(mut body: impl FnMut(Setup)) {
+    for (shards, io) in [(1, "glommio"), (4, "epoll"), (16, "epoll")] {
+        println!("{shards} shards on {io}");
+        body(Setup { shards, io });
+    }
+}
+
 /// Killed on drop; its log is printed if the test is failing.
 pub struct Server {
     pub port: u16,
@@ -161,10 +169,21 @@ impl Server {
 
     /// The most memory that the process has had resident.
     pub fn peak_resident_bytes(&self) -> usize {
+        self.status_bytes("VmHWM:")
+    }
+
+    /// What is resident of files, which the kernel could drop.
+    pub fn resident_code_bytes(&self) -> usize {
+        self.status_bytes("RssFile:")
+    }
+
+    fn status_bytes(&self, field: &str) -> usize {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
-        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
-        let kib = line.unwrap().trim_end_matches("kB").trim();
-        kib.parse::<usize>().unwrap() << 10
+        let kib = status
+            .lines()
+            .find_map(|line| line.strip_prefix(field))
+            .unwrap();
+        kib.trim_end_matches("kB").trim().parse::<usize>().unwrap() << 10
     }
 
     /// Standard output and standard error so far.
