@@ -237,11 +237,11 @@ mod tests {
     #[test]
     fn an_item_costs_one_byte_over_its_length_or_none_at_a_fixed_width() {
         let packed: Packed = ["ab", "cde"].into_iter().collect();
-        assert_eq!(packed.heap_bytes(), HEADER_LEN + 7);
+        assert_eq!(packed.0.len(), HEADER_LEN + 7);
         let mut fixed = Packed::with_width(2);
         fixed.push(&[b"ab", b"ef"]);
         fixed.insert(1, &[b"cd"]);
-        assert_eq!(fixed.heap_bytes(), HEADER_LEN + 6);
+        assert_eq!(fixed.0.len(), HEADER_LEN + 6);
         assert_eq!(fixed.get(2), Some(&b"ef"[..]));
     }
 }
