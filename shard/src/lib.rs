@@ -5,6 +5,7 @@
 //! - `pages`: memory from the kernel, in 64 KiB pages, and back again.
 //! - `table`: the segmented hash table behind keyspaces and large collections.
 //! - `store`: a database's entries, the pages that hold them, and the deadline index.
+//! - `stored`: an entry's parts, outside any table.
 //! - `value`: the value types.
 //! - `keyspace`: a shard's databases, the one place where changes pass, lending, blocking, eviction
 //!   and the snapshot walk.
@@ -28,23 +29,24 @@ pub mod rdb;
 mod routing;
 mod settings;
 mod store;
+mod stored;
 mod table;
 mod value;
 mod weighted;
 
-pub use command::{Args, Command, Flags, Footprint, Group, Handler, KeyUse, Keys, Merge, Spec};
+pub use command::{Args, Command, Flags, Footprint, Group, KeyUse, Keys, Merge, Spec};
 pub use commands::{data_commands, scan_start};
 pub use error::{Error, Quoted, Result};
 pub use glob::glob_matches;
 pub use keyspace::{
-    Block, Census, Counters, DbKey, Effects, EventClass, Garbage, Keyspace, Loan, Notification,
-    Outcome, Piece, Room, Usage, View, Waiter, Watch,
+    Block, Counters, DbKey, Effects, Garbage, Handler, Keyspace, Loan, Notification, Outcome,
+    Piece, Room, Usage, View, Waiter, Watch,
 };
 pub use locks::{Claim, Locks};
 pub use pages::{discard_pages, discard_range};
 pub use routing::{KeyHash, LockId, MAX_SHARDS, Router, ShardId};
-pub use settings::{Encodings, Policy, Settings};
-pub use store::ValueRef;
+pub use settings::{Encodings, EventClass, Policy, Settings};
+pub use stored::{Census, ValueRef};
 pub use value::Frozen;
 
 /// Milliseconds since 1970.

@@ -1,6 +1,23 @@
 //! The settings that data commands obey.
 
-use crate::EventClass;
+bitflags::bitflags! {
+    /// The letters of `notify-keyspace-events`.
+    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+    pub struct EventClass: u16 {
+        const GENERIC = 1;
+        const STRING = 1 << 1;
+        const LIST = 1 << 2;
+        const SET = 1 << 3;
+        const HASH = 1 << 4;
+        const SORTED_SET = 1 << 5;
+        const EXPIRED = 1 << 6;
+        const EVICTED = 1 << 7;
+        const STREAM = 1 << 8;
+        const MISS = 1 << 9;
+        const NEW = 1 << 10;
+        const MODULE = 1 << 11;
+    }
+}
 
 #[derive(Debug, Clone)]
 pub struct Settings {

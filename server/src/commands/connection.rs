@@ -40,7 +40,7 @@ fn echo(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
 }
 
 fn select(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
-    call.session.db = args.db(&call.view)?;
+    call.session.db = call.view.db_named(&mut args)?;
     reply.ok();
     Ok(())
 }

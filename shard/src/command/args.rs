@@ -6,7 +6,7 @@ use keyloom_protocol::{Words, parse_double, parse_integer};
 
 use crate::long_double::LongDouble;
 use crate::settings::or_unlimited;
-use crate::{DbIndex, Error, Result, UnixMillis, View};
+use crate::{Error, Result, UnixMillis};
 
 /// As an iterator, it yields the arguments that are left.
 #[derive(Debug, Clone)]
@@ -154,11 +154,6 @@ impl<'a> Args<'a> {
             limit = self.at_least(0, Error::Negative("LIMIT"))?;
         }
         self.finish().map(|()| or_unlimited(limit))
-    }
-
-    /// The number of a database.
-    pub fn db(&mut self, view: &View) -> Result<DbIndex> {
-        view.db_index(self.integer_in(i32::MIN.into()..=i32::MAX.into())?)
     }
 
     pub fn double(&mut self) -> Result<f64> {

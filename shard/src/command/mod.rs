@@ -4,13 +4,7 @@ mod args;
 mod keys;
 
 pub use args::Args;
-use keyloom_protocol::Reply;
 pub use keys::{Footprint, KeyUse, Keys};
-
-use crate::{Result, View};
-
-/// The body of a data command. On an error, whatever it has replied so far is discarded.
-pub type Handler = fn(&mut View, Args, &mut Reply) -> Result;
 
 bitflags::bitflags! {
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -109,7 +103,7 @@ impl Spec {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub struct Command<H = Handler> {
+pub struct Command<H> {
     pub spec: Spec,
     pub handler: H,
 }
@@ -143,16 +137,6 @@ impl<H> Command<H> {
         self.spec.merge = Some(merge);
         self
     }
-}
-
-/// A data command's row.
-pub fn row(name: &'static str, arity: i32, flags: Flags, keys: Keys, handler: Handler) -> Command {
-    Command::with_handler(name, arity, flags, keys, handler)
-}
-
-/// The row of a command whose only key is its first argument.
-pub fn on_key(name: &'static str, arity: i32, flags: Flags, handler: Handler) -> Command {
-    row(name, arity, flags, Keys::FIRST, handler)
 }
 
 /// The usual sets of flags, to keep rows short.

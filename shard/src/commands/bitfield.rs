@@ -172,10 +172,15 @@ fn bitfield(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let Some(end) = written_end(&steps) else {
         return read_fields(view, key, &steps, reply);
     };
-    let (mut string, mut changed) = edit_bits(view, key, end)?;
     reply.array(steps.len());
+    edit_bits(view, key, end, |string| run_steps(string, steps, reply))
+}
+
+/// Returns whether any field changed.
+fn run_steps(string: &mut [u8], steps: Vec<(Field, Action)>, reply: &mut Reply) -> bool {
+    let mut changed = false;
     for (field, action) in steps {
-        let old = field.read(&string);
+        let old = field.read(string);
         let new = match action {
             Action::Get => Some(old),
             Action::Set(value, overflow) if field.signed => field.fit(value.into(), overflow),
@@ -188,7 +193,7 @@ fn bitfield(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
             continue;
         };
         if new != old {
-            field.replace(&mut string, old, new);
+            field.replace(string, old, new);
             changed = true;
         }
         reply.integer(if matches!(action, Action::Set(..)) {
@@ -197,8 +202,5 @@ fn bitfield(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
             new
         } as i64);
     }
-    if changed {
-        string.record("setbit");
-    }
-    Ok(())
+    changed
 }

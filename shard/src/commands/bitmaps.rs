@@ -6,7 +6,7 @@ use keyloom_protocol::parse_integer;
 
 use super::prelude::*;
 use super::strings::{make_room, offset_of};
-use crate::keyspace::{Edit, Event};
+use crate::keyspace::Event;
 
 pub fn commands() -> Vec<Command> {
     vec![
@@ -28,23 +28,29 @@ pub(super) fn bit_offset(number: Option<i64>, view: &View) -> Result<usize> {
         .ok_or(Error::BitOffset)
 }
 
-/// Opens a string and pads it with zeros to hold `bits` bits. Returns whether it grew, too.
-pub(super) fn edit_bits<'v>(
-    view: &'v mut View,
-    key: &'v [u8],
+/// Pads a string with zeros to hold `bits` bits, and gives it to `edit`, which says whether it has
+/// changed any.
+pub(super) fn edit_bits(
+    view: &mut View,
+    key: &[u8],
     bits: usize,
-) -> Result<(Edit<'v, Vec<u8>>, bool)> {
+    edit: impl FnOnce(&mut [u8]) -> bool,
+) -> Result {
     let (len, room) = (bits.div_ceil(8), view.room);
-    let mut string = view.open(key).edit_string(len, room)?;
-    let grows = len > string.len();
-    if string.is_empty() {
-        // Zeroed memory comes untouched from the system, so a far offset does not stall the shard.
-        *string = vec![0; len];
-    } else if grows {
-        make_room(&mut string, len);
-        string.resize(len, 0);
-    }
-    Ok((string, grows))
+    view.open(key)
+        .edit_string(len, room)?
+        .change_if("setbit", |string| {
+            let grows = len > string.len();
+            if string.is_empty() {
+                // Zeroed memory comes untouched from the system, so a far offset does not stall the shard.
+                *string = vec![0; len];
+            } else if grows {
+                make_room(string, len);
+                string.resize(len, 0);
+            }
+            edit(string) || grows
+        });
+    Ok(())
 }
 
 fn mask(offset: usize) -> u8 {
@@ -66,16 +72,14 @@ fn getbit(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 fn setbit(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, offset) = (args.bytes()?, bit_offset(args.integer().ok(), view)?);
     let new = args.integer_in(0..=1).map_err(|_| Error::BitValue)? == 1;
-    let (mut string, grew) = edit_bits(view, key, offset + 1)?;
-    let old = bit(&string, offset);
-    if old != new {
-        string[offset / 8] ^= mask(offset);
-    }
-    if old != new || grew {
-        string.record("setbit");
-    }
-    reply.flag(old);
-    Ok(())
+    edit_bits(view, key, offset + 1, |string| {
+        let old = bit(string, offset);
+        reply.flag(old);
+        if old != new {
+            string[offset / 8] ^= mask(offset);
+        }
+        old != new
+    })
 }
 
 /// `[start [end [BYTE | BIT]]]`, where negative indexes count from the end.

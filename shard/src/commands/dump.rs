@@ -3,7 +3,8 @@
 use super::prelude::*;
 use crate::keyspace::Event;
 use crate::rdb;
-use crate::store::{Access, Entry, Stored};
+use crate::store::Entry;
+use crate::stored::{Access, Stored};
 
 pub fn commands() -> Vec<Command> {
     vec![

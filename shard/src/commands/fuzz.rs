@@ -4,12 +4,12 @@ use keyloom_fuzz::{RDB_TOKENS, Requests, Rng, blame, mutate, pick, run};
 use keyloom_protocol::{Frame, Reply, Request, Version};
 
 use crate::{
-    Args, Command, Effects, Encodings, Footprint, Keyspace, Router, Settings, ShardId, UnixMillis,
-    View, data_commands, rdb,
+    Args, Command, Effects, Encodings, Footprint, Handler, Keyspace, Router, Settings, ShardId,
+    UnixMillis, View, data_commands, rdb,
 };
 
 struct Shard<'a> {
-    commands: &'a [Command],
+    commands: &'a [Command<Handler>],
     requests: &'a Requests,
     keyspace: [Keyspace; 1],
     settings: Settings,

@@ -35,12 +35,12 @@ pub fn commands() -> Vec<Command> {
 fn store_fields(view: &mut View, mut args: Args) -> Result<usize> {
     let (key, pairs, encodings) = (args.bytes()?, args.pairs()?, &view.settings.encodings);
     let mut hash = view.edit_or_create::<Hash>(key)?;
-    hash.prepare_for(pairs.len(), encodings);
-    let added = pairs
-        .filter(|(field, value)| hash.insert(field, value, encodings))
-        .count();
-    hash.record("hset");
-    Ok(added)
+    Ok(hash.change("hset", |hash| {
+        hash.prepare_for(pairs.len(), encodings);
+        pairs
+            .filter(|(field, value)| hash.insert(field, value, encodings))
+            .count()
+    }))
 }
 
 fn hset(view: &mut View, args: Args, reply: &mut Reply) -> Result {
@@ -59,8 +59,8 @@ fn hsetnx(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (mut hash, field) = (view.edit_or_create::<Hash>(args.bytes()?)?, args.bytes()?);
     let is_free = hash.get(field).is_none();
     if is_free {
-        hash.insert(field, args.bytes()?, encodings);
-        hash.record("hset");
+        let value = args.bytes()?;
+        hash.change("hset", |hash| hash.insert(field, value, encodings));
     }
     reply.flag(is_free);
     Ok(())
@@ -69,10 +69,9 @@ fn hsetnx(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 fn hdel(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let mut removed = 0;
     if let Some(mut hash) = view.edit::<Hash>(args.bytes()?)? {
-        removed = args.filter(|field| hash.remove(field)).count();
-        if removed > 0 {
-            hash.record("hdel");
-        }
+        removed = hash.change_if("hdel", |hash| {
+            args.filter(|field| hash.remove(field)).count()
+        });
     }
     reply.count(removed);
     Ok(())
@@ -85,8 +84,9 @@ fn hincrby(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let old = hash.get(field).map_or(Some(0), |old| parse_integer(&old));
     let new = old.ok_or(Error::HashValueNotInteger)?.checked_add(amount);
     let new = new.ok_or(Error::Overflow)?;
-    hash.insert(field, itoa::Buffer::new().format(new).as_bytes(), encodings);
-    hash.record("hincrby");
+    hash.change("hincrby", |hash| {
+        hash.insert(field, itoa::Buffer::new().format(new).as_bytes(), encodings)
+    });
     reply.integer(new);
     Ok(())
 }
@@ -103,8 +103,9 @@ fn hincrbyfloat(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         .map_or(Some(LongDouble::ZERO), |old| LongDouble::parse(&old));
     let new = old.ok_or(Error::HashValueNotFloat)?.checked_add(amount);
     let new = new.ok_or(Error::NotFinite)?.to_string();
-    hash.insert(field, new.as_bytes(), encodings);
-    hash.record("hincrbyfloat");
+    hash.change("hincrbyfloat", |hash| {
+        hash.insert(field, new.as_bytes(), encodings)
+    });
     reply.bulk(new);
     Ok(())
 }

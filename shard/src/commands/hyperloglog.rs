@@ -34,30 +34,36 @@ fn edit_or_create<'v>(view: &'v mut View, key: &'v [u8]) -> Result<Edit<'v, Vec<
     let key = view.open(key);
     // Editing would move a short string out of its entry, even one that is then refused.
     key.string()?.map(Sketch::open).transpose()?;
-    let mut string = key.edit_or_create::<Vec<u8>>()?;
-    if string.is_new() {
+    key.edit_or_create()
+}
+
+/// The string of a new key becomes an empty sketch.
+fn open(string: &mut Vec<u8>) -> Result<Sketch<&mut Vec<u8>>> {
+    if string.is_empty() {
         *string = empty_sketch();
     }
-    Ok(string)
+    Sketch::open(string)
 }
 
 fn pfadd(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let max_sparse_len = view.settings.encodings.hll_sparse_max_bytes;
     let mut string = edit_or_create(view, args.bytes()?)?;
     let mut changed = string.is_new();
-    let mut sketch = Sketch::open(&mut *string)?;
     // Damage may be met after some registers have changed, and those changes must still be told.
-    let outcome = args.try_for_each(|element| {
-        sketch
-            .add(element, max_sparse_len)
-            .map(|raised| changed |= raised)
+    let attempt = string.change_if("pfadd", |string| {
+        let mut sketch = open(string)?;
+        let outcome = args.try_for_each(|element| {
+            sketch
+                .add(element, max_sparse_len)
+                .map(|raised| changed |= raised)
+        });
+        if changed {
+            sketch.forget_count();
+        }
+        Ok((changed, outcome))
     });
-    if changed {
-        sketch.forget_count();
-        string.record("pfadd");
-    }
     reply.flag(changed);
-    outcome
+    attempt?.1
 }
 
 /// The registers of all the keys together, and `Dense` if any of them is.
@@ -91,8 +97,9 @@ fn count_and_cache(view: &mut View, key: &[u8]) -> Result<i64> {
     }
     let count = sketch.count()?;
     let mut string = edit_or_create(view, key)?;
-    Sketch::open(&mut *string)?.cache_count(count);
-    string.record_unannounced();
+    string.change(Change::UNANNOUNCED, |string| {
+        open(string).map(|mut sketch| sketch.cache_count(count))
+    })?;
     Ok(count)
 }
 
@@ -100,13 +107,15 @@ fn pfmerge(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let max_sparse_len = view.settings.encodings.hll_sparse_max_bytes;
     let (registers, encoding) = union(view, args.clone())?;
     let mut string = edit_or_create(view, args.bytes()?)?;
-    let mut sketch = Sketch::open(&mut *string)?;
-    if encoding == Encoding::Dense {
-        sketch.make_dense()?;
-    }
-    sketch.raise_to(&registers, max_sparse_len)?;
-    sketch.forget_count();
-    string.record("pfadd");
+    string.change_if("pfadd", |string| {
+        let mut sketch = open(string)?;
+        if encoding == Encoding::Dense {
+            sketch.make_dense()?;
+        }
+        sketch.raise_to(&registers, max_sparse_len)?;
+        sketch.forget_count();
+        Ok(true)
+    })?;
     reply.ok();
     Ok(())
 }
@@ -117,7 +126,12 @@ fn pfdebug(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     if string.is_new() {
         return Err(Error::NoHyperLogLog);
     }
-    let mut sketch = Sketch::open(&mut *string)?;
+    string.change_if(Change::QUIET, |string| debug(open(string)?, action, reply))?;
+    Ok(())
+}
+
+/// Returns whether it made the sketch dense.
+fn debug(mut sketch: Sketch<&mut Vec<u8>>, action: &[u8], reply: &mut Reply) -> Result<bool> {
     let was_sparse = sketch.encoding() == Encoding::Sparse;
     match &*action.to_ascii_uppercase() {
         b"ENCODING" => reply.simple(if was_sparse { "sparse" } else { "dense" }),
@@ -147,10 +161,7 @@ fn pfdebug(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         }
         _ => return Err(Error::UnknownPfdebug(action.into())),
     }
-    if was_sparse && sketch.encoding() == Encoding::Dense {
-        string.count_change();
-    }
-    Ok(())
+    Ok(was_sparse && sketch.encoding() == Encoding::Dense)
 }
 
 fn pfselftest(_: &mut View, _: Args, reply: &mut Reply) -> Result {

@@ -97,7 +97,7 @@ fn move_keys(words: Words, footprint: &mut Footprint) {
 }
 
 fn move_key(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let (key, db) = (args.bytes()?, args.db(view)?);
+    let (key, db) = (args.bytes()?, view.db_named(&mut args)?);
     if db == view.db {
         return Err(Error::SameObject);
     }
@@ -123,7 +123,7 @@ fn copy(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     while let Some(option) = args.keyword() {
         match &*option {
             b"REPLACE" => replace = true,
-            b"DB" => db = args.db(view)?,
+            b"DB" => db = view.db_named(&mut args)?,
             _ => return Err(Error::Syntax),
         }
     }

@@ -63,13 +63,12 @@ fn push_all<'a>(
     elements: impl IntoIterator<Item = &'a [u8]>,
     encodings: &Encodings,
 ) -> usize {
-    let contents = &mut *list;
-    for element in elements {
-        contents.push(end, element, encodings);
-    }
-    let len = contents.len();
-    list.record(push_event(end));
-    len
+    list.change(push_event(end), |list| {
+        for element in elements {
+            list.push(end, element, encodings);
+        }
+        list.len()
+    })
 }
 
 #[inline]
@@ -114,7 +113,7 @@ struct Pop {
 impl Pop {
     #[inline]
     fn run(self, mut list: Edit<List>, encodings: &Encodings, reply: &mut Reply) {
-        let contents = &mut *list;
+        let contents = &*list;
         let popped = self.count.unwrap_or(1).min(contents.len());
         if self.count.is_some() {
             reply.array(popped);
@@ -124,8 +123,9 @@ impl Pop {
             reply.bulk_or_null(contents.peek(self.end));
         }
         if popped > 0 {
-            contents.discard(self.end, popped, encodings);
-            list.record(pop_event(self.end));
+            list.change(pop_event(self.end), |list| {
+                list.discard(self.end, popped, encodings)
+            });
         }
     }
 
@@ -248,14 +248,18 @@ impl<'a> Move<'a> {
         };
         let mut destination = view.edit_or_create::<List>(self.destination)?;
         let rotates = self.source == self.destination;
-        if rotates {
+        destination.change(push_event(self.to), |list| {
             // Making room first keeps a full node from becoming a chain.
-            destination.discard(self.from, 1, encodings);
-        }
-        push_all(destination, self.to, [&element[..]], encodings);
+            if rotates {
+                list.discard(self.from, 1, encodings);
+            }
+            list.push(self.to, &element, encodings);
+        });
+        drop(destination);
         if let Some(mut source) = view.edit::<List>(self.source)? {
-            source.discard(self.from, usize::from(!rotates), encodings);
-            source.record(pop_event(self.from));
+            source.change(pop_event(self.from), |list| {
+                list.discard(self.from, usize::from(!rotates), encodings)
+            });
         }
         reply.bulk(element);
         Ok(true)

@@ -109,8 +109,8 @@ fn lset(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let encodings = &view.settings.encodings;
     let mut list = view.edit::<List>(args.bytes()?)?.ok_or(Error::NoSuchKey)?;
     let index = element_index(args.integer()?, list.len()).ok_or(Error::IndexOutOfRange)?;
-    list.replace(index, args.bytes()?, encodings);
-    list.record("lset");
+    let element = args.bytes()?;
+    list.change("lset", |list| list.replace(index, element, encodings));
     reply.ok();
     Ok(())
 }
@@ -131,8 +131,9 @@ fn linsert(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         reply.integer(-1);
         return Ok(());
     };
-    list.insert(index + offset, element, encodings);
-    list.record("linsert");
+    list.change("linsert", |list| {
+        list.insert(index + offset, element, encodings)
+    });
     reply.count(list.len());
     Ok(())
 }
@@ -140,12 +141,11 @@ fn linsert(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 fn lrem(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, encodings) = (args.bytes()?, &view.settings.encodings);
     let (from, most) = directed(args.integer_in(-i64::MAX..=i64::MAX)?);
-    let mut removed = 0;
+    let (element, mut removed) = (args.bytes()?, 0);
     if let Some(mut list) = view.edit::<List>(key)? {
-        removed = list.remove_equal(from, args.bytes()?, or_unlimited(most), encodings);
-        if removed > 0 {
-            list.record("lrem");
-        }
+        removed = list.change_if("lrem", |list| {
+            list.remove_equal(from, element, or_unlimited(most), encodings)
+        });
     }
     reply.count(removed);
     Ok(())
@@ -157,9 +157,10 @@ fn ltrim(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     if let Some(mut list) = view.edit::<List>(key)? {
         let len = list.len();
         let kept = span(first, last, len);
-        list.discard(End::Head, kept.start, encodings);
-        list.discard(End::Tail, len - kept.end, encodings);
-        list.record("ltrim");
+        list.change("ltrim", |list| {
+            list.discard(End::Head, kept.start, encodings);
+            list.discard(End::Tail, len - kept.end, encodings);
+        });
     }
     reply.ok();
     Ok(())

@@ -27,15 +27,35 @@ mod strings;
 
 pub use scan::scan_start;
 
-use crate::{Command, Group};
+use crate::Group;
+use prelude::Command;
 
 /// What nearly every family needs.
 mod prelude {
     pub use keyloom_protocol::Reply;
 
+    use crate::Handler;
     pub use crate::command::flags::{FAST, GROW, READ, WRITE};
-    pub use crate::command::{on_key, row};
-    pub use crate::{Args, Command, Error, Flags, Keys, Result, View};
+    pub use crate::keyspace::Change;
+    pub use crate::{Args, Error, Flags, Keys, Result, View};
+
+    pub type Command = crate::Command<Handler>;
+
+    /// A data command's row.
+    pub fn row(
+        name: &'static str,
+        arity: i32,
+        flags: Flags,
+        keys: Keys,
+        handler: Handler,
+    ) -> Command {
+        Command::with_handler(name, arity, flags, keys, handler)
+    }
+
+    /// The row of a command whose only key is its first argument.
+    pub fn on_key(name: &'static str, arity: i32, flags: Flags, handler: Handler) -> Command {
+        row(name, arity, flags, Keys::FIRST, handler)
+    }
 }
 
 pub fn data_commands() -> impl Iterator<Item = (Group, Command)> {

@@ -3,7 +3,8 @@
 use keyloom_protocol::parse_integer;
 
 use super::prelude::*;
-use crate::store::{Entry, ValueRef};
+use crate::store::Entry;
+use crate::stored::ValueRef;
 
 /// Redis's longest `embstr`.
 const MAX_EMBEDDED_LEN: usize = 44;

@@ -32,14 +32,12 @@ fn add<'a>(
     let encodings = &view.settings.encodings;
     let mut set = view.edit_or_create::<Set>(key)?;
     let first = members.clone().next().unwrap_or_default();
-    set.prepare_for(first, members.len(), encodings);
-    let added = members
-        .filter(|member| set.insert(member, encodings))
-        .count();
-    if added > 0 {
-        set.record("sadd");
-    }
-    Ok(added)
+    Ok(set.change_if("sadd", |set| {
+        set.prepare_for(first, members.len(), encodings);
+        members
+            .filter(|member| set.insert(member, encodings))
+            .count()
+    }))
 }
 
 fn remove<'a>(
@@ -50,11 +48,9 @@ fn remove<'a>(
     let Some(mut set) = view.edit::<Set>(key)? else {
         return Ok(0);
     };
-    let removed = members.filter(|member| set.remove(member)).count();
-    if removed > 0 {
-        set.record("srem");
-    }
-    Ok(removed)
+    Ok(set.change_if("srem", |set| {
+        members.filter(|member| set.remove(member)).count()
+    }))
 }
 
 fn sadd(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
@@ -101,15 +97,15 @@ fn spop(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         reply.set(popped);
     }
     let mut member = Vec::new();
-    for _ in 0..popped {
-        member.clear();
-        member.extend_from_slice(&set.random(&mut rng).expect("a member is left"));
-        set.remove(&member);
-        reply.bulk(&member);
-    }
-    if popped > 0 {
-        set.record("spop");
-    }
+    set.change_if("spop", |set| {
+        for _ in 0..popped {
+            member.clear();
+            member.extend_from_slice(&set.random(&mut rng).expect("a member is left"));
+            set.remove(&member);
+            reply.bulk(&member);
+        }
+        popped
+    });
     Ok(())
 }
 

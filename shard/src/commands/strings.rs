@@ -223,9 +223,10 @@ fn append(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     }
     if key.exists() {
         let mut string = key.edit_string(len, room)?;
-        make_room(&mut string, len);
-        string.extend_from_slice(suffix);
-        string.record("append");
+        string.change("append", |string| {
+            make_room(string, len);
+            string.extend_from_slice(suffix);
+        });
     } else {
         key.set(suffix, Ttl::Clear, Event::of(Kind::String, "append"));
     }
@@ -267,10 +268,11 @@ fn setrange(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         }
         len = len.max(end);
         let mut string = key.edit_string(len, room)?;
-        make_room(&mut string, len);
-        string.resize(len, 0);
-        string[offset..end].copy_from_slice(patch);
-        string.record("setrange");
+        string.change("setrange", |string| {
+            make_room(string, len);
+            string.resize(len, 0);
+            string[offset..end].copy_from_slice(patch);
+        });
     }
     reply.count(len);
     Ok(())

@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use keyloom_protocol::{Reply, Request, Version};
 
-use super::{DbKey, View};
+use super::{DbKey, Handler, View};
 use crate::value::{Kind, Typed};
 use crate::{Args, Command, UnixMillis};
 
@@ -34,7 +34,7 @@ pub struct Waiter {
     pub block: Block,
     /// The server's name for the connection that waits.
     pub address: u64,
-    command: Command,
+    command: Command<Handler>,
     request: Request,
     pub version: Version,
     /// Held while the command runs again, so that a timeout falls wholly before or after that.
@@ -97,7 +97,7 @@ impl View<'_> {
     pub fn add_waiter(
         &mut self,
         mut block: Block,
-        command: Command,
+        command: Command<Handler>,
         request: Request,
         version: Version,
         address: u64,

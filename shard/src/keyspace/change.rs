@@ -1,14 +1,33 @@
-//! The one place where changes to a key pass. A handler says what happened; accounting, WATCH,
-//! waking waiters, keyspace events and freeing follow from here.
-
-use std::marker::PhantomData;
-use std::ops::{Deref, DerefMut};
+//! The one place where changes pass. A handler says what happened; accounting, WATCH, waking
+//! waiters, keyspace events and freeing follow from here.
+//!
+//! A handler can reach a database only through [`KeyMut`], [`Edit`] and the two methods of `View`
+//! that change whole databases, and each of their changes ends in [`Effects::record`].
 
 use super::observers::Observers;
-use super::{DbKey, Effects, Event, Notification, Room};
-use crate::store::{Access, Entry, Payload, Slot, Stored, ValueRef};
+use super::{DbKey, Edit, Effects, Event, Notification, Room};
+use crate::store::{Entry, KeyRef};
+use crate::stored::{Access, Payload, Stored, ValueRef};
 use crate::value::{Kind, Typed, Value};
 use crate::{DbIndex, Error, Result, Settings, UnixMillis};
+
+/// What has changed.
+pub(super) enum Changed {
+    Key,
+    Flush { keys: usize },
+    Swap,
+}
+
+impl Effects {
+    /// Every change ends here.
+    #[inline]
+    pub(super) fn record(&mut self, changed: Changed) {
+        self.counters.changes += match changed {
+            Changed::Key | Changed::Swap => 1,
+            Changed::Flush { keys } => keys as u64,
+        };
+    }
+}
 
 /// What a new value does to the key's deadline.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -20,7 +39,7 @@ pub enum Ttl {
 
 /// A key opened for changing. If it had expired, it is already gone.
 pub struct KeyMut<'a> {
-    pub(super) slot: Slot<'a>,
+    pub(super) place: KeyRef<'a>,
     pub(super) observers: &'a mut Observers,
     pub(super) effects: &'a mut Effects,
     pub(super) settings: &'a Settings,
@@ -31,7 +50,7 @@ pub struct KeyMut<'a> {
 impl<'a> KeyMut<'a> {
     #[inline]
     pub fn entry(&self) -> Option<Entry<'_>> {
-        self.slot.entry()
+        self.place.entry()
     }
 
     #[inline]
@@ -77,8 +96,8 @@ impl<'a> KeyMut<'a> {
     #[inline]
     pub fn put_announced(&mut self, stored: Stored, event: Event) {
         let is_new = !self.exists();
-        let old = self.slot_to_change().put(stored);
-        if let Some(ValueRef::Value(value)) = self.slot.entry().map(Entry::value) {
+        let old = self.place_to_change().put(stored);
+        if let Some(ValueRef::Value(value)) = self.place.entry().map(Entry::value) {
             self.effects.grown_bytes += value.contents().heap_bytes() as isize;
         }
         if is_new {
@@ -96,7 +115,7 @@ impl<'a> KeyMut<'a> {
     pub fn delete(&mut self, event: Event) -> bool {
         let existed = self.exists();
         if existed {
-            if let Some(old) = self.slot_to_change().remove() {
+            if let Some(old) = self.place_to_change().remove() {
                 self.effects.discard(old, 0);
             }
             self.changed(event);
@@ -106,7 +125,7 @@ impl<'a> KeyMut<'a> {
 
     /// Deletes the key, and hands over what it held.
     pub fn take(&mut self, event: Event) -> Option<Stored<'static>> {
-        let stored = self.slot_to_change().take()?;
+        let stored = self.place_to_change().take()?;
         self.effects.grown_bytes -= stored.payload.heap_bytes() as isize;
         self.changed(event);
         Some(stored)
@@ -117,7 +136,7 @@ impl<'a> KeyMut<'a> {
         if deadline <= self.now {
             self.expire();
         } else if self.exists() {
-            self.slot_to_change().set_deadline(Some(deadline));
+            self.place_to_change().set_deadline(Some(deadline));
             self.changed(Event::EXPIRE);
         }
     }
@@ -126,7 +145,7 @@ impl<'a> KeyMut<'a> {
     pub fn persist(&mut self) -> bool {
         let volatile = self.entry().and_then(Entry::deadline).is_some();
         if volatile {
-            self.slot_to_change().set_deadline(None);
+            self.place_to_change().set_deadline(None);
             self.changed(Event::generic("persist"));
         }
         volatile
@@ -157,24 +176,17 @@ impl<'a> KeyMut<'a> {
             )),
             None => Some((T::default().into(), None, Access::at(self.now))),
         };
-        let slot = self.slot_to_change();
+        let place = self.place_to_change();
         if let Some((value, deadline, access)) = replacement {
-            slot.put(Stored {
+            place.put(Stored {
                 payload: Payload::Value(value),
                 deadline,
                 access,
             });
         } else if T::KIND == Kind::String {
-            slot.unshare();
+            place.unshare();
         }
-        let mut edit = Edit::<T> {
-            key: self,
-            counted_bytes: 0,
-            fresh,
-            value: PhantomData,
-        };
-        edit.counted_bytes = edit.heap_bytes();
-        Ok(edit)
+        Ok(Edit::new(self, fresh))
     }
 
     /// Like [`Self::edit_or_create`], for a string that is to be `len` bytes long at least.
@@ -195,7 +207,7 @@ impl<'a> KeyMut<'a> {
     #[inline]
     pub fn notify(&mut self, event: Event) {
         if self.settings.notify.intersects(event.class) {
-            let key = DbKey::of(self.db, self.slot.key());
+            let key = DbKey::of(self.db, self.place.key());
             self.effects.notifications.push(Notification {
                 key,
                 event: event.name,
@@ -211,111 +223,31 @@ impl<'a> KeyMut<'a> {
 
     /// A key that comes back soon after its eviction has shown that it is in use.
     #[inline]
-    fn admit(&mut self) {
+    pub(super) fn admit(&mut self) {
         if self.settings.policy.tracks_use()
-            && self.slot.admit()
-            && let Some(entry) = self.slot.entry()
+            && self.place.admit()
+            && let Some(entry) = self.place.entry()
         {
             entry.set_access(entry.access().counted(&mut self.effects.rng));
         }
     }
 
-    /// Every change starts here...
+    /// Every change to a key starts here...
     #[inline]
-    fn slot_to_change(&mut self) -> &mut Slot<'a> {
-        self.slot.preserve();
-        &mut self.slot
+    fn place_to_change(&mut self) -> &mut KeyRef<'a> {
+        self.place.preserve();
+        &mut self.place
     }
 
     /// ...and ends here.
     #[inline]
-    fn changed(&mut self, event: Event) {
-        self.effects.counters.changes += 1;
-        if let Some(observed) = self.observers.get(self.db, self.slot.key()) {
+    pub(super) fn changed(&mut self, event: Event) {
+        self.effects.record(Changed::Key);
+        if event.is_watched
+            && let Some(observed) = self.observers.get(self.db, self.place.key())
+        {
             observed.signal(self.effects);
         }
         self.notify(event);
-    }
-}
-
-/// A value being changed in place. When the edit ends, the value's new size is counted, and an
-/// empty collection is deleted.
-pub struct Edit<'a, T: Typed> {
-    key: KeyMut<'a>,
-    counted_bytes: usize,
-    /// The key was made for this edit, and no one has been told yet.
-    fresh: bool,
-    value: PhantomData<T>,
-}
-
-impl<T: Typed> Edit<'_, T> {
-    /// Says that the value did change, and how: `"lpush"`, `"hdel"`.
-    #[inline]
-    pub fn record(&mut self, event: &'static str) {
-        if std::mem::take(&mut self.fresh) {
-            self.key.admit();
-            self.key.notify(Event::NEW);
-        }
-        self.key.changed(Event::of(T::KIND, event));
-    }
-
-    /// Reports an event without tripping WATCH or waking waiters.
-    pub fn notify(&mut self, event: &'static str) {
-        self.count_change();
-        self.key.notify(Event::of(T::KIND, event));
-    }
-
-    /// Says that the value changed in a way that has no event.
-    pub fn record_unannounced(&mut self) {
-        self.key.changed(Event::UNANNOUNCED);
-    }
-
-    /// Counts a change towards the next snapshot, and tells no one.
-    pub fn count_change(&mut self) {
-        self.key.effects.counters.changes += 1;
-    }
-
-    /// Runs the key's waiters again, without tripping WATCH.
-    pub fn wake_waiters(&mut self) {
-        if let Some(observed) = self.key.observers.get(self.key.db, self.key.slot.key()) {
-            observed.wake(self.key.effects);
-        }
-    }
-
-    /// The key did not exist before this edit, and nothing has been recorded.
-    pub fn is_new(&self) -> bool {
-        self.fresh
-    }
-}
-
-impl<T: Typed> Deref for Edit<'_, T> {
-    type Target = T;
-
-    #[inline]
-    fn deref(&self) -> &T {
-        let value = self.key.entry().and_then(|entry| entry.typed().ok());
-        value.expect("checked when the edit began")
-    }
-}
-
-impl<T: Typed> DerefMut for Edit<'_, T> {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut T {
-        let value = self.key.slot.value_mut().and_then(T::of_mut);
-        value.expect("checked when the edit began")
-    }
-}
-
-impl<T: Typed> Drop for Edit<'_, T> {
-    #[inline]
-    fn drop(&mut self) {
-        let (heap_bytes, spent) = (self.heap_bytes(), self.is_spent());
-        self.key.slot.resized(self.counted_bytes, heap_bytes);
-        self.key.effects.grown_bytes += heap_bytes as isize - self.counted_bytes as isize;
-        if self.fresh {
-            self.key.slot.remove();
-        } else if spent {
-            self.key.delete(Event::DEL);
-        }
     }
 }

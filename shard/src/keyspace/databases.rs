@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::change::Changed;
 use super::{Effects, Garbage, Keyspace, Piece, View};
 use crate::DbIndex;
 use crate::store::Db;
@@ -22,7 +23,7 @@ impl View<'_> {
             shard.signal_present(index, &[index], self.effects);
             let empty = Db::new(shard.router);
             let old = std::mem::replace(shard.open_db(index).0, empty);
-            self.effects.counters.changes += old.len() as u64;
+            self.effects.record(Changed::Flush { keys: old.len() });
             if old.walk_index().is_some() {
                 shard.flushed.push(Piece::flushed(old));
             } else if freeing == Freeing::Background && old.len() > 0 {
@@ -42,7 +43,7 @@ impl View<'_> {
 
     /// Watches and waiters stay with their database's number.
     pub(crate) fn swap(&mut self, a: DbIndex, b: DbIndex) {
-        self.effects.counters.changes += 1;
+        self.effects.record(Changed::Swap);
         // A key that has expired must not arrive, and so seem a change to those who watch its name.
         let observed = self
             .shards

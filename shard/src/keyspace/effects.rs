@@ -6,7 +6,8 @@ use std::sync::Arc;
 use keyloom_protocol::Blob;
 
 use super::{DbKey, Outcome, Waiter};
-use crate::store::Payload;
+use crate::EventClass;
+use crate::stored::Payload;
 use crate::value::{Kind, Value, string};
 
 /// A value with more blocks or bytes than this is freed on another thread.
@@ -15,30 +16,13 @@ const FREE_HERE_BYTES: usize = 4 << 20;
 /// A string this long is worth a system call to give its memory back.
 const THOROUGH_BYTES: usize = 16 << 10;
 
-bitflags::bitflags! {
-    /// The letters of `notify-keyspace-events`.
-    #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-    pub struct EventClass: u16 {
-        const GENERIC = 1;
-        const STRING = 1 << 1;
-        const LIST = 1 << 2;
-        const SET = 1 << 3;
-        const HASH = 1 << 4;
-        const SORTED_SET = 1 << 5;
-        const EXPIRED = 1 << 6;
-        const EVICTED = 1 << 7;
-        const STREAM = 1 << 8;
-        const MISS = 1 << 9;
-        const NEW = 1 << 10;
-        const MODULE = 1 << 11;
-    }
-}
-
 /// What happened to a key, by the name that keyspace notifications use.
 #[derive(Debug, Clone, Copy)]
 pub struct Event {
     pub(super) class: EventClass,
     pub(super) name: &'static str,
+    /// Whether it trips WATCH and wakes waiters.
+    pub(super) is_watched: bool,
 }
 
 impl Event {
@@ -52,7 +36,11 @@ impl Event {
     pub const NEW: Event = Event::new(EventClass::NEW, "new");
 
     const fn new(class: EventClass, name: &'static str) -> Self {
-        Self { class, name }
+        Self {
+            class,
+            name,
+            is_watched: true,
+        }
     }
 
     pub const fn generic(name: &'static str) -> Self {

@@ -4,7 +4,7 @@
 
 use super::observers::Observed;
 use super::{Census, DbKey, Keyspace};
-use crate::store::Stored;
+use crate::stored::Stored;
 
 #[derive(Debug)]
 struct Item {
@@ -81,16 +81,16 @@ impl Keyspace {
 
     fn move_out(&mut self, item: &mut Item) {
         let (db, observers) = self.open_db(item.key.db);
-        let mut slot = db.slot(item.key.key());
-        slot.preserve();
-        item.stored = slot.take();
+        let mut place = db.key_ref(item.key.key());
+        place.preserve();
+        item.stored = place.take();
         item.observed = observers.take(&item.key);
     }
 
     fn move_in(&mut self, item: &mut Item) {
         let (db, observers) = self.open_db(item.key.db);
         if let Some(stored) = item.stored.take() {
-            db.slot(item.key.key()).put(stored);
+            db.key_ref(item.key.key()).put(stored);
         }
         if let Some(observed) = item.observed.take() {
             observers.put_back(observed);

@@ -4,6 +4,7 @@
 //! - `census`: the databases by number, and their sizes.
 //! - `room`: asking for memory before taking much.
 //! - `change`: the one place where changes to a key pass.
+//! - `edit`: changing a value in place, by way of it.
 //! - `effects`: what changes leave for the server to do: events, freeing, replies to waiters.
 //! - `observers`: who watches or waits for a key.
 //! - `blocking`: serving the waiters.
@@ -17,6 +18,7 @@ mod blocking;
 mod census;
 mod change;
 mod databases;
+mod edit;
 mod effects;
 mod eviction;
 mod lending;
@@ -28,18 +30,19 @@ mod view;
 
 pub use blocking::{Block, Outcome, Waiter};
 use census::Databases;
-pub use census::{Census, Usage};
-pub use change::{Edit, KeyMut, Ttl};
+pub use census::Usage;
+pub use change::{KeyMut, Ttl};
 pub use databases::Freeing;
-pub use effects::{Counters, Effects, Event, EventClass, Garbage, Notification};
+pub use edit::{Attempt, Change, Edit};
+pub use effects::{Counters, Effects, Event, Garbage, Notification};
 pub use lending::Loan;
 pub use observers::Watch;
 pub use room::Room;
 pub use snapshot::Piece;
-pub use view::View;
+pub use view::{Handler, View};
 
 use crate::store::{Db, Key};
-use crate::{DbIndex, KeyHash, LockId, Router, ShardId};
+use crate::{Census, DbIndex, KeyHash, LockId, Router, ShardId};
 use observers::Observers;
 
 /// An owned key, with its database.
@@ -83,6 +86,17 @@ impl DbKey {
     }
 }
 
+/// It can move to another thread, but not be shared with one:
+///
+/// ```
+/// fn moves<T: Send>() {}
+/// moves::<keyloom_shard::Keyspace>();
+/// ```
+///
+/// ```compile_fail,E0277
+/// fn is_shared<T: Sync>() {}
+/// is_shared::<keyloom_shard::Keyspace>();
+/// ```
 pub struct Keyspace {
     id: ShardId,
     router: Router,

@@ -99,7 +99,7 @@ impl Keyspace {
         let is_end = matches!(stop, Stop::End);
         if let Stop::Large(entry) = stop {
             let (bytes, hash) = (&entry.key().to_vec(), router.hash(entry.key()));
-            db.slot(Key { bytes, hash }).preserve();
+            db.key_ref(Key { bytes, hash }).preserve();
         }
         take_saved(db).for_each(emit);
         if is_end {
@@ -129,11 +129,11 @@ impl Keyspace {
             return Ok(false);
         };
         let (bytes, hash) = (&*record.key, self.router.hash(&record.key));
-        let mut slot = self.open_db(db).0.slot(Key { bytes, hash });
-        if slot.entry().is_some() {
+        let mut place = self.open_db(db).0.key_ref(Key { bytes, hash });
+        if place.entry().is_some() {
             return Err(Fault::Corrupt("the key occurs twice"));
         }
-        slot.put(stored);
+        place.put(stored);
         Ok(true)
     }
 }
@@ -203,8 +203,7 @@ mod tests {
             500..800 => key.expire_at(rng.i64(1..)),
             800..1000 => {
                 let mut edit = key.edit_or_create::<Vec<u8>>().unwrap();
-                edit.push(0);
-                edit.record("append");
+                edit.change("append", |string| string.push(0));
             }
             _ => key.set(
                 &vec![rng.u8(..); [8, 900][rng.usize(..2)]][..],

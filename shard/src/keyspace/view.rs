@@ -3,10 +3,16 @@
 
 use std::sync::Arc;
 
+use keyloom_protocol::Reply;
+
 use super::{Block, Edit, Effects, Event, KeyMut, Keyspace, Room, Ttl, Watch};
-use crate::store::{Entry, Key, Payload};
+use crate::store::{Entry, Key};
+use crate::stored::Payload;
 use crate::value::Typed;
-use crate::{DbIndex, Error, KeyHash, Result, Router, Settings, UnixMillis};
+use crate::{Args, DbIndex, Error, KeyHash, Result, Router, Settings, UnixMillis};
+
+/// The body of a data command. On an error, whatever it has replied so far is discarded.
+pub type Handler = fn(&mut View, Args, &mut Reply) -> Result;
 
 pub struct View<'a> {
     pub(super) shards: &'a mut [Keyspace],
@@ -72,6 +78,11 @@ impl<'a> View<'a> {
         self.effects.rng.fork()
     }
 
+    /// Takes the number of a database from the arguments.
+    pub fn db_named(&self, args: &mut Args) -> Result<DbIndex> {
+        self.db_index(args.integer_in(i32::MIN.into()..=i32::MAX.into())?)
+    }
+
     pub fn db_index(&self, number: i64) -> Result<DbIndex> {
         let index = u16::try_from(number).ok();
         index
@@ -99,7 +110,7 @@ impl<'a> View<'a> {
     fn look_up<'s>(&'s mut self, key: &'s [u8]) -> Option<Entry<'s>> {
         let mut key = self.open(key);
         key.count_lookup();
-        key.slot.into_entry()
+        key.place.into_entry()
     }
 
     /// Like [`Self::get`], but not an access.
@@ -107,7 +118,7 @@ impl<'a> View<'a> {
     pub fn inspect<'s>(&'s mut self, key: &'s [u8]) -> Option<Entry<'s>> {
         let mut key = self.open_in(self.db, key);
         key.count_lookup();
-        key.slot.into_entry()
+        key.place.into_entry()
     }
 
     /// Looks without any effect, so that several keys can be held at once. Call [`Self::get`] first.
@@ -143,7 +154,7 @@ impl<'a> View<'a> {
     pub fn open<'s>(&'s mut self, key: &'s [u8]) -> KeyMut<'s> {
         let (touches, now) = (self.touches, self.now);
         let key = self.open_in(self.db, key);
-        if let Some(entry) = key.slot.entry().filter(|_| touches) {
+        if let Some(entry) = key.place.entry().filter(|_| touches) {
             touch(entry, now, key.settings, key.effects);
         }
         key
@@ -154,9 +165,9 @@ impl<'a> View<'a> {
     pub fn open_in<'s>(&'s mut self, db: DbIndex, key: &'s [u8]) -> KeyMut<'s> {
         let (shard, key) = self.locate(key);
         let (store, observers) = self.shards[shard].open_db(db);
-        let slot = store.slot(key);
+        let place = store.key_ref(key);
         let mut key = KeyMut {
-            slot,
+            place,
             observers,
             effects: self.effects,
             settings: self.settings,
@@ -198,7 +209,7 @@ impl<'a> View<'a> {
         let opened = self.open_in(self.db, key);
         let watches = &mut opened
             .observers
-            .get_or_add(opened.db, opened.slot.key())
+            .get_or_add(opened.db, opened.place.key())
             .watches;
         if !watches.iter().any(|other| Arc::ptr_eq(other, watch)) {
             watches.push(watch.clone());

@@ -4,7 +4,7 @@ use keyloom_protocol::parse_double;
 
 use super::{Decoded, Fault, Source, Version, legacy, listpack, stream, tag};
 use crate::Encodings;
-use crate::store::Payload;
+use crate::stored::Payload;
 use crate::value::stream::Element;
 use crate::value::{End, Hash, Kind, List, Set, SortedSet, Value};
 

@@ -1,7 +1,7 @@
 //! Writing one value, in its type's plain layout.
 
 use super::{Dialect, Output, Version, stream, tag};
-use crate::store::ValueRef;
+use crate::stored::ValueRef;
 use crate::value::stream::Node;
 use crate::value::{Frozen, FrozenForm, Scored, Value};
 

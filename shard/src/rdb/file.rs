@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use crc_fast::CrcAlgorithm::Crc64Redis;
 
 use super::{Decoded, Dialect, Fault, Output, Source, Version, decode, encode};
-use crate::store::{Access, Stored, ValueRef};
+use crate::stored::{Access, Stored, ValueRef};
 use crate::value::Frozen;
 use crate::{Census, DbIndex, Encodings, UnixMillis};
 

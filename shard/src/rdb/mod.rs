@@ -12,6 +12,8 @@
 mod decode;
 mod encode;
 mod file;
+#[cfg(test)]
+mod frozen_tests;
 mod input;
 mod legacy;
 mod listpack;

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use super::file::LIBRARY;
 use super::{Checksum, Dialect, Fault, Input, Output, Source, Version, decode, encode};
-use crate::store::{Payload, ValueRef};
+use crate::stored::{Payload, ValueRef};
 use crate::{Encodings, Error, Result};
 
 /// For a reader that is not known.

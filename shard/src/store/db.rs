@@ -4,13 +4,17 @@
 //! are the same set of live records, the forecast names only those, and only `&mut Db` changes or
 //! frees one.
 
+use std::cell::Cell;
+use std::marker::PhantomData;
+
 use super::forecast::{self, Forecast};
-use super::record::{Entry, Record, Stored};
+use super::key_ref::KeyRef;
+use super::record::{Entry, Record};
 use super::slab::Slab;
-use super::slot::Slot;
 use super::victims::Victims;
 use super::walk::Walk;
 use crate::pages::PageId;
+use crate::stored::Stored;
 use crate::table::{Handle, Table};
 use crate::value::Value;
 use crate::{KeyHash, Router, UnixMillis};
@@ -39,6 +43,8 @@ pub struct Db {
     pub(super) victims: Victims,
     pub(super) epoch: bool,
     pub(super) walk: Option<Box<Walk>>,
+    /// Reading an entry writes to its header, so no two threads may share a database.
+    headers: PhantomData<Cell<()>>,
 }
 
 impl Db {
@@ -55,6 +61,7 @@ impl Db {
             victims: Victims::default(),
             epoch: false,
             walk: None,
+            headers: PhantomData,
         }
     }
 
@@ -124,12 +131,12 @@ impl Db {
     }
 
     #[inline(always)]
-    pub fn slot<'a>(&'a mut self, key: Key<'a>) -> Slot<'a> {
+    pub fn key_ref<'a>(&'a mut self, key: Key<'a>) -> KeyRef<'a> {
         let foreseen = self.forecast.take();
         let handle = foreseen
             .filter(|&handle| self.entry(handle).has_key(key.bytes))
             .or_else(|| self.find(key.bytes, key.hash));
-        Slot::new(self, key, handle.map(Record::from_handle))
+        KeyRef::new(self, key, handle.map(Record::from_handle))
     }
 
     #[inline]
@@ -141,7 +148,7 @@ impl Db {
         prefetch_entries(&self.table, hashes, drop);
     }
 
-    /// Starts loading the entries of these keys, and expects calls of [`Self::slot`] for them next.
+    /// Starts loading the entries of these keys, and expects calls of [`Self::key_ref`] for them next.
     #[inline]
     pub fn foresee(&mut self, hashes: impl Iterator<Item = KeyHash>) {
         self.forecast.clear();
@@ -331,21 +338,21 @@ mod tests {
     use std::collections::HashMap;
 
     use super::*;
-    use crate::store::Access;
+    use crate::stored::Access;
 
     #[test]
     fn a_foreseen_entry_is_not_found_once_it_is_gone() {
         let mut db = Db::new(Router::new(7, 1));
         let (bytes, hash) = (&b"key"[..], db.hash(b"key"));
-        db.slot(Key { bytes, hash }).put(Stored {
+        db.key_ref(Key { bytes, hash }).put(Stored {
             payload: b"value"[..].into(),
             deadline: None,
             access: Access::at(0),
         });
         db.foresee([hash, hash].into_iter());
-        assert!(db.slot(Key { bytes, hash }).take().is_some());
+        assert!(db.key_ref(Key { bytes, hash }).take().is_some());
         assert_eq!(db.forecast.take(), None);
-        assert!(db.slot(Key { bytes, hash }).entry().is_none());
+        assert!(db.key_ref(Key { bytes, hash }).entry().is_none());
     }
 
     #[test]
@@ -369,7 +376,7 @@ mod tests {
                         .map(|guess| router.hash(guess.to_string().as_bytes())),
                 );
             }
-            let mut slot = db.slot(Key {
+            let mut place = db.key_ref(Key {
                 bytes: &bytes,
                 hash: router.hash(&bytes),
             });
@@ -377,15 +384,15 @@ mod tests {
             let removal_odds = if step < 30_000 { 1 } else { 8 };
             match rng.u8(..10) {
                 roll if roll < removal_odds => {
-                    assert_eq!(slot.take().is_some(), model.remove(&bytes).is_some());
+                    assert_eq!(place.take().is_some(), model.remove(&bytes).is_some());
                 }
                 9 => {
-                    slot.set_deadline(deadline);
+                    place.set_deadline(deadline);
                     model.entry(bytes).and_modify(|(_, old)| *old = deadline);
                 }
                 _ => {
                     let value = vec![rng.u8(..); [0, 200, 201, 5000, 17_000][rng.usize(..5)]];
-                    slot.put(Stored {
+                    place.put(Stored {
                         payload: value[..].into(),
                         deadline,
                         access: Access::at(0),
@@ -415,7 +422,7 @@ mod tests {
             db.iter().filter(expired).count()
         );
         for bytes in model.keys() {
-            db.slot(Key {
+            db.key_ref(Key {
                 bytes,
                 hash: router.hash(bytes),
             })

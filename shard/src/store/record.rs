@@ -14,9 +14,9 @@ use std::ptr::NonNull;
 
 use keyloom_protocol::same_bytes;
 
-use super::Access;
 use super::slab::{Class, Lifetime, MAX_CELL_BYTES};
 use crate::UnixMillis;
+use crate::stored::{Access, Payload, Stored, ValueRef};
 use crate::table::{Handle, prefetch};
 use crate::value::{Kind, Typed, Value};
 use crate::{Error, Result};
@@ -37,52 +37,6 @@ struct Header {
     key_len: u8,
     string_len: u16,
     access: Cell<Access>,
-}
-
-/// A value on its way into or out of the store.
-#[derive(Debug, Clone)]
-pub enum Payload<'a> {
-    /// A string that has not been edited in place.
-    Bytes(Cow<'a, [u8]>),
-    Value(Value),
-}
-
-impl Payload<'_> {
-    /// What it will own outside its cell.
-    pub fn heap_bytes(&self) -> usize {
-        match self {
-            Payload::Bytes(_) => 0,
-            Payload::Value(value) => value.contents().heap_bytes(),
-        }
-    }
-
-    pub fn as_value(&self) -> ValueRef<'_> {
-        match self {
-            Payload::Bytes(bytes) => ValueRef::Bytes(bytes),
-            Payload::Value(value) => ValueRef::Value(value),
-        }
-    }
-}
-
-impl<'a> From<&'a [u8]> for Payload<'a> {
-    #[inline]
-    fn from(bytes: &'a [u8]) -> Self {
-        Payload::Bytes(Cow::Borrowed(bytes))
-    }
-}
-
-/// All of an entry but its key.
-#[derive(Debug, Clone)]
-pub struct Stored<'a> {
-    pub payload: Payload<'a>,
-    pub deadline: Option<UnixMillis>,
-    pub access: Access,
-}
-
-#[derive(Debug, Clone, Copy)]
-pub enum ValueRef<'a> {
-    Bytes(&'a [u8]),
-    Value(&'a Value),
 }
 
 /// A stored entry, for reading.

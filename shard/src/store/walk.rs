@@ -9,9 +9,10 @@
 
 use std::ops::Range;
 
-use super::{Db, Entry, ValueRef};
+use super::{Db, Entry};
 use crate::pages::PageId;
 use crate::rdb::{self, Chunk};
+use crate::stored::ValueRef;
 use crate::value::Frozen;
 use crate::{DbIndex, UnixMillis};
 

@@ -79,6 +79,3 @@ impl Value {
         Frozen { form, heap_bytes }
     }
 }
-
-#[cfg(test)]
-mod tests;

@@ -109,24 +109,24 @@ pub fn add(
 ) -> Result {
     let encodings = &view.settings.encodings;
     let mut edit = view.edit_or_create::<SortedSet>(key)?;
-    let set = &mut *edit;
-    set.prepare_for(elements, encodings);
     let (mut added, mut changed, mut last_score) = (0, 0, None);
-    for &(member, given) in elements {
-        set.update(member, encodings, |old| {
-            last_score = options.new_score(old, given);
-            let new = last_score.filter(|&new| !new.is_nan() && Some(new) != old)?;
-            added += usize::from(old.is_none());
-            changed += 1;
-            Some(new)
-        });
-    }
+    edit.change_if(if options.increment { "zincr" } else { "zadd" }, |set| {
+        set.prepare_for(elements, encodings);
+        for &(member, given) in elements {
+            set.update(member, encodings, |old| {
+                last_score = options.new_score(old, given);
+                let new = last_score.filter(|&new| !new.is_nan() && Some(new) != old)?;
+                added += usize::from(old.is_none());
+                changed += 1;
+                Some(new)
+            });
+        }
+        changed
+    });
     if last_score.is_some_and(f64::is_nan) {
         return Err(Error::ScoreNotANumber);
     }
-    if changed > 0 {
-        edit.record(if options.increment { "zincr" } else { "zadd" });
-    }
+
     if options.increment {
         reply_with_score(reply, last_score);
     } else {
@@ -142,10 +142,9 @@ pub fn add(
 fn zrem(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let mut removed = 0;
     if let Some(mut set) = view.edit::<SortedSet>(args.bytes()?)? {
-        removed = args.filter(|member| set.remove(member)).count();
-        if removed > 0 {
-            set.record("zrem");
-        }
+        removed = set.change_if("zrem", |set| {
+            args.filter(|member| set.remove(member)).count()
+        });
     }
     reply.count(removed);
     Ok(())

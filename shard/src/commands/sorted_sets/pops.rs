@@ -47,11 +47,11 @@ fn pop(
     let ranks = 0..count.min(len);
     report(&mut set.range(ranks.clone(), direction));
     if !ranks.is_empty() {
-        set.remove_range(direction.orient(ranks, len));
-        set.record(match direction {
+        let event = match direction {
             Ascending => "zpopmin",
             Descending => "zpopmax",
-        });
+        };
+        set.change(event, |set| set.remove_range(direction.orient(ranks, len)));
     }
 }
 

@@ -255,8 +255,7 @@ fn remove(view: &mut View, mut args: Args, reply: &mut Reply, by: By) -> Result 
     if let Some(mut set) = view.edit::<SortedSet>(key)? {
         ranks = interval.ranks(&set);
         if !ranks.is_empty() {
-            set.remove_range(ranks.clone());
-            set.record(args.name());
+            set.change(args.name(), |set| set.remove_range(ranks.clone()));
         }
     }
     reply.count(ranks.len());

@@ -135,13 +135,13 @@ fn xadd(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     }
     let mut stream = key.edit_or_create::<Stream>()?;
     let id = new_id.after(stream.log().last_id, now)?;
-    stream.log_mut().append(id, args, encodings)?;
-    stream.record("xadd");
-    if trim
-        .threshold
-        .is_some_and(|threshold| stream.log_mut().trim(threshold, precision) > 0)
-    {
-        stream.notify("xtrim");
+    stream.change_if("xadd", |stream| {
+        stream.log_mut().append(id, args, encodings).map(|()| true)
+    })?;
+    if let Some(threshold) = trim.threshold {
+        stream.change_if(Change::unwatched("xtrim"), |stream| {
+            stream.log_mut().trim(threshold, precision)
+        });
     }
     write_id(reply, id);
     Ok(())
@@ -176,10 +176,7 @@ fn remove(
 ) -> Result {
     let mut removed = 0;
     if let Some(mut stream) = view.edit::<Stream>(key)? {
-        removed = removal(stream.log_mut())?;
-        if removed > 0 {
-            stream.record(event);
-        }
+        removed = stream.change_if(event, |stream| removal(stream.log_mut()))?;
     }
     reply.count(removed);
     Ok(())
@@ -245,7 +242,7 @@ fn xsetid(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         }
     }
     let mut stream = view.edit::<Stream>(key)?.ok_or(Error::NoSuchKey)?;
-    let log = stream.log_mut();
+    let log = stream.log();
     if last_id < log.max_deleted_id {
         return Err(Error::SetIdBelow("current max_deleted_entry_id"));
     }
@@ -255,12 +252,14 @@ fn xsetid(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     if entries_added.is_some_and(|added| added < log.len() as u64) {
         return Err(Error::EntriesAddedTooSmall);
     }
-    log.last_id = last_id;
-    log.entries_added = entries_added.unwrap_or(log.entries_added);
-    if max_deleted_id != StreamId::MIN {
-        log.max_deleted_id = max_deleted_id;
-    }
-    stream.notify("xsetid");
+    stream.change(Change::unwatched("xsetid"), |stream| {
+        let log = stream.log_mut();
+        log.last_id = last_id;
+        log.entries_added = entries_added.unwrap_or(log.entries_added);
+        if max_deleted_id != StreamId::MIN {
+            log.max_deleted_id = max_deleted_id;
+        }
+    });
     reply.ok();
     Ok(())
 }

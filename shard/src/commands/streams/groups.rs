@@ -73,14 +73,11 @@ fn create(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     } else {
         parse_id(id)?
     };
-    if !stream.add_group(name, ConsumerGroup::new(last_id, options.entries_read)) {
+    let group = ConsumerGroup::new(last_id, options.entries_read);
+    if !stream.change_if(Change::unwatched("xgroup-create"), |stream| {
+        stream.add_group(name, group)
+    }) {
         return Err(Error::GroupExists);
-    }
-    // As in Redis, changes to groups alone do not trip WATCH.
-    if stream.is_new() {
-        stream.record("xgroup-create");
-    } else {
-        stream.notify("xgroup-create");
     }
     reply.ok();
     Ok(())
@@ -90,30 +87,37 @@ fn setid(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, name, id) = (args.bytes()?, args.bytes()?, args.bytes()?);
     let options = Options::parse(args.clone())?;
     let mut stream = edit(view, key)?;
-    let outcome = stream.change_group(name, |group, log| {
-        if args.len() > 2 {
-            return Err(misuse(&args));
-        }
-        group.last_id = if id == b"$" {
-            log.last_id
-        } else {
-            parse_id_or_extreme(id, 0)?
-        };
-        group.entries_read = options.entries_read;
-        Ok(())
-    });
+    let outcome = change_group(
+        &mut stream,
+        name,
+        Change::unwatched("xgroup-setid"),
+        |group, log| {
+            if args.len() > 2 {
+                return Err(misuse(&args));
+            }
+            group.last_id = if id == b"$" {
+                log.last_id
+            } else {
+                parse_id_or_extreme(id, 0)?
+            };
+            group.entries_read = options.entries_read;
+            Ok(true)
+        },
+    );
     outcome.ok_or_else(|| Error::NoGroup(key.into(), name.into()))??;
-    stream.notify("xgroup-setid");
+
     reply.ok();
     Ok(())
 }
 
 fn destroy(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let mut stream = edit(view, args.bytes()?)?;
-    let group = stream.remove_group(args.bytes()?);
+    let name = args.bytes()?;
+    let group = stream.change_if(Change::unwatched("xgroup-destroy"), |stream| {
+        stream.remove_group(name)
+    });
     reply.flag(group.is_some());
     if let Some(group) = group {
-        stream.notify("xgroup-destroy");
         // Those that wait as members of the group get their error now.
         stream.wake_waiters();
         drop(stream);
@@ -129,11 +133,11 @@ fn destroy(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 fn createconsumer(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, name, consumer, now) = (args.bytes()?, args.bytes()?, args.bytes()?, view.now);
     let mut stream = edit(view, key)?;
-    let added = stream.change_group(name, |group, _| group.add_consumer(consumer, now));
+    let added = change_group(&mut stream, name, NEW_CONSUMER, |group, _| {
+        group.add_consumer(consumer, now)
+    });
     let added = added.ok_or_else(|| Error::NoGroup(key.into(), name.into()))?;
-    if added {
-        stream.notify("xgroup-createconsumer");
-    }
+
     reply.flag(added);
     Ok(())
 }
@@ -141,11 +145,14 @@ fn createconsumer(view: &mut View, mut args: Args, reply: &mut Reply) -> Result 
 fn delconsumer(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, name, consumer) = (args.bytes()?, args.bytes()?, args.bytes()?);
     let mut stream = edit(view, key)?;
-    let pending = stream.change_group(name, |group, _| group.remove_consumer(consumer));
+    let pending = change_group(
+        &mut stream,
+        name,
+        Change::unwatched("xgroup-delconsumer"),
+        |group, _| group.remove_consumer(consumer),
+    );
     let pending = pending.ok_or_else(|| Error::NoGroup(key.into(), name.into()))?;
-    if pending.is_some() {
-        stream.notify("xgroup-delconsumer");
-    }
+
     reply.count(pending.unwrap_or(0));
     Ok(())
 }

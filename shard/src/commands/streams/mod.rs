@@ -12,7 +12,7 @@ mod pending;
 mod read;
 
 use super::prelude::*;
-use crate::keyspace::Edit;
+use crate::keyspace::{Attempt, Edit};
 use crate::settings::or_unlimited;
 use crate::value::stream::{ConsumerGroup, Log, Stream, StreamEntry, StreamId};
 
@@ -64,21 +64,34 @@ fn parse_count(args: &mut Args) -> Result<usize> {
     Ok(args.integer()?.try_into().unwrap_or(0))
 }
 
+const NEW_CONSUMER: Change = Change::unwatched("xgroup-createconsumer");
+
+/// `None` if there is no such group.
+fn change_group<R: Attempt>(
+    stream: &mut Edit<Stream>,
+    group: &[u8],
+    change: Change,
+    attempt: impl FnOnce(&mut ConsumerGroup, &Log) -> R,
+) -> Option<R> {
+    let (_, outcome) = stream.change_if(change, |stream| {
+        let outcome = stream.change_group(group, attempt);
+        (outcome.as_ref().is_some_and(R::has_changed), outcome)
+    });
+    outcome
+}
+
 /// Lets a consumer, created if need be, act on its group. `None` if there is no such group.
-fn as_consumer<R>(
+fn as_consumer<R: Attempt>(
     stream: &mut Edit<Stream>,
     group: &[u8],
     consumer: &[u8],
     now: crate::UnixMillis,
     act: impl FnOnce(&mut ConsumerGroup, &Log) -> R,
 ) -> Option<R> {
-    let (is_new, outcome) = stream.change_group(group, |group, log| {
-        (group.see_consumer(consumer, now), act(group, log))
+    change_group(stream, group, NEW_CONSUMER, |group, _| {
+        group.see_consumer(consumer, now)
     })?;
-    if is_new {
-        stream.notify("xgroup-createconsumer");
-    }
-    Some(outcome)
+    change_group(stream, group, Change::QUIET, act)
 }
 
 fn write_id(reply: &mut Reply, id: StreamId) {

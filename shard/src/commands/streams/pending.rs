@@ -23,14 +23,11 @@ fn xack(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, name) = (args.bytes()?, args.bytes()?);
     let mut acknowledged = 0;
     if let Some(mut stream) = view.edit::<Stream>(key)? {
-        let outcome = stream.change_group(name, |group, _| {
+        let outcome = change_group(&mut stream, name, Change::QUIET, |group, _| {
             let ids: Vec<_> = args.map(parse_id).collect::<Result<_>>()?;
             Ok(ids.into_iter().filter(|&id| group.acknowledge(id)).count())
         });
         acknowledged = outcome.unwrap_or(Ok(0))?;
-        if acknowledged > 0 {
-            stream.count_change();
-        }
     }
     reply.count(acknowledged);
     Ok(())
@@ -148,11 +145,8 @@ impl<'a> Claim<'a> {
     ) -> Result {
         let missing = || Error::NoKeyOrGroup(self.key.into(), self.group.into());
         let mut stream = view.edit::<Stream>(self.key)?.ok_or_else(missing)?;
-        if as_consumer(&mut stream, self.group, self.consumer, self.now, claims)
-            .ok_or_else(missing)?
-        {
-            stream.count_change();
-        }
+        as_consumer(&mut stream, self.group, self.consumer, self.now, claims)
+            .ok_or_else(missing)?;
         Ok(())
     }
 

@@ -182,7 +182,7 @@ fn xreadgroup(view: &mut View, args: Args, reply: &mut Reply) -> Result {
         let Some(mut stream) = view.edit::<Stream>(key)? else {
             continue;
         };
-        let delivered = as_consumer(&mut stream, group, consumer, now, |group, log| {
+        as_consumer(&mut stream, group, consumer, now, |group, log| {
             if let Some(after) = position {
                 listing.add(reply, key);
                 return deliver_again(group, log, consumer, after, options.count, now, reply);
@@ -201,9 +201,6 @@ fn xreadgroup(view: &mut View, args: Args, reply: &mut Reply) -> Result {
                 write_entry(reply, entry);
             })
         });
-        if delivered > Some(0) {
-            stream.count_change();
-        }
     }
     listing.finish(reply);
     if let (0, Wait::Until(deadline)) = (listing.streams, options.wait) {

@@ -1,19 +1,20 @@
 //! Changing one key's entry, while keeping the invariant stated in `db`.
 
 use super::db::{Db, Key};
-use super::record::{Entry, Payload, Record, Stored, ValueRef};
+use super::record::{Entry, Record};
 use super::walk::{FrozenKey, is_large};
+use crate::stored::{Payload, Stored, ValueRef};
 use crate::value::{Contents, Value};
 use crate::{DbIndex, UnixMillis};
 
 /// A key's place in a database, whether or not an entry fills it.
-pub struct Slot<'a> {
+pub struct KeyRef<'a> {
     db: &'a mut Db,
     key: Key<'a>,
     record: Option<Record>,
 }
 
-impl<'a> Slot<'a> {
+impl<'a> KeyRef<'a> {
     /// `record` is the key's live record in `db`, if it has one.
     #[inline]
     pub(super) fn new(db: &'a mut Db, key: Key<'a>, record: Option<Record>) -> Self {
@@ -105,7 +106,7 @@ impl<'a> Slot<'a> {
         }
     }
 
-    /// Fills the slot, and returns the value that it displaced unless that was mere bytes.
+    /// Fills the place, and returns the value that it displaced unless that was mere bytes.
     #[inline]
     pub fn put(&mut self, stored: Stored) -> Option<Value> {
         if let (Some(record), Payload::Bytes(string)) = (self.record, &stored.payload) {
@@ -138,7 +139,7 @@ impl<'a> Slot<'a> {
         unsafe { self.db.destroy(old) }
     }
 
-    /// Empties the slot, and returns its value unless that was mere bytes.
+    /// Empties the place, and returns its value unless that was mere bytes.
     pub fn remove(&mut self) -> Option<Value> {
         let record = self.record.take()?;
         self.db
@@ -148,7 +149,7 @@ impl<'a> Slot<'a> {
         unsafe { self.db.destroy(record) }
     }
 
-    /// Empties the slot, and returns all that it held.
+    /// Empties the place, and returns all that it held.
     pub fn take(&mut self) -> Option<Stored<'static>> {
         let entry = self.entry()?;
         let (deadline, access) = (entry.deadline(), entry.access());

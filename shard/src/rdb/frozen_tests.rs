@@ -4,12 +4,11 @@ use std::sync::Barrier;
 
 use fastrand::Rng;
 
-use super::*;
 use crate::Encodings;
 use crate::rdb::{Version, write_frozen_key, write_key};
-use crate::store::ValueRef;
-use crate::value::End;
+use crate::stored::ValueRef;
 use crate::value::stream::{ConsumerGroup, Precision, Stream, StreamId, Threshold};
+use crate::value::{End, Frozen, Hash, List, Set, SortedSet, Value};
 
 fn empty_values() -> [Value; 6] {
     [
