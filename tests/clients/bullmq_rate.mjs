@@ -1,15 +1,12 @@
 #!/usr/bin/env node
 // Measures how many empty BullMQ jobs a second are added and finished on a server on loopback.
-// BullMQ comes from tests/clients: run scripts/install-clients first.
-import { createRequire } from "node:module";
-
-const require = createRequire(new URL("../../tests/clients/", import.meta.url));
-const { Queue, Worker } = require("bullmq");
+// scripts/benchmark runs it.
+import { Queue, Worker } from "bullmq";
 
 const BATCH = 500;
 const [port, jobs = 50_000, concurrency = 100] = process.argv.slice(2).map(Number);
 if (![port, jobs, concurrency].every((number) => Number.isInteger(number) && number > 0)) {
-  console.error("usage: bullmq.mjs PORT [JOBS [CONCURRENCY]]");
+  console.error("usage: bullmq_rate.mjs PORT [JOBS [CONCURRENCY]]");
   process.exit(2);
 }
 
@@ -29,16 +26,13 @@ const finished = new Promise((resolve) => {
   worker.on("completed", () => ++count === jobs && resolve());
 });
 const job = { name: "empty", data: {}, opts: { removeOnComplete: true } };
-const [start, startCpu] = [performance.now(), process.cpuUsage()];
+const start = performance.now();
 for (let added = 0; added < jobs; added += BATCH) {
   await queue.addBulk(Array(Math.min(BATCH, jobs - added)).fill(job));
 }
 await finished;
 const seconds = (performance.now() - start) / 1000;
-const { user, system } = process.cpuUsage(startCpu);
-const rate = Math.round(jobs / seconds);
-const busy = Math.round((user + system) / 1e4 / seconds);
-console.log(`${rate} jobs a second; this client was busy ${busy}% of the time`);
+console.log(jobs / seconds);
 
 await worker.close();
 await queue.obliterate();
