@@ -1,75 +1,43 @@
-//! The `keyloom` server. Each core runs one [`core::Core`]: a coordinator for its share of the
-//! connections, and the engine of one shard. Cores talk only through messages.
+//! The `keyloom` server. Each core runs a coordinator for its share of the connections, and the
+//! engine of one shard.
 //!
-//! - `startup`, `stop`, `listener`: flags, threads, signals, accepting connections.
-//! - `io`: the epoll and glommio drivers, behind one seam.
-//! - `core`: one core's tick.
-//! - `coordinator`: reads requests, sends work to the shards, and puts the replies in order.
-//! - `gate`, `mailbox`, `message`, `batch`, `job`: the one order, and what travels in it.
-//! - `handshake`: how a core sleeps without missing a message.
-//! - `engine`: a shard's actor, its locks and loans, and the running of commands.
-//! - `command_table`, `commands`: the one table, and the commands that are not data commands.
-//! - `pubsub`: subscriptions, messages and keyspace events.
-//! - `memory`: the ledger of all memory, its limits, and giving it back.
-//! - `scripting`: Lua scripts and functions.
-//! - `access`: users, passwords and permissions.
+//! Each module imports only those above it in this list, and a test holds that.
+//!
+//! - `base`: the clock, errors, memory and ids.
+//! - `config`: the table of settings, and its sources.
+//! - `catalog`: the table of commands.
+//! - `state`: what cores share: users, clients, statistics, the budget, subscriptions, scripts.
+//! - `order`: the gate, the mailboxes, and the work that travels in them.
+//! - `engine`: a shard's actor, its locks and loans, and admitting and running a command.
+//! - `features`: scripting, snapshots and MIGRATE.
+//! - `coordinator`: connections: reading, routing and replying.
+//! - `commands`: the handlers that need the session or the server.
+//! - `runtime`: a core's tick, the drivers, starting and stopping, logs and metrics.
 //! - `simulation`: drives the cores from a seed, in tests.
-//! - `snapshot`, `migrate`, `turns`: data in and out, without stalling other work.
-//! - `config`: the one table of settings.
-//! - `observe`: the log, the slow log, monitors and the metrics port.
-//! - `pause`: the state of CLIENT PAUSE.
-//! - `clock`, `directory`, `error`: the time, syncing a rename, and the error replies.
-//! - `shared`, `client`, `session`, `stats`: what cores share, and what they know of a client.
 
-mod access;
-mod batch;
-mod client;
-mod clock;
-mod command_table;
+mod base;
+mod catalog;
 mod commands;
 mod config;
 mod coordinator;
-mod core;
-mod directory;
 mod engine;
-mod error;
-mod gate;
-mod handshake;
-mod io;
-mod job;
-mod listener;
-mod mailbox;
-mod memory;
-mod message;
-mod migrate;
-mod observe;
-mod pause;
-mod pubsub;
-mod scripting;
-mod session;
-mod shared;
+mod features;
+mod order;
+mod runtime;
 #[cfg(test)]
 mod simulation;
-mod snapshot;
-mod startup;
-mod stats;
-mod stop;
-mod turns;
+mod state;
 
 use std::process::ExitCode;
 
-use keyloom_protocol::REDIS_VERSION;
-
-const VERSION: &str = env!("CARGO_PKG_VERSION");
-
 fn main() -> ExitCode {
-    memory::allocator::tune();
+    base::allocator::tune();
     let outcome = config::load().and_then(|(settings, warnings)| {
-        observe::logging::start(&settings);
+        runtime::logging::start(&settings);
         warnings
             .iter()
             .for_each(|warning| tracing::warn!("{warning}"));
-        startup::run(settings)
+        runtime::run(settings)
     });
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

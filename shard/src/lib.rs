@@ -34,7 +34,9 @@ mod table;
 mod value;
 mod weighted;
 
-pub use command::{Args, Command, Flags, Footprint, Group, KeyUse, Keys, Merge, Spec};
+pub use command::{
+    Args, Command, Flags, Footprint, Group, KeyAccess, KeyPositions, KeyUse, Keys, Merge, Spec,
+};
 pub use commands::{data_commands, scan_start};
 pub use error::{Error, Quoted, Result};
 pub use glob::glob_matches;

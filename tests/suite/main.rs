@@ -20,6 +20,7 @@ mod hyperloglog;
 mod interchange;
 mod keys;
 mod large_keys;
+mod layers;
 mod lifecycle;
 mod limits;
 mod linearizability;

@@ -1,15 +1,20 @@
 //! The commands of features that Keyloom lacks. Each says so, where "unknown command" would
 //! suggest a typing mistake. Those that ask for no more than the present state succeed.
 
-use super::prelude::*;
-use crate::command_table::ServerHandler;
+use crate::engine::ServerHandler;
+use crate::engine::prelude::*;
 
 pub fn commands() -> Vec<Command> {
     let features = [
         lacking(
             "Not supported: replication.",
-            "replicaof slaveof sync psync replconf failover",
-            replication,
+            "replicaof slaveof",
+            replicaof,
+        ),
+        lacking(
+            "Not supported: replication.",
+            "sync psync replconf failover",
+            |_, _, _| Err(Error::Absent("replication")),
         ),
         lacking("Not supported: Sentinel.", "sentinel", |_, _, _| {
             Err(Error::Absent("Sentinel"))
@@ -40,13 +45,17 @@ pub fn commands() -> Vec<Command> {
 }
 
 pub fn client_commands() -> Vec<Command> {
-    let mut rows = lacking(
-        "Not supported: client-side caching.",
-        "client|tracking client|trackinginfo client|caching",
-        tracking,
-    );
+    let summary = "Not supported: client-side caching.";
+    let mut rows = lacking(summary, "client|trackinginfo client|caching", |_, _, _| {
+        Err(Error::Absent("client-side caching"))
+    });
+    rows.extend(lacking(summary, "client|tracking", tracking));
     rows.push(row("client|getredir", 2, OWN, getredir).about("Returns -1: tracking is off."));
-    rows.push(row("wait", 3, Flags::empty(), wait).about("Returns 0: there are no replicas."));
+    rows.push(
+        row("wait", 3, Flags::empty(), wait)
+            .categories(&["slow", "blocking", "connection"])
+            .about("Returns 0: there are no replicas."),
+    );
     rows
 }
 
@@ -62,7 +71,7 @@ fn lacking(summary: &'static str, names: &'static str, handler: ServerHandler) -
 /// No replica can ever attach, so there is nothing to wait for.
 fn wait(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     args.integer()?;
-    args.timeout_millis(call.shared.clock.now())?;
+    args.timeout_millis(call.state.clock.now())?;
     reply.integer(0);
     Ok(())
 }
@@ -72,9 +81,8 @@ fn getredir(_: &mut Call, _: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn replication(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
-    let chooses_primary = matches!(args.name(), "replicaof" | "slaveof");
-    if !(chooses_primary && args.accept("NO") && args.accept("ONE") && args.is_done()) {
+fn replicaof(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    if !(args.accept("NO") && args.accept("ONE") && args.is_done()) {
         return Err(Error::Absent("replication"));
     }
     reply.ok();
@@ -82,7 +90,7 @@ fn replication(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
 }
 
 fn tracking(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
-    if !(args.name() == "client|tracking" && args.accept("OFF")) {
+    if !args.accept("OFF") {
         return Err(Error::Absent("client-side caching"));
     }
     reply.ok();

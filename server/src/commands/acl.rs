@@ -1,27 +1,40 @@
 //! AUTH and ACL.
 
-use super::prelude::*;
-use super::{categories, optional_argument};
-use crate::access::{CATEGORIES, DEFAULT_USER, Selector, User, Users, change_users, file};
+use super::optional_argument;
+use crate::catalog::{CATEGORIES, categories};
+use crate::engine::prelude::*;
+use crate::state::State;
+use crate::state::access::{DEFAULT_USER, Selector, User, Users, file};
 
 pub fn login_commands() -> Vec<Command> {
-    let flags = OWN | Flags::FAST | Flags::NO_AUTH | Flags::BUSY | Flags::SECRET;
-    vec![row("auth", -2, flags, auth).about("Authenticates the connection.")]
+    let flags = OWN | Flags::FAST | Flags::NO_AUTH | Flags::BUSY;
+    vec![
+        row("auth", -2, flags, auth)
+            .secrets(|_, _| true)
+            .about("Authenticates the connection."),
+    ]
 }
 
 pub fn commands() -> Vec<Command> {
-    let (anyone, secret) = (Flags::NO_SCRIPT | Flags::LOADING, ADMIN | Flags::SECRET);
+    let anyone = Flags::NO_SCRIPT | Flags::LOADING;
     vec![
-        row("acl|setuser", -3, secret, setuser).about("Creates a user, or changes its rules."),
-        row("acl|getuser", 3, secret, getuser).about("Describes a user."),
-        row("acl|deluser", -3, secret, deluser)
+        row("acl|setuser", -3, ADMIN, setuser)
+            .secrets(|_, _| true)
+            .about("Creates a user, or changes its rules."),
+        row("acl|getuser", 3, ADMIN, getuser)
+            .secrets(|_, _| true)
+            .about("Describes a user."),
+        row("acl|deluser", -3, ADMIN, deluser)
+            .secrets(|_, _| true)
             .about("Deletes users, and closes their connections."),
         row("acl|list", 2, ADMIN, list).about("Returns every user's rules."),
         row("acl|users", 2, ADMIN, users).about("Lists the users' names."),
         row("acl|whoami", 2, anyone, whoami).about("Returns this connection's user."),
         row("acl|cat", -2, anyone, cat).about("Lists the categories, or one category's commands."),
         row("acl|genpass", -2, anyone, genpass).about("Returns a random password."),
-        row("acl|dryrun", -4, secret, dryrun).about("Says whether a user may run a command."),
+        row("acl|dryrun", -4, ADMIN, dryrun)
+            .secrets(|_, _| true)
+            .about("Says whether a user may run a command."),
         row("acl|log", -2, ADMIN, log).about("Returns or forgets recent refusals."),
         row("acl|load", 2, ADMIN, load).about("Replaces the users with those in the ACL file."),
         row("acl|save", 2, ADMIN, save).about("Writes the users to the ACL file."),
@@ -31,27 +44,44 @@ pub fn commands() -> Vec<Command> {
 fn auth(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     let credentials = match (args.bytes()?, args.next()) {
         (name, Some(password)) => (name, password),
-        _ if call.settings.access.users.default_user().takes_any_password => {
+        _ if call
+            .state
+            .accounts
+            .users
+            .current()
+            .default_user()
+            .takes_any_password =>
+        {
             return Err(Error::NoPasswordSet);
         }
         (password, None) => (DEFAULT_USER.as_bytes(), password),
     };
     args.finish()?;
     call.session
-        .authenticate(credentials, call.shared, call.settings)?;
+        .authenticate(credentials, &call.state.accounts, call.settings)?;
     reply.ok();
     Ok(())
 }
 
+fn change_users(call: &Call, change: impl FnOnce(&mut Users) -> Result) -> Result {
+    let State {
+        accounts,
+        clients,
+        commands,
+        ..
+    } = &**call.state;
+    accounts.change_users(&call.session.client, clients, commands, change)
+}
+
 fn setuser(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     let (name, channels) = (args.bytes()?, call.settings.access.new_channels);
-    change_users(call.shared, Some(call.session), |users| {
+    change_users(call, |users| {
         let mut user = match users.get(name) {
             Some(user) => User::clone(user),
             None if users.iter().len() >= Users::MAX => return Err(Error::TooManyUsers),
             None => User::new(name, channels)?,
         };
-        user.amend(args, &call.shared.commands, channels)?;
+        user.amend(args, &call.state.commands, channels)?;
         users.insert(user);
         Ok(())
     })?;
@@ -60,7 +90,8 @@ fn setuser(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
 }
 
 fn getuser(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
-    let Some(user) = call.settings.access.users.get(args.bytes()?) else {
+    let users = call.state.accounts.users.current();
+    let Some(user) = users.get(args.bytes()?) else {
         reply.null();
         return Ok(());
     };
@@ -93,7 +124,7 @@ fn selector_fields(selector: &Selector, reply: &mut Reply) {
 
 fn deluser(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     let mut deleted = 0;
-    change_users(call.shared, Some(call.session), |users| {
+    change_users(call, |users| {
         for name in args {
             if name == DEFAULT_USER.as_bytes() {
                 return Err(Error::DefaultUserStays);
@@ -108,9 +139,10 @@ fn deluser(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
 
 fn list(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
     reply.bulks(
-        call.settings
-            .access
+        call.state
+            .accounts
             .users
+            .current()
             .iter()
             .map(|user| user.describe()),
     );
@@ -118,7 +150,14 @@ fn list(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
 }
 
 fn users(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
-    reply.bulks(call.settings.access.users.iter().map(|user| &*user.name));
+    reply.bulks(
+        call.state
+            .accounts
+            .users
+            .current()
+            .iter()
+            .map(|user| &*user.name),
+    );
     Ok(())
 }
 
@@ -135,7 +174,7 @@ fn cat(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     let category = (CATEGORIES.iter())
         .find(|known| name.eq_ignore_ascii_case(known.as_bytes()))
         .ok_or_else(|| Error::UnknownCategory(name.into()))?;
-    let rows = call.shared.commands.rows.iter().rev();
+    let rows = call.state.commands.rows.iter().rev();
     let rows: Vec<_> = rows
         .filter(|row| categories(row).contains(category))
         .collect();
@@ -157,10 +196,11 @@ fn genpass(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
 
 fn dryrun(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     let (name, command) = (args.bytes()?, args.bytes()?);
-    let user = call.settings.access.users.get(name);
+    let users = call.state.accounts.users.current();
+    let user = users.get(name);
     let user = user.ok_or_else(|| Error::NoSuchUser(name.into()))?;
     let (_, words) = args.words().split_at(3).ok_or(Error::SYNTAX)?;
-    let row = call.shared.commands.resolve(words);
+    let row = call.state.commands.resolve(words);
     let row = row.map_err(|_| Error::NoSuchCommand(command.into()))?;
     if !row.spec.accepts(words.len()) {
         return Err(Error::arity(row.spec.name));
@@ -176,15 +216,13 @@ fn log(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     let count = match optional_argument(&args, "ACL")? {
         None => 10,
         Some(_) if args.accept("RESET") => {
-            call.shared.refusals.clear();
+            call.state.accounts.refusals.clear();
             reply.ok();
             return Ok(());
         }
         Some(_) => args.integer()?.max(0) as usize,
     };
-    call.shared
-        .refusals
-        .reply_latest(count, call.shared.clock.now(), reply);
+    call.state.accounts.refusals.reply_latest(count, reply);
     Ok(())
 }
 
@@ -197,9 +235,9 @@ fn acl_file<'a>(call: &Call<'a>) -> Result<&'a str> {
 
 fn load(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
     let (path, channels) = (acl_file(call)?, call.settings.access.new_channels);
-    let loaded = file::read_users(path, &call.shared.commands, channels)
+    let loaded = file::read_users(path, &call.state.commands, channels)
         .map_err(|reason| Error::AclFailed(format!("{reason}. The users are as they were")))?;
-    change_users(call.shared, Some(call.session), |users| {
+    change_users(call, |users| {
         users.replace(loaded);
         Ok(())
     })?;
@@ -209,7 +247,7 @@ fn load(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
 
 fn save(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
     let path = acl_file(call)?;
-    file::save(path, &call.settings.access.users)
+    file::save(path, &call.state.accounts.users.current())
         .map_err(|error| Error::AclFailed(format!("cannot write {path}: {error}")))?;
     reply.ok();
     Ok(())

@@ -1,8 +1,7 @@
 //! CLIENT.
 
-use super::prelude::*;
-use crate::pause::Paused;
-use crate::session::Replies;
+use crate::engine::prelude::*;
+use crate::state::{Paused, Replies};
 
 /// CLIENT LIST and the slow log copy names, so they are kept short.
 const MAX_NAME_BYTES: usize = 4096;
@@ -17,14 +16,14 @@ pub fn commands() -> Vec<Command> {
         row(
             "client|reply",
             3,
-            Flags::NO_SCRIPT | Flags::LOADING | Flags::NO_MULTI,
+            Flags::NO_SCRIPT | Flags::LOADING | Flags::NO_MULTI | Flags::SETS_REPLIES,
             replies,
         )
         .about("Turns this connection's replies on or off, or skips the next."),
         row("client|no-touch", 3, OWN, no_touch)
             .about("Keeps this connection's commands from counting as accesses."),
         row("client|no-evict", 3, ADMIN, no_evict)
-            .about("Flags this connection as not to be evicted; none ever is."),
+            .about("Spares this connection when clients are evicted."),
         row("client|pause", -3, ADMIN | Flags::FENCES, pause)
             .about("Holds back writes, or all commands, for some milliseconds."),
         row("client|unpause", 2, ADMIN, unpause).about("Ends a pause."),
@@ -117,15 +116,15 @@ fn pause(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         Some(_) => return Err(Error::PauseMode),
     };
     args.finish()?;
-    if let Some(until) = timeout.timeout_millis(call.shared.clock.now())? {
-        call.shared.pause.extend(what, until);
+    if let Some(until) = timeout.timeout_millis(call.state.clock.now())? {
+        call.state.clients.pause.extend(what, until);
     }
     reply.ok();
     Ok(())
 }
 
 fn unpause(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
-    call.shared.pause.end();
+    call.state.clients.pause.end();
     reply.ok();
     Ok(())
 }
@@ -139,11 +138,11 @@ fn unblock(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     };
     args.finish()?;
     let id = id.integer()? as u64;
-    let client = call.shared.clients.lock().get(&id).cloned();
+    let client = call.state.clients.get(id);
     let waiter = client
         .as_ref()
         .and_then(|client| client.details.lock().waiter.clone());
     let waiting = client.zip(waiter);
-    reply.flag(waiting.is_some_and(|(client, waiter)| client.unblock(&waiter, error, call.shared)));
+    reply.flag(waiting.is_some_and(|(client, waiter)| client.unblock(&waiter, error)));
     Ok(())
 }

@@ -5,20 +5,21 @@ use std::sync::Arc;
 use keyloom_protocol::{Version, parse_integer};
 use keyloom_shard::UnixMillis;
 
-use super::prelude::*;
-use crate::client::Client;
-use crate::pubsub::Topic;
+use crate::catalog::Topic;
+use crate::engine::prelude::*;
+use crate::state::Client;
 
 /// Each filter is tried on each client, and a request can hold millions.
 const MAX_FILTERS: usize = 32;
 
 pub fn commands() -> Vec<Command> {
     vec![
-        row("client|list", -2, ADMIN | Flags::SURVEYS, list).about("Describes the connections."),
+        row("client|list", -2, ADMIN | Flags::LISTS_CLIENTS, list)
+            .about("Describes the connections."),
         row(
             "client|info",
             2,
-            Flags::NO_SCRIPT | Flags::LOADING | Flags::SURVEYS,
+            Flags::NO_SCRIPT | Flags::LOADING | Flags::LISTS_CLIENTS,
             info,
         )
         .about("Describes this connection."),
@@ -71,9 +72,10 @@ fn matching(call: &Call, mut args: Args, mut skipped: Option<u64>) -> Result<Vec
             b"NAME" => Filter::Name(args.bytes()?),
             b"USER" => {
                 let name = args.bytes()?;
-                call.settings
-                    .access
+                call.state
+                    .accounts
                     .users
+                    .current()
                     .get(name)
                     .ok_or_else(|| Error::UnknownUserFilter(name.into()))?;
                 Filter::User(name)
@@ -82,7 +84,7 @@ fn matching(call: &Call, mut args: Args, mut skipped: Option<u64>) -> Result<Vec
             b"MAXAGE" => match parse_integer(args.bytes()?).ok_or(Error::MaxAgeNotInteger)? {
                 ..=0 => return Err(Error::NotAboveZero("maxage")),
                 seconds => {
-                    Filter::ConnectedBy(call.shared.clock.now() - seconds.saturating_mul(1000))
+                    Filter::ConnectedBy(call.state.clock.now() - seconds.saturating_mul(1000))
                 }
             },
             b"SKIPME" => {
@@ -101,7 +103,7 @@ fn matching(call: &Call, mut args: Args, mut skipped: Option<u64>) -> Result<Vec
 }
 
 fn passing(call: &Call, filters: &[Filter]) -> Vec<Arc<Client>> {
-    let mut clients = call.shared.all_clients();
+    let mut clients = call.state.clients.all();
     clients
         .retain(|client| !client.is_killed() && filters.iter().all(|filter| filter.admits(client)));
     clients
@@ -132,7 +134,7 @@ fn kind(name: &[u8]) -> Result<Filter<'_>> {
 }
 
 fn list(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
-    let now = call.shared.clock.now();
+    let now = call.state.clock.now();
     let lines: String = matching(call, args, None)?
         .iter()
         .map(|client| describe(client, now))
@@ -144,7 +146,7 @@ fn list(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
 fn info(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
     reply.verbatim(
         b"txt",
-        describe(&call.session.client, call.shared.clock.now()).as_bytes(),
+        describe(&call.session.client, call.state.clock.now()).as_bytes(),
     );
     Ok(())
 }
@@ -165,7 +167,7 @@ fn kill(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         if victim.id == own_id {
             call.session.leaving = true;
         } else {
-            victim.kill(call.shared);
+            victim.kill();
         }
     }
     Ok(())
@@ -175,46 +177,46 @@ fn kill(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
 fn describe(client: &Client, now: UnixMillis) -> String {
     let user = client.user();
     let details = client.details.lock();
-    let (survey, subscriptions) = (&details.survey, &details.subscriptions);
+    let (report, subscriptions) = (&details.report, &details.subscriptions);
     let seconds_since = |time: UnixMillis| (now - time.max(client.connected_at)).max(0) / 1000;
-    let flags = if survey.flags.is_empty() {
+    let flags = if report.flags.is_empty() {
         "N"
     } else {
-        &survey.flags
+        &report.flags
     };
-    let resp = if survey.version == Version::Resp3 {
+    let resp = if report.version == Version::Resp3 {
         3
     } else {
         2
     };
-    let total_bytes = survey.buffer_bytes + survey.queued_bytes + subscriptions.bytes();
+    let total_bytes = report.buffer_bytes + report.queued_bytes + subscriptions.bytes();
     let fields: [(&str, &dyn std::fmt::Display); _] = [
         ("id", &client.id),
         ("addr", &client.peer),
         ("laddr", &client.local),
-        ("fd", &survey.descriptor),
+        ("fd", &report.descriptor),
         ("name", &details.name),
         ("age", &seconds_since(client.connected_at)),
-        ("idle", &seconds_since(survey.active_at)),
+        ("idle", &seconds_since(report.active_at)),
         ("flags", &flags),
-        ("db", &survey.db.0),
+        ("db", &report.db.0),
         ("sub", &subscriptions.of(Topic::Channel).len()),
         ("psub", &subscriptions.of(Topic::Pattern).len()),
         ("ssub", &subscriptions.of(Topic::ShardChannel).len()),
-        ("multi", &survey.queued.map_or(-1, |count| count as i64)),
-        ("watch", &survey.watched_keys),
-        ("qbuf", &survey.input_bytes),
-        ("qbuf-free", &survey.input_room),
+        ("multi", &report.queued.map_or(-1, |count| count as i64)),
+        ("watch", &report.watched_keys),
+        ("qbuf", &report.input_bytes),
+        ("qbuf-free", &report.input_room),
         ("argv-mem", &0),
-        ("multi-mem", &survey.queued_bytes),
+        ("multi-mem", &report.queued_bytes),
         ("rbs", &0),
         ("rbp", &0),
         ("obl", &0),
-        ("oll", &u8::from(survey.output_bytes > 0)),
-        ("omem", &survey.output_bytes),
+        ("oll", &u8::from(report.output_bytes > 0)),
+        ("omem", &report.output_bytes),
         ("tot-mem", &total_bytes),
-        ("events", &if survey.output_bytes > 0 { "rw" } else { "r" }),
-        ("cmd", &survey.last_command.unwrap_or("NULL")),
+        ("events", &if report.output_bytes > 0 { "rw" } else { "r" }),
+        ("cmd", &report.last_command.unwrap_or("NULL")),
         ("user", &user),
         ("redir", &-1),
         ("resp", &resp),

@@ -1,9 +1,9 @@
 //! COMMAND and HELP: the command table, as clients see it.
 
-use keyloom_shard::{Footprint, Group, glob_matches};
+use keyloom_shard::{Footprint, glob_matches};
 
-use super::prelude::*;
-use crate::command_table::Row;
+use crate::catalog::{Row, categories, group_name};
+use crate::engine::prelude::*;
 
 pub fn commands() -> Vec<Command> {
     let flags = Flags::LOADING | Flags::IMMEDIATE;
@@ -24,7 +24,7 @@ pub fn help(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         name.to_uppercase()
     )];
     for row in call
-        .shared
+        .state
         .commands
         .by_original_name(name.as_bytes())
         .iter()
@@ -40,76 +40,14 @@ pub fn help(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-/// A group's name in COMMAND DOCS, and its ACL category.
-fn group_names(group: Group) -> (&'static str, Option<&'static str>) {
-    let both = |name| (name, Some(name));
-    match group {
-        Group::Keyspace => ("generic", Some("keyspace")),
-        Group::String => both("string"),
-        Group::List => both("list"),
-        Group::Hash => both("hash"),
-        Group::Set => both("set"),
-        Group::SortedSet => ("sorted-set", Some("sortedset")),
-        Group::Stream => both("stream"),
-        Group::Bitmap => both("bitmap"),
-        Group::HyperLogLog => both("hyperloglog"),
-        Group::Geo => both("geo"),
-        Group::PubSub => both("pubsub"),
-        Group::Transaction => ("transactions", Some("transaction")),
-        Group::Scripting => both("scripting"),
-        Group::Connection => both("connection"),
-        Group::Server => ("server", None),
-    }
-}
-
-pub fn categories(row: &Row) -> Vec<&'static str> {
-    let by_flag = [
-        (row.is(Flags::READ), "read"),
-        (row.is(Flags::WRITE), "write"),
-        (
-            row.is(Flags::ADMIN) || matches!(row.spec.name, "lastsave" | "role"),
-            "admin",
-        ),
-        (row.is(Flags::FAST), "fast"),
-        (!row.is(Flags::FAST), "slow"),
-        (
-            row.is(Flags::BLOCKING) || row.spec.name == "wait",
-            "blocking",
-        ),
-        (row.is(Flags::ADMIN | Flags::DANGEROUS), "dangerous"),
-    ];
-    let mut names: Vec<_> = by_flag
-        .iter()
-        .filter(|(applies, _)| *applies)
-        .map(|&(_, name)| name)
-        .collect();
-    let family = match row.spec.name {
-        "sort" | "sort_ro" => {
-            names.splice(1..1, ["set", "sortedset"]);
-            Some("list")
-        }
-        "memory|usage" | "memory|help" | "pubsub|help" => None,
-        _ => group_names(row.group).1,
-    };
-    if let Some(name) = family {
-        let at = match row.group {
-            Group::Keyspace => 0,
-            Group::Connection | Group::Transaction | Group::Scripting => names.len(),
-            _ => usize::from(row.is(Flags::READ | Flags::WRITE)),
-        };
-        names.insert(at, name);
-    }
-    names
-}
-
 fn count(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
-    reply.count(call.shared.commands.top_level().count());
+    reply.count(call.state.commands.top_level().count());
     Ok(())
 }
 
 /// The commands named, or all if none is.
 fn chosen(call: &Call, args: Args) -> Vec<Option<&'static Row>> {
-    let table = &call.shared.commands;
+    let table = &call.state.commands;
     if args.is_done() {
         table.top_level().map(Some).collect()
     } else {
@@ -132,19 +70,13 @@ fn info(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
 /// The first, last and step of the keys at fixed positions, and the flag that says there are more.
 fn key_positions(row: &Row) -> ([i64; 3], Option<&'static str>) {
     let movable = Some("movablekeys");
-    match (row.spec.keys, row.spec.name) {
-        (Keys::Range { first, last, step }, _) => ([first.into(), last.into(), step.into()], None),
-        // These have a locator only because a key may be in another database.
-        (_, "copy") => ([1, 2, 1], None),
-        (_, "move") => ([1, 1, 1], None),
-        // Clients route a shard channel as they do a key.
-        (_, "spublish") => ([1, 1, 1], None),
-        (_, "ssubscribe" | "sunsubscribe") => ([1, -1, 1], None),
-        (_, "migrate") => ([3, 3, 1], movable),
-        (Keys::DestinationAndCounted, _)
-        | (_, "sort" | "sort_ro" | "georadius" | "georadiusbymember") => ([1, 1, 1], movable),
-        (Keys::None, _) => ([0; 3], None),
-        (Keys::Counted(_) | Keys::Custom(_), _) => ([0; 3], movable),
+    match (row.spec.positions, row.spec.keys) {
+        (Some(KeyPositions::Fixed(first, last)), _) => ([first.into(), last.into(), 1], None),
+        (Some(KeyPositions::Movable(first, last)), _) => ([first.into(), last.into(), 1], movable),
+        (_, Keys::Range { first, last, step }) => ([first.into(), last.into(), step.into()], None),
+        (_, Keys::DestinationAndCounted) => ([1, 1, 1], movable),
+        (_, Keys::None) => ([0; 3], None),
+        (_, Keys::Counted(_) | Keys::Custom(_)) => ([0; 3], movable),
     }
 }
 
@@ -169,9 +101,7 @@ fn describe(row: &Row, reply: &mut Reply) {
         .map(|&(_, name)| name)
         .collect();
     // Scripts are not in the `@read` category, but these may be sent to a replica.
-    flags.extend(
-        (row.group == Group::Scripting && row.spec.name.ends_with("_ro")).then_some("readonly"),
-    );
+    flags.extend(row.is(Flags::READ_ONLY_SCRIPT).then_some("readonly"));
     flags.extend(movable);
     reply.array(10);
     reply.bulk(row.spec.name);
@@ -206,12 +136,7 @@ fn document(rows: &[&Row], reply: &mut Reply) {
     for row in rows {
         reply.bulk(row.spec.name);
         reply.map(2 + usize::from(!row.subcommands.is_empty()));
-        for word in [
-            "summary",
-            row.spec.summary,
-            "group",
-            group_names(row.group).0,
-        ] {
+        for word in ["summary", row.spec.summary, "group", group_name(row.group)] {
             reply.bulk(word);
         }
         if !row.subcommands.is_empty() {
@@ -222,7 +147,7 @@ fn document(rows: &[&Row], reply: &mut Reply) {
 }
 
 fn list(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
-    let mut rows = call.shared.commands.rows.clone();
+    let mut rows = call.state.commands.rows.clone();
     if args.accept("FILTERBY") {
         let (filter, wanted) = (args.keyword(), args.bytes()?.to_ascii_lowercase());
         match filter.as_deref() {
@@ -242,7 +167,7 @@ fn list(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
 fn getkeys(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     let (_, words) = args.words().split_at(2).ok_or(Error::InvalidCommand)?;
     let row = call
-        .shared
+        .state
         .commands
         .resolve(words)
         .map_err(|_| Error::InvalidCommand)?;
@@ -256,7 +181,7 @@ fn getkeys(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     row.spec.keys.locate(words, &mut footprint);
     let mut positions: Vec<_> = footprint.keys().iter().map(|key| key.word).collect();
     positions.dedup();
-    if positions.is_empty() && row.group != Group::Scripting {
+    if positions.is_empty() && !row.is(Flags::RUNS_SCRIPT) {
         return Err(Error::InvalidArguments);
     }
     reply.bulks(positions.into_iter().map(|word| words.at(word)));

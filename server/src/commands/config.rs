@@ -2,16 +2,22 @@
 
 use keyloom_shard::glob_matches;
 
-use super::prelude::*;
-use crate::config::{Change, set_foreign, setting_named, settings_table};
+use crate::config::{Change, set_foreign, set_log_level, setting_named, settings_table};
+use crate::engine::prelude::*;
 
 pub fn commands() -> Vec<Command> {
     vec![
         row("config|get", -3, ADMIN, get).about("Returns the settings that match patterns."),
-        row("config|set", -4, ADMIN | Flags::SECRET, set)
+        row("config|set", -4, ADMIN, set)
+            .secrets(is_password)
             .about("Changes settings: all of them, or none."),
         row("config|resetstat", 2, ADMIN, resetstat).about("Zeroes the statistics."),
     ]
+}
+
+fn is_password(words: Words, index: usize) -> bool {
+    let name = words.at(index - 1).to_ascii_lowercase();
+    index % 2 == 1 && (name.ends_with(b"pass") || name.ends_with(b"auth"))
 }
 
 fn get(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
@@ -42,7 +48,7 @@ fn get(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
 
 fn set(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     let pairs = args.pairs().map_err(|_| Error::SYNTAX)?;
-    call.shared.settings.update(|settings| {
+    call.state.settings.update(|settings| {
         let mut seen = Vec::new();
         for (name, value) in pairs {
             if let Some(result) = set_foreign(settings, name, &String::from_utf8_lossy(value)) {
@@ -59,8 +65,14 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
             result.map_err(|reason| Error::BadSetting(name.into(), reason))?;
             seen.push(setting.name);
         }
-        crate::observe::logging::set_level(settings.loglevel);
-        call.shared.slowlog.truncate(settings.slowlog_max_len);
+        if seen.contains(&"requirepass") {
+            call.state.accounts.users.update(|users| {
+                users.require_password(settings.access.password.as_bytes());
+                Ok::<_, Error>(())
+            })?;
+        }
+        set_log_level(settings.loglevel);
+        call.state.stats.slowlog.truncate(settings.slowlog_max_len);
         Ok::<_, Error>(())
     })?;
     reply.ok();
@@ -69,16 +81,15 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
 
 fn resetstat(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
     call.publish_stats();
-    let shared = call.shared;
-    shared
-        .cores
-        .iter()
-        .for_each(|core| core.stats.lock().reset());
-    shared.samples.reset();
-    shared.refusals.reset();
-    shared
-        .rejected_connections
-        .store(0, std::sync::atomic::Ordering::Relaxed);
+    let state = call.state;
+    state.stats.reset();
+    state.accounts.refusals.reset();
+    for count in [
+        &state.clients.rejected,
+        &state.memory.client_eviction.evicted,
+    ] {
+        count.store(0, std::sync::atomic::Ordering::Relaxed);
+    }
     reply.ok();
     Ok(())
 }

@@ -3,23 +3,46 @@
 use keyloom_protocol::{Version, parse_integer};
 
 use super::control;
-use super::prelude::*;
-use crate::command_table::Control;
+use crate::catalog::{Control, redaction};
+use crate::engine::prelude::*;
 
 pub fn commands() -> Vec<Command> {
     let instant = Flags::FAST | Flags::IMMEDIATE;
     let always = Flags::FAST | Flags::NO_AUTH | Flags::BUSY;
     vec![
-        row("ping", -1, instant | Flags::SUBSCRIBED, ping).about("Checks that the server answers."),
-        row("echo", 2, instant | Flags::LOADING, echo).about("Returns its argument."),
-        row("select", 2, instant | Flags::LOADING, select).about("Chooses the database."),
-        row("hello", -1, OWN | always | Flags::SECRET, hello)
+        row(
+            "ping",
+            -1,
+            instant | Flags::SUBSCRIBED | Flags::LEAVES_KEYS,
+            ping,
+        )
+        .about("Checks that the server answers."),
+        row(
+            "echo",
+            2,
+            instant | Flags::LOADING | Flags::LEAVES_KEYS,
+            echo,
+        )
+        .about("Returns its argument."),
+        row(
+            "select",
+            2,
+            instant | Flags::LOADING | Flags::SELECTS,
+            select,
+        )
+        .about("Chooses the database."),
+        row("hello", -1, OWN | always, hello)
+            .secrets(is_login)
             .about("Chooses the protocol version, and describes the server."),
         control("reset", 1, always | Flags::SUBSCRIBED, Control::Reset)
             .about("Returns the connection to its first state."),
         control("quit", -1, always | Flags::SUBSCRIBED, Control::Quit)
             .about("Closes the connection."),
     ]
+}
+
+fn is_login(words: Words, index: usize) -> bool {
+    redaction::follows(words, index, "auth", 2)
 }
 
 fn ping(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
@@ -65,7 +88,7 @@ fn hello(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     }
     if let Some(credentials) = credentials {
         call.session
-            .authenticate(credentials, call.shared, call.settings)?;
+            .authenticate(credentials, &call.state.accounts, call.settings)?;
     } else if call.session.login.is_anonymous() {
         return Err(Error::HelloNotAuthenticated);
     }
@@ -76,7 +99,13 @@ fn hello(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     call.session.client.set_push_version(version);
     reply.set_version(version);
     reply.map(7);
-    for word in ["server", "redis", "version", crate::REDIS_VERSION, "proto"] {
+    for word in [
+        "server",
+        "redis",
+        "version",
+        keyloom_protocol::REDIS_VERSION,
+        "proto",
+    ] {
         reply.bulk(word);
     }
     reply.count(if version == Version::Resp3 { 3 } else { 2 });

@@ -4,21 +4,23 @@ use std::net::SocketAddr;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::prelude::*;
 use crate::config::DebugAccess;
+use crate::engine::Pause;
+use crate::engine::prelude::*;
 
 pub fn commands() -> Vec<Command> {
+    let flags = ADMIN | Flags::FIRST_ARGUMENT;
     vec![
         row(
             "debug|sleep",
             3,
-            ADMIN | Flags::WHOLE | Flags::PAUSES,
+            flags | Flags::WHOLE | Flags::PAUSES,
             sleep,
         )
         .about("Holds every shard for some seconds."),
-        row("debug|set-active-expire", 3, ADMIN, set_active_expire)
+        row("debug|set-active-expire", 3, flags, set_active_expire)
             .about("Turns the background removal of expired keys off or on."),
-        row("debug|shard", 3, ADMIN, shard)
+        row("debug|shard", 3, flags, shard)
             .about("Returns the index of the shard that owns a key."),
     ]
 }
@@ -42,12 +44,12 @@ fn permit(call: &Call) -> Result {
 fn sleep(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     permit(call)?;
     let until = call
-        .shared
+        .state
         .clock
         .now()
         .saturating_add((args.double()? * 1000.0).ceil() as i64);
-    while let Ok(left) = u64::try_from(until.saturating_sub(call.shared.clock.now())) {
-        call.pause(crate::engine::Pause::For(Duration::from_millis(left + 1)));
+    while let Ok(left) = u64::try_from(until.saturating_sub(call.state.clock.now())) {
+        call.pause(Pause::For(Duration::from_millis(left + 1)));
     }
     reply.ok();
     Ok(())
@@ -55,7 +57,8 @@ fn sleep(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
 
 fn set_active_expire(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     permit(call)?;
-    call.shared
+    call.state
+        .lifecycle
         .expires_actively
         .store(args.integer()? != 0, Ordering::Relaxed);
     reply.ok();
@@ -64,7 +67,7 @@ fn set_active_expire(call: &mut Call, mut args: Args, reply: &mut Reply) -> Resu
 
 fn shard(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     permit(call)?;
-    let (key, router) = (args.bytes()?, call.shared.router);
+    let (key, router) = (args.bytes()?, call.state.router);
     reply.count(router.shard_of(key, router.hash(key)).index());
     Ok(())
 }

@@ -4,9 +4,9 @@ use hdrhistogram::Histogram;
 use keyloom_protocol::parse_integer;
 
 use super::optional_argument;
-use super::prelude::*;
-use crate::observe::{process, totals};
-use crate::stats::Stats;
+use crate::base::process;
+use crate::engine::prelude::*;
+use crate::state::Stats;
 
 pub fn commands() -> Vec<Command> {
     let admin = Flags::ADMIN | Flags::LOADING;
@@ -21,7 +21,9 @@ pub fn commands() -> Vec<Command> {
             .about("Returns no events, as Redis does with its latency monitor off."),
         row("monitor", 1, ADMIN, monitor).about("Streams every command that the server receives."),
         row("memory|stats", 2, Flags::empty(), memory_stats).about("Describes the use of memory."),
-        row("role", 1, role_flags, role).about("Says that this is a primary without replicas."),
+        row("role", 1, role_flags, role)
+            .categories(&["admin", "fast", "dangerous"])
+            .about("Says that this is a primary without replicas."),
         row("module|list", 2, ADMIN, nothing).about("Lists the modules, of which there are none."),
     ]
 }
@@ -33,7 +35,7 @@ fn slowlog_get(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         Some(Some(count @ 0..)) => count as usize,
         Some(_) => return Err(Error::SlowLogCount),
     };
-    let entries = call.shared.slowlog.newest(count);
+    let entries = call.state.stats.slowlog.newest(count);
     reply.array(entries.len());
     for entry in entries {
         reply.array(6);
@@ -48,19 +50,19 @@ fn slowlog_get(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn slowlog_len(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
-    reply.count(call.shared.slowlog.len());
+    reply.count(call.state.stats.slowlog.len());
     Ok(())
 }
 
 fn slowlog_reset(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
-    call.shared.slowlog.truncate(0);
+    call.state.stats.slowlog.truncate(0);
     reply.ok();
     Ok(())
 }
 
 fn latency_histogram(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     call.publish_stats();
-    let table = &call.shared.commands;
+    let table = &call.state.commands;
     let mut asked = vec![args.is_done(); table.rows.len()];
     for named in args.filter_map(|name| table.by_full_name(name)) {
         named
@@ -69,7 +71,10 @@ fn latency_histogram(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
             .chain([&named])
             .for_each(|row| asked[row.id] = true);
     }
-    let found: Vec<_> = totals::commands(call.shared)
+    let found: Vec<_> = call
+        .state
+        .stats
+        .commands(&call.state.commands)
         .filter_map(|(row, stats)| Some((row, stats.latency.filter(|_| asked[row.id])?)))
         .collect();
     reply.map(found.len());
@@ -105,18 +110,16 @@ fn monitor(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
     }
     // As in Redis, a second MONITOR gets no reply.
     if !std::mem::replace(&mut call.session.monitors, true) {
-        call.shared.monitors.add(call.session.client.clone());
+        call.state.clients.monitors.add(call.session.client.clone());
         reply.ok();
     }
     Ok(())
 }
 
 fn memory_stats(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
-    let (used, peak) = call.shared.samples.memory(call.shared);
-    let (keys, resident) = (
-        totals::sum(call.shared, Stats::keys),
-        process::resident_bytes(),
-    );
+    let (used, peak) = call.state.stats.memory();
+    let (keys, resident) = (call.state.stats.sum(Stats::keys), process::resident_bytes());
+    let explained = used + super::info::overhead_bytes(call.state);
     let sizes = [
         ("peak.allocated", peak),
         ("total.allocated", used),
@@ -124,11 +127,11 @@ fn memory_stats(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
         ("keys.bytes-per-key", used.checked_div(keys).unwrap_or(0)),
         ("dataset.bytes", used),
         ("allocator.resident", resident),
-        ("fragmentation.bytes", resident.saturating_sub(used)),
+        ("fragmentation.bytes", resident.saturating_sub(explained)),
     ];
     let ratios = [
         ("peak.percentage", 100.0 * used as f64 / peak.max(1) as f64),
-        ("fragmentation", resident as f64 / used.max(1) as f64),
+        ("fragmentation", resident as f64 / explained.max(1) as f64),
     ];
     reply.map(sizes.len() + ratios.len());
     for (name, size) in sizes {

@@ -5,25 +5,28 @@ use std::fmt::{Display, Write};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::prelude::*;
-use crate::client::Client;
+use crate::base::{Account, VERSION, process};
+use crate::catalog::Topic;
 use crate::config::Text;
-use crate::memory::Account;
-use crate::observe::{process, totals};
-use crate::pause::Paused;
-use crate::pubsub::Topic;
-use crate::stats::Stats;
+use crate::engine::prelude::*;
+use crate::state::{Client, Paused, State, Stats};
 
 pub fn commands() -> Vec<Command> {
     vec![
         row("info", -1, Flags::LOADING | Flags::DANGEROUS, info)
             .about("Returns the server's state and statistics."),
-        row("time", 1, Flags::FAST | Flags::LOADING, time).about("Returns the server's clock."),
+        row(
+            "time",
+            1,
+            Flags::FAST | Flags::LOADING | Flags::LEAVES_KEYS,
+            time,
+        )
+        .about("Returns the server's clock."),
     ]
 }
 
 fn time(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
-    let micros = call.shared.clock.now_micros();
+    let micros = call.time_micros();
     reply.bulks(
         [micros / 1_000_000, micros % 1_000_000]
             .iter()
@@ -32,12 +35,12 @@ fn time(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-struct Report<'a> {
+struct Page<'a> {
     call: &'a Call<'a>,
     text: String,
 }
 
-impl Report<'_> {
+impl Page<'_> {
     fn field(&mut self, name: impl Display, value: impl Display) {
         // Writing to a string cannot fail.
         let _ = write!(self.text, "{name}:{value}\r\n");
@@ -57,11 +60,11 @@ impl Report<'_> {
     }
 
     fn total(&mut self, name: &str, of: impl Fn(&Stats) -> u64) {
-        self.field(name, totals::sum(self.call.shared, of));
+        self.field(name, self.call.state.stats.sum(of));
     }
 }
 
-type Section = (&'static str, fn(&mut Report));
+type Section = (&'static str, fn(&mut Page));
 
 const SECTIONS: &[Section] = &[
     ("Server", server),
@@ -86,7 +89,7 @@ fn info(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         args.clone()
             .any(|word| word.eq_ignore_ascii_case(name.as_bytes()))
     };
-    let mut report = Report {
+    let mut report = Page {
         call,
         text: String::new(),
     };
@@ -103,21 +106,21 @@ fn info(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn server(report: &mut Report) {
+fn server(report: &mut Page) {
     let Call {
-        shared, settings, ..
+        state, settings, ..
     } = report.call;
-    report.field("redis_version", crate::REDIS_VERSION);
-    report.field("keyloom_version", crate::VERSION);
+    report.field("redis_version", keyloom_protocol::REDIS_VERSION);
+    report.field("keyloom_version", VERSION);
     report.field("redis_mode", "standalone");
     report.field("os", process::operating_system());
     report.field("arch_bits", usize::BITS);
     report.field("multiplexing_api", settings.io);
     report.field("process_id", std::process::id());
-    report.field("run_id", &shared.run_id);
+    report.field("run_id", &state.lifecycle.run_id);
     report.field("tcp_port", settings.port);
-    let uptime = (shared.clock.now() - shared.started_at) / 1000;
-    report.field("server_time_usec", shared.clock.now_micros());
+    let uptime = (state.clock.now() - state.lifecycle.started_at) / 1000;
+    report.field("server_time_usec", state.clock.now_micros());
     report.field("uptime_in_seconds", uptime);
     report.field("uptime_in_days", uptime / 86_400);
     report.field(
@@ -128,11 +131,11 @@ fn server(report: &mut Report) {
     report.field("shards", settings.shards);
 }
 
-fn clients(report: &mut Report) {
+fn clients(report: &mut Page) {
     let Call {
-        shared, settings, ..
+        state, settings, ..
     } = report.call;
-    let clients = shared.all_clients();
+    let clients = state.clients.all();
     let is_subscribed = |client: &&Arc<Client>| !client.details.lock().subscriptions.is_empty();
     report.field("connected_clients", clients.len());
     report.field("maxclients", settings.connections.max_clients);
@@ -140,7 +143,7 @@ fn clients(report: &mut Report) {
         "pubsub_clients",
         clients.iter().filter(is_subscribed).count(),
     );
-    let paused = match shared.pause.at(shared.clock.now()) {
+    let paused = match state.clients.pause.at(state.clock.now()) {
         None => "none",
         Some(Paused::Writes) => "write",
         Some(Paused::All) => "all",
@@ -151,7 +154,7 @@ fn clients(report: &mut Report) {
 }
 
 /// The keys that clients wait on, and those of them whose loss would end a wait.
-fn blocking_keys(report: &mut Report, clients: &[Arc<Client>]) {
+fn blocking_keys(report: &mut Page, clients: &[Arc<Client>]) {
     let waiters: Vec<_> = (clients.iter())
         .filter_map(|client| client.details.lock().waiter.clone())
         .collect();
@@ -167,20 +170,8 @@ fn blocking_keys(report: &mut Report, clients: &[Arc<Client>]) {
     report.field("total_blocking_keys_on_nokey", needed.len());
 }
 
-fn memory(report: &mut Report) {
-    let Call {
-        shared, settings, ..
-    } = report.call;
-    let ((used, peak), resident) = (shared.samples.memory(shared), process::resident_bytes());
-    report.size("used_memory", used);
-    report.size("used_memory_rss", resident);
-    report.size("used_memory_peak", peak);
-    report.field("used_memory_dataset", used);
-    report.size("total_system_memory", process::system_memory_bytes());
-    report.size("maxmemory", settings.maxmemory as u64);
-    report.field("maxmemory_policy", settings.data.policy.show());
-    let ledger = shared.ledger;
-    ledger.audit();
+/// What the process takes on purpose, besides the data.
+pub fn overhead_bytes(state: &State) -> u64 {
     let besides_data = [
         Account::Clients,
         Account::Commands,
@@ -188,8 +179,25 @@ fn memory(report: &mut Report) {
         Account::Garbage,
         Account::Snapshot,
     ];
-    let overhead = shared.samples.startup_bytes() + ledger.sum(besides_data) as u64;
-    report.field("used_memory_startup", shared.samples.startup_bytes());
+    state.stats.samples.startup_bytes() + state.memory.ledger.sum(besides_data) as u64
+}
+
+fn memory(report: &mut Page) {
+    let Call {
+        state, settings, ..
+    } = report.call;
+    let ((used, peak), resident) = (state.stats.memory(), process::resident_bytes());
+    report.size("used_memory", used);
+    report.size("used_memory_rss", resident);
+    report.size("used_memory_peak", peak);
+    report.field("used_memory_dataset", used);
+    report.size("total_system_memory", process::system_memory_bytes());
+    report.size("maxmemory", settings.maxmemory as u64);
+    report.field("maxmemory_policy", settings.data.policy.show());
+    let ledger = state.memory.ledger;
+    ledger.audit();
+    let overhead = overhead_bytes(state);
+    report.field("used_memory_startup", state.stats.samples.startup_bytes());
     report.field("used_memory_overhead", overhead);
     report.field("used_memory_lua", ledger.sum([Account::Scripts]));
     report.field(
@@ -207,31 +215,29 @@ fn memory(report: &mut Report) {
         report.field(format_args!("mem_ledger_{name}"), ledger.balance(account));
     }
     report.field("mem_allocator", "mimalloc");
-    for (name, value) in shared.scripting.memory_fields() {
+    for (name, value) in state.scripts.memory_fields() {
         report.field(name, value);
     }
-    report.field("lazyfree_pending_objects", shared.freer.pending());
+    report.field("lazyfree_pending_objects", state.memory.freer.pending());
 }
 
-fn persistence(report: &mut Report) {
-    for (name, value) in crate::snapshot::info_fields(report.call.shared) {
+fn persistence(report: &mut Page) {
+    let state = report.call.state;
+    for (name, value) in state.saves.info_fields(&state.stats, state.clock.now()) {
         report.field(name, value);
     }
 }
 
-fn stats(report: &mut Report) {
-    let shared = report.call.shared;
-    report.field(
-        "migrate_cached_sockets",
-        shared.migration_links.idle_count(),
-    );
+fn stats(report: &mut Page) {
+    let state = report.call.state;
+    report.field("migrate_cached_sockets", state.migrations.idle_count());
     report.total("total_connections_received", |stats| {
         stats.traffic.connections
     });
     report.total("total_commands_processed", Stats::calls);
     report.total("total_net_input_bytes", |stats| stats.traffic.bytes_in);
     report.total("total_net_output_bytes", |stats| stats.traffic.bytes_out);
-    let [commands, bytes_in, bytes_out] = shared.samples.per_second();
+    let [commands, bytes_in, bytes_out] = state.stats.samples.per_second();
     report.field("instantaneous_ops_per_sec", commands);
     for (name, bytes) in [
         ("instantaneous_input_kbps", bytes_in),
@@ -239,47 +245,52 @@ fn stats(report: &mut Report) {
     ] {
         report.field(name, format_args!("{:.2}", bytes as f64 / 1024.0));
     }
-    let rejected = shared.rejected_connections.load(Ordering::Relaxed);
+    let rejected = state.clients.rejected.load(Ordering::Relaxed);
     report.field("rejected_connections", rejected);
-    for (name, total) in shared.refusals.totals() {
+    for (name, total) in state.accounts.refusals.totals() {
         report.field(name, total);
     }
     report.total("expired_keys", |stats| stats.keyspace.expired);
     report.total("evicted_keys", |stats| stats.keyspace.evicted);
     report.field(
         "evicted_clients",
-        shared.client_eviction.evicted.load(Ordering::Relaxed),
+        state.memory.client_eviction.evicted.load(Ordering::Relaxed),
     );
     report.total("evicted_scripts", |stats| stats.traffic.evicted_scripts);
     report.total("scripts_on_all_shards", |stats| {
         stats.traffic.scripts_on_all_shards
     });
-    report.field("long_running_scripts", shared.scripting.running.count());
+    report.field("long_running_scripts", state.scripts.running.count());
     report.total("keyspace_hits", |stats| stats.keyspace.hits);
     report.total("keyspace_misses", |stats| stats.keyspace.misses);
-    report.field("pubsub_channels", shared.pubsub.count(Topic::Channel));
-    report.field("pubsub_patterns", shared.pubsub.count(Topic::Pattern));
+    report.field("pubsub_channels", state.pubsub.count(Topic::Channel));
+    report.field("pubsub_patterns", state.pubsub.count(Topic::Pattern));
     report.field(
         "pubsubshard_channels",
-        shared.pubsub.count(Topic::ShardChannel),
+        state.pubsub.count(Topic::ShardChannel),
     );
     report.total("total_error_replies", |stats| stats.error_replies);
 }
 
-fn replication(report: &mut Report) {
+fn replication(report: &mut Page) {
     report.field("role", "master");
     report.field("connected_slaves", 0);
     report.field("master_repl_offset", 0);
 }
 
-fn cpu(report: &mut Report) {
+fn cpu(report: &mut Page) {
     let (user, system) = process::cpu_seconds();
     report.field("used_cpu_sys", format_args!("{system:.6}"));
     report.field("used_cpu_user", format_args!("{user:.6}"));
 }
 
-fn commandstats(report: &mut Report) {
-    for (row, stats) in totals::commands(report.call.shared) {
+fn commandstats(report: &mut Page) {
+    for (row, stats) in report
+        .call
+        .state
+        .stats
+        .commands(&report.call.state.commands)
+    {
         let (calls, usec, rejected, failed) = (
             stats.calls,
             stats.nanos / 1000,
@@ -295,8 +306,13 @@ fn commandstats(report: &mut Report) {
     }
 }
 
-fn latencystats(report: &mut Report) {
-    for (row, stats) in totals::commands(report.call.shared) {
+fn latencystats(report: &mut Page) {
+    for (row, stats) in report
+        .call
+        .state
+        .stats
+        .commands(&report.call.state.commands)
+    {
         if let Some(latency) = stats.latency {
             let values = [50.0, 99.0, 99.9].map(|rank| {
                 format!(
@@ -312,8 +328,8 @@ fn latencystats(report: &mut Report) {
     }
 }
 
-fn errorstats(report: &mut Report) {
-    for (code, count) in totals::errors(report.call.shared) {
+fn errorstats(report: &mut Page) {
+    for (code, count) in report.call.state.stats.errors() {
         // Scripts choose their own codes.
         let code = code.replace(
             |letter: char| letter.is_control() || ":#,=".contains(letter),
@@ -326,9 +342,10 @@ fn errorstats(report: &mut Report) {
     }
 }
 
-fn shards(report: &mut Report) {
-    for (index, core) in report.call.shared.cores.iter().enumerate() {
-        let stats = core.stats.lock();
+fn shards(report: &mut Page) {
+    let state = report.call.state;
+    for id in state.router.shards() {
+        let stats = state.stats.of(id);
         let (keys, traffic) = (stats.keys(), stats.traffic);
         let value = format!(
             "keys={keys},claims={},lock_waits={},messages={},wakes={},\
@@ -340,18 +357,18 @@ fn shards(report: &mut Report) {
             traffic.gate_passes,
             traffic.gate_wait.as_micros()
         );
-        report.field(format_args!("shard{index}"), value);
+        report.field(format_args!("shard{}", id.0), value);
     }
 }
 
-fn keyspace(report: &mut Report) {
-    let shared = report.call.shared;
-    for (index, db) in totals::databases(shared) {
+fn keyspace(report: &mut Page) {
+    let state = report.call.state;
+    for (index, db) in state.stats.databases() {
         let mean_deadline = db
             .deadline_sum
             .checked_div(db.volatile_keys as i128)
             .unwrap_or(0);
-        let mean_ttl = (mean_deadline - i128::from(shared.clock.now())).max(0);
+        let mean_ttl = (mean_deadline - i128::from(state.clock.now())).max(0);
         report.field(
             format_args!("db{}", index.0),
             format_args!(

@@ -12,37 +12,16 @@ mod diagnostics;
 mod info;
 mod pubsub;
 
-pub use command::{categories, help};
-use keyloom_shard::{Args, Command, Flags, Group, Keys};
+use command::help;
+use keyloom_shard::Group;
 
-use crate::command_table::{Body, Control};
-use crate::error::{Error, Result};
+use crate::catalog::{Body, CommandTable, Control};
+use crate::engine::ServerHandler;
+use crate::engine::prelude::*;
+use crate::features::{migrate, scripting, snapshot};
 
-/// What nearly every family needs.
-pub mod prelude {
-    pub use keyloom_protocol::Reply;
-    pub use keyloom_shard::{Args, Flags, Keys};
-
-    use crate::command_table::{Body, ServerHandler};
-    pub use crate::engine::Call;
-    pub use crate::error::{Error, Result};
-
-    pub type Command = keyloom_shard::Command<Body>;
-
-    /// Administration, which scripts may not do.
-    pub const ADMIN: Flags = Flags::ADMIN.union(Flags::NO_SCRIPT).union(Flags::LOADING);
-    /// Concerns only the connection itself.
-    pub const OWN: Flags = Flags::NO_SCRIPT
-        .union(Flags::LOADING)
-        .union(Flags::IMMEDIATE);
-
-    /// The row of a command that names no key.
-    pub fn row(name: &'static str, arity: i32, flags: Flags, handler: ServerHandler) -> Command {
-        Command::with_handler(name, arity, flags, Keys::None, Body::Server(handler))
-    }
-}
-
-pub fn server_commands() -> impl Iterator<Item = (Group, Command<Body>)> {
+/// The table of all commands, and the handlers of those that are here.
+pub fn table() -> (CommandTable, Vec<ServerHandler>) {
     let families = [
         (Group::Transaction, transaction_commands()),
         (Group::Connection, connection::commands()),
@@ -54,17 +33,18 @@ pub fn server_commands() -> impl Iterator<Item = (Group, Command<Body>)> {
         (Group::Server, absent::commands()),
         (Group::Connection, absent::client_commands()),
         (Group::PubSub, pubsub::commands()),
-        (Group::Scripting, crate::scripting::commands()),
+        (Group::Scripting, scripting::commands()),
         (Group::Server, acl::commands()),
         (Group::Server, config::commands()),
         (Group::Server, info::commands()),
         (Group::Server, debug::commands()),
-        (Group::Server, crate::snapshot::commands()),
-        (Group::Keyspace, crate::migrate::commands()),
+        (Group::Server, snapshot::commands()),
+        (Group::Keyspace, migrate::commands()),
     ];
-    families
+    let rows = families
         .into_iter()
-        .flat_map(|(group, rows)| rows.into_iter().map(move |row| (group, row)))
+        .flat_map(|(group, rows)| rows.into_iter().map(move |row| (group, row)));
+    CommandTable::new(rows, help as ServerHandler)
 }
 
 /// For the subcommands of `parent` that take one argument or none.
@@ -75,7 +55,7 @@ fn optional_argument<'a>(args: &Args<'a>, parent: &'static str) -> Result<Option
     Ok(args.peek())
 }
 
-fn control(name: &'static str, arity: i32, flags: Flags, control: Control) -> Command<Body> {
+fn control(name: &'static str, arity: i32, flags: Flags, control: Control) -> Command {
     let keys = if control == Control::Watch {
         Keys::ALL
     } else {
@@ -90,7 +70,7 @@ fn control(name: &'static str, arity: i32, flags: Flags, control: Control) -> Co
     )
 }
 
-fn transaction_commands() -> Vec<Command<Body>> {
+fn transaction_commands() -> Vec<Command> {
     let fast = Flags::FAST | Flags::BUSY;
     vec![
         control("multi", 1, fast | Flags::NO_MULTI, Control::Multi).about("Starts a transaction."),
@@ -98,6 +78,7 @@ fn transaction_commands() -> Vec<Command<Body>> {
             .about("Runs a transaction's commands as one."),
         control("discard", 1, fast, Control::Discard).about("Abandons a transaction."),
         control("watch", -2, fast | Flags::NO_MULTI, Control::Watch)
+            .access(KeyAccess::Metadata)
             .about("Makes the next EXEC fail if any of these keys changes."),
         control("unwatch", 1, fast, Control::Unwatch).about("Forgets the watched keys."),
     ]

@@ -3,21 +3,31 @@
 use keyloom_shard::glob_matches;
 
 use super::optional_argument;
-use super::prelude::*;
-use crate::pubsub;
-use crate::pubsub::Topic::{self, Channel, Pattern, ShardChannel};
+use crate::catalog::Topic;
+use crate::catalog::Topic::{Channel, Pattern, ShardChannel};
+use crate::engine::prelude::*;
+use crate::state::pubsub;
 
 pub fn commands() -> Vec<Command> {
     let own = Flags::NO_SCRIPT | Flags::LOADING | Flags::SUBSCRIBED;
-    let (ask, send) = (Flags::LOADING, Flags::LOADING | Flags::FAST);
+    let ask = Flags::LOADING;
+    let send = ask | Flags::FAST | Flags::PUBLISHES | Flags::LEAVES_KEYS;
     vec![
-        row("subscribe", -2, own, |c, a, r| subscribe(Channel, c, a, r))
-            .about("Listens to channels."),
-        row("psubscribe", -2, own, |c, a, r| subscribe(Pattern, c, a, r))
-            .about("Listens to the channels that match patterns."),
-        row("ssubscribe", -2, own, |c, a, r| {
+        row("subscribe", -2, own | Flags::SUBSCRIBES, |c, a, r| {
+            subscribe(Channel, c, a, r)
+        })
+        .about("Listens to channels."),
+        row(
+            "psubscribe",
+            -2,
+            own | Flags::SUBSCRIBES_BY_PATTERN,
+            |c, a, r| subscribe(Pattern, c, a, r),
+        )
+        .about("Listens to the channels that match patterns."),
+        row("ssubscribe", -2, own | Flags::SUBSCRIBES, |c, a, r| {
             subscribe(ShardChannel, c, a, r)
         })
+        .positions(KeyPositions::Fixed(1, -1))
         .about("Listens to shard channels."),
         row("unsubscribe", -1, own, |c, a, r| {
             unsubscribe(Channel, c, a, r)
@@ -30,12 +40,14 @@ pub fn commands() -> Vec<Command> {
         row("sunsubscribe", -1, own, |c, a, r| {
             unsubscribe(ShardChannel, c, a, r)
         })
+        .positions(KeyPositions::Fixed(1, -1))
         .about("Stops listening to shard channels."),
         row("publish", 3, send, |c, a, r| publish(Channel, c, a, r))
             .about("Sends a message to a channel."),
         row("spublish", 3, send, |c, a, r| {
             publish(ShardChannel, c, a, r)
         })
+        .positions(KeyPositions::Fixed(1, 1))
         .about("Sends a message to a shard channel."),
         row("pubsub|channels", -2, ask, |c, a, r| {
             channels(Channel, c, a, r)
@@ -51,6 +63,9 @@ pub fn commands() -> Vec<Command> {
             numsub(ShardChannel, c, a, r)
         })
         .about("Counts shard channels' subscribers."),
+        row("pubsub|help", 2, ask, super::help)
+            .categories(&["slow"])
+            .about("Lists the subcommands."),
         row("pubsub|numpat", 2, ask, numpat).about("Counts the patterns that have subscribers."),
     ]
 }
@@ -65,7 +80,7 @@ fn subscribe(topic: Topic, call: &mut Call, args: Args, reply: &mut Reply) -> Re
     }
     client.set_push_version(call.session.version);
     for name in args {
-        call.shared.pubsub.subscribe(&client, topic, name);
+        call.state.pubsub.subscribe(&client, topic, name);
         confirm(command, topic, Some(name), call, reply);
     }
     Ok(())
@@ -89,7 +104,7 @@ fn unsubscribe(topic: Topic, call: &mut Call, args: Args, reply: &mut Reply) -> 
         confirm(command, topic, None, call, reply);
     }
     for name in names {
-        call.shared.pubsub.unsubscribe(&client, topic, &name);
+        call.state.pubsub.unsubscribe(&client, topic, &name);
         if !call.in_transaction {
             // No message may follow the confirmation.
             let ((bytes, splices), mut start) = (client.take_pushes(), 0);
@@ -125,16 +140,18 @@ fn confirm(command: &str, topic: Topic, name: Option<&[u8]>, call: &mut Call, re
 
 fn publish(topic: Topic, call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     // Events from earlier in the same transaction or script go first.
-    let (shared, settings) = (call.shared, call.settings);
-    pubsub::publish_key_events(shared, settings, &mut call.view.effects().notifications);
+    let (state, settings) = (call.state, call.settings);
+    state
+        .pubsub
+        .publish_key_events(settings, &mut call.view.effects().notifications);
     let (channel, message) = (args.bytes()?, args.bytes()?);
-    reply.count(pubsub::publish(shared, settings, topic, channel, message));
+    reply.count(state.pubsub.publish(settings, topic, channel, message));
     Ok(())
 }
 
 fn channels(topic: Topic, call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     let pattern = optional_argument(&args, "PUBSUB")?.unwrap_or(b"*");
-    let mut names = call.shared.pubsub.names(topic);
+    let mut names = call.state.pubsub.names(topic);
     names.retain(|name| glob_matches(pattern, name));
     reply.bulks(names.iter());
     Ok(())
@@ -144,12 +161,12 @@ fn numsub(topic: Topic, call: &mut Call, args: Args, reply: &mut Reply) -> Resul
     reply.array(2 * args.len());
     for name in args {
         reply.bulk(name);
-        reply.count(call.shared.pubsub.subscriber_count(topic, name));
+        reply.count(call.state.pubsub.subscriber_count(topic, name));
     }
     Ok(())
 }
 
 fn numpat(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
-    reply.count(call.shared.pubsub.count(Pattern));
+    reply.count(call.state.pubsub.count(Pattern));
     Ok(())
 }

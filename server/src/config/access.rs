@@ -2,7 +2,6 @@
 
 use super::file;
 use super::text::{self, Parsed, choice};
-use crate::access::Users;
 
 choice!(NewChannels { All = "allchannels", None = "resetchannels" });
 
@@ -27,7 +26,6 @@ pub struct AccessSettings {
     pub max_log_len: usize,
     /// Each command's old name and its new one, which is empty if it is switched off.
     pub renames: Vec<(String, String)>,
-    pub users: Users,
 }
 
 impl Default for AccessSettings {
@@ -41,7 +39,6 @@ impl Default for AccessSettings {
             new_channels: NewChannels::None,
             max_log_len: 128,
             renames: Vec::new(),
-            users: Users::default(),
         }
     }
 }
@@ -53,12 +50,6 @@ impl std::fmt::Debug for AccessSettings {
 }
 
 impl AccessSettings {
-    pub(super) fn set_password(&mut self, text: &str) -> Parsed<()> {
-        self.password = text.into();
-        self.users.require_password(text.as_bytes());
-        Ok(())
-    }
-
     /// A word may hold several rules, as a variable's value does. Only a password holds spaces.
     pub(super) fn declare_user(&mut self, origin: &str, words: &[String]) -> Parsed<()> {
         let mut split = Vec::new();

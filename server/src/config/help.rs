@@ -3,6 +3,7 @@
 use clap::{Arg, Command};
 
 use super::{Settings, settings_table};
+use crate::base::VERSION;
 
 pub fn text(defaults: &Settings) -> String {
     let flags = settings_table().iter().map(|setting| {
@@ -20,7 +21,7 @@ pub fn text(defaults: &Settings) -> String {
         .value_name("FILE")
         .help("Another such file, read at this place among the flags.");
     Command::new("keyloom")
-        .version(crate::VERSION)
+        .version(VERSION)
         .about(env!("CARGO_PKG_DESCRIPTION"))
         .override_usage("keyloom [FILE] [--NAME VALUE]...")
         .args([file, include])

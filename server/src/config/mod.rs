@@ -12,7 +12,7 @@ mod fuzz;
 mod help;
 mod hosts;
 mod key_events;
-mod live;
+mod log_level;
 #[cfg(test)]
 mod manual;
 mod output_limits;
@@ -31,12 +31,17 @@ pub use cgroup::safe_maxmemory;
 pub use clients_limit::ClientsLimit;
 pub use foreign::set as set_foreign;
 use keyloom_shard::MAX_SHARDS;
-pub use live::{LiveSettings, SettingsCache};
+pub use log_level::{log_filter, set_log_level};
 pub use shutdown::ShutdownOptions;
 pub use sources::load;
 pub use table::{Change, setting_named, settings_table};
 pub use text::Text;
 use text::choice;
+
+use crate::base::{Live, LiveCopy};
+
+pub type LiveSettings = Live<Settings>;
+pub type SettingsCache = LiveCopy<Settings>;
 
 #[derive(Debug, Clone)]
 pub struct Settings {
@@ -218,16 +223,3 @@ choice!(LogLevel {
     Warning = "warning",
     Nothing = "nothing",
 });
-
-impl LogLevel {
-    pub fn filter(self) -> tracing::level_filters::LevelFilter {
-        use tracing::level_filters::LevelFilter;
-        match self {
-            LogLevel::Debug => LevelFilter::TRACE,
-            LogLevel::Verbose => LevelFilter::DEBUG,
-            LogLevel::Notice => LevelFilter::INFO,
-            LogLevel::Warning => LevelFilter::WARN,
-            LogLevel::Nothing => LevelFilter::OFF,
-        }
-    }
-}

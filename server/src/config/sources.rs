@@ -8,6 +8,7 @@ use super::command_line::{self, CommandLine, Request};
 use super::file::{self, Directive};
 use super::text::{Parsed, Text};
 use super::{Settings, foreign, help, hosts, known_names, paths, setting_named, text_file};
+use crate::base::VERSION;
 
 const PREFIX: &str = "KEYLOOM_";
 /// For an image to change a default, and yet leave the last word to a mounted file.
@@ -31,7 +32,7 @@ pub fn load() -> Result<(Settings, Vec<String>), String> {
     let answer = match command_line::parse(&Vec::from_iter(std::env::args_os().skip(1)))? {
         Request::Serve(command_line) => return Loader::new(defaults).load(command_line),
         Request::Help => help::text(&defaults),
-        Request::Version => format!("keyloom {}\n", crate::VERSION),
+        Request::Version => format!("keyloom {}\n", VERSION),
     };
     // A reader that has seen enough may close the pipe.
     _ = std::io::stdout().write_all(answer.as_bytes());

@@ -114,7 +114,10 @@ fn access() -> Vec<Setting> {
         custom(
             "requirepass",
             |s| s.access.password.clone(),
-            |s, text| s.access.set_password(text),
+            |s, text| {
+                s.access.password = text.into();
+                Ok(())
+            },
         )
         .about("The default user's password."),
         value("requirepass-file", |s| &mut s.access.password_file)

@@ -7,8 +7,9 @@ use keyloom_protocol::{Reply, write_request};
 use keyloom_shard::{Outcome, UnixMillis, Waiter};
 
 use super::Coordinator;
-use super::connection::Phase;
-use crate::message::{ConnId, Post};
+use super::connection::{Phase, SocketState};
+use crate::base::ConnId;
+use crate::order::Outbox;
 
 impl Coordinator {
     pub(super) fn block(&mut self, id: ConnId, waiter: Arc<Waiter>) {
@@ -20,7 +21,7 @@ impl Coordinator {
         conn.waiter = Some(waiter);
     }
 
-    pub fn check_timeouts(&mut self, now: UnixMillis, post: &mut Post) {
+    pub fn check_timeouts(&mut self, now: UnixMillis, outbox: &mut Outbox) {
         while let Some(&(_, id)) = self
             .timeouts
             .first()
@@ -32,14 +33,14 @@ impl Coordinator {
                 let mut null = Vec::new();
                 Reply::new(&mut null, conn.session.version).null_array();
                 conn.outcome = Some(Outcome::Served(null));
-                self.review(id, post);
+                self.review(id, outbox);
             }
         }
     }
 
     pub(super) fn review_blocked(&mut self, id: ConnId) {
         let conn = &mut self.conns[id.index()];
-        let gone = conn.phase != Phase::Open || conn.is_gone;
+        let gone = conn.phase != Phase::Open || conn.socket == SocketState::Failed;
         let Some(waiter) = conn
             .waiter
             .take_if(|waiter| conn.outcome.is_some() || (gone && waiter.cancel()))
@@ -47,13 +48,13 @@ impl Coordinator {
             return;
         };
         match conn.outcome.take() {
-            Some(Outcome::Served(_)) if conn.muted => {}
+            Some(Outcome::Served(_)) if conn.round.is_muted => {}
             Some(Outcome::Served(reply)) => conn.output.adopt(reply, Default::default()),
             Some(Outcome::Retry(request)) => {
                 let mut bytes = Vec::new();
                 write_request(&mut bytes, &request.words().iter().collect::<Vec<_>>());
                 conn.input.put_back(&bytes);
-                conn.starved = false;
+                conn.note_input();
             }
             None if conn.phase != Phase::Dead => conn.phase = Phase::Closing,
             None => {}

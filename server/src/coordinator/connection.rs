@@ -7,24 +7,27 @@ use keyloom_protocol::Parser;
 use keyloom_shard::{DbKey, Outcome, UnixMillis, Waiter};
 
 use super::buffers::{Buffer, Spares};
-use super::intake::MOVED_BYTES;
-use super::links::OwnLink;
+use super::key_links::OwnLink;
 use super::output::Output;
 use super::round::Round;
+use super::socket::{Received, Stream};
 use super::transaction::{Transaction, Watched};
 use super::uploads::Upload;
-use super::weighing::Weighed;
+use super::usage::{Backlog, Measured};
+use crate::base::{ConnId, Permit};
+use crate::catalog::Row;
 use crate::config::Settings;
-use crate::io::{Received, Stream};
-use crate::message::{ConnId, Post, ToEngine};
-use crate::session::Session;
+use crate::order::{Outbox, ToEngine};
+use crate::state::Session;
 
+/// A request this long goes as a job, which takes over its buffer where a batch would copy it.
+pub const MOVED_BYTES: usize = 64 << 10;
 /// With this much yet to run, a connection reads no more, unless it is blocked.
 const BACKLOG_BYTES: usize = 64 << 10;
-/// What one connection may read before the others get their turn.
-const READ_TURN_BYTES: usize = 64 << 10;
-/// Takes the place of both for a stranger, who is also closed if this much stays unsent.
-pub const STRANGER_BYTES: usize = 1 << 10;
+/// What one connection may read before the others are served.
+const READ_SLICE_BYTES: usize = 64 << 10;
+/// Takes the place of both before authentication, when it is also closed if this much stays unsent.
+pub const UNAUTHENTICATED_BYTES: usize = 1 << 10;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Phase {
@@ -37,48 +40,74 @@ pub enum Phase {
     Dead,
 }
 
+/// What is known of the socket. It only ever falls back from `Readable` to `Drained`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum SocketState {
+    /// The driver will report when there is more to read.
+    Drained,
+    Readable,
+    /// The peer has closed, and the driver will not say so again: read to the end.
+    HungUp,
+    /// The same, and replies are dropped.
+    Failed,
+}
+
+/// Where its next request stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum NextRequest {
+    /// The input holds no complete one.
+    Incomplete,
+    /// The same, and there is no memory to read more into. The core retries.
+    AwaitsRoom,
+    Ready,
+    /// It cannot start yet. The core retries.
+    Postponed,
+    /// It describes connections, and every core has been asked to report on its own.
+    Reported,
+}
+
+/// How far it may read ahead of its commands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ReadAhead {
+    /// A little, as it has never been allowed to run commands.
+    Unauthenticated,
+    /// A little, as memory is short.
+    Frugal,
+    Full,
+}
+
+/// Which of its core's lists it is in.
+#[derive(Default)]
+pub struct Listed {
+    pub to_serve: bool,
+    pub to_flush: bool,
+}
+
 pub struct Connection {
     pub id: ConnId,
     pub stream: Box<dyn Stream>,
     pub session: Session,
     pub phase: Phase,
-    /// It has never been allowed to run commands.
-    pub stranger: bool,
+    pub socket: SocketState,
+    pub next: NextRequest,
+    pub read_ahead: ReadAhead,
+    pub listed: Listed,
+    /// A postponed command's place in the queue of `order::exclusion`.
+    pub queued_permit: Option<Permit>,
+    pub last_command: Option<&'static Row>,
     /// Since when nothing has come or gone, as far as the chores have seen.
     silent_since: Option<UnixMillis>,
-    pub readable: bool,
-    pub hung_up: bool,
-    pub in_service_queue: bool,
-    pub in_flush_queue: bool,
-    pub postponed: bool,
-    /// A postponed command's place in the queue for its turn.
-    pub turn: Option<crate::turns::Mark>,
-    /// This round's replies are dropped.
-    pub muted: bool,
-    /// A survey has been made for its next command.
-    pub surveyed: bool,
-    pub last_command: Option<&'static crate::command_table::Row>,
     pub active_at: UnixMillis,
     /// When bytes last came, or a round ended.
     pub moved_at: UnixMillis,
     /// Its `Client` has pushes to pick up.
-    pub nudged: bool,
-    /// Its replies are dropped, as the socket has failed.
-    pub is_gone: bool,
-    /// Its next round waits for the client to read.
-    pub is_paced: bool,
-    /// Memory is short, so it reads as little ahead as a stranger does.
-    is_frugal: bool,
-    /// Since when it has had replies, and the socket has taken none.
-    pub unread_since: Option<UnixMillis>,
-    pub weighed: Weighed,
+    pub has_pushes: bool,
+    /// Set while replies wait for the socket.
+    pub backlog: Option<Backlog>,
+    pub measured: Measured,
     pub upload: Upload,
-    /// Since when its unsent output has been over the soft limit.
-    pub over_soft_limit_since: Option<UnixMillis>,
     pub input: Buffer,
     pub parser: Parser,
-    /// The input holds no complete request.
-    pub starved: bool,
     pub output: Output,
     pub round: Round,
     pub transaction: Option<Transaction>,
@@ -96,32 +125,26 @@ impl Connection {
         Self {
             id,
             stream,
-            stranger: session.login.is_anonymous(),
-            silent_since: None,
+            read_ahead: match session.login.is_anonymous() {
+                true => ReadAhead::Unauthenticated,
+                false => ReadAhead::Full,
+            },
             session,
             phase: Phase::Open,
-            readable: false,
-            hung_up: false,
-            in_service_queue: false,
-            in_flush_queue: false,
-            postponed: false,
-            turn: None,
-            muted: false,
-            surveyed: false,
+            socket: SocketState::Drained,
+            next: NextRequest::Incomplete,
+            listed: Listed::default(),
+            queued_permit: None,
             last_command: None,
+            silent_since: None,
             active_at: 0,
             moved_at: 0,
-            nudged: false,
-            is_gone: false,
-            is_paced: false,
-            is_frugal: false,
-            unread_since: None,
-            weighed: Weighed::default(),
+            has_pushes: false,
+            backlog: None,
+            measured: Measured::default(),
             upload: Upload::default(),
-            over_soft_limit_since: None,
             input: Buffer::default(),
             parser: Parser::default(),
-            starved: true,
             output: Output::default(),
             round: Round::default(),
             transaction: None,
@@ -133,14 +156,40 @@ impl Connection {
         }
     }
 
+    pub fn is_postponed(&self) -> bool {
+        matches!(self.next, NextRequest::Postponed | NextRequest::AwaitsRoom)
+    }
+
+    pub fn needs_input(&self) -> bool {
+        matches!(self.next, NextRequest::Incomplete | NextRequest::AwaitsRoom)
+    }
+
+    pub fn retry(&mut self) {
+        self.next = match self.next {
+            NextRequest::AwaitsRoom => NextRequest::Incomplete,
+            NextRequest::Postponed => NextRequest::Ready,
+            other => other,
+        };
+    }
+
+    pub fn note_input(&mut self) {
+        if self.next == NextRequest::Incomplete {
+            self.next = NextRequest::Ready;
+        }
+    }
+
+    pub fn is_unauthenticated(&self) -> bool {
+        self.read_ahead == ReadAhead::Unauthenticated
+    }
+
     pub fn queue_service(&mut self, queue: &mut VecDeque<ConnId>) {
-        if !std::mem::replace(&mut self.in_service_queue, true) {
+        if !std::mem::replace(&mut self.listed.to_serve, true) {
             queue.push_back(self.id);
         }
     }
 
     pub fn queue_flush(&mut self, queue: &mut Vec<ConnId>) {
-        if !std::mem::replace(&mut self.in_flush_queue, true) {
+        if !std::mem::replace(&mut self.listed.to_flush, true) {
             queue.push(self.id);
         }
     }
@@ -151,8 +200,8 @@ impl Connection {
     }
 
     fn allowed(&self, bytes: usize) -> usize {
-        if self.stranger || self.is_frugal {
-            STRANGER_BYTES
+        if self.read_ahead != ReadAhead::Full {
+            UNAUTHENTICATED_BYTES
         } else {
             bytes
         }
@@ -161,17 +210,20 @@ impl Connection {
     pub fn can_start_round(&self) -> bool {
         matches!(self.phase, Phase::Open | Phase::Finishing)
             && self.is_idle()
-            && !self.starved
-            && !self.postponed
-            && !self.is_paced
+            && matches!(self.next, NextRequest::Ready | NextRequest::Reported)
+            && !self.backlog.is_some_and(|backlog| backlog.holds_commands)
     }
 
     /// A blocked connection reads on, to learn whether its client has gone. The query buffer's
     /// limit bounds that.
     pub fn wants_to_read(&self) -> bool {
-        let has_room =
-            self.starved || self.input.len() < self.allowed(BACKLOG_BYTES) || self.waiter.is_some();
-        self.readable && self.phase == Phase::Open && has_room && !(self.postponed && self.starved)
+        let has_room = self.needs_input()
+            || self.input.len() < self.allowed(BACKLOG_BYTES)
+            || self.waiter.is_some();
+        self.socket != SocketState::Drained
+            && self.phase == Phase::Open
+            && has_room
+            && self.next != NextRequest::AwaitsRoom
     }
 
     /// Its queued transaction, watched keys and subscriptions.
@@ -185,16 +237,24 @@ impl Connection {
 
     /// Returns how many bytes came.
     pub fn receive(&mut self, spares: &mut Spares, is_frugal: bool, settings: &Settings) -> usize {
-        self.is_frugal = is_frugal;
+        if !self.is_unauthenticated() {
+            self.read_ahead = if is_frugal {
+                ReadAhead::Frugal
+            } else {
+                ReadAhead::Full
+            };
+        }
         let before = self.input.len();
         let awaited = self
             .parser
             .awaited_end()
             .filter(|&end| end >= MOVED_BYTES.max(before + 1));
-        while self.wants_to_read() && self.input.len() - before < self.allowed(READ_TURN_BYTES) {
+        while self.wants_to_read() && self.input.len() - before < self.allowed(READ_SLICE_BYTES) {
             match self.stream.read(self.input.with_room(spares, awaited)) {
-                Ok(Received::More) => {}
-                Ok(Received::Drained) => self.readable = self.hung_up,
+                Ok(Received::Drained) if self.socket == SocketState::Readable => {
+                    self.socket = SocketState::Drained
+                }
+                Ok(Received::More | Received::Drained) => {}
                 Ok(Received::Closed) => self.phase = Phase::Finishing,
                 Err(_) => {
                     self.lose_client();
@@ -208,7 +268,8 @@ impl Connection {
         }
         let received = self.input.len().saturating_sub(before);
         if received > 0 {
-            (self.starved, self.silent_since) = (false, None);
+            self.note_input();
+            self.silent_since = None;
         }
         let held = self.transaction.as_ref().map_or(0, Transaction::bytes)
             + self.watched.as_ref().map_or(0, Watched::bytes);
@@ -228,15 +289,19 @@ impl Connection {
         if self.output.is_empty() || self.phase == Phase::Dead {
             return 0;
         }
-        let written = (!self.is_gone).then(|| self.output.write_to(&mut *self.stream).ok());
+        let written = (self.socket != SocketState::Failed)
+            .then(|| self.output.write_to(&mut *self.stream).ok());
         let Some(written) = written.flatten() else {
             self.lose_client();
             return 0;
         };
         if written > 0 {
-            (self.silent_since, self.unread_since) = (None, None);
+            self.silent_since = None;
+            if let Some(backlog) = &mut self.backlog {
+                backlog.unread_since = None;
+            }
         }
-        if self.stranger && self.output.len() >= STRANGER_BYTES {
+        if self.is_unauthenticated() && self.output.len() >= UNAUTHENTICATED_BYTES {
             self.abandon();
         } else if !self.output.is_empty() {
             self.output.settle(&mut Spares::default());
@@ -246,13 +311,13 @@ impl Connection {
 
     /// No reply can reach the client. What it sent before it went is still read, and runs.
     fn lose_client(&mut self) {
-        (self.is_gone, self.readable, self.hung_up) = (true, true, true);
+        self.socket = SocketState::Failed;
         self.output = Output::default();
     }
 
     /// Acts on what other connections have asked of this one.
     pub fn heed_client(&mut self) {
-        self.nudged = true;
+        self.has_pushes = true;
         if self.session.client.is_killed() {
             self.abandon();
         }
@@ -260,7 +325,7 @@ impl Connection {
 
     /// Only between rounds, so that a push never lands inside a reply or ahead of a confirmation.
     pub fn pick_up_pushes(&mut self) {
-        self.nudged = false;
+        self.has_pushes = false;
         let (bytes, splices) = self.session.client.take_pushes();
         if self.phase != Phase::Dead {
             self.output.adopt(bytes, splices);
@@ -270,7 +335,11 @@ impl Connection {
     /// Drops a client that has been silent too long, unless it is the one that waits.
     pub fn enforce_idle_limit(&mut self, settings: &Settings, now: UnixMillis) {
         let limit_ms = settings.connections.idle_seconds * 1000;
-        if !self.is_idle() || self.postponed || self.session.subscribed || self.session.monitors {
+        if !self.is_idle()
+            || self.is_postponed()
+            || self.session.subscribed
+            || self.session.monitors
+        {
             self.silent_since = None;
         } else if now - *self.silent_since.get_or_insert(now) > limit_ms && limit_ms > 0 {
             tracing::debug!(client = self.session.client.peer, "Closing an idle client");
@@ -279,14 +348,14 @@ impl Connection {
     }
 
     #[inline]
-    pub fn forget_finished(&mut self, post: &mut Post) {
+    pub fn forget_finished(&mut self, router: keyloom_shard::Router, outbox: &mut Outbox) {
         for key in self.finished_observing.drain(..) {
-            post.send(key.shard(post.shared.router), ToEngine::Forget(key));
+            outbox.send(key.shard(router), ToEngine::Forget(key));
         }
     }
 
     pub fn close_if_exhausted(&mut self) {
-        if (self.phase == Phase::Finishing && self.starved) || self.session.leaving {
+        if (self.phase == Phase::Finishing && self.needs_input()) || self.session.leaving {
             self.phase = Phase::Closing;
         }
     }

@@ -3,11 +3,12 @@
 use keyloom_protocol::{Reply, Token};
 use keyloom_shard::{Merge, ShardId};
 
-use super::flight::Flight;
 use super::output::Output;
+use super::tick_replies::TickReplies;
+use crate::order::Batch;
 
 /// An op of a tick: its shard, and its index in that shard's batch.
-pub type Piece = (ShardId, u32);
+pub type OpRef = (ShardId, u32);
 
 /// A piece's first token, and the rest of it.
 #[inline(always)]
@@ -20,11 +21,11 @@ fn split_token(piece: &[u8]) -> (Token<'_>, &[u8]) {
 }
 
 /// Here and in the functions that follow, an error in any piece is the whole reply.
-pub fn merge(merge: Merge, pieces: &[Piece], flight: &mut Flight, output: &mut Output) {
+pub fn merge(merge: Merge, pieces: &[OpRef], tick: &mut TickReplies, output: &mut Output) {
     let mut total = 0;
     for &piece in pieces {
-        match split_token(flight.reply_from(piece)).0 {
-            Token::Error(_) => return flight.hand_over(piece, 0, output),
+        match split_token(tick.reply_from(piece)).0 {
+            Token::Error(_) => return tick.hand_over(piece, 0, output),
             Token::Array(len) => total += len,
             Token::Integer(count) => total += count as usize,
             _ => {}
@@ -33,12 +34,12 @@ pub fn merge(merge: Merge, pieces: &[Piece], flight: &mut Flight, output: &mut O
     let mut reply = Reply::new(output.buffer(), Default::default());
     match merge {
         Merge::Sum => reply.count(total),
-        Merge::Same => flight.hand_over(pieces[0], 0, output),
+        Merge::Same => tick.hand_over(pieces[0], 0, output),
         Merge::Join => {
             reply.array(total);
             for &piece in pieces {
-                let header_len = token_len(flight.reply_from(piece));
-                flight.hand_over(piece, header_len, output);
+                let header_len = token_len(tick.reply_from(piece));
+                tick.hand_over(piece, header_len, output);
             }
         }
     }
@@ -49,24 +50,29 @@ fn token_len(bytes: &[u8]) -> usize {
 }
 
 /// Makes an array whose elements come from the pieces of `sources` in turn.
-pub fn interleave(pieces: &[Piece], sources: &[ShardId], flight: &mut Flight, output: &mut Output) {
+pub fn interleave(
+    pieces: &[OpRef],
+    sources: &[ShardId],
+    tick: &mut TickReplies,
+    output: &mut Output,
+) {
     // Where each shard's next element starts.
-    let mut cursors = std::mem::take(&mut flight.cursors);
+    let mut cursors = std::mem::take(&mut tick.cursors);
     for &piece in pieces {
-        let (source, range) = flight.locate(piece);
-        let bytes = &flight.batch_at(source).replies[range.start..];
+        let (source, range) = tick.locate(piece);
+        let bytes = &tick.batch_at(source).replies[range.start..];
         if !matches!(split_token(bytes).0, Token::Array(_)) {
-            return flight.hand_over(piece, 0, output);
+            return tick.hand_over(piece, 0, output);
         }
         cursors.resize(cursors.len().max(piece.0.index() + 1), (0, 0));
         cursors[piece.0.index()] = (source, range.start + token_len(bytes));
     }
     Reply::new(output.buffer(), Default::default()).array(sources.len());
-    if flight.is_plain() {
+    if tick.is_plain() {
         let mut reply = Reply::new(output.buffer(), Default::default());
         for shard in sources {
             let (source, start) = &mut cursors[shard.index()];
-            let bytes = &flight.batch_at(*source).replies[*start..];
+            let bytes = &tick.batch_at(*source).replies[*start..];
             let len = token_len(bytes);
             reply.raw_prefix(bytes, len);
             *start += len;
@@ -74,15 +80,15 @@ pub fn interleave(pieces: &[Piece], sources: &[ShardId], flight: &mut Flight, ou
     } else {
         for shard in sources {
             let (source, start) = &mut cursors[shard.index()];
-            let end = *start + element_len(flight.batch_at(*source), *start);
-            flight.copy_out(*source, std::mem::replace(start, end)..end, output);
+            let end = *start + element_len(tick.batch_at(*source), *start);
+            tick.copy_out(*source, std::mem::replace(start, end)..end, output);
         }
     }
-    flight.cursors = cursors;
+    tick.cursors = cursors;
 }
 
 /// Of a blob, only the header and the line end are among the bytes.
-fn element_len(batch: &crate::batch::Batch, start: usize) -> usize {
+fn element_len(batch: &Batch, start: usize) -> usize {
     let bytes = &batch.replies[start..];
     let line_len = bytes
         .iter()

@@ -5,37 +5,30 @@
 //! next starts only when all their replies are in. That bounds what any client can have in the
 //! mailboxes, and lets a command that needs its predecessors done simply wait for the next round.
 //!
-//! - `connection`, `buffers`, `output`: one connection's state, and its bytes in and out.
-//! - `intake`, `dispatch`: parse a round, and decide what becomes of each request.
-//! - `growth`: writes when memory is short.
-//! - `admission`: holds requests against the connection's login.
-//! - `scrutiny`: CLIENT PAUSE, CLIENT REPLY and MONITOR.
-//! - `survey`: asking every core about its connections, for CLIENT LIST.
-//! - `transaction`: MULTI, EXEC and WATCH.
+//! - `connection`, `socket`, `buffers`, `output`: one connection's state, and its bytes in and out.
+//! - `requests`: parsing a round, and deciding what becomes of each request.
 //! - `plan`: the tick's batches and jobs, and sending them through the gate.
-//! - `round`, `flight`, `merge`: the order of a round's replies, where they are, and joining them.
-//! - `uploads`: waiting for room to read a long request.
-//! - `weighing`: the memory that a connection holds, and its limits.
-//! - `blocked`, `links`: connections that wait for a key.
+//! - `round`, `tick_replies`, `merge`: the order of a round's replies, where they are, and joining them.
+//! - `transaction`: what MULTI and WATCH keep.
+//! - `blocked`, `key_links`: connections that wait for a key.
+//! - `usage`, `uploads`: the memory that a connection holds, and waiting for room to read more.
+//! - `report`: what CLIENT LIST shows.
 
-mod admission;
 mod blocked;
 mod buffers;
 mod connection;
-mod dispatch;
-mod flight;
-mod growth;
-mod intake;
-mod links;
+mod key_links;
 mod merge;
 mod output;
 mod plan;
+mod report;
+mod requests;
 mod round;
-mod scrutiny;
-mod survey;
+mod socket;
+mod tick_replies;
 mod transaction;
 mod uploads;
-mod weighing;
+mod usage;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -45,22 +38,19 @@ use std::time::Duration;
 use keyloom_shard::{ShardId, UnixMillis};
 use slab::Slab;
 
-use crate::batch::Batch;
-use crate::client::Client;
-use crate::config::{Settings, SettingsCache};
-use crate::engine::Runner;
-use crate::io::{Readiness, Stream};
-use crate::memory::Weight;
-use crate::message::{Address, ConnId, Post, ToCoordinator};
-use crate::session::Session;
-use crate::shared::Shared;
-use crate::stats::Traffic;
 use buffers::Spares;
-use connection::{Connection, Phase};
-use flight::Flight;
-use intake::Intake;
+use connection::{Connection, NextRequest, Phase, SocketState};
 use plan::Plan;
-use weighing::Scale;
+use requests::RoundBuilder;
+pub use socket::{Readiness, Received, Stream};
+use tick_replies::TickReplies;
+use usage::BufferTotals;
+
+use crate::base::{Address, ConnId};
+use crate::config::{Settings, SettingsCache};
+use crate::engine::{Runner, Server};
+use crate::order::{Batch, Mailbox, Outbox, ToCoordinator};
+use crate::state::{Client, ClientUsage, Session, State, Traffic};
 
 /// How often postponed commands are tried again.
 const RETRY_MS: UnixMillis = 2;
@@ -68,7 +58,8 @@ const QUICK_BYTES: usize = 16 << 10;
 
 pub struct Coordinator {
     id: ShardId,
-    shared: Arc<Shared>,
+    state: Arc<State>,
+    home: Arc<Mailbox>,
     settings: SettingsCache,
     conns: Slab<Connection>,
     /// Connections that may have something to read or to run, and to write.
@@ -86,9 +77,9 @@ pub struct Coordinator {
     blocked_count: usize,
     plan: Plan,
     /// Ticks whose replies are not all collected.
-    flights: Slab<Flight>,
-    spare_flight: Flight,
-    scale: Scale,
+    ticks: Slab<TickReplies>,
+    spare_replies: TickReplies,
+    totals: BufferTotals,
     /// Runs the commands that name no key.
     runner: Runner,
     spares: Spares,
@@ -101,11 +92,13 @@ pub struct Coordinator {
 }
 
 impl Coordinator {
-    pub fn new(id: ShardId, shared: Arc<Shared>, seed: u64) -> Self {
-        let spare_bytes = shared.settings.current().spare_bytes();
+    pub fn new(id: ShardId, server: &Server, seed: u64) -> Self {
+        let state = server.state.clone();
+        let spare_bytes = state.settings.current().spare_bytes();
         Self {
             id,
-            settings: SettingsCache::new(&shared.settings),
+            settings: SettingsCache::new(&state.settings),
+            home: server.order.mailbox(id).clone(),
             conns: Slab::new(),
             to_serve: VecDeque::new(),
             to_flush: Vec::new(),
@@ -115,17 +108,17 @@ impl Coordinator {
             now: 0,
             timeouts: BTreeSet::new(),
             blocked_count: 0,
-            plan: Plan::new(id, shared.router, spare_bytes),
-            flights: Slab::new(),
-            spare_flight: Flight::default(),
-            scale: Scale::new(&shared),
-            runner: Runner::new(&shared, seed),
+            plan: Plan::new(id, state.router, spare_bytes),
+            ticks: Slab::new(),
+            spare_replies: TickReplies::default(),
+            totals: BufferTotals::new(state.memory.ledger),
+            runner: Runner::new(server, seed),
             spares: Spares::new(spare_bytes),
             sent_work: false,
             traffic: Traffic::default(),
             #[cfg(test)]
             taken: Vec::new(),
-            shared,
+            state,
         }
     }
 
@@ -140,26 +133,26 @@ impl Coordinator {
             Ok(stream) => stream,
             Err(error) => {
                 tracing::warn!(%error, "Cannot serve a new connection");
-                self.shared
-                    .core(self.id)
-                    .connections
+                self.state
+                    .clients
+                    .count_on(self.id)
                     .fetch_sub(1, Ordering::Relaxed);
                 return;
             }
         };
-        let id = self.shared.last_client_id.fetch_add(1, Ordering::Relaxed) + 1;
-        let client = Arc::new(Client::new(
-            id,
+        let (address, home) = (
             Address {
                 core: self.id,
                 conn,
             },
-            names,
-            &self.shared,
-        ));
-        self.shared.clients.lock().insert(id, client.clone());
-        self.settings.refresh(&self.shared.settings);
-        let session = Session::new(client, &self.settings.access.users);
+            self.home.clone(),
+        );
+        let (ledger, now) = (self.state.memory.ledger, self.state.clock.now());
+        let client = self
+            .state
+            .clients
+            .add(|id| Client::new(id, address, names, home, ledger, now));
+        let session = Session::new(client, &self.state.accounts);
         self.conns.insert(Connection::new(conn, stream, session));
         self.traffic.connections += 1;
         self.on_ready(
@@ -176,9 +169,12 @@ impl Coordinator {
         let Some(conn) = self.conns.get_mut(id.index()) else {
             return;
         };
-        conn.hung_up |= readiness.hung_up;
         let readable = readiness.readable || (readiness.writable && conn.stream.has_own_output());
-        conn.readable |= readable;
+        conn.socket = conn.socket.max(match (readiness.hung_up, readable) {
+            (true, _) => SocketState::HungUp,
+            (_, true) => SocketState::Readable,
+            _ => SocketState::Drained,
+        });
         if readiness.writable && !conn.output.is_empty() {
             conn.queue_flush(&mut self.to_flush);
         }
@@ -188,14 +184,14 @@ impl Coordinator {
     }
 
     /// Starts a round for each connection that can have one, until the tick is full or `slice` has passed.
-    pub fn take_requests(&mut self, now: UnixMillis, slice: Duration, post: &mut Post) {
+    pub fn take_requests(&mut self, now: UnixMillis, slice: Duration, outbox: &mut Outbox) {
         if self.has_postponed() && !(1..=RETRY_MS).contains(&(self.retry_at - now)) {
             self.retry_postponed();
         }
-        self.settings.refresh(&self.shared.settings);
+        self.settings.refresh(&self.state.settings);
         self.now = now;
-        self.plan.headroom = self.shared.budget.headroom(&self.settings);
-        self.plan.is_frugal = self.scale.is_crowded;
+        self.plan.headroom = self.state.memory.budget.headroom(&self.settings);
+        self.plan.is_frugal = self.totals.is_crowded;
         let (mut rounds, mut start) = (0, None);
         if !self.is_sweeping() {
             self.unswept = self.to_serve.len();
@@ -207,13 +203,19 @@ impl Coordinator {
             let Some(conn) = self.conns.get_mut(id.index()) else {
                 continue;
             };
-            conn.in_service_queue = false;
-            if !conn.has_room_to_read(&mut self.scale, &self.settings, now, post) {
-                conn.postponed = true;
+            conn.listed.to_serve = false;
+            if !conn.has_room_to_read(
+                &mut self.totals,
+                &self.state.memory,
+                &self.settings,
+                now,
+                outbox,
+            ) {
+                conn.next = NextRequest::AwaitsRoom;
                 self.postponed.push(id);
                 self.retry_at = now + RETRY_MS;
             }
-            let received = conn.receive(&mut self.spares, self.scale.is_crowded, &self.settings);
+            let received = conn.receive(&mut self.spares, self.totals.is_crowded, &self.settings);
             if received > 0 {
                 conn.moved_at = now;
             }
@@ -222,31 +224,31 @@ impl Coordinator {
             {
                 conn.round.first_rank = self.taken.len();
             }
-            if conn.can_start_round() && !self.shared.stopping.load(Ordering::Relaxed) {
+            if conn.can_start_round() && !self.state.lifecycle.is_stopping() {
                 conn.output.prepare(&mut self.spares);
                 let (plan, runner, settings) =
                     (&mut self.plan, &mut self.runner, &mut self.settings);
-                if Intake::new(conn, plan, runner, settings, post, now).take_round()
-                    == intake::End::Postponed
-                {
+                RoundBuilder::new(conn, plan, runner, &self.state, settings, outbox, now)
+                    .take_round();
+                if conn.is_postponed() {
                     self.postponed.push(id);
                     self.retry_at = now + RETRY_MS;
                 }
                 #[cfg(test)]
                 self.taken
                     .extend(vec![conn.session.client.id; conn.round.commands]);
-                conn.round.flight = (conn.round.awaited > 0).then(|| self.flights.vacant_key());
+                conn.round.tick = (conn.round.awaited > 0).then(|| self.ticks.vacant_key());
                 rounds += usize::from(conn.round.awaited > 0);
                 conn.input.settle(&mut self.spares);
             }
-            if !conn.postponed {
-                conn.turn = None;
+            if !conn.is_postponed() {
+                conn.queued_permit = None;
             }
             // Planning a few commands for the shards takes no time worth measuring.
             let took_time = received > QUICK_BYTES || conn.round.awaited == 0;
-            self.review(id, post);
+            self.review(id, outbox);
             let is_late = took_time && self.is_sweeping() && {
-                let instant = self.shared.clock.instant();
+                let instant = self.state.clock.instant();
                 instant - *start.get_or_insert(instant) > slice
             };
             if is_late || self.plan.is_full() {
@@ -255,11 +257,11 @@ impl Coordinator {
         }
         if rounds > 0 {
             self.sent_work = true;
-            let flight = self.flights.insert(std::mem::take(&mut self.spare_flight));
-            self.flights[flight].rounds = rounds;
-            self.plan.send(flight, post, &mut self.traffic);
+            let tick = self.ticks.insert(std::mem::take(&mut self.spare_replies));
+            self.ticks[tick].rounds = rounds;
+            self.plan.send(tick, outbox, &mut self.traffic);
         }
-        self.plan.turn = None;
+        self.plan.whole_permit = None;
     }
 
     /// The last tick filled up before it had served all the connections that were ready together.
@@ -270,32 +272,32 @@ impl Coordinator {
     pub fn retry_postponed(&mut self) {
         for id in self.postponed.drain(..) {
             if let Some(conn) = self.conns.get_mut(id.index()) {
-                conn.postponed = false;
+                conn.retry();
                 conn.queue_service(&mut self.to_serve);
             }
         }
     }
 
-    pub fn handle(&mut self, message: ToCoordinator, post: &mut Post) {
+    pub fn handle(&mut self, message: ToCoordinator, outbox: &mut Outbox) {
         match message {
-            ToCoordinator::Replies(batch) => self.take_replies(batch, post),
+            ToCoordinator::Replies(batch) => self.take_replies(batch, outbox),
             ToCoordinator::Answer(id, answer) => {
                 self.conns[id.index()].round.add_answer(answer);
-                self.arrived(id, post);
+                self.arrived(id, outbox);
             }
             ToCoordinator::Unblocked(id, outcome) => {
                 self.conns[id.index()].outcome = Some(outcome);
-                self.review(id, post);
+                self.review(id, outbox);
             }
             ToCoordinator::Link(keys, asker) => {
                 self.plan.links.add(keys);
-                post.send(asker.core, ToCoordinator::Acknowledged(asker.conn));
+                outbox.send(asker.core, ToCoordinator::Acknowledged(asker.conn));
             }
-            ToCoordinator::Survey(asker) => {
-                self.conns.iter().for_each(|(_, conn)| conn.answer_survey());
-                post.send(asker.core, ToCoordinator::Acknowledged(asker.conn));
+            ToCoordinator::Report(asker) => {
+                self.conns.iter().for_each(|(_, conn)| conn.report());
+                outbox.send(asker.core, ToCoordinator::Acknowledged(asker.conn));
             }
-            ToCoordinator::Acknowledged(id) => self.arrived(id, post),
+            ToCoordinator::Acknowledged(id) => self.arrived(id, outbox),
             ToCoordinator::Unlink(keys) => self.plan.links.remove(&keys),
             ToCoordinator::Reopen => {
                 for (_, conn) in &mut self.conns {
@@ -305,26 +307,26 @@ impl Coordinator {
             ToCoordinator::Nudge(id) => {
                 if let Some(conn) = self.conns.get_mut(id.index()) {
                     conn.heed_client();
-                    self.review(id, post);
+                    self.review(id, outbox);
                 }
             }
         }
     }
 
-    fn take_replies(&mut self, mut batch: Box<Batch>, post: &mut Post) {
+    fn take_replies(&mut self, mut batch: Box<Batch>, outbox: &mut Outbox) {
         for id in &batch.deferred {
             self.conns[id.index()].round.awaited += 1;
         }
         let mut waiting = std::mem::take(&mut batch.conns);
-        self.flights[batch.flight].add(batch);
+        self.ticks[batch.tick].add(batch);
         for id in waiting.drain(..) {
-            self.arrived(id, post);
+            self.arrived(id, outbox);
         }
         self.plan.recycle_conn_list(waiting);
     }
 
     /// One of the things that a round waits for has come. After the last, its replies go out.
-    fn arrived(&mut self, id: ConnId, post: &mut Post) {
+    fn arrived(&mut self, id: ConnId, outbox: &mut Outbox) {
         let conn = &mut self.conns[id.index()];
         conn.round.awaited -= 1;
         if conn.round.awaited > 0 {
@@ -332,129 +334,126 @@ impl Coordinator {
         }
         let index = conn
             .round
-            .flight
+            .tick
             .take()
-            .expect("a round that waits is in a flight");
-        let flight = &mut self.flights[index];
+            .expect("a round that waits is in a tick");
+        let tick = &mut self.ticks[index];
         conn.output.prepare(&mut self.spares);
-        let waiter = match conn.muted {
+        let waiter = match conn.round.is_muted {
             true => conn
                 .round
-                .collect(flight, &mut conn.session, &mut Default::default()),
+                .collect(tick, &mut conn.session, &mut Default::default()),
             false => conn
                 .round
-                .collect(flight, &mut conn.session, &mut conn.output),
+                .collect(tick, &mut conn.session, &mut conn.output),
         };
         conn.moved_at = self.now;
-        flight.rounds -= 1;
-        if flight.rounds == 0 {
-            self.spare_flight = self.flights.remove(index);
-            (self.spare_flight.drain()).for_each(|batch| self.plan.recycle(batch));
+        tick.rounds -= 1;
+        if tick.rounds == 0 {
+            self.spare_replies = self.ticks.remove(index);
+            (self.spare_replies.drain()).for_each(|batch| self.plan.recycle(batch));
         }
         if let Some(waiter) = waiter {
             self.block(id, waiter);
         }
-        self.review(id, post);
+        self.review(id, outbox);
     }
 
     /// Looks at a connection whose state has changed, and queues whatever is next for it.
-    fn review(&mut self, id: ConnId, post: &mut Post) {
+    fn review(&mut self, id: ConnId, outbox: &mut Outbox) {
         if self.conns[id.index()].waiter.is_some() {
             self.review_blocked(id);
         }
         let conn = &mut self.conns[id.index()];
-        if conn.nudged && conn.round.awaited == 0 {
+        if conn.has_pushes && conn.round.awaited == 0 {
             conn.pick_up_pushes();
         }
         if conn.output.is_empty() {
             conn.output.settle(&mut self.spares);
         }
-        conn.weigh(&mut self.scale, &self.settings, self.now);
+        conn.measure(&mut self.totals, &self.settings, self.now);
         if conn.is_idle() {
-            conn.forget_finished(post);
+            conn.forget_finished(self.state.router, outbox);
             conn.close_if_exhausted();
             if conn.phase == Phase::Dead || (conn.phase == Phase::Closing && conn.output.is_empty())
             {
-                return self.close(id, post);
+                return self.close(id, outbox);
             }
         }
         if !conn.output.is_empty() {
             conn.queue_flush(&mut self.to_flush);
         }
-        if conn.wants_to_read()
-            || (conn.can_start_round() && !self.shared.stopping.load(Ordering::Relaxed))
-        {
+        if conn.wants_to_read() || (conn.can_start_round() && !self.state.lifecycle.is_stopping()) {
             conn.queue_service(&mut self.to_serve);
         }
     }
 
     /// One write for each connection that has replies.
-    pub fn send_replies(&mut self, post: &mut Post) {
-        self.publish(post);
+    pub fn send_replies(&mut self, outbox: &mut Outbox) {
+        self.publish(outbox);
         let mut ids = std::mem::take(&mut self.to_flush);
         for id in ids.drain(..) {
             let Some(conn) = self.conns.get_mut(id.index()) else {
                 continue;
             };
             // It stays marked during the review, so that a full socket is not tried again at once.
-            conn.in_flush_queue = true;
+            conn.listed.to_flush = true;
             self.traffic.bytes_out += conn.flush() as u64;
-            self.review(id, post);
+            self.review(id, outbox);
             if let Some(conn) = self.conns.get_mut(id.index()) {
-                conn.in_flush_queue = false;
+                conn.listed.to_flush = false;
             }
         }
         self.to_flush = ids;
-        self.scale.report(&self.settings, &self.shared);
+        self.totals.report(&self.settings, &self.state.memory);
     }
 
-    fn publish(&mut self, post: &mut Post) {
-        self.runner.settle(post);
-        self.traffic.messages += std::mem::take(&mut post.sent);
-        self.traffic.wakes += std::mem::take(&mut post.wakes);
-        let mut stats = self.shared.core(self.id).stats.lock();
-        self.runner.publish(&mut stats);
+    fn publish(&mut self, outbox: &mut Outbox) {
+        self.runner.settle(outbox);
+        self.traffic.messages += std::mem::take(&mut outbox.sent);
+        self.traffic.wakes += std::mem::take(&mut outbox.wakes);
+        let mut stats = self.runner.publish(self.id);
         stats.traffic += std::mem::take(&mut self.traffic);
         stats.blocked_clients = self.blocked_count;
-        if !self.postponed.is_empty() && self.shared.pause.at(self.now).is_some() {
+        if !self.postponed.is_empty() && self.state.clients.pause.at(self.now).is_some() {
             stats.blocked_clients += self.postponed.len();
         }
     }
 
-    fn close(&mut self, id: ConnId, post: &mut Post) {
+    fn close(&mut self, id: ConnId, outbox: &mut Outbox) {
         let mut conn = self.conns.remove(id.index());
-        self.scale.replace(conn.weighed, Default::default());
+        self.totals.replace(conn.measured, Default::default());
         conn.unwatch();
-        conn.unlink(post);
+        conn.unlink(outbox);
         if conn.session.monitors {
-            self.shared.monitors.remove(&conn.session.client);
+            self.state.clients.monitors.remove(&conn.session.client);
         }
         if conn.session.subscribed {
-            self.shared.pubsub.unsubscribe_all(&conn.session.client);
+            self.state.pubsub.unsubscribe_all(&conn.session.client);
         }
-        conn.forget_finished(post);
-        self.shared.clients.lock().remove(&conn.session.client.id);
-        self.shared
-            .core(self.id)
-            .connections
+        conn.forget_finished(self.state.router, outbox);
+        self.state.clients.remove(&conn.session.client);
+        self.state
+            .clients
+            .count_on(self.id)
             .fetch_sub(1, Ordering::Relaxed);
     }
 
     /// Runs about ten times a second.
-    pub fn chores(&mut self, now: UnixMillis, post: &mut Post) {
+    pub fn chores(&mut self, now: UnixMillis, outbox: &mut Outbox) {
         if !std::mem::take(&mut self.sent_work) {
             self.release_spares();
         }
         if self.id == ShardId(0) {
-            self.shared.budget.forget_reservation();
-            self.shared.samples.take(&self.shared, now);
+            self.state.memory.budget.forget_reservation();
+            self.state.stats.take_sample(now);
         }
         for (_, conn) in &mut self.conns {
-            conn.unlink_if_unused(now, post);
+            conn.unlink_if_unused(now, outbox);
             conn.enforce_idle_limit(&self.settings, now);
-            let Weight {
+            let ClientUsage {
                 bytes, is_stuck, ..
-            } = conn.weighed.weight;
+            } = conn.measured.usage;
             if !conn.output.is_empty() || (bytes > 0 && !is_stuck) || conn.phase == Phase::Dead {
                 // Its review will see for how long it has been silent, or left its replies unread.
                 conn.queue_service(&mut self.to_serve);
@@ -476,12 +475,12 @@ impl Coordinator {
     }
 
     pub fn has_rounds_in_flight(&self) -> bool {
-        !self.flights.is_empty()
+        !self.ticks.is_empty()
     }
 
     /// Every reply that is owed has been written.
     pub fn is_quiet(&self) -> bool {
-        self.flights.is_empty() && self.conns.iter().all(|(_, conn)| conn.output.is_empty())
+        self.ticks.is_empty() && self.conns.iter().all(|(_, conn)| conn.output.is_empty())
     }
 
     pub fn next_deadline(&self) -> UnixMillis {

@@ -7,8 +7,8 @@ use std::ops::Range;
 
 use keyloom_protocol::{Reply, Splices, Version};
 
+use super::Stream;
 use super::buffers::{Buffer, Spares};
-use crate::io::Stream;
 
 const BLOBS_PER_WRITE: usize = 32;
 /// What waits is set aside in stretches of at least this much. Each is freed once it is sent, and
@@ -250,8 +250,9 @@ mod tests {
     use keyloom_protocol::Blob;
 
     use super::*;
-    use crate::batch::Batch;
-    use crate::io::Received;
+
+    use crate::coordinator::Received;
+    use crate::order::Batch;
 
     /// A socket that takes a few bytes at a time.
     struct Trickle(fastrand::Rng, Vec<u8>);

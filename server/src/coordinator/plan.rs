@@ -7,16 +7,12 @@ use keyloom_shard::{
     DbIndex, DbKey, Flags, Footprint, KeyHash, Keys, Loan, Merge, Router, ShardId,
 };
 
-use super::links::Links;
+use super::key_links::KeyLinks;
 use super::round::Round;
-use crate::batch::{Batch, Header};
-use crate::command_table::{Body, Row};
-use crate::gate::Place;
-use crate::job::{Claimant, Job, Need, Role, Ticket};
-use crate::message::{ConnId, Post, ToEngine};
-use crate::shared::Shared;
-use crate::stats::Traffic;
-use crate::turns::Mark;
+use crate::base::{ConnId, Permit};
+use crate::catalog::{Body, Row};
+use crate::order::{Batch, Header, Job, JobId, LockRequest, Need, Outbox, Place, Role, ToEngine};
+use crate::state::{Statistics, Traffic};
 
 /// A tick takes no more connections once it has this much, so that its data stays in the cache and
 /// the first replies do not wait long for the last.
@@ -34,12 +30,12 @@ const NO_KEY: u32 = u32::MAX;
 
 /// The keys that a job needs.
 #[derive(Default)]
-pub struct Reach {
+pub struct JobKeys {
     pub keys: Vec<DbKey>,
     pub everything: bool,
     pub writes: bool,
-    /// The turn of a job that will hold its keys for long.
-    pub hold: Option<Mark>,
+    /// The permit of a job that will hold its keys for long.
+    pub hold: Option<Permit>,
 }
 
 /// How a command can reach its shards in one hop.
@@ -56,7 +52,7 @@ pub enum Hop {
 pub struct Plan {
     me: ShardId,
     router: Router,
-    pub links: Links,
+    pub links: KeyLinks,
     /// By shard.
     batches: Vec<Option<Box<Batch>>>,
     touched: Vec<(ShardId, Place)>,
@@ -73,9 +69,9 @@ pub struct Plan {
     spare_batches: Vec<Box<Batch>>,
     spare_room_bytes: usize,
     spare_conn_lists: Vec<Vec<ConnId>>,
-    last_ticket: u64,
-    /// The turn of this tick's work on whole shards.
-    pub turn: Option<Mark>,
+    last_job_serial: u64,
+    /// The permit for this tick's work on whole shards.
+    pub whole_permit: Option<Permit>,
     footprint: Footprint,
     /// The keys that `hop` has just placed.
     located: Vec<(ShardId, KeyHash)>,
@@ -92,7 +88,7 @@ impl Plan {
         Self {
             me,
             router,
-            links: Links::default(),
+            links: KeyLinks::default(),
             batches: router.shards().map(|_| None).collect(),
             touched: Vec::new(),
             keys: 0,
@@ -102,8 +98,8 @@ impl Plan {
             spare_batches: Vec::new(),
             spare_room_bytes,
             spare_conn_lists: Vec::new(),
-            last_ticket: 0,
-            turn: None,
+            last_job_serial: 0,
+            whole_permit: None,
             footprint: Footprint::default(),
             located: Vec::new(),
             first_keys: vec![NO_KEY; router.shard_count()],
@@ -173,7 +169,7 @@ impl Plan {
     }
 
     /// How the command can go in one hop, if it can. Pass the answer straight to [`Self::add_hop`].
-    pub fn hop(&mut self, row: &Row, words: Words, db: DbIndex, shared: &Shared) -> Option<Hop> {
+    pub fn hop(&mut self, row: &Row, words: Words, db: DbIndex, stats: &Statistics) -> Option<Hop> {
         if !matches!(row.body, Body::Data(_)) || row.is(Flags::BLOCKING | Flags::PAUSES) {
             return None;
         }
@@ -181,7 +177,7 @@ impl Plan {
         if row.is(Flags::WHOLE) {
             return match row.spec.merge {
                 Some(merge) => Some(Hop::Everywhere(merge)),
-                None => scan_shard(row, words, db, shared).map(Hop::Whole),
+                None => scan_shard(row, words, db, self.router, stats).map(Hop::Whole),
             };
         }
         if let Some(indexes) = row.spec.keys.indexes(words) {
@@ -306,31 +302,31 @@ impl Plan {
     }
 
     /// Adds what a command may touch to a job's reach.
-    pub fn extend_reach(&mut self, reach: &mut Reach, row: &Row, words: Words, db: DbIndex) {
-        reach.writes |= !row.is(Flags::READ);
+    pub fn add_needs(&mut self, needed: &mut JobKeys, row: &Row, words: Words, db: DbIndex) {
+        needed.writes |= !row.is(Flags::READ);
         if row.spec.merge.is_some() && words.len() > MAX_LENT_KEYS {
-            reach.everything = true;
+            needed.everything = true;
             return;
         }
         row.spec.keys.locate(words, &mut self.footprint);
-        reach.everything |= self.footprint.is_everything() || row.is(Flags::WHOLE);
+        needed.everything |= self.footprint.is_everything() || row.is(Flags::WHOLE);
         let keys = self.footprint.keys().iter();
-        reach.keys.extend(
+        needed.keys.extend(
             keys.map(|key| DbKey::new(self.router, key.db.unwrap_or(db), words.at(key.word))),
         );
     }
 
-    /// Its host is this core's shard if that is among its shards, which saves two messages.
-    pub fn add_job(&mut self, mut job: Box<Job>, mut reach: Reach, databases: usize) {
-        reach.keys.retain(|key| usize::from(key.db.0) < databases);
-        self.keys += JOB_KEYS + reach.keys.len();
+    /// It runs on this core if its shard is among its shards, which saves two messages.
+    pub fn add_job(&mut self, mut job: Box<Job>, mut needed: JobKeys, databases: usize) {
+        needed.keys.retain(|key| usize::from(key.db.0) < databases);
+        self.keys += JOB_KEYS + needed.keys.len();
         let mut needs: Vec<(ShardId, Need)> = Vec::new();
-        if reach.everything {
+        if needed.everything {
             needs.extend(self.router.shards().map(|shard| (shard, Need::Shard)));
-        } else if reach.keys.is_empty() {
+        } else if needed.keys.is_empty() {
             needs.push((self.me, Need::Keys(Loan::default())));
         } else {
-            for key in reach.keys {
+            for key in needed.keys {
                 let shard = key.shard(self.router);
                 let at = needs.binary_search_by_key(&shard, |(shard, _)| *shard);
                 let at = at.unwrap_or_else(|at| {
@@ -342,41 +338,41 @@ impl Plan {
                 }
             }
         }
-        let host = needs
+        let runs_on = needs
             .iter()
             .map(|(shard, _)| *shard)
             .find(|&shard| shard == self.me)
             .unwrap_or(needs[0].0);
-        self.last_ticket += 1;
-        let ticket = Ticket {
+        self.last_job_serial += 1;
+        let job_id = JobId {
             origin: self.me,
-            serial: self.last_ticket,
+            serial: self.last_job_serial,
         };
-        (job.guests, job.hold) = (needs.len() - 1, reach.hold);
+        (job.lenders, job.hold) = (needs.len() - 1, needed.hold);
         let mut job = Some(job);
         for (shard, need) in needs {
             let role = job
-                .take_if(|_| shard == host)
-                .map_or(Role::Guest { host }, Role::Host);
-            let claimant = Claimant {
-                ticket,
+                .take_if(|_| shard == runs_on)
+                .map_or(Role::Lends { to: runs_on }, Role::Runs);
+            let request = LockRequest {
+                job_id,
                 need,
                 role,
                 #[cfg(test)]
                 rank: self.rank,
             };
             let batch = self.batch(shard);
-            batch.claimants.push_back((batch.ops.len(), claimant));
+            batch.lock_requests.push_back((batch.ops.len(), request));
         }
     }
 
     /// Passes the gate, and sends each batch to its place.
-    pub fn send(&mut self, flight: usize, post: &mut Post, traffic: &mut Traffic) {
+    pub fn send(&mut self, tick: usize, outbox: &mut Outbox, traffic: &mut Traffic) {
         (self.keys, self.bytes) = (0, 0);
         if self.touched.is_empty() {
             return;
         }
-        let passage = post.shared.gate.pass(&mut self.touched, &post.shared.clock);
+        let passage = outbox.order.gate.pass(&mut self.touched);
         traffic.gate_passes += 1;
         traffic.gate_wait += passage.waited;
         for (shard, place) in self.touched.drain(..) {
@@ -385,12 +381,12 @@ impl Plan {
                 .expect("a touched shard has a batch");
             (
                 batch.origin,
-                batch.flight,
+                batch.tick,
                 batch.shard,
                 batch.place,
                 batch.now,
-            ) = (self.me, flight, shard, place, passage.now);
-            post.send(shard, ToEngine::Batch(batch));
+            ) = (self.me, tick, shard, place, passage.now);
+            outbox.send(shard, ToEngine::Batch(batch));
         }
     }
 
@@ -445,21 +441,25 @@ fn piece_len(row: &Row) -> usize {
 
 /// The one shard that a SCAN needs. A SCAN whose COUNT covers the whole database borrows all shards
 /// instead, so that, as in Redis, a small database is scanned in one call.
-fn scan_shard(row: &Row, words: Words, db: DbIndex, shared: &Shared) -> Option<ShardId> {
-    if row.spec.name != "scan" {
+fn scan_shard(
+    row: &Row,
+    words: Words,
+    db: DbIndex,
+    router: Router,
+    stats: &Statistics,
+) -> Option<ShardId> {
+    if !row.is(Flags::SCANS) {
         return None;
     }
-    let (shard, count) = keyloom_shard::scan_start(words, shared.router);
+    let (shard, count) = keyloom_shard::scan_start(words, router);
     let keys_on = |shard| {
-        shared
-            .core(shard)
-            .stats
-            .lock()
+        stats
+            .of(shard)
             .census
             .get(&db)
             .map_or(0, |census| census.keys)
     };
-    let mut shards = shared.router.shards();
+    let mut shards = router.shards();
     shards
         .try_fold(count, |left, shard| left.checked_sub(keys_on(shard)))
         .is_none()

@@ -7,11 +7,11 @@ use std::sync::atomic::Ordering;
 
 use keyloom_shard::{Merge, ShardId, Waiter};
 
-use super::flight::Flight;
-use super::merge::{self, Piece};
+use super::merge::{self, OpRef};
 use super::output::Output;
-use crate::job::Answer;
-use crate::session::Session;
+use super::tick_replies::TickReplies;
+use crate::order::Answer;
+use crate::state::Session;
 
 /// A reply's size is known only once its command has run. So a round is only a few times as long
 /// as the last, and shorter if its replies were large, so that they come to `ROUND_REPLY_BYTES`.
@@ -42,13 +42,15 @@ enum Part {
 pub struct Round {
     /// The batches, late batches, answers and acknowledgements that have yet to come.
     pub awaited: usize,
-    pub flight: Option<usize>,
+    pub tick: Option<usize>,
     pub commands: usize,
+    /// CLIENT REPLY has turned its replies off.
+    pub is_muted: bool,
     /// Its last job may change the session.
     pub adopts_session: bool,
     parts: Vec<Part>,
     literals: Vec<u8>,
-    pieces: Vec<Piece>,
+    pieces: Vec<OpRef>,
     /// For each element of an interleaved reply, the shard whose piece has it.
     sources: Vec<ShardId>,
     answers: Vec<Option<Box<Answer>>>,
@@ -170,7 +172,7 @@ impl Round {
     /// Appends the replies to `output`, and returns the waiter if the last command blocked.
     pub fn collect(
         &mut self,
-        flight: &mut Flight,
+        tick: &mut TickReplies,
         session: &mut Session,
         output: &mut Output,
     ) -> Option<Arc<Waiter>> {
@@ -180,18 +182,18 @@ impl Round {
         for part in self.parts.drain(..) {
             match part {
                 Part::Literal(range) => output.buffer().extend_from_slice(&self.literals[range]),
-                Part::Ops(shard, ops) => flight.hand_over_run(shard, ops, output),
+                Part::Ops(shard, ops) => tick.hand_over_run(shard, ops, output),
                 Part::Scattered(pieces) => {
                     for &piece in &self.pieces[of(pieces)] {
-                        flight.hand_over(piece, 0, output);
+                        tick.hand_over(piece, 0, output);
                     }
                 }
                 Part::Merged(how, pieces) => {
-                    merge::merge(how, &self.pieces[of(pieces)], flight, output)
+                    merge::merge(how, &self.pieces[of(pieces)], tick, output)
                 }
                 Part::Interleaved { pieces, sources } => {
                     let (pieces, sources) = (&self.pieces[of(pieces)], &self.sources[of(sources)]);
-                    merge::interleave(pieces, sources, flight, output);
+                    merge::interleave(pieces, sources, tick, output);
                 }
                 Part::Job(number) => {
                     let answer = self.answers[number].take().expect("every answer has come");

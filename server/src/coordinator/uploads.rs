@@ -1,13 +1,15 @@
 //! Under a memory limit, a long request is read only once there is room for it. So clients that all
-//! send large values at once take turns, where they would otherwise be closed.
+//! send large values at once go one after another, where they would otherwise be closed.
 
 use keyloom_shard::UnixMillis;
 
 use super::connection::Connection;
-use super::weighing::Scale;
+use super::usage::BufferTotals;
+use crate::base::Account;
 use crate::config::Settings;
-use crate::memory::Account;
-use crate::message::Post;
+use crate::engine::wake_evictors;
+use crate::order::Outbox;
+use crate::state::Memory;
 
 /// This much of a request is read without asking.
 const FREE_BYTES: usize = 64 << 10;
@@ -28,37 +30,39 @@ impl Connection {
     #[inline]
     pub(super) fn has_room_to_read(
         &mut self,
-        scale: &mut Scale,
+        totals: &mut BufferTotals,
+        memory: &Memory,
         settings: &Settings,
         now: UnixMillis,
-        post: &mut Post,
+        outbox: &mut Outbox,
     ) -> bool {
         if self.input.len() < FREE_BYTES {
             self.upload.granted_bytes = 0;
-            return !(self.input.is_empty() && self.wants_to_read()) || scale.admits_another(now);
+            return !(self.input.is_empty() && self.wants_to_read()) || totals.admits_another(now);
         }
         self.input.len() < self.upload.granted_bytes
-            || !(self.starved && self.wants_to_read())
-            || self.ask_for_room(scale, settings, now, post)
+            || !(self.needs_input() && self.wants_to_read())
+            || self.ask_for_room(totals, memory, settings, now, outbox)
     }
 
     fn ask_for_room(
         &mut self,
-        scale: &mut Scale,
+        totals: &mut BufferTotals,
+        memory: &Memory,
         settings: &Settings,
         now: UnixMillis,
-        post: &mut Post,
+        outbox: &mut Outbox,
     ) -> bool {
-        let (len, shared) = (self.input.len(), &post.shared);
-        let Some(marks) = shared.ledger.marks else {
+        let len = self.input.len();
+        let Some(marks) = memory.ledger.marks else {
             return true;
         };
         let end = self.parser.awaited_end().unwrap_or(0).max(len + STEP_BYTES);
         // The room past the high mark is for one that is alone, or that holds much already.
         let has_priority = len > 4 * STEP_BYTES
-            || shared.ledger.sum([Account::Clients]) < (end - len) / 2 + marks.high_bytes / 64;
-        if (has_priority || shared.ledger.total_bytes() + end - len <= marks.high_bytes)
-            && scale.reserve(end - len)
+            || memory.ledger.sum([Account::Clients]) < (end - len) / 2 + marks.high_bytes / 64;
+        if (has_priority || memory.ledger.total_bytes() + end - len <= marks.high_bytes)
+            && totals.reserve(end - len)
         {
             self.upload = Upload {
                 granted_bytes: end,
@@ -69,13 +73,11 @@ impl Connection {
         if now - *self.upload.waiting_since.get_or_insert(now) > PATIENCE_MS
             && !self.session.client.is_killed()
         {
-            shared
-                .client_eviction
-                .close(&self.session.client, end, shared);
+            memory.client_eviction.close(&self.session.client, end);
         }
         // It is most likely a write, for which keys must make way in any case.
-        shared.budget.admit(end, settings);
-        crate::engine::summon(settings, post);
+        memory.budget.admit(end, settings);
+        wake_evictors(&memory.budget, settings, outbox);
         false
     }
 }

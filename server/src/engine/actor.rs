@@ -7,22 +7,19 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use keyloom_shard::{Claim, DbKey, Keyspace, Locks, ShardId, UnixMillis};
 
 use super::Runner;
 use super::eviction::RoomWait;
-use super::host::Host;
+use super::jobs::Jobs;
 use super::upkeep::{DUE_PAUSE_MS, Upkeep};
-use crate::batch::Batch;
-use crate::gate::Place;
-use crate::job::{Claimant, Holding, Need, Role};
-use crate::memory::Charge;
-use crate::message::{Post, ToCoordinator, ToEngine};
-use crate::shared::Shared;
-use crate::snapshot::Errand;
+use crate::base::Charge;
+use crate::order::{
+    Batch, Holding, LockRequest, Need, Outbox, Place, Role, SnapshotStep, ToCoordinator, ToEngine,
+};
+use crate::state::{Budget, State};
 
 /// The replies that a batch has go home without the rest, once that has been held up this long.
 const HELD_UP_MS: UnixMillis = 20;
@@ -30,7 +27,7 @@ const HELD_UP_MS: UnixMillis = 20;
 /// Work that waits for its keys.
 enum Waiting {
     Ops(Box<Batch>),
-    Job(Claimant),
+    Job(LockRequest),
 }
 
 pub struct Actor {
@@ -44,7 +41,7 @@ pub struct Actor {
     #[expect(clippy::vec_box, reason = "batches travel in their boxes")]
     finished_late: Vec<Box<Batch>>,
     next_place: Place,
-    /// The batch for `next_place`, and those that are ahead of their turn.
+    /// The batch for `next_place`, and those that are ahead of it.
     next: Option<Box<Batch>>,
     early: BTreeMap<Place, Box<Batch>>,
     /// The latest batch's timestamp. No later work has an earlier one.
@@ -64,11 +61,11 @@ pub struct Actor {
 }
 
 impl Actor {
-    pub fn new(id: ShardId, shared: &Shared) -> Self {
-        let databases = shared.settings.current().databases;
+    pub fn new(id: ShardId, state: &State) -> Self {
+        let databases = state.settings.current().databases;
         Self {
             id,
-            keyspace: Some(Box::new(Keyspace::new(id, shared.router, databases))),
+            keyspace: Some(Box::new(Keyspace::new(id, state.router, databases))),
             locks: Locks::default(),
             current: None,
             finished_late: Vec::new(),
@@ -96,7 +93,7 @@ impl Actor {
     }
 
     /// `growth` stands for a notable change of size, until that is published here.
-    pub fn take_back(&mut self, holding: Holding, growth: Option<Charge>, shared: &Shared) {
+    pub fn take_back(&mut self, holding: Holding, growth: Option<Charge>, budget: &Budget) {
         match holding {
             Holding::Keys { claim, loan, .. } => {
                 self.home().take_back(loan);
@@ -111,7 +108,7 @@ impl Actor {
         }
         self.is_behind = true;
         if growth.is_some() {
-            shared.budget.publish(self.home());
+            budget.publish(self.home());
             self.has_grown = true;
         }
     }
@@ -133,49 +130,49 @@ impl Actor {
         &mut self,
         now: UnixMillis,
         until: Instant,
-        host: &mut Host,
-        post: &mut Post,
+        jobs: &mut Jobs,
+        outbox: &mut Outbox,
     ) -> bool {
         if self.keyspace.is_none() {
             return false;
         }
-        if self.upkeep.is_due(now) && self.upkeep.has_waited(&post.shared) {
-            self.keep_up(now, &mut host.runner, post);
+        if self.upkeep.is_due(now) && self.upkeep.has_waited(&jobs.runner.state.clock) {
+            self.keep_up(now, &mut jobs.runner, outbox);
         }
-        if self.has_grown && !self.make_room(now, &mut host.runner, post) {
+        if self.has_grown && !self.make_room(now, &mut jobs.runner, outbox) {
             return false;
         }
         let moved = match self.locks.next_granted() {
             Some((claim, work)) => {
-                self.run_granted(work, claim, host, post);
+                self.run_granted(work, claim, jobs, outbox);
                 true
             }
-            None => self.step_batch(until, host, post),
+            None => self.step_batch(until, jobs, outbox),
         };
         self.is_behind |= moved;
-        if host.runner.has_grown() {
+        if jobs.runner.has_grown() {
             self.has_grown = true;
-            self.catch_up(&mut host.runner, post);
+            self.catch_up(&mut jobs.runner, outbox);
         }
         moved
     }
 
     /// Returns whether to go on.
-    fn make_room(&mut self, now: UnixMillis, runner: &mut Runner, post: &mut Post) -> bool {
+    fn make_room(&mut self, now: UnixMillis, runner: &mut Runner, outbox: &mut Outbox) -> bool {
         if !self.room.is_resting(now) {
             self.is_behind = true;
-            self.catch_up(runner, post);
-            self.has_grown = !self.room.is_over(&runner.settings, post);
+            self.catch_up(runner, outbox);
+            self.has_grown = !self.room.is_over(runner, outbox);
         }
         !self.has_grown
     }
 
     /// Evicts and publishes, if anything has happened since that was last done.
-    pub fn catch_up(&mut self, runner: &mut Runner, post: &mut Post) {
+    pub fn catch_up(&mut self, runner: &mut Runner, outbox: &mut Outbox) {
         if std::mem::take(&mut self.is_behind) {
             runner.forget_growth();
-            self.evict(runner, post);
-            self.publish(runner, post);
+            self.evict(runner, outbox);
+            self.publish(runner);
         }
     }
 
@@ -184,8 +181,8 @@ impl Actor {
         self.next_place += 1;
         self.next = self.early.remove(&self.next_place);
         self.now = batch.now;
-        if !batch.claimants.is_empty() {
-            let needs = batch.claimants.iter().map(|(_, claimant)| &claimant.need);
+        if !batch.lock_requests.is_empty() {
+            let needs = batch.lock_requests.iter().map(|(_, request)| &request.need);
             let lent = needs.flat_map(Need::keys).map(|key| (key.db, key.hash));
             self.home().foresee(&Vec::from_iter(lent));
         }
@@ -193,20 +190,20 @@ impl Actor {
     }
 
     /// Takes what is at the head of the current batch, unless that must wait for the whole shard.
-    fn step_batch(&mut self, until: Instant, host: &mut Host, post: &mut Post) -> bool {
+    fn step_batch(&mut self, until: Instant, jobs: &mut Jobs, outbox: &mut Outbox) -> bool {
         let Some(mut batch) = self.current.take().or_else(|| self.begin_batch()) else {
             return false;
         };
         let ops = batch.ops_at_head();
         let moved = if !ops.is_empty() {
-            self.run_or_defer(&mut batch, ops, until, host, post)
-        } else if let Some((_, claimant)) = (batch.claimants).pop_front_if(|(_, claimant)| {
-            self.locks.is_empty() || matches!(claimant.need, Need::Keys(_))
+            self.run_or_defer(&mut batch, ops, until, jobs, outbox)
+        } else if let Some((_, request)) = (batch.lock_requests).pop_front_if(|(_, request)| {
+            self.locks.is_empty() || matches!(request.need, Need::Keys(_))
         }) {
-            self.admit(claimant, batch.now, host, post);
+            self.admit(request, batch.now, jobs, outbox);
             true
-        } else if let Some(errand) = batch.errand.take_if(|_| self.locks.is_empty()) {
-            self.run_errand(errand, &mut host.runner, &post.shared);
+        } else if let Some(snapshot_step) = batch.snapshot_step.take_if(|_| self.locks.is_empty()) {
+            self.run_snapshot_step(snapshot_step, &mut jobs.runner);
             true
         } else {
             false
@@ -215,16 +212,16 @@ impl Actor {
             self.current = Some(batch);
         } else if !batch.ops.is_empty() {
             // No one waits for a batch without ops.
-            (self.is_behind, self.has_grown) = (true, host.runner.has_grown());
-            self.catch_up(&mut host.runner, post);
-            self.send_home(batch, post);
+            (self.is_behind, self.has_grown) = (true, jobs.runner.has_grown());
+            self.catch_up(&mut jobs.runner, outbox);
+            self.send_home(batch, outbox);
         }
         moved
     }
 
-    fn send_home(&mut self, batch: Box<Batch>, post: &mut Post) {
+    fn send_home(&mut self, batch: Box<Batch>, outbox: &mut Outbox) {
         for batch in [batch].into_iter().chain(self.finished_late.drain(..)) {
-            post.send(batch.origin, ToCoordinator::Replies(batch));
+            outbox.send(batch.origin, ToCoordinator::Replies(batch));
         }
     }
 
@@ -234,8 +231,8 @@ impl Actor {
         batch: &mut Batch,
         ops: Range<usize>,
         until: Instant,
-        host: &mut Host,
-        post: &mut Post,
+        jobs: &mut Jobs,
+        outbox: &mut Outbox,
     ) -> bool {
         // A transaction's ops wait together or not at all.
         let must_wait = |unit: &Range<usize>| {
@@ -256,41 +253,45 @@ impl Actor {
             }
             unit => {
                 let free = ops.start..unit.map_or(ops.end, |unit| unit.start);
-                host.runner
-                    .run_ops(self.home(), batch, free, until, &post.shared);
-                host.runner.settle(post);
+                jobs.runner.run_ops(self.home(), batch, free, until);
+                jobs.runner.settle(outbox);
             }
         }
         true
     }
 
     /// Starts the job, or queues it for its keys.
-    fn admit(&mut self, mut claimant: Claimant, now: UnixMillis, host: &mut Host, post: &mut Post) {
-        if let Role::Host(job) = &mut claimant.role {
+    fn admit(
+        &mut self,
+        mut request: LockRequest,
+        now: UnixMillis,
+        jobs: &mut Jobs,
+        outbox: &mut Outbox,
+    ) {
+        if let Role::Runs(job) = &mut request.role {
             job.now = now;
         }
         let is_claimed = |key: &DbKey| self.locks.is_claimed(key.lock());
-        let is_contended = !self.locks.is_empty() && claimant.need.keys().any(is_claimed);
+        let is_contended = !self.locks.is_empty() && request.need.keys().any(is_claimed);
         self.lock_waits += u64::from(is_contended);
-        if is_contended || (matches!(claimant.need, Need::Keys(_)) && !runs_in_place(&claimant)) {
-            let keys = claimant.need.keys().map(DbKey::lock).collect();
-            self.locks.claim(keys, Waiting::Job(claimant));
+        if is_contended || (matches!(request.need, Need::Keys(_)) && !runs_in_place(&request)) {
+            let keys = request.need.keys().map(DbKey::lock).collect();
+            self.locks.claim(keys, Waiting::Job(request));
         } else {
-            self.start(claimant, None, host, post);
+            self.start(request, None, jobs, outbox);
         }
     }
 
-    fn run_granted(&mut self, work: Waiting, claim: Claim, host: &mut Host, post: &mut Post) {
+    fn run_granted(&mut self, work: Waiting, claim: Claim, jobs: &mut Jobs, outbox: &mut Outbox) {
         match work {
-            Waiting::Job(claimant) => self.start(claimant, Some(claim), host, post),
+            Waiting::Job(request) => self.start(request, Some(claim), jobs, outbox),
             Waiting::Ops(mut late) => {
                 // It is one command or transaction, which no deadline cuts short.
-                let (ops, until) = (0..late.ops.len(), post.shared.clock.instant());
-                host.runner
-                    .run_ops(self.home(), &mut late, ops, until, &post.shared);
-                host.runner.settle(post);
+                let (ops, until) = (0..late.ops.len(), jobs.runner.state.clock.instant());
+                jobs.runner.run_ops(self.home(), &mut late, ops, until);
+                jobs.runner.settle(outbox);
                 self.locks.release(claim);
-                self.publish(&mut host.runner, post);
+                self.publish(&mut jobs.runner);
                 if self
                     .current
                     .as_ref()
@@ -298,7 +299,7 @@ impl Actor {
                 {
                     self.finished_late.push(late);
                 } else {
-                    post.send(late.origin, ToCoordinator::Replies(late));
+                    outbox.send(late.origin, ToCoordinator::Replies(late));
                 }
             }
         }
@@ -307,47 +308,41 @@ impl Actor {
     /// The job has what it needs: by `claim`, or because no one else has claimed any of it.
     fn start(
         &mut self,
-        claimant: Claimant,
+        request: LockRequest,
         claim: Option<Claim>,
-        host: &mut Host,
-        post: &mut Post,
+        jobs: &mut Jobs,
+        outbox: &mut Outbox,
     ) {
         let (
             in_place,
-            Claimant {
-                ticket, need, role, ..
+            LockRequest {
+                job_id, need, role, ..
             },
-        ) = (runs_in_place(&claimant), claimant);
+        ) = (runs_in_place(&request), request);
         match role {
-            Role::Host(job) if in_place => {
-                host.run_in_place(*job, self.home(), post);
+            Role::Runs(job) if in_place => {
+                jobs.run_in_place(*job, self.home(), outbox);
                 claim
                     .into_iter()
                     .for_each(|claim| self.locks.release(claim));
             }
-            Role::Host(job) => {
-                let holding = self.grant(need, claim, host, post);
-                host.gather(ticket, Some(job), holding);
+            Role::Runs(job) => {
+                let holding = self.grant(need, claim, jobs);
+                jobs.gather(job_id, Some(job), holding);
             }
-            Role::Guest { host: core } => {
-                let holding = self.grant(need, claim, host, post);
-                post.send(core, ToEngine::Granted(ticket, holding));
+            Role::Lends { to: core } => {
+                let holding = self.grant(need, claim, jobs);
+                outbox.send(core, ToEngine::Granted(job_id, holding));
             }
         }
     }
 
-    fn grant(
-        &mut self,
-        need: Need,
-        claim: Option<Claim>,
-        host: &mut Host,
-        post: &mut Post,
-    ) -> Holding {
+    fn grant(&mut self, need: Need, claim: Option<Claim>, jobs: &mut Jobs) -> Holding {
         match need {
             Need::Shard => {
                 // The borrower judges its writes by what has been published.
-                post.shared.budget.publish(self.home());
-                self.publish(&mut host.runner, post);
+                jobs.runner.state.memory.budget.publish(self.home());
+                self.publish(&mut jobs.runner);
                 Holding::Shard(self.keyspace.take().expect("the keyspace is home"))
             }
             Need::Keys(mut loan) => {
@@ -361,33 +356,34 @@ impl Actor {
         }
     }
 
-    fn run_errand(&mut self, errand: Errand, runner: &mut Runner, shared: &Shared) {
+    fn run_snapshot_step(&mut self, snapshot_step: SnapshotStep, runner: &mut Runner) {
         let keyspace = self.keyspace.as_mut().expect("the keyspace is home");
-        match errand {
-            Errand::BeginSave(feed, libraries) => {
+        match snapshot_step {
+            SnapshotStep::BeginSave(feed, libraries) => {
                 if let Some(libraries) = libraries {
-                    _ = libraries.send(shared.scripting.library_sources());
+                    _ = libraries.send(runner.state.scripts.library_sources());
                 }
                 self.upkeep.begin_snapshot(keyspace, feed);
             }
-            Errand::Adopt(loaded) => keyspace.adopt(*loaded, &mut runner.effects),
+            SnapshotStep::Adopt(loaded) => keyspace.adopt(*loaded, &mut runner.effects),
         }
     }
 
     /// The keys go just before the head of the current batch. Earlier work has claimed its own.
-    fn evict(&mut self, runner: &mut Runner, post: &mut Post) {
+    fn evict(&mut self, runner: &mut Runner, outbox: &mut Outbox) {
         let is_locked = |key| self.locks.is_claimed(key);
         if let Some(keyspace) = &mut self.keyspace
-            && let Some(freed) = super::eviction::evict(keyspace, self.now, is_locked, runner, post)
+            && let Some(freed) =
+                super::eviction::evict(keyspace, self.now, is_locked, runner, outbox)
         {
             #[cfg(test)]
             self.note_evictions(runner);
-            runner.settle(post);
+            runner.settle(outbox);
             // There may be more to evict, and there are pages to compact.
             let soon = if freed > 0 {
                 0
             } else {
-                post.shared.clock.now() + 1
+                runner.state.clock.now() + 1
             };
             self.upkeep.due_at = self.upkeep.due_at.min(soon);
         }
@@ -409,14 +405,13 @@ impl Actor {
     }
 
     /// Statistics go out before the replies do, so a client's next INFO includes its commands.
-    fn publish(&mut self, runner: &mut Runner, post: &mut Post) {
-        let mut stats = post.shared.core(self.id).stats.lock();
-        runner.publish(&mut stats);
+    fn publish(&mut self, runner: &mut Runner) {
+        let mut stats = runner.publish(self.id);
         stats.claims = self.locks.len()
             + self
                 .current
                 .as_ref()
-                .map_or(0, |batch| batch.claimants.len());
+                .map_or(0, |batch| batch.lock_requests.len());
         stats.traffic.lock_waits += std::mem::take(&mut self.lock_waits);
         if let Some(keyspace) = &mut self.keyspace {
             stats.take_census(keyspace);
@@ -424,9 +419,9 @@ impl Actor {
     }
 
     /// For the end of a tick in which all that could be done has been.
-    pub fn rest(&mut self, now: UnixMillis, runner: &mut Runner, post: &mut Post) {
+    pub fn rest(&mut self, now: UnixMillis, runner: &mut Runner, outbox: &mut Outbox) {
         if self.upkeep.is_due(now) {
-            self.keep_up(now, runner, post);
+            self.keep_up(now, runner, outbox);
         }
         if let Some(batch) = &mut self.current
             && now - batch.now > HELD_UP_MS
@@ -434,31 +429,28 @@ impl Actor {
         {
             let rest = batch.split_off_rest();
             let done = std::mem::replace(batch, rest);
-            self.send_home(done, post);
+            self.send_home(done, outbox);
         }
     }
 
-    fn keep_up(&mut self, now: UnixMillis, runner: &mut Runner, post: &mut Post) {
-        let (Some(keyspace), shared) = (&mut self.keyspace, &post.shared) else {
+    fn keep_up(&mut self, now: UnixMillis, runner: &mut Runner, outbox: &mut Outbox) {
+        let Some(keyspace) = &mut self.keyspace else {
             return;
         };
         // Behind work that waits for the whole shard, only what comes home is progress.
         if self.current.is_none() || self.locks.is_empty() || self.is_behind {
-            let progressed_at = &shared.core(self.id).progressed_at;
-            progressed_at.store(now, Ordering::Relaxed);
+            runner.state.lifecycle.note_progress(self.id, now);
         }
         if self.current.is_none() {
             // Batches still on their way may bear earlier timestamps than the clock's.
-            let time = shared
-                .gate
-                .time_if_idle(self.id, self.next_place, &shared.clock);
+            let time = outbox.order.gate.time_if_idle(self.id, self.next_place);
             self.now = time.unwrap_or(self.now);
         }
         let is_locked = |key| self.locks.is_claimed(key);
         self.upkeep
-            .take_turn(keyspace, (now, self.now), is_locked, runner, post);
+            .run(keyspace, (now, self.now), is_locked, runner, outbox);
         self.is_behind = true;
-        self.catch_up(runner, post);
+        self.catch_up(runner, outbox);
     }
 
     pub fn next_deadline(&self, now: UnixMillis) -> UnixMillis {
@@ -479,6 +471,6 @@ impl Actor {
 }
 
 /// A job on one shard that cannot pause needs nothing lent.
-fn runs_in_place(claimant: &Claimant) -> bool {
-    matches!(&claimant.role, Role::Host(job) if job.guests == 0 && !job.pauses)
+fn runs_in_place(request: &LockRequest) -> bool {
+    matches!(&request.role, Role::Runs(job) if job.lenders == 0 && !job.pauses)
 }

@@ -1,32 +1,38 @@
-//! What a server command is given, and the one way in which any command's body is run.
+//! What a server command is given.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, TryRecvError};
 use keyloom_protocol::{Reply, Words};
-use keyloom_shard::{Flags, View};
+use keyloom_shard::{Args, Flags, View};
 
+use super::execution::{Scope, execute};
 use super::runner::count_growth;
 use super::task::{Pause, Pauser};
-use crate::access::Context;
-use crate::command_table::{Body, Row};
+use crate::base::{Charge, Error, Pressure, Result};
+use crate::catalog::Row;
 use crate::config::Settings;
-use crate::error::{Error, Result};
-use crate::memory::{Charge, Pressure};
-use crate::message::Message;
-use crate::scripting::{Interpreter, Pinned};
-use crate::session::Session;
-use crate::shared::Shared;
-use crate::stats::{Failure, Recorder};
+use crate::engine::{Interpreter, Origin, admit};
+use crate::order::{Message, Order};
+use crate::state::{Failure, Pinned, Recorder, Session, State};
 
 /// A word that is longer is stored outside its entry's cell, where its growth is counted exactly.
 const MAX_CELL_BYTES: usize = 16 << 10;
 
+/// The body of a command that needs the session or the server's own state. With keys it runs in a
+/// job that holds them; without, on its connection's core, once earlier commands have finished.
+pub type ServerHandler = fn(&mut Call, Args, &mut Reply) -> Result;
+
 pub struct Call<'a> {
-    pub shared: &'a Arc<Shared>,
+    pub state: &'a Arc<State>,
+    pub order: &'a Arc<Order>,
+    pub(super) handlers: &'static [ServerHandler],
+    /// That of the server command that started last.
+    pub(super) row: Option<&'static Row>,
+    /// Time stands still for a script.
+    pub(super) script_micros: Option<i64>,
     /// As they were when the command, or its transaction, began.
     pub settings: &'a Settings,
     pub session: &'a mut Session,
@@ -45,36 +51,37 @@ pub struct Call<'a> {
 impl Call<'_> {
     /// Runs a command whose arity is right and whose keys are in the view. An error is its reply.
     pub fn run_nested(&mut self, row: &'static Row, words: Words, reply: &mut Reply) {
-        let mut start = self.shared.clock.instant();
+        let mut start = self.state.clock.instant();
         (self.view.db, self.view.touches) = (self.session.db, self.session.touches);
         reply.set_version(self.session.version);
         self.view.take_block();
-        let grows = row.is(Flags::GROWS) && self.shared.ledger.marks.is_some();
+        let grows = row.is(Flags::GROWS) && self.state.memory.ledger.marks.is_some();
         // A script or a transaction may pass `maxmemory`, as in Redis, but not the cgroup's limit.
-        let is_refused =
-            grows && self.reserved.bytes() > 0 && self.shared.ledger.pressure() == Pressure::Top;
-        let failed = contain(row, reply, |reply| match row.body {
-            _ if is_refused => Err(Error::OUT_OF_MEMORY),
-            Body::Data(handler) => Ok(handler(&mut self.view, row.args(words), reply)?),
-            Body::Server(handler) => handler(self, row.args(words), reply),
-            // Only UNWATCH can be queued, and EXEC has done its work by the time that it runs.
-            Body::Control(_) => {
-                reply.ok();
-                Ok(())
-            }
-        });
+        let is_refused = grows
+            && self.reserved.bytes() > 0
+            && self.state.memory.ledger.pressure() == Pressure::Top;
+        if is_refused {
+            self.recorder.error(
+                Some(row),
+                Failure::Failed,
+                Error::OUT_OF_MEMORY.write(reply),
+            );
+        } else {
+            execute(row, words, Scope::Full(self), reply);
+        }
         if grows {
             let cell_bytes = words.iter().map(|word| word.len().min(MAX_CELL_BYTES) + 8);
             self.view.effects().grown_bytes += cell_bytes.sum::<usize>() as isize;
         }
         count_growth(self.view.effects(), self.reserved);
         self.recorder.ran(row, 1, 1);
-        let nanos = self.recorder.lap(&mut start, &self.shared.clock);
+        let nanos = self.recorder.lap(&mut start, &self.state.clock);
         if nanos >= self.settings.slow_nanos() {
-            crate::observe::slowlog::record(self.shared, &self.session.client, row, words, nanos);
-        }
-        if let Some(code) = failed {
-            self.recorder.error(Some(row), Failure::Failed, code);
+            let (client, now) = (&self.session.client, self.state.clock.now());
+            self.state
+                .stats
+                .slowlog
+                .record(client, (row, words), nanos, now, self.settings);
         }
         if self.recorder.is_full() {
             self.publish_stats();
@@ -83,8 +90,15 @@ impl Call<'_> {
 
     /// Runs one of a transaction's commands, if the user may still do so.
     pub fn run_queued(&mut self, row: &'static Row, words: Words, reply: &mut Reply) {
-        self.session.review_login(&self.settings.access.users);
-        match self.authorize(row, words, Context::Exec) {
+        self.session.review_login(&self.state.accounts);
+        match admit(
+            (row, words),
+            Origin::Exec,
+            self.session,
+            self.state,
+            self.settings,
+            || true,
+        ) {
             Ok(()) => self.run_nested(row, words, reply),
             Err(error) => self
                 .recorder
@@ -92,15 +106,27 @@ impl Call<'_> {
         }
     }
 
-    pub fn authorize(&self, row: &Row, words: Words, context: Context) -> Result {
-        self.session
-            .authorize((row, words), context, self.shared, self.settings)
+    /// The row of the command whose handler has just been called.
+    pub fn row(&self) -> &'static Row {
+        self.row.expect("a handler is running")
+    }
+
+    pub fn set_in_script(&mut self, in_script: bool) {
+        (self.view.in_script, self.script_micros) = (in_script, None);
+    }
+
+    pub fn time_micros(&mut self) -> i64 {
+        let micros = self
+            .script_micros
+            .unwrap_or_else(|| self.state.clock.now_micros());
+        self.script_micros = self.view.in_script.then_some(micros);
+        micros
     }
 
     /// Makes the statistics include the commands that this runner has just run.
     pub fn publish_stats(&mut self) {
-        let core = self.shared.core(self.session.client.address.core);
-        self.recorder.publish(&mut core.stats.lock());
+        self.recorder
+            .publish(&mut self.state.stats.of(self.session.client.address.core));
     }
 
     /// Lets the core do other work. The job keeps its keys. Only for commands flagged `PAUSES`.
@@ -122,36 +148,15 @@ impl Call<'_> {
 
     /// Pauses while another thread does `work`, which may block.
     pub fn off_core<T: Send>(&self, work: impl FnOnce() -> T + Send) -> Result<T> {
-        let shared = self.shared;
+        let order = self.order;
         let (sender, outcome) = crossbeam_channel::bounded(1);
         thread::scope(|scope| {
             let spawned = thread::Builder::new().spawn_scoped(scope, move || {
                 _ = sender.send(work());
-                shared.broadcast(|| Message::Resume);
+                order.broadcast(|| Message::Resume);
             });
             spawned.map_err(|error| Error::NoThread(error.to_string()))?;
             Ok(self.receive(&outcome).expect("the work does not panic"))
         })
     }
-}
-
-/// Runs a command's body so that it always leaves exactly one reply, even if it panics. Returns the
-/// error's code if that reply is an error.
-#[inline(always)]
-pub fn contain(
-    row: &'static Row,
-    reply: &mut Reply,
-    body: impl FnOnce(&mut Reply) -> Result,
-) -> Option<String> {
-    let start = reply.position();
-    let error = match catch_unwind(AssertUnwindSafe(|| body(reply))) {
-        Ok(Ok(())) if !reply.overflowed() => return None,
-        Ok(Ok(())) if reply.was_refused() => Error::OUT_OF_MEMORY,
-        Ok(Ok(())) => Error::ReplyTooLarge,
-        Ok(Err(error)) => error,
-        Err(_) => Error::Panicked(row.spec.name),
-    };
-    reply.rewind(start);
-    reply.forget_overflow();
-    Some(error.write(reply))
 }

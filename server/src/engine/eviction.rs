@@ -4,8 +4,8 @@ use keyloom_shard::{Keyspace, LockId, UnixMillis, View};
 
 use super::Runner;
 use crate::config::Settings;
-use crate::memory::Admission;
-use crate::message::{Post, ToEngine};
+use crate::order::{Outbox, ToEngine};
+use crate::state::{Budget, Space};
 
 /// The longest that work in the order waits for other shards to evict. They may be waiting for it.
 const PATIENCE_MS: UnixMillis = 50;
@@ -20,14 +20,15 @@ pub struct RoomWait {
 
 impl RoomWait {
     /// Whether to go on.
-    pub fn is_over(&mut self, settings: &Settings, post: &mut Post) -> bool {
-        let (budget, now) = (&post.shared.budget, post.shared.clock.now());
-        let waits = budget.admit(0, settings) == Admission::Wait
+    pub fn is_over(&mut self, runner: &Runner, outbox: &mut Outbox) -> bool {
+        let settings = &*runner.settings;
+        let (budget, now) = (&runner.state.memory.budget, runner.state.clock.now());
+        let waits = budget.admit(0, settings) == Space::Wait
             && (0..PATIENCE_MS).contains(&(now - *self.since.get_or_insert(now)));
         self.since.take_if(|_| !waits);
         self.retry_at = waits.then_some(now + 1);
         if waits {
-            summon(settings, post);
+            wake_evictors(budget, settings, outbox);
         }
         !waits
     }
@@ -41,9 +42,9 @@ impl RoomWait {
 }
 
 /// Wakes the shards that have keys to evict, if that has fallen behind.
-pub fn summon(settings: &Settings, post: &mut Post) {
-    for shard in post.shared.budget.summons(settings, None) {
-        post.send(shard, ToEngine::Evict);
+pub fn wake_evictors(budget: &Budget, settings: &Settings, outbox: &mut Outbox) {
+    for shard in budget.idle_evictors(settings, None) {
+        outbox.send(shard, ToEngine::Evict);
     }
 }
 
@@ -54,24 +55,24 @@ pub fn evict(
     now: UnixMillis,
     is_locked: impl Fn(LockId) -> bool,
     runner: &mut Runner,
-    post: &mut Post,
+    outbox: &mut Outbox,
 ) -> Option<usize> {
-    let budget = &post.shared.budget;
+    let budget = &runner.state.memory.budget;
     budget.publish(keyspace);
-    runner.settings.refresh(&post.shared.settings);
-    let duty = budget.duty(post.me, &runner.settings)?;
+    runner.settings.refresh(&runner.state.settings);
+    let quota = budget.quota(outbox.me, &runner.settings)?;
     let mut view = View::new(
         std::slice::from_mut(keyspace),
         &mut runner.effects,
         &runner.settings.data,
         now,
     );
-    let freed = view.evict_slice(duty.bytes, duty.spared_bytes, is_locked);
-    budget.report(post.me, freed);
+    let freed = view.evict_slice(quota.bytes, quota.spared_bytes, is_locked);
+    budget.report(outbox.me, freed);
     budget.publish(keyspace);
-    let me = post.me;
-    for shard in budget.summons(&runner.settings, Some(me)) {
-        post.send(shard, ToEngine::Evict);
+    let me = outbox.me;
+    for shard in budget.idle_evictors(&runner.settings, Some(me)) {
+        outbox.send(shard, ToEngine::Evict);
     }
     Some(freed)
 }

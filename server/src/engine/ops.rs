@@ -8,15 +8,13 @@ use keyloom_protocol::Reply;
 use keyloom_shard::{Flags, Keyspace, Room, View};
 
 use super::Runner;
-use super::call::contain;
+use super::execution::{Scope, execute, serve_waiters};
 use super::runner::{FREE_REPLY_BYTES, NOTABLE_GROWTH_BYTES, ROUND_LIMITS, count_growth};
-use crate::batch::Batch;
-use crate::command_table::Body;
-use crate::error::Error;
-use crate::memory::{Account, Admission, Charge};
-use crate::observe::slowlog;
-use crate::shared::Shared;
-use crate::stats::{Failure, Recorder};
+use crate::base::{Account, Address, Charge, Error};
+use crate::catalog::CommandTable;
+use crate::config::Settings;
+use crate::order::Batch;
+use crate::state::{Failure, Recorder, Space, State};
 
 /// Ops run in groups of about this many keys. A group's keys are prefetched together, so that their
 /// cache misses overlap. Its quick commands share one reading of the clock, which costs a good part
@@ -34,25 +32,25 @@ impl Runner {
         batch: &mut Batch,
         mut ops: Range<usize>,
         until: Instant,
-        shared: &Shared,
     ) {
-        self.settings.refresh(&shared.settings);
+        let state = &*self.state;
+        self.settings.refresh(&state.settings);
         let shards = std::slice::from_mut(keyspace);
         let mut view = View::new(shards, &mut self.effects, &self.settings.data, batch.now);
         view.room = Room(Some(&self.reserved));
-        let slow_nanos = self.settings.slow_nanos();
-        let (mut start, mut first_untimed) = (shared.clock.instant(), ops.start);
+        let (settings, slow_nanos) = (&*self.settings, self.settings.slow_nanos());
+        let (mut start, mut first_untimed) = (state.clock.instant(), ops.start);
         let mut lap = |recorder: &mut Recorder, batch: &Batch, end: usize| {
             let timed = std::mem::replace(&mut first_untimed, end)..end;
-            let nanos = recorder.lap(&mut start, &shared.clock);
+            let nanos = recorder.lap(&mut start, &state.clock);
             if nanos >= slow_nanos {
-                slowlog::record_largest(shared, batch, timed, nanos);
+                log_largest(state, settings, batch, timed, nanos);
             }
             start
         };
         let mut limits = Limits {
             charge: (batch.charge.take())
-                .unwrap_or_else(|| shared.ledger.charge(Account::Commands)),
+                .unwrap_or_else(|| state.memory.ledger.charge(Account::Commands)),
             reply_bytes: self.settings.max_reply_bytes(),
             is_full: None,
         };
@@ -63,14 +61,21 @@ impl Runner {
                 let row = batch.ops[ops.start].header.row;
                 if row.is(Flags::GROWS) && limits.is_full.is_none() {
                     limits.is_full =
-                        Some(shared.budget.admit(0, &self.settings) == Admission::Refused);
+                        Some(state.memory.budget.admit(0, &self.settings) == Space::Refused);
                 }
                 let shares_lap = row.quick && slow_nanos >= SHARED_LAP_NANOS;
                 if !shares_lap {
                     lap(&mut self.recorder, batch, ops.start);
                 }
                 let run = ops.start..if shares_lap { group.end } else { ops.start + 1 };
-                ops.start += run_alike(&mut view, batch, run, &limits, &mut self.recorder);
+                ops.start += run_alike(
+                    &mut view,
+                    batch,
+                    run,
+                    &limits,
+                    &mut self.recorder,
+                    &state.commands,
+                );
                 let has_grown = count_growth(view.effects(), &self.reserved);
                 if !shares_lap || ops.start == group.end || has_grown {
                     let is_late = lap(&mut self.recorder, batch, ops.start) >= until;
@@ -101,11 +106,9 @@ fn run_alike(
     ops: Range<usize>,
     limits: &Limits,
     recorder: &mut Recorder,
+    table: &CommandTable,
 ) -> usize {
     let header = batch.ops[ops.start].header;
-    let Body::Data(handler) = header.row.body else {
-        unreachable!("only data commands are batched")
-    };
     (view.db, view.touches) = (header.db, header.touches);
     let is_refused = header.row.is(Flags::GROWS) && limits.is_full == Some(true);
     let round_bytes = ROUND_LIMITS.saturating_mul(limits.reply_bytes);
@@ -132,16 +135,16 @@ fn run_alike(
             let code = Error::OUT_OF_MEMORY.write(&mut reply);
             recorder.error(Some(header.row), Failure::Rejected, code);
         } else {
-            let failed = contain(header.row, &mut reply, |reply| {
-                Ok(handler(view, header.row.args(batch.words(op)), reply)?)
-            });
-            if let Some(code) = failed {
-                recorder.error(Some(header.row), Failure::Failed, code);
-            }
+            execute(
+                header.row,
+                batch.words(op),
+                Scope::Keys(view, recorder),
+                &mut reply,
+            );
             calls += u32::from(op.counts);
         }
         if !op.continues {
-            view.serve_waiters();
+            serve_waiters(view, recorder, table);
         }
         reply_ends.push(reply.position());
         runs += 1;
@@ -155,4 +158,27 @@ fn run_alike(
     (batch.replies, batch.splices, batch.reply_ends) = (replies, splices, reply_ends);
     recorder.ran(header.row, calls, runs);
     runs as usize
+}
+
+/// Quick commands are timed together. Only its size makes one slow, so the largest is blamed.
+#[cold]
+fn log_largest(state: &State, settings: &Settings, batch: &Batch, ops: Range<usize>, nanos: u64) {
+    let size = |&index: &usize| {
+        let reply_start = index
+            .checked_sub(1)
+            .map_or(0, |before| batch.reply_ends[before]);
+        let request: usize = batch.words(&batch.ops[index]).iter().map(<[u8]>::len).sum();
+        request + batch.reply_ends[index] - reply_start
+    };
+    let Some(op) = ops.max_by_key(size).map(|index| &batch.ops[index]) else {
+        return;
+    };
+    let address = Address {
+        core: batch.origin,
+        conn: op.header.conn,
+    };
+    if let Some(client) = state.clients.at(address) {
+        let request = (op.header.row, batch.words(op));
+        (state.stats.slowlog).record(&client, request, nanos, state.clock.now(), settings);
+    }
 }

@@ -4,21 +4,19 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use keyloom_protocol::{Reply, Splices, Words};
-use keyloom_shard::{Command, Effects, Flags, Keyspace, Room, ShardId, View, Waiter};
+use keyloom_shard::{Effects, Flags, Keyspace, Room, ShardId, View, Waiter};
+use parking_lot::MutexGuard;
 
 use super::call::Call;
-use super::host::{Finished, Gathered};
+use super::execution::serve_waiters;
+use super::jobs::{Finished, Gathered};
 use super::task::Pauser;
-use crate::command_table::{Body, Row};
+use crate::base::{Account, Address, Charge, Error};
+use crate::catalog::Row;
 use crate::config::SettingsCache;
-use crate::error::Error;
-use crate::job::{Answer, Holding, Job, Queued, Work};
-use crate::memory::{Account, Admission, Charge};
-use crate::message::{Address, Post, ToCoordinator};
-use crate::scripting::Interpreter;
-use crate::session::Session;
-use crate::shared::Shared;
-use crate::stats::{Failure, Recorder, Stats};
+use crate::engine::{Interpreter, Server, ServerHandler};
+use crate::order::{Answer, Holding, Job, Order, Outbox, Queued, ToCoordinator, Work};
+use crate::state::{Failure, Recorder, Session, Space, State, Stats};
 
 /// Once commands have grown the data by this much, `maxmemory` is looked at before the next.
 pub(super) const NOTABLE_GROWTH_BYTES: isize = 64 << 10;
@@ -31,6 +29,9 @@ pub(super) const ROUND_LIMITS: usize = 4;
 const SPARE_SLACK_BYTES: usize = 256 << 10;
 
 pub struct Runner {
+    pub state: Arc<State>,
+    order: Arc<Order>,
+    handlers: &'static [ServerHandler],
     pub effects: Effects,
     pub recorder: Recorder,
     pub(super) settings: SettingsCache,
@@ -42,14 +43,18 @@ pub struct Runner {
 }
 
 impl Runner {
-    pub fn new(shared: &Shared, seed: u64) -> Self {
-        let settings = SettingsCache::new(&shared.settings);
-        let spare = vec![Keyspace::new(ShardId(0), shared.router, settings.databases)];
+    pub fn new(server: &Server, seed: u64) -> Self {
+        let state = &server.state;
+        let settings = SettingsCache::new(&state.settings);
+        let spare = vec![Keyspace::new(ShardId(0), state.router, settings.databases)];
         Self {
+            state: state.clone(),
+            order: server.order.clone(),
+            handlers: server.handlers,
             effects: Effects::new(seed),
             recorder: Recorder::default(),
             interpreter: Interpreter::default(),
-            reserved: shared.ledger.charge(Account::Commands),
+            reserved: state.memory.ledger.charge(Account::Commands),
             settings,
             spare,
         }
@@ -62,20 +67,24 @@ impl Runner {
         words: Words,
         session: &mut Session,
         out: &mut Vec<u8>,
-        shared: &Arc<Shared>,
     ) {
-        self.settings.refresh(&shared.settings);
+        let state = &self.state;
+        self.settings.refresh(&state.settings);
         let mut reply =
             Reply::new(out, session.version).limited_to(self.settings.max_reply_bytes());
         let view = View::new(
             &mut self.spare,
             &mut self.effects,
             &self.settings.data,
-            shared.clock.now(),
+            state.clock.now(),
         );
         let (settings, recorder) = (&*self.settings, &mut self.recorder);
         Call {
-            shared,
+            state,
+            order: &self.order,
+            handlers: self.handlers,
+            row: None,
+            script_micros: None,
             settings,
             session,
             view,
@@ -93,7 +102,6 @@ impl Runner {
     pub fn run_gathered(
         &mut self,
         Gathered { job, mut holdings }: Gathered,
-        shared: &Arc<Shared>,
         pauser: Option<&Pauser>,
     ) -> Finished {
         let reply_to = job.reply_to;
@@ -113,7 +121,6 @@ impl Runner {
             } else {
                 &mut shards
             },
-            shared,
             pauser,
         );
         loans(&mut holdings).for_each(|loan| spare[0].repay(loan));
@@ -121,7 +128,7 @@ impl Runner {
         spare[0].take_changed(|_, census| left_keys += census.keys);
         if left_keys > 0 {
             tracing::error!("A command wrote to a key that it had not declared; the write is lost");
-            spare[0] = Keyspace::new(ShardId(0), shared.router, self.settings.databases);
+            spare[0] = Keyspace::new(ShardId(0), self.state.router, self.settings.databases);
         }
         while spare[0].usage().slack_bytes > SPARE_SLACK_BYTES && spare[0].tidy() {}
         self.spare = spare;
@@ -141,12 +148,12 @@ impl Runner {
         &mut self,
         mut job: Job,
         shards: &mut [Keyspace],
-        shared: &Arc<Shared>,
         pauser: Option<&Pauser>,
     ) -> Box<Answer> {
+        let state = &self.state;
         let (mut out, mut splices, mut waiter) = (Vec::new(), Splices::default(), None);
-        self.settings.refresh(&shared.settings);
-        let charge = shared.ledger.charge(Account::Commands);
+        self.settings.refresh(&state.settings);
+        let charge = state.memory.ledger.charge(Account::Commands);
         let replied = job.session.client.job_reply_bytes.load(Ordering::Relaxed);
         let max_bytes = self.settings.max_reply_bytes();
         let round_bytes = ROUND_LIMITS
@@ -166,15 +173,19 @@ impl Runner {
         };
         let mut reply = Reply::new(&mut out, job.session.version).sharing(&mut splices);
         let is_refused =
-            job.work.grows() && shared.budget.admit(0, &self.settings) == Admission::Refused;
+            job.work.grows() && state.memory.budget.admit(0, &self.settings) == Space::Refused;
         let in_transaction = matches!(job.work, Work::Transaction { .. });
         let mut with_call = |body: &mut dyn FnMut(&mut Call)| {
-            self.settings.refresh(&shared.settings);
+            self.settings.refresh(&state.settings);
             let mut view = View::new(shards, &mut self.effects, &self.settings.data, job.now);
             (view.db, view.room) = (job.session.db, Room(Some(&self.reserved)));
             let (settings, recorder) = (&*self.settings, &mut self.recorder);
             body(&mut Call {
-                shared,
+                state,
+                order: &self.order,
+                handlers: self.handlers,
+                row: None,
+                script_micros: None,
                 settings,
                 session: &mut job.session,
                 view,
@@ -244,7 +255,7 @@ impl Runner {
                 }
             }
         }
-        with_call(&mut |call| call.view.serve_waiters());
+        with_call(&mut |call| serve_waiters(&mut call.view, call.recorder, &state.commands));
         let replied = &job.session.client.job_reply_bytes;
         replied.fetch_add(out.len(), Ordering::Relaxed);
         Box::new(Answer {
@@ -259,21 +270,19 @@ impl Runner {
 
     /// Acts on what commands have left behind.
     #[inline]
-    pub fn settle(&mut self, post: &mut Post) {
+    pub fn settle(&mut self, outbox: &mut Outbox) {
         for (waiter, outcome) in self.effects.outcomes.drain(..) {
             let Address { core, conn } = waiter.address.into();
-            post.send(core, ToCoordinator::Unblocked(conn, outcome));
+            outbox.send(core, ToCoordinator::Unblocked(conn, outcome));
         }
         for item in self.effects.garbage.drain(..) {
-            post.shared.freer.free(item);
+            self.state.memory.freer.free(item);
         }
         if !self.effects.notifications.is_empty() {
-            self.settings.refresh(&post.shared.settings);
-            crate::pubsub::publish_key_events(
-                &post.shared,
-                &self.settings,
-                &mut self.effects.notifications,
-            );
+            self.settings.refresh(&self.state.settings);
+            self.state
+                .pubsub
+                .publish_key_events(&self.settings, &mut self.effects.notifications);
         }
     }
 
@@ -289,9 +298,12 @@ impl Runner {
         self.reserved.set(0);
     }
 
-    pub fn publish(&mut self, stats: &mut Stats) {
-        self.recorder.publish(stats);
+    /// Adds what has run to a core's statistics, and returns them for more to be added.
+    pub fn publish(&mut self, core: ShardId) -> MutexGuard<'_, Stats> {
+        let mut stats = self.state.stats.of(core);
+        self.recorder.publish(&mut stats);
         stats.keyspace += std::mem::take(&mut self.effects.counters);
+        stats
     }
 }
 
@@ -313,17 +325,11 @@ fn loans(holdings: &mut [Holding]) -> impl Iterator<Item = &mut keyloom_shard::L
 
 /// Queues a waiter, if the data command that has just run asked to block.
 fn block(call: &mut Call, queued: &mut Queued, address: Address) -> Option<Arc<Waiter>> {
-    let (block, Body::Data(handler)) = (call.view.take_block()?, queued.row.body) else {
-        return None;
-    };
-    let command = Command {
-        spec: queued.row.spec,
-        handler,
-    };
+    let block = call.view.take_block()?;
     let request = std::mem::take(&mut queued.request);
     Some(call.view.add_waiter(
         *block,
-        command,
+        queued.row.id,
         request,
         call.session.version,
         address.into(),

@@ -1,15 +1,14 @@
 //! Jobs that may take long, such as scripts and MIGRATE, run on a stack of their own. Such a task
 //! can pause in mid-command, keeping its keys, while its core serves everything else.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use corosensei::stack::DefaultStack;
 use corosensei::{Coroutine, CoroutineResult, Yielder};
 
 use super::Runner;
-use super::host::{Finished, Gathered};
-use crate::shared::Shared;
+use super::jobs::{Finished, Gathered};
+use crate::engine::Server;
 
 /// Address space: only what a task touches becomes resident.
 const STACK_BYTES: usize = keyloom_script::Engine::STACK_BYTES;
@@ -38,26 +37,30 @@ pub enum Step<'a> {
 }
 
 pub struct TaskPool {
+    server: Server,
     idle: Vec<(DefaultStack, Box<Runner>)>,
     seeds: fastrand::Rng,
 }
 
 impl TaskPool {
-    pub fn new(seed: u64) -> Self {
+    pub fn new(server: Server, seed: u64) -> Self {
         Self {
+            server,
             idle: Vec::new(),
             seeds: fastrand::Rng::with_seed(seed),
         }
     }
 
-    pub fn start(&mut self, gathered: Gathered, shared: &Arc<Shared>) -> Task {
+    pub fn start(&mut self, gathered: Gathered) -> Task {
         let (stack, mut runner) = self.idle.pop().unwrap_or_else(|| {
             let stack = DefaultStack::new(STACK_BYTES).expect("address space for a task's stack");
-            (stack, Box::new(Runner::new(shared, self.seeds.u64(..))))
+            (
+                stack,
+                Box::new(Runner::new(&self.server, self.seeds.u64(..))),
+            )
         });
-        let shared = shared.clone();
         Task(Coroutine::with_stack(stack, move |pauser: &Pauser, ()| {
-            (runner.run_gathered(gathered, &shared, Some(pauser)), runner)
+            (runner.run_gathered(gathered, Some(pauser)), runner)
         }))
     }
 

@@ -9,17 +9,15 @@ use std::time::{Duration, Instant};
 use keyloom_shard::{Keyspace, LockId, UnixMillis, View};
 
 use super::Runner;
-use crate::memory::Account;
-use crate::message::Post;
-use crate::shared::Shared;
-use crate::snapshot::{Feed, Parcel};
+use crate::base::{Account, Clock, Ledger};
+use crate::order::{Feed, Outbox, SavedPiece};
 
-/// The pause between turns: when keys are due but few, and when there is nothing to do.
+/// The pause between runs: when keys are due but few, and when there is nothing to do.
 pub const DUE_PAUSE_MS: UnixMillis = 5;
 const IDLE_PAUSE_MS: UnixMillis = 100;
-const SHORTEST_TURN: Duration = Duration::from_micros(200);
-const LONGEST_TURN: Duration = Duration::from_millis(25);
-/// Other work gets this many times as long as a turn.
+const SHORTEST_RUN: Duration = Duration::from_micros(200);
+const LONGEST_RUN: Duration = Duration::from_millis(25);
+/// Other work gets this many times as long as a run.
 const OTHERS_SHARE: u32 = 3;
 /// The walk stands still while the writer is this many bytes behind. The simulator has few keys,
 /// and its walks would be over before any command could race with them.
@@ -28,7 +26,7 @@ const MAX_BACKLOG_BYTES: usize = if cfg!(test) { 1 } else { 4 << 20 };
 #[derive(Default)]
 pub struct Upkeep {
     pub due_at: UnixMillis,
-    /// When the last turn ended, if it left work undone.
+    /// When the last run ended, if it left work undone.
     interrupted_at: Option<Instant>,
     /// To the writer of the snapshot that is under way.
     feed: Option<Feed>,
@@ -41,9 +39,9 @@ impl Upkeep {
         !(1..=IDLE_PAUSE_MS).contains(&(self.due_at - now))
     }
 
-    /// Whether other work has had its share since the last turn.
-    pub fn has_waited(&self, shared: &Shared) -> bool {
-        let waited = |since| shared.clock.instant() - since >= OTHERS_SHARE * SHORTEST_TURN;
+    /// Whether other work has had its share since the last run.
+    pub fn has_waited(&self, clock: &Clock) -> bool {
+        let waited = |since| clock.instant() - since >= OTHERS_SHARE * SHORTEST_RUN;
         self.interrupted_at.is_none_or(waited)
     }
 
@@ -53,30 +51,35 @@ impl Upkeep {
     }
 
     /// `work_time` is no later than the timestamp of any work that has yet to claim its keys.
-    pub fn take_turn(
+    pub fn run(
         &mut self,
         keyspace: &mut Box<Keyspace>,
         (now, work_time): (UnixMillis, UnixMillis),
         is_locked: impl Fn(LockId) -> bool,
         runner: &mut Runner,
-        post: &mut Post,
+        outbox: &mut Outbox,
     ) {
-        let start = post.shared.clock.instant();
+        let start = runner.state.clock.instant();
         let owed = self
             .interrupted_at
             .map(|since| (start - since) / OTHERS_SHARE);
-        let end = start + owed.unwrap_or_default().clamp(SHORTEST_TURN, LONGEST_TURN);
+        let end = start + owed.unwrap_or_default().clamp(SHORTEST_RUN, LONGEST_RUN);
         if let Some(feed) = &self.feed {
-            keyspace.take_saved(|piece| send(feed, Parcel::new(piece, post.shared.ledger)));
+            keyspace
+                .take_saved(|piece| send(feed, SavedPiece::new(piece, runner.state.memory.ledger)));
         }
-        let expires = post.shared.expires_actively.load(Ordering::Relaxed);
+        let expires = runner
+            .state
+            .lifecycle
+            .expires_actively
+            .load(Ordering::Relaxed);
         let has_due_keys = expires && keyspace.has_due_keys(now);
         let (mut tidying, mut expiring, mut saving) = (true, has_due_keys, true);
         self.interrupted_at = loop {
             tidying = tidying && keyspace.tidy();
-            saving = saving && self.save_slice(keyspace, &post.shared);
+            saving = saving && self.save_slice(keyspace, runner.state.memory.ledger);
             if expiring {
-                runner.settings.refresh(&post.shared.settings);
+                runner.settings.refresh(&runner.state.settings);
                 let shards = std::slice::from_mut(&mut **keyspace);
                 let mut view = View::new(
                     shards,
@@ -85,12 +88,12 @@ impl Upkeep {
                     work_time,
                 );
                 expiring = view.expire_slice(&is_locked);
-                runner.settle(post);
+                runner.settle(outbox);
             }
             if !(tidying || expiring || saving) {
                 break None;
             }
-            if let Some(instant) = Some(post.shared.clock.instant()).filter(|&at| at >= end) {
+            if let Some(instant) = Some(runner.state.clock.instant()).filter(|&at| at >= end) {
                 break Some(instant);
             }
         };
@@ -104,19 +107,18 @@ impl Upkeep {
     }
 
     /// Returns whether to go on at once.
-    fn save_slice(&mut self, keyspace: &mut Keyspace, shared: &Shared) -> bool {
-        let has_room = || shared.ledger.sum([Account::Snapshot]) < MAX_BACKLOG_BYTES;
+    fn save_slice(&mut self, keyspace: &mut Keyspace, ledger: &'static Ledger) -> bool {
+        let has_room = || ledger.sum([Account::Snapshot]) < MAX_BACKLOG_BYTES;
         let Some(feed) = self.feed.as_ref().filter(|_| has_room()) else {
             return false;
         };
-        let goes_on =
-            keyspace.snapshot_slice(|piece| send(feed, Parcel::new(piece, shared.ledger)));
+        let goes_on = keyspace.snapshot_slice(|piece| send(feed, SavedPiece::new(piece, ledger)));
         self.feed.take_if(|_| !goes_on);
         goes_on
     }
 }
 
-fn send(feed: &Feed, parcel: Parcel) {
-    let sent = feed.send(parcel);
+fn send(feed: &Feed, piece: SavedPiece) {
+    let sent = feed.send(piece);
     sent.expect("the writer outlasts the shards' walks");
 }

@@ -8,10 +8,9 @@ use std::collections::BTreeMap;
 use keyloom_protocol::Frame;
 use keyloom_shard::{DbKey, ShardId, UnixMillis};
 
-use super::cluster::Cluster;
 use super::workload;
-use crate::gate::Place;
-use crate::shared::Shared;
+use super::world::World;
+use crate::order::{Order, Place};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Step {
@@ -32,20 +31,15 @@ pub struct History {
 
 impl History {
     /// Adds the steps of a tick that has just passed the gate, if it had to.
-    pub fn add_tick(&mut self, steps: Vec<Step>, shared: &Shared) {
+    pub fn add_tick(&mut self, steps: Vec<Step>, router: keyloom_shard::Router, order: &Order) {
         if steps.is_empty() {
             return;
         }
         let start = self.steps.len();
         self.steps.extend(steps);
-        for shard in shared.router.shards() {
+        for shard in router.shards() {
             let ticks = self.ticks.entry(shard).or_default();
-            let is_next = |place| {
-                shared
-                    .gate
-                    .time_if_idle(shard, place, &shared.clock)
-                    .is_some()
-            };
+            let is_next = |place| order.gate.time_if_idle(shard, place).is_some();
             if !is_next(ticks.len() as Place) {
                 ticks.push(start..self.steps.len());
             }
@@ -60,24 +54,24 @@ impl History {
     }
 }
 
-/// Plays `cluster`'s history on one shard with no memory limit, finishing each command before the
+/// Plays `world`'s history on one shard with no memory limit, finishing each command before the
 /// next. Every reply and every snapshot must be the same.
-pub fn replay(cluster: &Cluster) {
-    let mut oracle = Cluster::new(1, 0, None);
+pub fn replay(world: &World) {
+    let mut oracle = World::new(1, 0, None);
     // Its clock goes back after a command that sleeps, and must find the keys still there.
     oracle.ask("DEBUG SET-ACTIVE-EXPIRE 0");
-    let twins: Vec<usize> = cluster.users.iter().map(|_| oracle.connect()).collect();
-    let mut snapshots = cluster.snapshots.iter();
-    for (index, &step) in cluster.history.steps.iter().enumerate() {
-        for key in cluster.history.evictions.get(&index).into_iter().flatten() {
+    let twins: Vec<usize> = world.users.iter().map(|_| oracle.connect()).collect();
+    let mut snapshots = world.snapshots.iter();
+    for (index, &step) in world.history.steps.iter().enumerate() {
+        for key in world.history.evictions.get(&index).into_iter().flatten() {
             oracle.delete(key.db.0, &String::from_utf8_lossy(&key.bytes));
         }
         let Step::Command { user, now } = step else {
             let snapshot = snapshots.next().unwrap();
-            snapshot.assert_matches(&mut oracle, || transcript(cluster));
+            snapshot.assert_matches(&mut oracle, || transcript(world));
             continue;
         };
-        let (original, twin) = (&cluster.users[user], twins[user]);
+        let (original, twin) = (&world.users[user], twins[user]);
         let index = oracle.users[twin].requests.len();
         oracle.set_time(now);
         oracle.users[twin].send(&workload::for_replay(&original.requests[index]));
@@ -89,24 +83,24 @@ pub fn replay(cluster: &Cluster) {
             oracle.ask(&format!("CLIENT UNBLOCK {id}"));
         }
     }
-    for (user, (original, &twin)) in cluster.users.iter().zip(&twins).enumerate() {
+    for (user, (original, &twin)) in world.users.iter().zip(&twins).enumerate() {
         for (index, (request, reply)) in original.exchanges().enumerate() {
             let comparable = |reply| workload::comparable(request, reply);
             assert_eq!(
                 Some(comparable(reply)),
                 oracle.users[twin].replies.get(index).map(comparable),
                 "no serial history: user {user}, command {index}, {request}, in\n{}",
-                transcript(cluster)
+                transcript(world)
             );
         }
     }
 }
 
 /// The history, a step to a line, with the replies that the run gave.
-fn transcript(cluster: &Cluster) -> String {
-    let (mut lines, mut taken) = (Vec::new(), vec![0; cluster.users.len()]);
-    for (index, &step) in cluster.history.steps.iter().enumerate() {
-        for key in cluster.history.evictions.get(&index).into_iter().flatten() {
+fn transcript(world: &World) -> String {
+    let (mut lines, mut taken) = (Vec::new(), vec![0; world.users.len()]);
+    for (index, &step) in world.history.steps.iter().enumerate() {
+        for key in world.history.evictions.get(&index).into_iter().flatten() {
             lines.push(format!(
                 "evicted {} from {}",
                 key.bytes.escape_ascii(),
@@ -116,7 +110,7 @@ fn transcript(cluster: &Cluster) -> String {
         if step == Step::Snapshot {
             lines.push("snapshot".into());
         } else if let Step::Command { user, now } = step {
-            let (number, sender) = (taken[user], &cluster.users[user]);
+            let (number, sender) = (taken[user], &world.users[user]);
             let (request, reply) = (&sender.requests[number], sender.replies.get(number));
             lines.push(format!(
                 "{now} user {user}, command {number}, {request}: {reply:?}"

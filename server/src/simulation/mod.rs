@@ -4,73 +4,72 @@
 //! A run is right if one serial history explains every reply and every snapshot, and if at the end
 //! no lock, loan, waiter or counted byte is left.
 //!
-//! - `cluster`: the cores, the mail between them, and the clock.
+//! - `world`: the cores, the mail between them, and the clock.
 //! - `history`: that serial history, and its replay.
 //! - `progress`: the check that nothing starves.
 //! - `snapshot`: the writer of snapshots, each of which must hold the state at its place.
-//! - `target`: MIGRATE's target, and a model of the command for the replay.
 //! - `user`: a client, and the pipe that stands in for its socket.
 //! - `workload`: the commands.
 
-mod cluster;
 mod history;
 mod progress;
 mod snapshot;
-mod target;
 mod user;
 mod workload;
+mod world;
 
 use std::panic::catch_unwind;
 
-use cluster::{Cluster, Fault};
 use fastrand::Rng;
-pub use target::Target;
 use user::User;
 use workload::Mix;
+use world::{Fault, World};
+
+use crate::features::migrate::fake;
 
 const SHARD_COUNTS: [usize; 8] = [2, 3, 4, 1, 8, 4, 16, 64];
 const DEFAULT_SEEDS: std::ops::Range<u64> = 0..80;
 const ROUNDS: usize = 12;
 
 /// Checks one run, and returns the cluster as the run left it.
-fn run(seed: u64, fault: Option<Fault>) -> Cluster {
+fn run(seed: u64, fault: Option<Fault>) -> World {
     let mut rng = Rng::with_seed(seed);
     let mix = Mix::choose(&mut rng);
     let shards = SHARD_COUNTS[seed as usize % SHARD_COUNTS.len()];
-    let mut cluster = Cluster::new(shards, rng.u64(..), fault);
+    let mut world = World::new(shards, rng.u64(..), fault);
     for line in mix.setup(shards) {
-        cluster.ask(&line);
+        world.ask(&line);
     }
-    let mut active: Vec<usize> = (0..rng.usize(2..8)).map(|_| cluster.connect()).collect();
+    let mut active: Vec<usize> = (0..rng.usize(2..8)).map(|_| world.connect()).collect();
     for _ in 0..ROUNDS {
         for user in &mut active {
             let pipeline = mix.pipeline(&mut rng);
             pipeline
                 .iter()
-                .for_each(|line| cluster.users[*user].send(line));
+                .for_each(|line| world.users[*user].send(line));
             if mix.saves && rng.u8(..12) == 0 {
-                cluster.save();
+                world.save();
             }
-            cluster.stir(rng.usize(..60));
+            world.stir(rng.usize(..60));
             if rng.u8(..12) == 0 {
-                cluster.users[*user].leave(&mut rng);
-                *user = cluster.connect();
+                world.users[*user].leave(&mut rng);
+                *user = world.connect();
             }
         }
         if rng.u8(..3) == 0 {
-            cluster.settle();
-            cluster.assert_only_blocked_users_wait();
+            world.settle();
+            world.assert_only_blocked_users_wait();
         }
     }
-    cluster.settle();
-    cluster.users.iter_mut().for_each(User::finish);
-    cluster.settle();
+    world.settle();
+    world.users.iter_mut().for_each(User::finish);
+    world.settle();
     for line in workload::inspection() {
-        cluster.ask(&line);
+        world.ask(&line);
     }
-    history::replay(&cluster);
-    cluster.assert_nothing_is_left();
-    cluster
+    history::replay(&world);
+    world.assert_nothing_is_left();
+    world
 }
 
 fn seeds() -> std::ops::Range<u64> {
@@ -90,7 +89,7 @@ fn every_run_has_one_serial_history_and_leaves_nothing_behind() {
     let mut unseen = vec![
         "\"OK",
         "NOKEY",
-        target::REFUSAL,
+        fake::REFUSAL,
         "writing",
         "reading",
         "frozen",
@@ -98,10 +97,10 @@ fn every_run_has_one_serial_history_and_leaves_nothing_behind() {
         "evicted",
     ];
     for seed in seeds() {
-        let Ok(cluster) = catch_unwind(|| run(seed, None)) else {
+        let Ok(world) = catch_unwind(|| run(seed, None)) else {
             panic!("replay this with KEYLOOM_SEED={seed}");
         };
-        let seen = cases(&cluster);
+        let seen = cases(&world);
         unseen.retain(|case| !seen.iter().any(|text| text.contains(case)));
     }
     assert!(
@@ -111,17 +110,17 @@ fn every_run_has_one_serial_history_and_leaves_nothing_behind() {
 }
 
 /// How a run's migrations, snapshots and evictions went.
-fn cases(cluster: &Cluster) -> Vec<String> {
-    let exchanges = cluster.users.iter().flat_map(User::exchanges);
+fn cases(world: &World) -> Vec<String> {
+    let exchanges = world.users.iter().flat_map(User::exchanges);
     let mut cases: Vec<_> = exchanges
         .filter(|(request, _)| request.starts_with("MIGRATE"))
         .map(|(_, reply)| format!("{reply:?}"))
         .collect();
-    for snapshot in &cluster.snapshots {
+    for snapshot in &world.snapshots {
         cases.extend((snapshot.large_keys > 0).then(|| "frozen".into()));
         cases.extend((snapshot.finished_at > Some(snapshot.begun_at)).then(|| "raced".into()));
     }
-    let mut evicted = cluster.history.evictions.values().flatten();
+    let mut evicted = world.history.evictions.values().flatten();
     cases.extend(
         evicted
             .any(|key| key.bytes[0] == b'l')
@@ -133,7 +132,7 @@ fn cases(cluster: &Cluster) -> Vec<String> {
 #[test]
 fn a_run_replays_exactly() {
     let transcript = |seed| {
-        let Cluster { users, history, .. } = run(seed, None);
+        let World { users, history, .. } = run(seed, None);
         let replies: Vec<_> = users.into_iter().map(|user| user.replies).collect();
         (history, replies)
     };

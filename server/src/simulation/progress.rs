@@ -1,7 +1,7 @@
 //! Under a load that never pauses, every connection, deadline and snapshot is served within a
 //! bounded number of steps.
 
-use super::cluster::Cluster;
+use super::world::World;
 
 /// In each, `#` stands for the number of the user.
 const LOADS: [&str; 5] = [
@@ -18,25 +18,25 @@ const PIPELINE: usize = 8;
 const MAX_STEPS: usize = 6000;
 
 struct Loaded {
-    cluster: Cluster,
+    world: World,
     shards: usize,
     load: &'static str,
     busy: Vec<usize>,
 }
 
 impl Loaded {
-    fn await_that(&mut self, what: &str, holds: impl Fn(&Cluster) -> bool) {
+    fn await_that(&mut self, what: &str, holds: impl Fn(&World) -> bool) {
         for _ in 0..MAX_STEPS * self.shards {
             for &index in &self.busy {
-                let user = &mut self.cluster.users[index];
+                let user = &mut self.world.users[index];
                 while user.requests.len() < user.replies.len() + PIPELINE {
                     user.send(&self.load.replace('#', &index.to_string()));
                 }
             }
-            if holds(&self.cluster) {
+            if holds(&self.world) {
                 return;
             }
-            self.cluster.stir(1);
+            self.world.stir(1);
         }
         panic!(
             "{what} starves under {} on {} shards",
@@ -45,9 +45,9 @@ impl Loaded {
     }
 
     fn await_reply(&mut self, line: &str) {
-        let user = self.cluster.connect();
-        self.cluster.users[user].send(line);
-        self.await_that(line, |cluster| !cluster.users[user].replies.is_empty());
+        let user = self.world.connect();
+        self.world.users[user].send(line);
+        self.await_that(line, |world| !world.users[user].replies.is_empty());
     }
 }
 
@@ -55,11 +55,11 @@ impl Loaded {
 fn nothing_starves_under_endless_load() {
     for (seed, load) in (0..).zip(LOADS) {
         for shards in [1, 2, 5] {
-            let mut cluster = Cluster::new(shards, seed, None);
-            cluster.ask("RPUSH hot 1 2 3");
-            let busy = (0..BUSY_USERS).map(|_| cluster.connect()).collect();
+            let mut world = World::new(shards, seed, None);
+            world.ask("RPUSH hot 1 2 3");
+            let busy = (0..BUSY_USERS).map(|_| world.connect()).collect();
             let mut loaded = Loaded {
-                cluster,
+                world,
                 shards,
                 load,
                 busy,
@@ -76,13 +76,13 @@ fn nothing_starves_under_endless_load() {
             for key in 0..8 {
                 loaded.await_reply(&format!("SET brief{key} 1 PX 20"));
             }
-            loaded.await_that("expiry", |cluster| cluster.expired_keys() == 8);
-            loaded.cluster.save();
-            loaded.await_that("a snapshot", |cluster| !cluster.is_saving());
+            loaded.await_that("expiry", |world| world.expired_keys() == 8);
+            loaded.world.save();
+            loaded.await_that("a snapshot", |world| !world.is_saving());
             for user in loaded.busy.clone() {
-                let replies = loaded.cluster.users[user].replies.len();
-                loaded.await_that("a busy user", |cluster| {
-                    cluster.users[user].replies.len() > replies
+                let replies = loaded.world.users[user].replies.len();
+                loaded.await_that("a busy user", |world| {
+                    world.users[user].replies.len() > replies
                 });
             }
         }
@@ -91,18 +91,18 @@ fn nothing_starves_under_endless_load() {
 
 #[test]
 fn a_large_key_is_read_and_written_while_a_snapshots_writer_is_stuck() {
-    let mut cluster = Cluster::new(2, 0, None);
-    cluster.ask("SETRANGE large 1100000 x");
-    cluster.is_writer_stuck = true;
-    cluster.save();
-    let user = cluster.connect();
+    let mut world = World::new(2, 0, None);
+    world.ask("SETRANGE large 1100000 x");
+    world.is_writer_stuck = true;
+    world.save();
+    let user = world.connect();
     for _ in 0..20 {
-        cluster.users[user].send("APPEND large x");
-        cluster.users[user].send("STRLEN large");
-        cluster.stir(200);
+        world.users[user].send("APPEND large x");
+        world.users[user].send("STRLEN large");
+        world.stir(200);
     }
     assert_eq!(
-        (cluster.snapshots.len(), cluster.users[user].replies.len()),
+        (world.snapshots.len(), world.users[user].replies.len()),
         (1, 40)
     );
 }

@@ -7,10 +7,10 @@ use keyloom_protocol::Frame;
 use keyloom_shard::UnixMillis;
 use keyloom_shard::rdb::{Input, Item, Version};
 
-use super::cluster::Cluster;
 use super::workload;
-use crate::shared::Shared;
-use crate::snapshot::{LibrarySources, Parcel, place};
+use super::world::World;
+use crate::features::snapshot;
+use crate::order::{LibrarySources, Order, SavedPiece};
 
 /// No command changes a value beyond this many bytes, so only they are compared.
 const COMPARED_BYTES: usize = 1100;
@@ -25,31 +25,31 @@ pub struct Snapshot {
     pub large_keys: usize,
     now: UnixMillis,
     file: Vec<u8>,
-    parcels: Receiver<Parcel>,
+    pieces: Receiver<SavedPiece>,
     /// A shard reports to this.
     _libraries: Receiver<LibrarySources>,
 }
 
 impl Snapshot {
-    pub fn begin(shared: &Shared, steps: usize) -> Self {
-        let (parcels, libraries) = place(shared);
+    pub fn begin(order: &Order, now: UnixMillis, steps: usize) -> Self {
+        let (pieces, libraries) = snapshot::place(order);
         Self {
             begun_at: steps,
             finished_at: None,
             large_keys: 0,
-            now: shared.clock.now(),
+            now,
             file: Vec::new(),
-            parcels,
+            pieces,
             _libraries: libraries,
         }
     }
 
-    /// Writes one parcel, if there is one.
+    /// Writes one piece, if there is one.
     pub fn write(&mut self, steps: usize) {
-        match self.parcels.try_recv() {
-            Ok(parcel) => {
+        match self.pieces.try_recv() {
+            Ok(piece) => {
                 let before = self.file.len();
-                parcel.write(&mut self.file);
+                piece.write(&mut self.file);
                 self.large_keys += usize::from(self.file.len() - before > 1 << 20);
             }
             Err(TryRecvError::Empty) => {}
@@ -58,7 +58,7 @@ impl Snapshot {
     }
 
     /// `oracle` has played the history up to this snapshot's place.
-    pub fn assert_matches(&self, oracle: &mut Cluster, history: impl Fn() -> String) {
+    pub fn assert_matches(&self, oracle: &mut World, history: impl Fn() -> String) {
         oracle.set_time(self.now);
         let [saved, serial] = [self.contents(), contents_of(oracle)].map(|mut contents| {
             contents.retain(|_, (_, deadline)| deadline.is_none_or(|at| at > self.now));
@@ -92,7 +92,7 @@ impl Snapshot {
     }
 }
 
-fn contents_of(oracle: &mut Cluster) -> Contents {
+fn contents_of(oracle: &mut World) -> Contents {
     let keys: Vec<_> = workload::all_keys().collect();
     // A payload has a byte of type before the value, and ten of version and checksum after it.
     let script = format!(

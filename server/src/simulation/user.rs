@@ -7,8 +7,8 @@ use std::rc::Rc;
 use fastrand::Rng;
 use keyloom_protocol::{Frame, split_words, write_request};
 
-use crate::io::{Received, Stream};
-use crate::message::ConnId;
+use crate::base::ConnId;
+use crate::coordinator::{Received, Stream};
 
 /// What the server can write before the user has read.
 const SOCKET_BYTES: usize = 200;

@@ -4,7 +4,7 @@
 use fastrand::Rng;
 use keyloom_protocol::Frame;
 
-use super::target;
+use crate::features::migrate::fake;
 
 const KEYS_PER_KIND: usize = 4;
 
@@ -143,7 +143,7 @@ impl Mix {
             .map(|word| match word {
                 "$k" | "$l" | "$b" => format!("{}{}", &word[1..], rng.usize(..KEYS_PER_KIND)),
                 "$v" => rng.usize(..1000).to_string(),
-                "$h" => target::choose_host(rng),
+                "$h" => fake::choose_host(rng),
                 word => word.into(),
             });
         words.collect::<Vec<_>>().join(" ")
@@ -177,7 +177,7 @@ pub fn for_replay(request: &str) -> String {
     match request.rsplit_once(' ') {
         Some((rest, _)) if blocks(request) => format!("{rest} 0"),
         _ if request.starts_with("CONFIG") => "CONFIG SET maxmemory 0".into(),
-        _ if request.starts_with("MIGRATE") => target::model(request),
+        _ if request.starts_with("MIGRATE") => fake::model(request),
         _ => request.into(),
     }
 }

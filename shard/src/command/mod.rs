@@ -4,11 +4,12 @@ mod args;
 mod keys;
 
 pub use args::Args;
-pub use keys::{Footprint, KeyUse, Keys};
+use keyloom_protocol::Words;
+pub use keys::{Footprint, KeyAccess, KeyPositions, KeyUse, Keys};
 
 bitflags::bitflags! {
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-    pub struct Flags: u32 {
+    pub struct Flags: u64 {
         const READ = 1;
         const WRITE = 1 << 1;
         /// May need more memory, so it is refused when there is none.
@@ -34,19 +35,44 @@ bitflags::bitflags! {
         const IMMEDIATE = 1 << 14;
         /// May take long, and pauses meanwhile so that its core can serve others.
         const PAUSES = 1 << 15;
-        /// Its arguments may hold a password.
-        const SECRET = 1 << 16;
+        /// Takes a short time for each key, although Redis does not call it `fast`.
+        const QUICK = 1 << 16;
         /// Keeps its keys while it waits for another server.
         const HOLDS_LONG = 1 << 17;
         /// Pauses with no place in the order, after its connection's earlier commands and before
         /// the later ones.
         const DETACHED = 1 << 18;
         /// Describes connections, so their cores report on them first.
-        const SURVEYS = 1 << 19;
+        const LISTS_CLIENTS = 1 << 19;
         /// Answers only once every core has seen what it did.
         const FENCES = 1 << 20;
         /// Writes only if told to store its result, and then replies with a count.
         const MAY_STORE = 1 << 21;
+        /// A read that CLIENT PAUSE WRITE holds back, as it may update a cache in its key.
+        const MAY_WRITE = 1 << 22;
+        /// Its cursor says which shard it needs.
+        const SCANS = 1 << 23;
+        /// Its argument is the database for the commands after it.
+        const SELECTS = 1 << 24;
+        /// Leaves the keyspace, and the choice of database, alone.
+        const LEAVES_KEYS = 1 << 25;
+        /// Its argument turns the connection's replies on or off.
+        const SETS_REPLIES = 1 << 26;
+        /// Its first argument is a channel, to which it sends.
+        const PUBLISHES = 1 << 27;
+        /// Its arguments are channels, or patterns, to listen to.
+        const SUBSCRIBES = 1 << 28;
+        const SUBSCRIBES_BY_PATTERN = 1 << 29;
+        /// Runs Lua. Its first argument is the source, unless one of the next two is set.
+        const RUNS_SCRIPT = 1 << 30;
+        const BY_DIGEST = 1 << 31;
+        const BY_FUNCTION_NAME = 1 << 32;
+        /// The script may not write.
+        const READ_ONLY_SCRIPT = 1 << 33;
+        /// Can change what a digest or a function's name stands for.
+        const CHANGES_SCRIPTS = 1 << 34;
+        /// To Redis, and so to ACL rules, it is no subcommand but its parent's first argument.
+        const FIRST_ARGUMENT = 1 << 35;
     }
 }
 
@@ -92,6 +118,15 @@ pub struct Spec {
     pub keys: Keys,
     pub merge: Option<Merge>,
     pub summary: &'static str,
+    /// What ACL rules must allow on its keys.
+    pub access: KeyAccess,
+    /// The option, if a request has one, by which it reads keys that it does not name.
+    pub unnamed_reads: Option<fn(Words) -> Option<&'static str>>,
+    /// Whether the word at an index may be a password.
+    pub secrets: Option<fn(Words, usize) -> bool>,
+    /// What COMMAND INFO says, where that does not follow from the keys, the flags and the group.
+    pub positions: Option<KeyPositions>,
+    pub categories: Option<&'static [&'static str]>,
 }
 
 impl Spec {
@@ -123,6 +158,11 @@ impl<H> Command<H> {
             keys,
             merge: None,
             summary: "",
+            access: KeyAccess::AsFlagged,
+            unnamed_reads: None,
+            secrets: None,
+            positions: None,
+            categories: None,
         };
         Self { spec, handler }
     }
@@ -137,6 +177,31 @@ impl<H> Command<H> {
         self.spec.merge = Some(merge);
         self
     }
+
+    pub fn access(mut self, access: KeyAccess) -> Self {
+        self.spec.access = access;
+        self
+    }
+
+    pub fn unnamed_reads(mut self, option: fn(Words) -> Option<&'static str>) -> Self {
+        self.spec.unnamed_reads = Some(option);
+        self
+    }
+
+    pub fn secrets(mut self, is_secret: fn(Words, usize) -> bool) -> Self {
+        self.spec.secrets = Some(is_secret);
+        self
+    }
+
+    pub fn positions(mut self, positions: KeyPositions) -> Self {
+        self.spec.positions = Some(positions);
+        self
+    }
+
+    pub fn categories(mut self, names: &'static [&'static str]) -> Self {
+        self.spec.categories = Some(names);
+        self
+    }
 }
 
 /// The usual sets of flags, to keep rows short.
@@ -148,6 +213,7 @@ pub mod flags {
     /// A write that may need more memory.
     pub const GROW: Flags = Flags::WRITE.union(Flags::GROWS);
     pub const FAST: Flags = Flags::FAST;
+    pub const QUICK: Flags = Flags::QUICK;
 }
 
 #[cfg(test)]

@@ -8,10 +8,18 @@ use super::prelude::*;
 pub fn commands() -> Vec<Command> {
     vec![
         on_key("bitfield", -2, GROW, bitfield)
+            .access(KeyAccess::ByArguments(access))
             .about("Reads, sets and increments integers within a string."),
         on_key("bitfield_ro", -2, READ | FAST, bitfield_ro)
             .about("Reads integers within a string."),
     ]
+}
+
+fn access(words: keyloom_protocol::Words) -> KeyAccess {
+    match mentions(words, 2, "set") || mentions(words, 2, "incrby") {
+        true => KeyAccess::ReadWrite,
+        false => KeyAccess::Read,
+    }
 }
 
 /// An integer's type and place. Values are `i128`, in which no sum of two can overflow.

@@ -12,10 +12,12 @@ pub fn commands() -> Vec<Command> {
     vec![
         on_key("getbit", 3, READ | FAST, getbit).about("Returns one bit of a string."),
         on_key("setbit", 4, GROW, setbit)
+            .access(KeyAccess::ReadWrite)
             .about("Sets one bit of a string and returns the old one."),
         on_key("bitcount", -2, READ, bitcount).about("Counts the set bits in a string."),
         on_key("bitpos", -3, READ, bitpos).about("Finds the first set or clear bit."),
         row("bitop", -4, GROW, Keys::range(2, -1), bitop)
+            .access(KeyAccess::Store)
             .about("Stores the AND, OR, XOR or NOT of strings."),
     ]
 }

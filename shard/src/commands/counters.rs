@@ -9,11 +9,21 @@ use crate::value::Kind;
 
 pub fn commands() -> Vec<Command> {
     vec![
-        on_key("incr", 2, GROW | FAST, incr).about("Adds one to an integer."),
-        on_key("decr", 2, GROW | FAST, decr).about("Takes one from an integer."),
-        on_key("incrby", 3, GROW | FAST, incrby).about("Adds to an integer."),
-        on_key("decrby", 3, GROW | FAST, decrby).about("Takes from an integer."),
-        on_key("incrbyfloat", 3, GROW | FAST, incrbyfloat).about("Adds to a decimal number."),
+        on_key("incr", 2, GROW | FAST, incr)
+            .access(KeyAccess::ReadWrite)
+            .about("Adds one to an integer."),
+        on_key("decr", 2, GROW | FAST, decr)
+            .access(KeyAccess::ReadWrite)
+            .about("Takes one from an integer."),
+        on_key("incrby", 3, GROW | FAST, incrby)
+            .access(KeyAccess::ReadWrite)
+            .about("Adds to an integer."),
+        on_key("decrby", 3, GROW | FAST, decrby)
+            .access(KeyAccess::ReadWrite)
+            .about("Takes from an integer."),
+        on_key("incrbyfloat", 3, GROW | FAST, incrbyfloat)
+            .access(KeyAccess::ReadWrite)
+            .about("Adds to a decimal number."),
     ]
 }
 

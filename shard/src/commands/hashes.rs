@@ -14,14 +14,23 @@ pub fn commands() -> Vec<Command> {
         on_key("hmset", -4, GROW | FAST, hmset).about("An old form of HSET."),
         on_key("hsetnx", 4, GROW | FAST, hsetnx).about("Stores a field if the hash lacks it."),
         on_key("hdel", -3, WRITE | FAST, hdel).about("Removes fields from a hash."),
-        on_key("hincrby", 4, GROW | FAST, hincrby).about("Adds to an integer in a hash."),
+        on_key("hincrby", 4, GROW | FAST, hincrby)
+            .access(KeyAccess::ReadWrite)
+            .about("Adds to an integer in a hash."),
         on_key("hincrbyfloat", 4, GROW | FAST, hincrbyfloat)
+            .access(KeyAccess::ReadWrite)
             .about("Adds to a decimal number in a hash."),
         on_key("hget", 3, READ | FAST, hget).about("Returns a field's value."),
         on_key("hmget", -3, READ | FAST, hmget).about("Returns several fields' values."),
-        on_key("hexists", 3, READ | FAST, hexists).about("Says whether a hash has a field."),
-        on_key("hstrlen", 3, READ | FAST, hstrlen).about("Returns the length of a field's value."),
-        on_key("hlen", 2, READ | FAST, hlen).about("Counts a hash's fields."),
+        on_key("hexists", 3, READ | FAST, hexists)
+            .access(KeyAccess::Metadata)
+            .about("Says whether a hash has a field."),
+        on_key("hstrlen", 3, READ | FAST, hstrlen)
+            .access(KeyAccess::Metadata)
+            .about("Returns the length of a field's value."),
+        on_key("hlen", 2, READ | FAST, hlen)
+            .access(KeyAccess::Metadata)
+            .about("Counts a hash's fields."),
         on_key("hkeys", 2, READ, hkeys).about("Returns a hash's fields."),
         on_key("hvals", 2, READ, hvals).about("Returns a hash's values."),
         on_key("hgetall", 2, READ, hgetall).about("Returns a hash's fields and values."),

@@ -7,9 +7,11 @@ use crate::value::hyperloglog::{Encoding, Registers, Sketch, empty_sketch};
 pub fn commands() -> Vec<Command> {
     vec![
         on_key("pfadd", -2, GROW | FAST, pfadd).about("Adds elements to a HyperLogLog."),
-        row("pfcount", -2, READ, Keys::ALL, pfcount)
+        row("pfcount", -2, READ | Flags::MAY_WRITE, Keys::ALL, pfcount)
             .about("Estimates the distinct elements in some HyperLogLogs."),
-        row("pfmerge", -2, GROW, Keys::ALL, pfmerge).about("Merges HyperLogLogs into the first."),
+        row("pfmerge", -2, GROW, Keys::ALL, pfmerge)
+            .access(KeyAccess::Merge)
+            .about("Merges HyperLogLogs into the first."),
         row(
             "pfdebug",
             3,
@@ -17,6 +19,7 @@ pub fn commands() -> Vec<Command> {
             Keys::SECOND,
             pfdebug,
         )
+        .access(KeyAccess::Read)
         .about("Shows a HyperLogLog's registers or encoding, or makes it dense."),
         row(
             "pfselftest",

@@ -10,19 +10,31 @@ pub fn commands() -> Vec<Command> {
     let counting =
         |name, flags, handler| row(name, -2, flags, Keys::ALL, handler).piecewise(Merge::Sum);
     vec![
-        counting("del", WRITE, del).about("Deletes keys."),
+        counting("del", WRITE | QUICK, del).about("Deletes keys."),
         counting("unlink", WRITE | FAST, del)
             .about("Deletes keys; like DEL, it frees large values in the background."),
-        counting("exists", READ | FAST, exists).about("Counts the keys that exist."),
+        counting("exists", READ | FAST, exists)
+            .access(KeyAccess::Metadata)
+            .about("Counts the keys that exist."),
         counting("touch", READ | FAST, touch)
+            .access(KeyAccess::Metadata)
             .about("Marks keys as used, and counts those that exist."),
-        on_key("type", 2, READ | FAST, type_of).about("Returns the type of a key's value."),
+        on_key("type", 2, READ | FAST, type_of)
+            .access(KeyAccess::Metadata)
+            .about("Returns the type of a key's value."),
         row("rename", 3, WRITE, Keys::FIRST_TWO, rename)
+            .access(KeyAccess::Move)
             .about("Renames a key, replacing the destination."),
         row("renamenx", 3, WRITE | FAST, Keys::FIRST_TWO, renamenx)
+            .access(KeyAccess::Move)
             .about("Renames a key if the new name is free."),
-        row("copy", -3, GROW, Keys::Custom(copy_keys), copy).about("Copies a key."),
+        row("copy", -3, GROW, Keys::Custom(copy_keys), copy)
+            .access(KeyAccess::Copy)
+            .positions(KeyPositions::Fixed(1, 2))
+            .about("Copies a key."),
         row("move", 3, WRITE | FAST, Keys::Custom(move_keys), move_key)
+            .access(KeyAccess::ReadWrite)
+            .positions(KeyPositions::Fixed(1, 1))
             .about("Moves a key to another database."),
     ]
 }

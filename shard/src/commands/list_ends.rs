@@ -13,22 +13,35 @@ pub fn commands() -> Vec<Command> {
         on_key("rpush", -3, GROW | FAST, rpush).about("Adds elements to a list's tail."),
         on_key("lpushx", -3, GROW | FAST, lpushx).about("Like LPUSH, if the list exists."),
         on_key("rpushx", -3, GROW | FAST, rpushx).about("Like RPUSH, if the list exists."),
-        on_key("lpop", -2, WRITE | FAST, lpop).about("Takes elements from a list's head."),
-        on_key("rpop", -2, WRITE | FAST, rpop).about("Takes elements from a list's tail."),
+        on_key("lpop", -2, WRITE | FAST, lpop)
+            .access(KeyAccess::ReadWrite)
+            .about("Takes elements from a list's head."),
+        on_key("rpop", -2, WRITE | FAST, rpop)
+            .access(KeyAccess::ReadWrite)
+            .about("Takes elements from a list's tail."),
         row("blpop", -3, WRITE | WAITS, Keys::ALL_BUT_LAST, blpop)
+            .access(KeyAccess::ReadWrite)
             .about("Takes the head of the first list that has one, or waits."),
         row("brpop", -3, WRITE | WAITS, Keys::ALL_BUT_LAST, brpop)
+            .access(KeyAccess::ReadWrite)
             .about("Takes the tail of the first list that has one, or waits."),
         row("lmpop", -4, WRITE, Keys::Counted(1), lmpop)
+            .access(KeyAccess::ReadWrite)
             .about("Takes elements from the first list that has any."),
         row("blmpop", -5, WRITE | WAITS, Keys::Counted(2), blmpop)
+            .access(KeyAccess::ReadWrite)
             .about("Like LMPOP, but waits for an element."),
         row("lmove", 5, GROW, Keys::FIRST_TWO, lmove)
+            .access(KeyAccess::Move)
             .about("Moves an element from an end of one list to an end of another."),
         row("blmove", 6, GROW | WAITS, Keys::FIRST_TWO, blmove)
+            .access(KeyAccess::Move)
             .about("Like LMOVE, but waits for an element."),
-        row("rpoplpush", 3, GROW, Keys::FIRST_TWO, rpoplpush).about("An old form of LMOVE."),
+        row("rpoplpush", 3, GROW, Keys::FIRST_TWO, rpoplpush)
+            .access(KeyAccess::Move)
+            .about("An old form of LMOVE."),
         row("brpoplpush", 4, GROW | WAITS, Keys::FIRST_TWO, brpoplpush)
+            .access(KeyAccess::Move)
             .about("An old form of BLMOVE."),
     ]
 }

@@ -8,7 +8,9 @@ use crate::value::{End, List};
 
 pub fn commands() -> Vec<Command> {
     vec![
-        on_key("llen", 2, READ | FAST, llen).about("Counts a list's elements."),
+        on_key("llen", 2, READ | FAST, llen)
+            .access(KeyAccess::Metadata)
+            .about("Counts a list's elements."),
         on_key("lindex", 3, READ, lindex).about("Returns the element at an index."),
         on_key("lrange", 4, READ, lrange).about("Returns the elements between two indexes."),
         on_key("lpos", -3, READ, lpos).about("Returns the indexes at which an element stands."),

@@ -35,9 +35,9 @@ mod prelude {
     pub use keyloom_protocol::Reply;
 
     use crate::Handler;
-    pub use crate::command::flags::{FAST, GROW, READ, WRITE};
+    pub use crate::command::flags::{FAST, GROW, QUICK, READ, WRITE};
     pub use crate::keyspace::Change;
-    pub use crate::{Args, Error, Flags, Keys, Result, View};
+    pub use crate::{Args, Error, Flags, KeyAccess, KeyPositions, Keys, Result, View};
 
     pub type Command = crate::Command<Handler>;
 
@@ -50,6 +50,11 @@ mod prelude {
         handler: Handler,
     ) -> Command {
         Command::with_handler(name, arity, flags, keys, handler)
+    }
+
+    /// Whether a word from index `from` on is `keyword`.
+    pub fn mentions(words: keyloom_protocol::Words, from: usize, keyword: &str) -> bool {
+        (words.iter().skip(from)).any(|word| word.eq_ignore_ascii_case(keyword.as_bytes()))
     }
 
     /// The row of a command whose only key is its first argument.

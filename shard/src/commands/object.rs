@@ -12,7 +12,8 @@ const MAX_EMBEDDED_LEN: usize = 44;
 const SLOT_BYTES: usize = 10;
 
 pub fn commands() -> Vec<Command> {
-    let object = |name, handler| row(name, 3, READ, Keys::SECOND, handler);
+    let object =
+        |name, handler| row(name, 3, READ, Keys::SECOND, handler).access(KeyAccess::Metadata);
     vec![
         object("object|encoding", encoding)
             .about("Returns Redis's name for the way a value is stored."),
@@ -20,6 +21,8 @@ pub fn commands() -> Vec<Command> {
         object("object|idletime", idletime).about("Returns the seconds since a key was last used."),
         object("object|freq", freq).about("Returns how often a key is used, under an LFU policy."),
         row("memory|usage", -3, READ, Keys::SECOND, usage)
+            .access(KeyAccess::Metadata)
+            .categories(&["read", "slow"])
             .about("Returns the bytes that a key takes."),
     ]
 }

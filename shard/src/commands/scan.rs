@@ -17,8 +17,14 @@ const DEFAULT_COUNT: usize = 10;
 
 pub fn commands() -> Vec<Command> {
     vec![
-        row("scan", -2, READ | Flags::WHOLE, Keys::None, scan)
-            .about("Walks the keys, a few at a call."),
+        row(
+            "scan",
+            -2,
+            READ | Flags::WHOLE | Flags::SCANS,
+            Keys::None,
+            scan,
+        )
+        .about("Walks the keys, a few at a call."),
     ]
 }
 

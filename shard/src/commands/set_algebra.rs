@@ -14,9 +14,15 @@ pub fn commands() -> Vec<Command> {
             .about("Returns the members of any of several sets."),
         row("sdiff", -2, READ, Keys::ALL, sdiff)
             .about("Returns the members of a set that the others lack."),
-        row("sinterstore", -3, GROW, Keys::ALL, sinterstore).about("Stores the result of SINTER."),
-        row("sunionstore", -3, GROW, Keys::ALL, sunionstore).about("Stores the result of SUNION."),
-        row("sdiffstore", -3, GROW, Keys::ALL, sdiffstore).about("Stores the result of SDIFF."),
+        row("sinterstore", -3, GROW, Keys::ALL, sinterstore)
+            .access(KeyAccess::Store)
+            .about("Stores the result of SINTER."),
+        row("sunionstore", -3, GROW, Keys::ALL, sunionstore)
+            .access(KeyAccess::Store)
+            .about("Stores the result of SUNION."),
+        row("sdiffstore", -3, GROW, Keys::ALL, sdiffstore)
+            .access(KeyAccess::Store)
+            .about("Stores the result of SDIFF."),
         row("sintercard", -3, READ, Keys::Counted(1), sintercard)
             .about("Counts the members common to sets."),
     ]

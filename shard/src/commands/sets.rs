@@ -10,11 +10,18 @@ pub fn commands() -> Vec<Command> {
     vec![
         on_key("sadd", -3, GROW | FAST, sadd).about("Adds members to a set."),
         on_key("srem", -3, WRITE | FAST, srem).about("Removes members from a set."),
-        on_key("spop", -2, WRITE | FAST, spop).about("Removes and returns random members."),
+        on_key("spop", -2, WRITE | FAST, spop)
+            .access(KeyAccess::ReadWrite)
+            .about("Removes and returns random members."),
         row("smove", 4, WRITE | FAST, Keys::FIRST_TWO, smove)
+            .access(KeyAccess::Move)
             .about("Moves a member from one set to another."),
-        on_key("scard", 2, READ | FAST, scard).about("Counts a set's members."),
-        on_key("sismember", 3, READ | FAST, sismember).about("Says whether a set has a member."),
+        on_key("scard", 2, READ | FAST, scard)
+            .access(KeyAccess::Metadata)
+            .about("Counts a set's members."),
+        on_key("sismember", 3, READ | FAST, sismember)
+            .access(KeyAccess::Metadata)
+            .about("Says whether a set has a member."),
         on_key("smismember", -3, READ | FAST, smismember)
             .about("Says which of several members a set has."),
         on_key("smembers", 2, READ, smembers).about("Returns a set's members."),

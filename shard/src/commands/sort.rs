@@ -22,29 +22,62 @@ const RESERVATION_BYTES: usize = 1 << 20;
 type Text = Box<[u8]>;
 
 pub fn commands() -> Vec<Command> {
-    let keys = Keys::Custom(locate);
-    vec![
+    let sorter = |name, flags, locate, handler| {
         row(
-            "sort",
+            name,
             -2,
-            GROW | Flags::DANGEROUS | Flags::MAY_STORE,
-            keys,
-            sort,
+            flags | Flags::DANGEROUS,
+            Keys::Custom(locate),
+            handler,
         )
+        .unnamed_reads(option_that_reads_keys)
+        .positions(KeyPositions::Movable(1, 1))
+    };
+    vec![
+        sorter(
+            "sort",
+            GROW | Flags::MAY_STORE,
+            |words, footprint| locate(Store::Allowed, words, footprint),
+            |v, a, r| sort(Store::Allowed, v, a, r),
+        )
+        .access(KeyAccess::Copy)
+        .categories(&["write", "list", "set", "sortedset", "slow", "dangerous"])
         .about("Sorts a list or a set, by its own elements or by other keys."),
-        row("sort_ro", -2, READ | Flags::DANGEROUS, keys, sort).about("SORT without STORE."),
+        sorter(
+            "sort_ro",
+            READ,
+            |words, footprint| locate(Store::Refused, words, footprint),
+            |v, a, r| sort(Store::Refused, v, a, r),
+        )
+        .categories(&["read", "list", "set", "sortedset", "slow", "dangerous"])
+        .about("SORT without STORE."),
     ]
 }
 
-fn locate(words: Words, footprint: &mut Footprint) {
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Store {
+    Allowed,
+    Refused,
+}
+
+fn option_that_reads_keys(words: Words) -> Option<&'static str> {
+    let mut words = words.iter().skip(2);
+    while let Some(word) = words.next() {
+        if word.eq_ignore_ascii_case(b"store") {
+            words.next();
+        } else if word.eq_ignore_ascii_case(b"get") && words.next().is_some() {
+            return Some("GET");
+        } else if word.eq_ignore_ascii_case(b"by") && words.next()?.contains(&b'*') {
+            return Some("BY");
+        }
+    }
+    None
+}
+
+fn locate(store: Store, words: Words, footprint: &mut Footprint) {
     footprint.key(1);
-    // Under a new name, either command is taken for the one that can touch more keys.
-    let name = match words.at(0).eq_ignore_ascii_case(b"sort_ro") {
-        true => "sort_ro",
-        false => "sort",
-    };
     // A malformed request fails before it touches any key.
-    let Ok(options) = Options::parse(Args::new(words, name, 2)) else {
+    let Ok(options) = Options::parse(store, Args::new(words, "sort", 2)) else {
         return;
     };
     if let Some(word) = options.destination_word {
@@ -115,7 +148,7 @@ struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    fn parse(mut args: Args<'a>) -> Result<Self> {
+    fn parse(store: Store, mut args: Args<'a>) -> Result<Self> {
         let mut options = Self {
             by: Source::Element,
             gets: Vec::new(),
@@ -134,7 +167,7 @@ impl<'a> Options<'a> {
                     options.offset = args.integer()?.try_into().unwrap_or(0);
                     options.limit = args.integer()?.try_into().unwrap_or(usize::MAX);
                 }
-                b"STORE" if args.name() == "sort" => {
+                b"STORE" if store == Store::Allowed => {
                     options.destination_word = Some(args.words().len() - args.len());
                     args.bytes()?;
                 }
@@ -269,9 +302,9 @@ impl<'a> Allowance<'a> {
     }
 }
 
-fn sort(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+fn sort(store: Store, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, words) = (args.bytes()?, args.words());
-    let mut options = Options::parse(args)?;
+    let mut options = Options::parse(store, args)?;
     let mut allowance = Allowance::of(view);
     let mut results = Vec::new();
     for element in options.select(view, key)? {

@@ -20,25 +20,41 @@ pub fn commands() -> Vec<Command> {
         row("mget", -2, READ | FAST, Keys::ALL, mget)
             .piecewise(Merge::Join)
             .about("Returns several strings."),
-        on_key("getdel", 2, WRITE | FAST, getdel).about("Returns a string and deletes its key."),
-        on_key("getex", -2, WRITE | FAST, getex).about("Returns a string and changes its expiry."),
+        on_key("getdel", 2, WRITE | FAST, getdel)
+            .access(KeyAccess::ReadWrite)
+            .about("Returns a string and deletes its key."),
+        on_key("getex", -2, WRITE | FAST, getex)
+            .access(KeyAccess::ReadWrite)
+            .about("Returns a string and changes its expiry."),
         on_key("getset", 3, GROW | FAST, getset)
+            .access(KeyAccess::ReadWrite)
             .about("Replaces a string and returns the old one."),
-        on_key("set", -3, GROW, set).about("Stores a string, with optional conditions and expiry."),
+        on_key("set", -3, GROW | QUICK, set)
+            .access(KeyAccess::ByArguments(set_access))
+            .about("Stores a string, with optional conditions and expiry."),
         on_key("setnx", 3, GROW | FAST, msetnx).about("Stores a string if its key is free."),
-        on_key("setex", 4, GROW, setex).about("Stores a string for some seconds."),
-        on_key("psetex", 4, GROW, psetex).about("Stores a string for some milliseconds."),
-        row("mset", -3, GROW, PAIRS, mset)
+        on_key("setex", 4, GROW | QUICK, setex).about("Stores a string for some seconds."),
+        on_key("psetex", 4, GROW | QUICK, psetex).about("Stores a string for some milliseconds."),
+        row("mset", -3, GROW | QUICK, PAIRS, mset)
             .piecewise(Merge::Same)
             .about("Stores several strings."),
         row("msetnx", -3, GROW, PAIRS, msetnx)
             .about("Stores several strings if all their keys are free."),
-        on_key("strlen", 2, READ | FAST, strlen).about("Returns a string's length."),
+        on_key("strlen", 2, READ | FAST, strlen)
+            .access(KeyAccess::Metadata)
+            .about("Returns a string's length."),
         on_key("append", 3, GROW | FAST, append).about("Adds bytes to the end of a string."),
         on_key("getrange", 4, READ, getrange).about("Returns part of a string."),
         on_key("substr", 4, READ, getrange).about("An old name for GETRANGE."),
         on_key("setrange", 4, GROW, setrange).about("Overwrites part of a string."),
     ]
+}
+
+fn set_access(words: keyloom_protocol::Words) -> KeyAccess {
+    match mentions(words, 3, "get") {
+        true => KeyAccess::ReadWrite,
+        false => KeyAccess::AsFlagged,
+    }
 }
 
 fn get(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {

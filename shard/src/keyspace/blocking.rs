@@ -7,14 +7,13 @@
 //! So that view must hold all of a waiter's keys. The server sees to it by widening every write to
 //! one of them into a claim on them all.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use keyloom_protocol::{Reply, Request, Version};
 
-use super::{DbKey, Handler, View};
+use super::{DbKey, View};
+use crate::UnixMillis;
 use crate::value::{Kind, Typed};
-use crate::{Args, Command, UnixMillis};
 
 /// What a handler would wait for.
 #[derive(Debug)]
@@ -32,9 +31,9 @@ pub struct Block {
 #[derive(Debug)]
 pub struct Waiter {
     pub block: Block,
-    /// The server's name for the connection that waits.
+    /// The server's numbers for the connection that waits, and for its command.
     pub address: u64,
-    command: Command<Handler>,
+    pub command: usize,
     request: Request,
     pub version: Version,
     /// Held while the command runs again, so that a timeout falls wholly before or after that.
@@ -68,6 +67,8 @@ pub enum Outcome {
     Retry(Request),
 }
 
+type Rerun<'a> = dyn FnMut(&mut View, &Waiter, &mut Reply) + 'a;
+
 impl View<'_> {
     /// Asks to be run again when one of `keys` holds a `T`.
     pub fn block<'k, T: Typed>(
@@ -97,7 +98,7 @@ impl View<'_> {
     pub fn add_waiter(
         &mut self,
         mut block: Block,
-        command: Command<Handler>,
+        command: usize,
         request: Request,
         version: Version,
         address: u64,
@@ -127,21 +128,27 @@ impl View<'_> {
         waiter
     }
 
-    /// Call after each command or transaction.
+    /// Call after each command or transaction. `run` runs a waiter's command again.
     #[inline]
-    pub fn serve_waiters(&mut self) {
+    pub fn serve_waiters(&mut self, mut run: impl FnMut(&mut View, &Waiter, &mut Reply)) {
         if !self.effects.ready.is_empty() {
-            self.serve_ready_keys();
+            self.serve_ready_keys(Some(&mut run));
         }
     }
 
-    fn serve_ready_keys(&mut self) {
+    /// Call after keys have only been removed, which can end a wait but serves none.
+    pub(super) fn release_waiters(&mut self) {
+        self.serve_ready_keys(None);
+    }
+
+    #[inline(never)]
+    fn serve_ready_keys(&mut self, mut run: Option<&mut Rerun>) {
         let db = self.db;
         while let Some(key) = self.effects.ready.pop_front() {
             self.db = key.db;
             let mut place = 0;
             while let Some(waiter) = self.next_waiter(&key, &mut place) {
-                if let Some(outcome) = self.offer(&waiter, &key) {
+                if let Some(outcome) = self.offer(&waiter, &key, run.as_deref_mut()) {
                     self.effects.outcomes.push((waiter, outcome));
                 }
             }
@@ -163,7 +170,7 @@ impl View<'_> {
         Some(waiter.clone())
     }
 
-    fn offer(&mut self, waiter: &Waiter, key: &DbKey) -> Option<Outcome> {
+    fn offer(&mut self, waiter: &Waiter, key: &DbKey, run: Option<&mut Rerun>) -> Option<Outcome> {
         let usable = self
             .peek(&key.bytes)
             .is_some_and(|entry| entry.kind() == waiter.block.kind);
@@ -176,21 +183,7 @@ impl View<'_> {
             return None;
         }
         let mut out = Vec::new();
-        let mut reply = Reply::new(&mut out, waiter.version);
-        let Command { spec, handler } = waiter.command;
-        let args = Args::new(waiter.request.words(), spec.name, 1);
-        let error = match catch_unwind(AssertUnwindSafe(|| handler(self, args, &mut reply))) {
-            Ok(result) => result.err().map(|error| error.to_string()),
-            Err(_) => Some(format!(
-                "ERR internal error in '{}'; the server's log has the details",
-                spec.name
-            )),
-        };
-        if let Some(error) = error {
-            self.block = None;
-            reply.rewind(0);
-            reply.error(error);
-        }
+        run?(self, waiter, &mut Reply::new(&mut out, waiter.version));
         *finished = self.block.take().is_none();
         finished.then_some(Outcome::Served(out))
     }

@@ -44,7 +44,7 @@ impl View<'_> {
             }
             freed += before.saturating_sub(self.shards[0].open_db(index).0.used_bytes());
         }
-        self.serve_waiters();
+        self.release_waiters();
         freed
     }
 

@@ -68,7 +68,7 @@ impl View<'_> {
                 break;
             }
         }
-        self.serve_waiters();
+        self.release_waiters();
         expired * HURRY_RATIO > read
     }
 }

@@ -22,6 +22,7 @@ pub fn commands() -> Vec<Command> {
         row("geosearchstore", -8, GROW, Keys::FIRST_TWO, |v, a, r| {
             search(v, a, r, Named, Always)
         })
+        .access(KeyAccess::Store)
         .about("Stores the places in a circle or a box."),
         row(
             "georadius",
@@ -30,6 +31,8 @@ pub fn commands() -> Vec<Command> {
             after_point,
             |v, a, r| search(v, a, r, AroundPoint, Optional),
         )
+        .access(KeyAccess::Copy)
+        .positions(KeyPositions::Movable(1, 1))
         .about("Returns or stores the places around a point."),
         on_key("georadius_ro", -6, READ, |v, a, r| {
             search(v, a, r, AroundPoint, Never)
@@ -42,6 +45,8 @@ pub fn commands() -> Vec<Command> {
             after_member,
             |v, a, r| search(v, a, r, AroundMember, Optional),
         )
+        .access(KeyAccess::Copy)
+        .positions(KeyPositions::Movable(1, 1))
         .about("Returns or stores the places around a member."),
         on_key("georadiusbymember_ro", -5, READ, |v, a, r| {
             search(v, a, r, AroundMember, Never)

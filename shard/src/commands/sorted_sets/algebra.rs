@@ -23,10 +23,13 @@ pub fn commands() -> Vec<Command> {
             .about("Returns the members of one sorted set that are in no other."),
         reader("zintercard", zintercard).about("Counts the intersection of sorted sets."),
         storer("zunionstore", |v, a, r| store(v, a, r, Union))
+            .access(KeyAccess::Store)
             .about("Stores the union of sorted sets."),
         storer("zinterstore", |v, a, r| store(v, a, r, Intersection))
+            .access(KeyAccess::Store)
             .about("Stores the intersection of sorted sets."),
         storer("zdiffstore", |v, a, r| store(v, a, r, Difference))
+            .access(KeyAccess::Store)
             .about("Stores the members of one sorted set that are in no other."),
     ]
 }

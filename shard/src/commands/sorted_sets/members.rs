@@ -8,9 +8,13 @@ pub fn commands() -> Vec<Command> {
     vec![
         on_key("zadd", -4, GROW | FAST, zadd)
             .about("Adds members to a sorted set, or changes their scores."),
-        on_key("zincrby", 4, GROW | FAST, zincrby).about("Adds to a member's score."),
+        on_key("zincrby", 4, GROW | FAST, zincrby)
+            .access(KeyAccess::ReadWrite)
+            .about("Adds to a member's score."),
         on_key("zrem", -3, WRITE | FAST, zrem).about("Removes members from a sorted set."),
-        on_key("zcard", 2, READ | FAST, zcard).about("Counts a sorted set's members."),
+        on_key("zcard", 2, READ | FAST, zcard)
+            .access(KeyAccess::Metadata)
+            .about("Counts a sorted set's members."),
         on_key("zscore", 3, READ | FAST, zscore).about("Returns a member's score."),
         on_key("zmscore", -3, READ | FAST, zmscore).about("Returns several members' scores."),
         on_key("zrank", -3, READ | FAST, zrank)

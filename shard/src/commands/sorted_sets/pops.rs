@@ -10,8 +10,10 @@ pub fn commands() -> Vec<Command> {
     let (quick, waiting) = (WRITE | FAST, WRITE | Flags::BLOCKING);
     vec![
         on_key("zpopmin", -2, quick, |v, a, r| zpop(v, a, r, Ascending))
+            .access(KeyAccess::ReadWrite)
             .about("Takes the members with the lowest scores."),
         on_key("zpopmax", -2, quick, |v, a, r| zpop(v, a, r, Descending))
+            .access(KeyAccess::ReadWrite)
             .about("Takes the members with the highest scores."),
         row(
             "bzpopmin",
@@ -20,6 +22,7 @@ pub fn commands() -> Vec<Command> {
             Keys::ALL_BUT_LAST,
             |v, a, r| bzpop(v, a, r, Ascending),
         )
+        .access(KeyAccess::ReadWrite)
         .about("Takes the member with the lowest score, waiting for one."),
         row(
             "bzpopmax",
@@ -28,10 +31,13 @@ pub fn commands() -> Vec<Command> {
             Keys::ALL_BUT_LAST,
             |v, a, r| bzpop(v, a, r, Descending),
         )
+        .access(KeyAccess::ReadWrite)
         .about("Takes the member with the highest score, waiting for one."),
         row("zmpop", -4, WRITE, Keys::Counted(1), zmpop)
+            .access(KeyAccess::ReadWrite)
             .about("Takes members from the first sorted set that has any."),
         row("bzmpop", -5, waiting, Keys::Counted(2), bzmpop)
+            .access(KeyAccess::ReadWrite)
             .about("Like ZMPOP, waiting for a member."),
     ]
 }

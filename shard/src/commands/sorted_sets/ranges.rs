@@ -39,6 +39,7 @@ pub fn commands() -> Vec<Command> {
         })
         .about("An old spelling of ZRANGE BYLEX REV."),
         row("zrangestore", -5, GROW, Keys::FIRST_TWO, zrangestore)
+            .access(KeyAccess::Store)
             .about("Stores a range of a sorted set."),
         counter("zcount", |v, a, r| count(v, a, r, By::Score))
             .about("Counts the members between two scores."),

@@ -10,7 +10,9 @@ pub fn commands() -> Vec<Command> {
             .about("Appends an entry to a stream, and may trim it."),
         on_key("xtrim", -4, WRITE, xtrim).about("Removes a stream's oldest entries."),
         on_key("xdel", -3, WRITE | FAST, xdel).about("Removes entries from a stream by ID."),
-        on_key("xlen", 2, READ | FAST, xlen).about("Returns the number of entries in a stream."),
+        on_key("xlen", 2, READ | FAST, xlen)
+            .access(KeyAccess::Metadata)
+            .about("Returns the number of entries in a stream."),
         on_key("xrange", -4, READ, xrange).about("Returns the entries between two IDs."),
         on_key("xrevrange", -4, READ, xrevrange)
             .about("Returns the entries between two IDs, last first."),

@@ -33,11 +33,11 @@ struct Options {
 }
 
 impl Options {
-    fn parse(mut args: Args) -> Result<Self> {
+    fn parse(mut args: Args, takes_mkstream: bool) -> Result<Self> {
         let mut options = Self::default();
         while let Some(option) = args.keyword() {
             match (&*option, args.len()) {
-                (b"MKSTREAM", _) if args.name() == "xgroup|create" => options.makes_stream = true,
+                (b"MKSTREAM", _) if takes_mkstream => options.makes_stream = true,
                 (b"ENTRIESREAD", 1..) => match args.integer()? {
                     ..-1 => return Err(Error::EntriesReadNegative),
                     read => options.entries_read = read.try_into().ok(),
@@ -59,7 +59,7 @@ fn edit<'v>(view: &'v mut View, key: &'v [u8]) -> Result<Edit<'v, Stream>> {
 
 fn create(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, name, id) = (args.bytes()?, args.bytes()?, args.bytes()?);
-    let options = Options::parse(args.clone())?;
+    let options = Options::parse(args.clone(), true)?;
     let mut stream = if options.makes_stream {
         view.edit_or_create(key)?
     } else {
@@ -85,7 +85,7 @@ fn create(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 
 fn setid(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, name, id) = (args.bytes()?, args.bytes()?, args.bytes()?);
-    let options = Options::parse(args.clone())?;
+    let options = Options::parse(args.clone(), false)?;
     let mut stream = edit(view, key)?;
     let outcome = change_group(
         &mut stream,

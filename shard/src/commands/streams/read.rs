@@ -11,6 +11,7 @@ pub fn commands() -> Vec<Command> {
         row("xread", -4, READ | Flags::BLOCKING, keys, xread)
             .about("Returns the entries after given IDs, and may wait for some."),
         row("xreadgroup", -7, WRITE | Flags::BLOCKING, keys, xreadgroup)
+            .access(KeyAccess::Read)
             .about("Delivers new or pending entries to a group's consumer, and may wait for some."),
     ]
 }

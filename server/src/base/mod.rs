@@ -1,0 +1,27 @@
+//! What every layer uses, and that knows nothing of commands or clients.
+//!
+//! - `clock`, `ids`, `error`: the time, the names of connections, and the error replies.
+//! - `allocator`, `ledger`, `freer`: memory, the account of it, and freeing it off the cores.
+//! - `live`, `counter`: values that cores read without a lock, and counts of work under way.
+//! - `process`, `directory`: threads, the kernel's figures, and syncing a rename.
+
+pub mod allocator;
+mod clock;
+mod counter;
+pub mod directory;
+mod error;
+mod freer;
+mod ids;
+mod ledger;
+mod live;
+pub mod process;
+
+pub use clock::Clock;
+pub use counter::{Counter, Permit};
+pub use error::{Error, Result};
+pub use freer::Freer;
+pub use ids::{Address, ConnId};
+pub use ledger::{Account, Charge, Ledger, Pressure};
+pub use live::{Live, LiveCopy};
+
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");

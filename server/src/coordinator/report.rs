@@ -1,0 +1,42 @@
+//! What CLIENT LIST shows of a connection. Its core reports that when asked, so that it need not
+//! publish it as it goes.
+
+use super::connection::Connection;
+use super::transaction::{Transaction, Watched};
+use crate::state::Report;
+
+impl Connection {
+    pub(super) fn report(&self) {
+        let (session, transaction) = (&self.session, self.transaction.as_ref());
+        let flags = [
+            ('O', session.monitors),
+            ('P', session.subscribed),
+            ('x', transaction.is_some()),
+            ('b', self.waiter.is_some() || self.is_postponed()),
+            ('d', self.watched.as_ref().is_some_and(Watched::is_tripped)),
+            ('e', session.spared),
+            ('T', !session.touches),
+        ];
+        session.client.details.lock().report = Report {
+            descriptor: self.stream.descriptor(),
+            flags: flags
+                .iter()
+                .filter(|(_, set)| *set)
+                .map(|(letter, _)| letter)
+                .collect(),
+            db: session.db,
+            version: session.version,
+            last_command: self.last_command.map(|row| row.spec.name),
+            active_at: self.active_at,
+            queued: transaction.map(|transaction| transaction.commands().len()),
+            queued_bytes: transaction.map_or(0, Transaction::bytes),
+            watched_keys: self.watched.as_ref().map_or(0, Watched::len),
+            input_bytes: self.input.len(),
+            input_room: self.input.capacity() - self.input.len(),
+            output_bytes: self.output.len(),
+            buffer_bytes: self.input.capacity()
+                + self.output.owned_bytes()
+                + self.output.shared_bytes(),
+        };
+    }
+}

@@ -1,0 +1,328 @@
+//! Parses a connection's round, and adds its requests and their replies to it.
+//!
+//! - `dispatch`: decides what becomes of each request.
+//! - `control`: the commands that steer the connection.
+//! - `slow_path`: CLIENT PAUSE, CLIENT REPLY and MONITOR.
+
+mod control;
+mod dispatch;
+mod slow_path;
+
+use keyloom_protocol::{Allowance, Parser, Reply};
+use keyloom_shard::{EventClass, Flags, UnixMillis};
+
+use super::buffers::Buffer;
+use super::connection::{
+    Connection, MOVED_BYTES, NextRequest, Phase, ReadAhead, UNAUTHENTICATED_BYTES,
+};
+use super::plan::{JobKeys, Plan};
+use crate::base::Error;
+use crate::catalog::{Body, Control, Row};
+use crate::config::SettingsCache;
+use crate::engine::Runner;
+use crate::order::{Header, Job, Outbox, Queued, ToEngine, Work};
+use crate::state::{Failure, Pinned, Rights, State};
+
+/// A round ends once it has this many bytes of requests, or of replies that were known at once.
+const ROUND_BYTES: usize = 256 << 10;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pace {
+    Pipelined,
+    /// Someone listens to keyspace events, and would notice shards running a pipeline or a
+    /// transaction side by side. Or the slow log takes every command. So commands go one at a
+    /// time, and whole.
+    OneAtATime,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Route {
+    Fast,
+    Slow,
+}
+
+/// What became of a request.
+enum Disposition {
+    Taken,
+    /// Answered with an error, without having started.
+    Refused,
+    /// Taken as a plain command: one that went into a batch, and whose only key is at this index.
+    Plain(&'static Row, usize),
+    /// Taken, and the commands after it must wait for it.
+    TakenLast,
+    /// Left for the next round, when the commands before it will have finished.
+    NextRound,
+    /// To be a job that owns the request.
+    Job(&'static Row, JobKeys, Option<Pinned>),
+}
+
+/// Builds one round of one connection.
+pub struct RoundBuilder<'a> {
+    conn: &'a mut Connection,
+    plan: &'a mut Plan,
+    runner: &'a mut Runner,
+    state: &'a State,
+    settings: &'a mut SettingsCache,
+    outbox: &'a mut Outbox,
+    now: UnixMillis,
+    pace: Pace,
+    route: Route,
+    /// What the login allows: of one request, and of the round.
+    allowance: Allowance,
+    round_bytes: usize,
+    /// What its commands have added to other clients' inboxes, as far as the ledger shows.
+    pushed_bytes: isize,
+}
+
+impl<'a> RoundBuilder<'a> {
+    pub fn new(
+        conn: &'a mut Connection,
+        plan: &'a mut Plan,
+        runner: &'a mut Runner,
+        state: &'a State,
+        settings: &'a mut SettingsCache,
+        outbox: &'a mut Outbox,
+        now: UnixMillis,
+    ) -> Self {
+        let caused_by_commands = settings.data.notify - EventClass::EXPIRED - EventClass::EVICTED;
+        let is_observed = settings.slowlog_micros == 0
+            || (!caused_by_commands.is_empty() && state.pubsub.hears_key_events());
+        Self {
+            pace: match settings.shards > 1 && is_observed {
+                true => Pace::OneAtATime,
+                false => Pace::Pipelined,
+            },
+            conn,
+            plan,
+            runner,
+            state,
+            settings,
+            outbox,
+            now,
+            route: Route::Fast,
+            allowance: Allowance::Unauthenticated,
+            round_bytes: 0,
+            pushed_bytes: 0,
+        }
+    }
+
+    /// Catches up with the settings and the login. Due before a round's first command, since its
+    /// bytes may be newer than the tick's settings, and after each that may change either.
+    #[inline]
+    fn review_access(&mut self) -> Disposition {
+        self.settings.refresh(&self.state.settings);
+        let session = &mut self.conn.session;
+        session.review_login(&self.state.accounts);
+        (self.allowance, self.round_bytes) = match session.login.rights {
+            Rights::Unrestricted | Rights::Restricted(_) => {
+                if self.conn.read_ahead == ReadAhead::Unauthenticated {
+                    self.conn.read_ahead = ReadAhead::Full;
+                }
+                let max_len = self.settings.data.max_string_len;
+                (Allowance::Bulk { max_len }, ROUND_BYTES)
+            }
+            Rights::Anonymous => (Allowance::Unauthenticated, UNAUTHENTICATED_BYTES),
+            Rights::Revoked => {
+                self.conn.phase = Phase::Closing;
+                return Disposition::TakenLast;
+            }
+        };
+        Disposition::Taken
+    }
+
+    pub fn take_round(mut self) {
+        if let Disposition::TakenLast = self.review_access() {
+            return;
+        }
+        let mut input: Buffer = std::mem::take(&mut self.conn.input);
+        let mut parser = std::mem::take(&mut self.conn.parser);
+        let (input_len, output_len) = (input.len(), self.conn.output.len());
+        self.conn.round.commands = 0;
+        if self.conn.session.subscribed {
+            // Messages published before these commands were sent come before their replies.
+            self.conn.pick_up_pushes();
+        }
+        let mark = self.conn.output.buffer().len();
+        (self.conn.round.is_muted, self.conn.active_at) = (false, self.now);
+        self.choose_route();
+        let max_commands = if self.pace == Pace::OneAtATime {
+            1
+        } else {
+            self.conn.round.max_commands(self.plan.is_frugal)
+        };
+        while self.conn.round.commands < max_commands {
+            let len = match parser.parse(input.unused(), self.allowance) {
+                Ok(Some(len)) => len,
+                Ok(None) => {
+                    self.conn.next = NextRequest::Incomplete;
+                    break;
+                }
+                Err(error) => {
+                    self.refuse(None, error.into());
+                    self.conn.phase = Phase::Closing;
+                    break;
+                }
+            };
+            let words = parser.words(input.unused());
+            #[cfg(test)]
+            {
+                self.plan.rank = self.conn.round.first_rank + self.conn.round.commands;
+            }
+            let disposition = if self.route == Route::Slow {
+                self.dispatch_slowly(words, len)
+            } else {
+                self.dispatch(words, len)
+            };
+            self.conn.round.commands += usize::from(!matches!(disposition, Disposition::NextRound));
+            match disposition {
+                Disposition::Taken | Disposition::Refused => input.consume(len),
+                Disposition::Plain(row, key) => {
+                    let room = self.round_bytes.saturating_sub(input_len - input.len());
+                    let requests = &input.unused()[..input.len().min(room.max(len))];
+                    let most = max_commands - self.conn.round.commands;
+                    input.consume(self.take_repeats((row, key), &mut parser, requests, len, most));
+                }
+                Disposition::TakenLast => {
+                    input.consume(len);
+                    break;
+                }
+                Disposition::NextRound => break,
+                Disposition::Job(row, needed, pinned) => {
+                    let request = if len < MOVED_BYTES {
+                        let request = parser.words(input.unused()).to_request();
+                        input.consume(len);
+                        request
+                    } else {
+                        parser.take_request(input.take_front(len))
+                    };
+                    let ends_round = pinned.as_ref().is_some_and(Pinned::ends_round) || waits(row);
+                    let work = Work::Command(Queued {
+                        row,
+                        request,
+                        pinned,
+                    });
+                    self.add_job(work, needed, row.is(Flags::PAUSES));
+                    if ends_round {
+                        break;
+                    }
+                }
+            }
+            let replied = self.conn.output.len() - output_len + self.conn.round.literal_bytes();
+            if (input_len - input.len()).max(replied) >= self.round_bytes {
+                break;
+            }
+        }
+        self.conn.drop_muted(mark);
+        self.plan.bytes += (input_len - input.len()).max(self.conn.round.expected_reply_bytes());
+        if self.conn.round.awaited > 0 {
+            self.conn.round.request_bytes +=
+                input_len - input.len() + self.conn.round.expected_reply_bytes().min(ROUND_BYTES);
+        }
+        if input.is_empty() {
+            self.conn.next = NextRequest::Incomplete;
+        }
+        parser.trim();
+        (self.conn.input, self.conn.parser) = (input, parser);
+    }
+
+    /// `input` starts with a plain command of `len` bytes, just taken. This takes up to `most` more
+    /// calls of it, and returns where the last ends. What admitted the first admits them too. It
+    /// stops at any doubt, and refuses nothing itself.
+    #[inline(never)]
+    fn take_repeats(
+        &mut self,
+        (row, key): (&'static Row, usize),
+        parser: &mut Parser,
+        input: &[u8],
+        len: usize,
+        most: usize,
+    ) -> usize {
+        let is_free = self.conn.session.login.is_unrestricted() && self.route == Route::Fast;
+        let Some(head) = parser.head(input).filter(|_| is_free && row.name_len == 1) else {
+            return len;
+        };
+        let (header, plan, round) = (self.header(row), &mut *self.plan, &mut self.conn.round);
+        let is_limited = row.is(Flags::GROWS) && plan.headroom != usize::MAX;
+        let room = MOVED_BYTES.min(if is_limited {
+            plan.headroom
+        } else {
+            usize::MAX
+        });
+        let repeats = &input[len..input.len().min(len + room)];
+        let (mut rest, mut count) = (repeats, 0);
+        while count < most
+            && let Some(len) = parser.parse_repeat(rest, &head)
+            && plan.add_plain(header, parser.words(rest), key, round)
+        {
+            (rest, count) = (&rest[len..], count + 1);
+            round.commands += 1;
+        }
+        let taken = repeats.len() - rest.len();
+        plan.headroom -= if is_limited { taken } else { 0 };
+        len + taken
+    }
+
+    #[inline]
+    fn header(&self, row: &'static Row) -> Header {
+        let session = &self.conn.session;
+        Header {
+            row,
+            conn: self.conn.id,
+            db: session.db,
+            version: session.version,
+            touches: session.touches,
+        }
+    }
+
+    fn add_job(&mut self, work: Work, needed: JobKeys, pauses: bool) {
+        let job = Job {
+            work,
+            session: self.conn.session.clone(),
+            reply_to: self.outbox.address(self.conn.id),
+            number: self.conn.round.add_job(),
+            pauses,
+            lenders: 0,
+            hold: None,
+            now: self.now,
+        };
+        if job.is_detached() {
+            return self
+                .outbox
+                .send(self.outbox.me, ToEngine::Detached(Box::new(job)));
+        }
+        self.plan
+            .add_job(Box::new(job), needed, self.settings.databases);
+    }
+
+    /// Adds a reply that is known at once.
+    fn reply<T>(&mut self, write: impl FnOnce(&mut Reply) -> T) -> T {
+        let Connection {
+            round,
+            output,
+            session,
+            ..
+        } = self.conn;
+        round.literal(output.buffer(), |out| {
+            write(&mut Reply::new(out, session.version))
+        })
+    }
+
+    /// A refusal also dooms an open transaction.
+    #[cold]
+    fn refuse(&mut self, row: Option<&'static Row>, mut error: Error) -> Disposition {
+        if row.is_some_and(|row| matches!(row.body, Body::Control(Control::Exec))) {
+            error = Error::ExecRefused(error.to_string());
+            self.conn.discard();
+        } else if let Some(transaction) = &mut self.conn.transaction {
+            transaction.doom();
+        }
+        let code = self.reply(|reply| error.write(reply));
+        self.runner.recorder.error(row, Failure::Rejected, code);
+        Disposition::Refused
+    }
+}
+
+/// Such a command ends its round: a round has one timestamp, which must not be from before a wait.
+fn waits(row: &Row) -> bool {
+    row.is(Flags::BLOCKING) || (row.is(Flags::PAUSES) && !row.is(Flags::RUNS_SCRIPT))
+}

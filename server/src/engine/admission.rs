@@ -1,0 +1,79 @@
+//! Every reason to refuse a command before it starts, whoever sends it.
+
+use keyloom_protocol::Words;
+use keyloom_shard::{Flags, Keys};
+
+use crate::base::{Error, Result};
+use crate::catalog::Row;
+use crate::config::Settings;
+use crate::state::{Context, Session, State};
+
+/// Where a command comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    Connection,
+    /// A connection, between MULTI and EXEC.
+    Queueing,
+    /// A transaction that runs. The command was admitted once already, as it was queued.
+    Exec,
+    Script,
+    ReadOnlyScript,
+}
+
+/// `has_room` is asked last, as asking may reserve memory or start eviction.
+#[inline(always)]
+pub fn admit(
+    (row, words): (&Row, Words),
+    origin: Origin,
+    session: &Session,
+    state: &State,
+    settings: &Settings,
+    has_room: impl FnOnce() -> bool,
+) -> Result {
+    let in_script = matches!(origin, Origin::Script | Origin::ReadOnlyScript);
+    if !row.spec.accepts(words.len()) {
+        return Err(if in_script {
+            Error::ScriptArity
+        } else if session.login.is_anonymous() && !row.is(Flags::NO_AUTH) {
+            Error::NotAuthenticated
+        } else {
+            Error::arity(row.spec.name)
+        });
+    }
+    if in_script && row.is(Flags::NO_SCRIPT) {
+        return Err(Error::NotInScript);
+    }
+    if !session.login.is_unrestricted() {
+        let context = match origin {
+            Origin::Connection => Context::TopLevel,
+            Origin::Queueing => Context::Queued,
+            Origin::Exec => Context::Exec,
+            Origin::Script | Origin::ReadOnlyScript => Context::Script,
+        };
+        session.authorize((row, words), context, &state.accounts, settings)?;
+    }
+    if let Origin::Connection | Origin::Queueing = origin {
+        if session.monitors
+            && (!matches!(row.spec.keys, Keys::None) || row.is(Flags::READ | Flags::WRITE))
+        {
+            return Err(Error::KeysWhileMonitoring);
+        }
+        if session.only_listens() && !row.is(Flags::SUBSCRIBED) {
+            return Err(Error::WhileSubscribed(row.spec.name));
+        }
+        if !row.is(Flags::BUSY) {
+            state.scripts.running.refuse_if_busy()?;
+        }
+        if state.saves.is_loading() && !row.is(Flags::LOADING) {
+            return Err(Error::Loading);
+        }
+    }
+    if origin == Origin::Queueing && row.is(Flags::NO_MULTI) {
+        return Err(Error::NotInTransaction(row.spec.name));
+    }
+    // A message that has been published cannot be taken back either.
+    if origin == Origin::ReadOnlyScript && row.is(Flags::WRITE | Flags::PUBLISHES) {
+        return Err(Error::ReadOnlyScript);
+    }
+    has_room().then_some(()).ok_or(Error::OUT_OF_MEMORY)
+}

@@ -1,0 +1,48 @@
+//! A runner's Lua engine. A paused task keeps its runner, so no two scripts ever share an engine.
+
+use std::sync::atomic::Ordering;
+
+use keyloom_script::{Engine, Error};
+
+use crate::base::{Account, Charge};
+use crate::config::Settings;
+use crate::state::State;
+
+/// Empty until it is first used.
+#[derive(Default)]
+pub struct Interpreter(Option<Started>);
+
+struct Started {
+    engine: Engine,
+    generation: usize,
+    charge: Charge,
+}
+
+impl Interpreter {
+    pub fn with<T>(
+        &mut self,
+        state: &State,
+        settings: &Settings,
+        work: impl FnOnce(&mut Engine) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let generation = state.scripts.generation.load(Ordering::Relaxed);
+        // Taken out, so that a panic drops an engine that it has left in mid-call.
+        let kept = self
+            .0
+            .take()
+            .filter(|started| started.generation == generation);
+        let mut started = kept.unwrap_or_else(|| Started {
+            engine: Engine::new(settings.lua_memory_limit),
+            generation,
+            charge: state.memory.ledger.charge(Account::Scripts),
+        });
+        started.engine.set_limit(settings.lua_memory_limit);
+        let outcome = work(&mut started.engine);
+        let used_bytes = started.engine.used_bytes();
+        started.charge.set_roughly(used_bytes);
+        // Compiled code or a library's state may be what fills it, and would fail every later call.
+        let is_full = outcome.is_err() && used_bytes > settings.lua_memory_limit / 2;
+        self.0 = (!is_full).then_some(started);
+        outcome
+    }
+}

@@ -1,0 +1,82 @@
+//! SAVE, BGSAVE, LASTSAVE and SHUTDOWN.
+
+use super::save;
+use crate::engine::prelude::*;
+use crate::state::{FinalSave, Stop};
+
+pub fn commands() -> Vec<Command> {
+    let waits = Flags::ADMIN | Flags::NO_SCRIPT | Flags::PAUSES | Flags::DETACHED;
+    vec![
+        row("save", 1, waits | Flags::NO_MULTI, save)
+            .about("Saves a snapshot, and replies once it is on the disk."),
+        row("bgsave", -1, waits, bgsave).about("Starts saving a snapshot."),
+        row(
+            "lastsave",
+            1,
+            Flags::FAST | Flags::LOADING | Flags::DANGEROUS,
+            lastsave,
+        )
+        .categories(&["admin", "fast", "dangerous"])
+        .about("Returns the time of the last snapshot."),
+        row(
+            "shutdown",
+            -1,
+            waits | Flags::NO_MULTI | Flags::LOADING | Flags::BUSY,
+            shutdown,
+        )
+        .about("Stops the server, after a snapshot if one is asked for or configured."),
+    ]
+}
+
+fn save(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
+    let save = save::start(call.state, call.order)?;
+    call.receive(&save.outcome).expect("the thread reports")?;
+    reply.ok();
+    Ok(())
+}
+
+fn bgsave(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    args.accept("SCHEDULE");
+    args.finish()?;
+    let save = save::start(call.state, call.order)?;
+    // The transaction has its place in the order already, so all of it precedes the snapshot.
+    if call.in_transaction {
+        reply.simple("Background saving scheduled");
+    } else {
+        call.receive(&save.placed);
+        reply.simple("Background saving started");
+    }
+    Ok(())
+}
+
+fn lastsave(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
+    reply.integer(call.state.saves.status.lock().saved_at / 1000);
+    Ok(())
+}
+
+fn shutdown(call: &mut Call, mut args: Args, _: &mut Reply) -> Result {
+    let (mut save, mut force) = (FinalSave::IfConfigured, false);
+    while let Some(option) = args.keyword() {
+        match &*option {
+            b"SAVE" if save != FinalSave::No => save = FinalSave::Yes,
+            b"NOSAVE" if save != FinalSave::Yes => save = FinalSave::No,
+            b"FORCE" => force = true,
+            // It means not to wait for replicas, and there are none.
+            b"NOW" => {}
+            b"ABORT" => return Err(Error::NoShutdown),
+            _ => return Err(Error::SYNTAX),
+        }
+    }
+    if save != FinalSave::No {
+        call.state.scripts.running.refuse_if_busy()?;
+    }
+    let (refusal, refused) = crossbeam_channel::bounded(1);
+    call.state.lifecycle.ask(Stop::Orderly {
+        save,
+        force,
+        refusal: Some(refusal),
+    });
+    // Success has no reply: the connection closes as the process ends.
+    call.receive(&refused)
+        .map_or(Ok(()), |()| Err(Error::ShutdownFailed))
+}

@@ -1,0 +1,98 @@
+//! Building one shard's keyspace from the keys that are its own.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::mpsc::Receiver;
+
+use keyloom_shard::rdb::{Input, KeyRecord, Reader, Source, Version};
+use keyloom_shard::{Keyspace, ShardId};
+use parking_lot::Mutex;
+
+use super::queues::{Order, Position, STREAM_BYTES, Work};
+use super::{Damage, Destination};
+
+pub struct Builder<'a> {
+    /// Only its own thread takes it, unless the file is a pipe.
+    keyspace: Mutex<Keyspace>,
+    target: &'a Destination,
+}
+
+impl<'a> Builder<'a> {
+    pub fn new(shard: ShardId, target: &'a Destination) -> Self {
+        let keyspace = Keyspace::new(shard, target.router, target.db_count).into();
+        Self { keyspace, target }
+    }
+
+    pub fn run(&self, queue: Receiver<Order>, file: &File, version: Version) -> Result<(), Damage> {
+        for order in queue {
+            match order.work {
+                Work::Short(ref batch) => {
+                    self.add_items(&batch.places, &mut Input::new(&batch.items), version)?
+                }
+                Work::Long { place, len } => {
+                    let part = FilePart(file, place.1..place.1 + len);
+                    self.add_items(&[place], &mut Reader::new(part, len, STREAM_BYTES), version)?
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds a key whose value is next in `input`.
+    pub fn add_key<'s>(
+        &self,
+        place: Position,
+        record: &KeyRecord,
+        input: &mut impl Source<'s>,
+    ) -> Result<(), Damage> {
+        self.store(&mut self.keyspace.lock(), place, record, input)
+    }
+
+    pub fn finish(self) -> Keyspace {
+        self.keyspace.into_inner()
+    }
+
+    fn add_items<'s>(
+        &self,
+        places: &[Position],
+        input: &mut impl Source<'s>,
+        version: Version,
+    ) -> Result<(), Damage> {
+        let mut keyspace = self.keyspace.lock();
+        places.iter().try_for_each(|&place| {
+            let record =
+                KeyRecord::read(input, version).map_err(|fault| Damage::new(place.1, fault))?;
+            self.store(&mut keyspace, place, &record, input)
+        })
+    }
+
+    #[inline]
+    fn store<'s>(
+        &self,
+        keyspace: &mut Keyspace,
+        (db, offset): Position,
+        record: &KeyRecord,
+        input: &mut impl Source<'s>,
+    ) -> Result<(), Damage> {
+        let stored = keyspace.load_key(db, record, input, &self.target.encodings, self.target.now);
+        if !stored.map_err(|fault| Damage::in_key(offset, record, fault))? {
+            tracing::warn!("leaving out an empty collection at offset {offset}");
+        }
+        Ok(())
+    }
+}
+
+/// Reads these offsets without moving the file's own position.
+struct FilePart<'a>(&'a File, Range<u64>);
+
+impl Read for FilePart<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Self(file, unread) = self;
+        let wanted = (unread.end - unread.start).min(buffer.len() as u64) as usize;
+        let len = file.read_at(&mut buffer[..wanted], unread.start)?;
+        unread.start += len as u64;
+        Ok(len)
+    }
+}

@@ -1,0 +1,217 @@
+//! One core: a coordinator and an engine, and the tick that drives them. It does no I/O of its own
+//! and never waits, so a driver or a simulator can run it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use keyloom_shard::{ShardId, UnixMillis};
+use socket2::Socket;
+
+use crate::base::allocator::Effort;
+use crate::base::{ConnId, Pressure, allocator};
+use crate::coordinator::{Coordinator, Stream};
+use crate::engine::{Engine, Server, wake_evictors};
+use crate::order::{Accepted, Mailbox, Message, Outbox};
+use crate::state::State;
+
+/// How often a core with nothing to do wakes for its chores.
+const CHORE_PERIOD_MS: UnixMillis = 100;
+/// How long a core reads requests, or works on its mail, before it turns to the other.
+const SLICE: Duration = Duration::from_micros(500);
+/// How often a core gives spare memory back while that is short.
+const SHEDDING_PERIOD_MS: UnixMillis = 10;
+
+/// The driver, as a core sees it.
+pub trait Attach {
+    /// The driver reports this socket's events under `id`.
+    fn attach(&mut self, id: ConnId, socket: Socket) -> std::io::Result<Box<dyn Stream>>;
+}
+
+pub struct Core {
+    state: Arc<State>,
+    pub coordinator: Coordinator,
+    engine: Engine,
+    outbox: Outbox,
+    next_chores: UnixMillis,
+    shed_at: UnixMillis,
+    /// When the last tick's slice ended, or would have.
+    slice_end: Instant,
+}
+
+impl Core {
+    pub fn new(id: ShardId, server: &Server, seed: u64) -> Self {
+        Self {
+            coordinator: Coordinator::new(id, server, seed),
+            engine: Engine::new(id, server, !seed),
+            state: server.state.clone(),
+            slice_end: server.state.clock.instant(),
+            outbox: Outbox::new(id, server.order.clone()),
+            next_chores: 0,
+            shed_at: 0,
+        }
+    }
+
+    pub fn mailbox(&self) -> &Mailbox {
+        self.outbox.order.mailbox(self.outbox.me)
+    }
+
+    /// Whether another core owes this one a reply, which is then likely to come soon.
+    pub fn expects_mail(&self) -> bool {
+        self.coordinator.has_rounds_in_flight()
+    }
+
+    /// Ticks until every connection that is ready has been served, or for a few slices. One that
+    /// becomes ready meanwhile would queue behind them, so there is no hurry to ask the kernel.
+    /// Returns as [`Self::tick`] does.
+    pub fn sweep(&mut self, io: &mut impl Attach) -> Duration {
+        let mut end = None;
+        loop {
+            let allowed = self.tick(io);
+            let end = *end.get_or_insert(self.slice_end + 4 * SLICE);
+            if !self.coordinator.is_sweeping() || self.slice_end > end {
+                return allowed;
+            }
+        }
+    }
+
+    /// Does what can be done now, in bounded time. Returns how long the core may sleep if nothing
+    /// happens.
+    pub fn tick(&mut self, io: &mut impl Attach) -> Duration {
+        let now = self.state.clock.now();
+        self.coordinator.check_timeouts(now, &mut self.outbox);
+        self.coordinator.take_requests(now, SLICE, &mut self.outbox);
+        self.engine.resume_tasks(now, &mut self.outbox);
+        self.slice_end = self.state.clock.instant() + SLICE;
+        let has_more = self.work(now, io);
+        if !has_more {
+            self.engine.rest(now, &mut self.outbox);
+        }
+        if !(0..=CHORE_PERIOD_MS).contains(&(self.next_chores - now - 1)) {
+            self.next_chores = now + CHORE_PERIOD_MS;
+            self.coordinator.chores(now, &mut self.outbox);
+            self.release_unused(Effort::Light);
+        }
+        self.engine.catch_up(&mut self.outbox);
+        self.coordinator.send_replies(&mut self.outbox);
+        self.watch_memory(now);
+        if self.state.lifecycle.is_stopping() {
+            self.state
+                .lifecycle
+                .set_quiet(self.outbox.me, self.coordinator.is_quiet());
+        }
+        if has_more || !self.outbox.local.is_empty() {
+            return Duration::ZERO;
+        }
+        let wake_at = self
+            .next_chores
+            .min(self.coordinator.next_deadline())
+            .min(self.engine.next_deadline(now));
+        Duration::from_millis(wake_at.saturating_sub(now).max(0) as u64)
+    }
+
+    /// Reads mail and runs what it brings, until the slice ends. Returns whether there may be more.
+    fn work(&mut self, now: UnixMillis, io: &mut impl Attach) -> bool {
+        loop {
+            // What this core has sent itself is bounded by what it has done, and the mailbox by
+            // the rounds in flight when it looks.
+            while let Some(message) = self.outbox.local.pop_front() {
+                self.handle(message, io);
+            }
+            let mail = if self.mailbox().is_empty() {
+                0
+            } else {
+                self.mailbox().len()
+            };
+            for _ in 0..mail {
+                if let Some(message) = self.mailbox().receive() {
+                    self.handle(message, io);
+                }
+            }
+            if !self.engine.step(now, self.slice_end, &mut self.outbox)
+                && self.outbox.local.is_empty()
+            {
+                return false;
+            }
+            if self.state.clock.instant() >= self.slice_end {
+                while let Some(message) = self.outbox.local.pop_front() {
+                    self.handle(message, io);
+                }
+                return true;
+            }
+        }
+    }
+
+    /// Sheds, in the ledger's order, whatever the process cannot afford.
+    fn watch_memory(&mut self, now: UnixMillis) {
+        let ledger = self.state.memory.ledger;
+        ledger.audit_if_due(now);
+        let mut pressure = ledger.pressure();
+        if pressure > Pressure::None && !(0..SHEDDING_PERIOD_MS).contains(&(now - self.shed_at)) {
+            self.shed_at = now;
+            self.coordinator.release_spares();
+            self.release_unused(Effort::Thorough);
+            ledger.audit();
+            pressure = ledger.pressure();
+            wake_evictors(
+                &self.state.memory.budget,
+                self.coordinator.settings(),
+                &mut self.outbox,
+            );
+        }
+        let state = &self.state;
+        (state.memory.client_eviction).enforce(
+            pressure,
+            self.coordinator.settings(),
+            &state.memory.budget,
+            &state.clients,
+        );
+    }
+
+    fn release_unused(&self, effort: Effort) {
+        // Whoever collects also releases what other threads have freed, which can take long.
+        if self.state.memory.freer.pending() == 0 {
+            allocator::release_unused(effort);
+        }
+    }
+
+    fn handle(&mut self, message: Message, io: &mut impl Attach) {
+        match message {
+            Message::Engine(message) => self.engine.handle(message, &mut self.outbox),
+            Message::Coordinator(message) => self.coordinator.handle(message, &mut self.outbox),
+            Message::RollCall(answer) => drop(answer),
+            Message::Resume => {
+                self.engine.resume_tasks(UnixMillis::MAX, &mut self.outbox);
+                self.coordinator.retry_postponed();
+            }
+            Message::Accepted(accepted) => {
+                let Accepted { socket, tls, names } = *accepted;
+                self.coordinator.open(names, |id: ConnId| match tls {
+                    Some(config) => super::io::tls::wrap(io.attach(id, socket)?, config),
+                    None => io.attach(id, socket),
+                });
+            }
+        }
+    }
+}
+
+/// What the simulator needs besides.
+#[cfg(test)]
+impl Core {
+    pub fn post_to_self(&mut self, message: Message) {
+        self.outbox.local.push_back(message);
+    }
+
+    pub fn will_retry(&self) -> bool {
+        self.engine.will_retry() || self.coordinator.has_postponed()
+    }
+
+    pub fn take_evicted(
+        &mut self,
+    ) -> Vec<(crate::order::Place, Option<usize>, keyloom_shard::DbKey)> {
+        self.engine.take_evicted()
+    }
+
+    pub fn keyspace(&mut self) -> Option<&mut keyloom_shard::Keyspace> {
+        self.engine.keyspace()
+    }
+}

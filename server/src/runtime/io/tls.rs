@@ -1,0 +1,182 @@
+//! TLS, as a [`Stream`] around either driver's.
+
+use std::fmt::Display;
+use std::io::{self, BufRead, ErrorKind, Write};
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{RootCertStore, ServerConfig, ServerConnection};
+
+use crate::config::{ClientCertificates, ConnectionSettings, text_file};
+use crate::coordinator::{Received, Stream};
+
+/// How much is read, and how much is encrypted, at a time.
+const READ_BYTES: usize = 32 << 10;
+const WRITE_BYTES: usize = 64 << 10;
+
+/// An error is one line for the operator.
+pub fn configure(settings: &ConnectionSettings) -> Result<Arc<ServerConfig>, String> {
+    let (cert_file, key_file) = (&settings.tls_cert_file, &settings.tls_key_file);
+    if cert_file.is_empty() || key_file.is_empty() {
+        return Err("`tls-port` needs `tls-cert-file` and `tls-key-file`".into());
+    }
+    let chain = certificates(cert_file)?;
+    // The parser's own message may quote a line of the key.
+    let key = PrivateKeyDer::from_pem_slice(&read_pem(key_file)?)
+        .map_err(|_| unusable(key_file)("it holds no unencrypted private key in PEM"))?;
+    #[allow(
+        deprecated,
+        reason = "ring lacks post-quantum key exchange, but builds anywhere"
+    )]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let ca_file = &settings.tls_ca_cert_file;
+    let verifier = match settings.tls_auth_clients {
+        ClientCertificates::Ignored => WebPkiClientVerifier::no_client_auth(),
+        _ if ca_file.is_empty() => {
+            return Err(
+                "give `tls-ca-cert-file` to check clients, or `tls-auth-clients no`".into(),
+            );
+        }
+        wanted => {
+            let mut roots = RootCertStore::empty();
+            for certificate in certificates(ca_file)? {
+                roots.add(certificate).map_err(unusable(ca_file))?;
+            }
+            let mut builder =
+                WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
+            if wanted == ClientCertificates::Optional {
+                builder = builder.allow_unauthenticated();
+            }
+            builder.build().map_err(unusable(ca_file))?
+        }
+    };
+    let config = ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .map_err(unusable("TLS"))?
+        .with_client_cert_verifier(verifier)
+        .with_single_cert(chain, key)
+        .map_err(unusable(&format!("{cert_file} with {key_file}")))?;
+    Ok(Arc::new(config))
+}
+
+/// The parser passes over a section whose first line has anything before it.
+fn read_pem(path: &str) -> Result<Vec<u8>, String> {
+    let text = text_file::read(path)?;
+    Ok(Vec::from_iter(text_file::lines(&text).map(<[u8]>::trim_ascii)).join(&b'\n'))
+}
+
+fn certificates(path: &str) -> Result<Vec<CertificateDer<'static>>, String> {
+    let found: Vec<_> = CertificateDer::pem_slice_iter(&read_pem(path)?)
+        .collect::<Result<_, _>>()
+        .map_err(unusable(path))?;
+    if found.is_empty() {
+        return Err(unusable(path)("it holds no certificate in PEM"));
+    }
+    Ok(found)
+}
+
+fn unusable<E: Display>(path: &str) -> impl Fn(E) -> String {
+    move |error| format!("cannot use {path}: {error}")
+}
+
+pub fn wrap(socket: Box<dyn Stream>, config: Arc<ServerConfig>) -> io::Result<Box<dyn Stream>> {
+    let mut tls = ServerConnection::new(config).map_err(io::Error::other)?;
+    tls.set_buffer_limit(None);
+    Ok(Box::new(TlsStream {
+        socket,
+        tls,
+        unsent: Vec::new(),
+        unreported: 0,
+    }))
+}
+
+struct TlsStream {
+    socket: Box<dyn Stream>,
+    tls: ServerConnection,
+    /// Records that the socket has not taken yet.
+    unsent: Vec<u8>,
+    /// Bytes that are encrypted but not all sent. They are reported as taken only once they are, so
+    /// the caller keeps them at the front of its output and comes back when there is room.
+    unreported: usize,
+}
+
+impl TlsStream {
+    /// Returns whether all has gone.
+    fn send_records(&mut self) -> io::Result<bool> {
+        while self.tls.wants_write() {
+            self.tls.write_tls(&mut self.unsent)?;
+        }
+        if !self.unsent.is_empty() {
+            let sent = self.socket.write(&self.unsent)?;
+            self.unsent = self.unsent.split_off(sent);
+        }
+        Ok(self.unsent.is_empty())
+    }
+
+    /// Returns whether the client has said that it will send no more.
+    fn decrypt(&mut self, mut records: &[u8], buffer: &mut Vec<u8>) -> io::Result<bool> {
+        while !records.is_empty() {
+            self.tls.read_tls(&mut records)?;
+            self.tls.process_new_packets().map_err(io::Error::other)?;
+            loop {
+                match self.tls.reader().into_first_chunk() {
+                    Ok([]) => return Ok(true),
+                    Ok(chunk) => {
+                        let len = chunk.len();
+                        buffer.extend_from_slice(chunk);
+                        self.tls.reader().consume(len);
+                    }
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok(false)
+    }
+}
+
+impl Stream for TlsStream {
+    fn descriptor(&self) -> i32 {
+        self.socket.descriptor()
+    }
+
+    fn read(&mut self, buffer: &mut Vec<u8>) -> io::Result<Received> {
+        let mut records = Vec::with_capacity(READ_BYTES);
+        let received = self.socket.read(&mut records)?;
+        let ended = (self.decrypt(&records, buffer))
+            .inspect_err(|error| tracing::debug!(%error, "A TLS connection failed"))?;
+        // Behind a reply, what is left waits for `write`, which has to see it go.
+        if self.unreported == 0 {
+            self.send_records()?;
+        }
+        Ok(if ended { Received::Closed } else { received })
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let mut taken = 0;
+        while self.send_records()? {
+            taken += std::mem::take(&mut self.unreported);
+            if taken == bytes.len() {
+                break;
+            }
+            let chunk = &bytes[taken..bytes.len().min(taken + WRITE_BYTES)];
+            self.tls.writer().write_all(chunk)?;
+            self.unreported = chunk.len();
+        }
+        Ok(taken)
+    }
+
+    fn has_own_output(&self) -> bool {
+        self.unreported == 0 && !self.unsent.is_empty()
+    }
+}
+
+impl Drop for TlsStream {
+    /// Sends the alert that explains a failure, or else an orderly close, if there is room.
+    fn drop(&mut self) {
+        self.tls.send_close_notify();
+        let _ = self.send_records();
+    }
+}

@@ -1,0 +1,21 @@
+//! The threads, and everything that touches the kernel on their behalf.
+//!
+//! - `startup`, `stop`: starting the threads, signals, and stopping.
+//! - `core`: one core's tick.
+//! - `io`, `listener`: the epoll and glommio drivers, and accepting connections.
+//! - `logging`, `http`, `metrics`: the log, and the metrics port.
+
+mod core;
+mod http;
+mod io;
+mod listener;
+pub mod logging;
+mod metrics;
+mod startup;
+mod stop;
+
+#[cfg(test)]
+pub use self::core::{Attach, Core};
+#[cfg(test)]
+pub use startup::assemble;
+pub use startup::run;

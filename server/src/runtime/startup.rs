@@ -1,0 +1,128 @@
+//! Starting the threads, and stopping them.
+
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use signal_hook::consts::{SIGALRM, SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2, SIGXFSZ};
+use signal_hook::iterator::Signals;
+
+use super::core::Core;
+use super::stop::wait_for_stop;
+use super::{http, io, listener};
+use crate::base::{Clock, VERSION, process};
+use crate::commands;
+use crate::config::{Settings, safe_maxmemory};
+use crate::engine::Server;
+use crate::features::snapshot;
+use crate::order::{Message, Order};
+use crate::state::{Lifecycle, State, Stop};
+
+/// How long commands under way get to finish, and their replies to be read.
+const DRAIN_LIMIT: Duration = Duration::from_secs(5);
+
+/// Serves until a signal or SHUTDOWN says to stop. An error is one line for the operator.
+pub fn run(mut settings: Settings) -> Result<(), String> {
+    ignore_signals();
+    let mut signals = Signals::new([SIGTERM, SIGINT])
+        .map_err(|error| format!("cannot handle signals: {error}"))?;
+    listener::claim_descriptors(&mut settings)?;
+    let listeners = listener::bind_all(&settings)?;
+    let metrics_listeners = match settings.metrics_port {
+        0 => Vec::new(),
+        port => listener::bind_port(&settings, port)?,
+    };
+    settings.io = io::choose(settings.io, settings.shards)?;
+    if let Some(limit) = settings.memory_limit
+        && settings.maxmemory == safe_maxmemory(limit)
+    {
+        tracing::info!(
+            "maxmemory is {} bytes, a safe share of the cgroup's memory limit of {limit}",
+            settings.maxmemory
+        );
+    }
+    let seed = random_seed()?;
+    settings.data.encodings.hash_seed = random_seed()?;
+    let (port, shards, driver) = (settings.port, settings.shards, settings.io);
+    let server = assemble(settings, seed, Clock::System)?;
+    let Server { state, order, .. } = &server;
+
+    let (started, starts) = crossbeam_channel::unbounded();
+    for id in state.router.shards() {
+        let (server, started, seed) = (server.clone(), started.clone(), random_seed()?);
+        process::spawn(format!("shard-{}", id.0), move || {
+            io::run(driver, Core::new(id, &server, seed), &started)
+        })?;
+    }
+    for start in starts.iter().take(shards) {
+        start.map_err(|error| format!("cannot start the {driver} driver: {error}"))?;
+    }
+    state.stats.samples.note_startup();
+    snapshot::restore(state, order)?;
+    for listener in metrics_listeners {
+        let (state, order) = (state.clone(), order.clone());
+        process::spawn("metrics".into(), move || {
+            http::serve_for_ever(&listener.into(), &state, &order)
+        })?;
+    }
+    for listener in listeners {
+        let (state, order) = (state.clone(), order.clone());
+        process::spawn("listener".into(), move || {
+            listener::accept_for_ever(&listener, &state, &order)
+        })?;
+    }
+    tracing::info!(version = VERSION, port, shards, io = %driver, "Ready to accept connections");
+
+    let signalled = state.clone();
+    process::spawn("signals".into(), move || {
+        for signal in signals.forever() {
+            let settings = signalled.settings.current();
+            signalled.lifecycle.ask(Stop::by_signal(match signal {
+                SIGINT => &settings.on_sigint,
+                _ => &settings.on_sigterm,
+            }));
+        }
+    })?;
+    let stopped = wait_for_stop(state, order);
+    listener::remove_unix_socket(&state.settings.current());
+    stopped?;
+    drain(&state.lifecycle, order);
+    Ok(())
+}
+
+/// Joins the layers. An error is one line for the operator.
+pub fn assemble(settings: Settings, seed: u64, clock: Clock) -> Result<Server, String> {
+    let (table, handlers) = commands::table();
+    let order = Order::new(settings.shards, clock.clone())
+        .map_err(|error| format!("cannot start: {error}"))?;
+    Ok(Server {
+        state: Arc::new(State::new(settings, table, seed, clock)?),
+        order: Arc::new(order),
+        handlers: handlers.leak(),
+    })
+}
+
+/// A closed terminal or a log rotator would otherwise end the process without a save. Without
+/// SIGXFSZ, a file that grows too large is a failed save and not a crash.
+fn ignore_signals() {
+    for signal in [SIGHUP, SIGUSR1, SIGUSR2, SIGALRM, SIGXFSZ] {
+        // SAFETY: no handler is installed, so no code runs in a signal's context.
+        unsafe { libc::signal(signal, libc::SIG_IGN) };
+    }
+}
+
+fn random_seed() -> Result<u64, String> {
+    let mut bytes = [0; 8];
+    getrandom::getrandom(&mut bytes)
+        .map_err(|error| format!("cannot get a random seed: {error}"))?;
+    Ok(u64::from_ne_bytes(bytes))
+}
+
+/// Cores start no more commands, but go on serving each other until all are quiet.
+fn drain(lifecycle: &Lifecycle, order: &Order) {
+    let deadline = Instant::now() + DRAIN_LIMIT;
+    while Instant::now() < deadline && !lifecycle.is_quiet() {
+        order.broadcast(|| Message::Resume);
+        thread::sleep(Duration::from_millis(2));
+    }
+}

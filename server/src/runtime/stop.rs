@@ -1,0 +1,64 @@
+//! The main thread's life once the server is up: slow chores, until something stops it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_utils::sync::WaitGroup;
+
+use crate::features::snapshot;
+use crate::order::{Message, Order, ToCoordinator};
+use crate::state::{FinalSave, State, Stop};
+
+const CHORE_PERIOD: Duration = Duration::from_millis(200);
+
+/// Returns when the server should drain and exit, or, with an error, exit at once.
+pub fn wait_for_stop(state: &Arc<State>, order: &Arc<Order>) -> Result<(), String> {
+    loop {
+        match state.lifecycle.next_stop(CHORE_PERIOD) {
+            Some(Stop::Fatal(reason)) => return Err(reason),
+            Some(Stop::Orderly {
+                save,
+                force,
+                refusal,
+            }) => {
+                tracing::info!("Stopping");
+                if save_last(state, order, save).is_ok() || force {
+                    state.lifecycle.set_stopping(true);
+                    snapshot::abandon_save(&state.saves, &state.settings.current());
+                    return Ok(());
+                }
+                tracing::error!("Not stopping, since the data could not be saved");
+                state.lifecycle.set_stopping(false);
+                _ = refusal.map(|refusal| refusal.send(()));
+                order.broadcast(|| ToCoordinator::Reopen.into());
+                order.broadcast(|| Message::Resume);
+            }
+            None => {
+                snapshot::save_if_due(state, order);
+                state.migrations.close_stale();
+            }
+        }
+    }
+}
+
+fn save_last(state: &Arc<State>, order: &Arc<Order>, save: FinalSave) -> crate::base::Result {
+    let wanted = match save {
+        FinalSave::IfConfigured => !state.settings.current().save.is_empty(),
+        _ => save == FinalSave::Yes,
+    };
+    // While it loads, the file is all that there is, and a save would empty it.
+    if !wanted || state.saves.is_loading() {
+        return Ok(());
+    }
+    // Once every core has seen this, no write that is acknowledged can miss the snapshot.
+    state.lifecycle.set_stopping(true);
+    let cores = WaitGroup::new();
+    order.broadcast(|| Message::RollCall(cores.clone()));
+    cores.wait();
+    // The snapshot waits for scripts, and no client can send SCRIPT KILL any more.
+    snapshot::save_and_wait(state, order, || state.scripts.running.make_way()).inspect_err(
+        |error| {
+            tracing::error!(%error, "The last save did not finish");
+        },
+    )
+}

@@ -1,0 +1,388 @@
+//! Cores without threads. Mail from one core to another keeps its order; nothing else does.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering};
+
+use fastrand::Rng;
+use keyloom_protocol::Frame;
+use keyloom_shard::{Loan, ShardId, UnixMillis};
+
+use super::history::{History, Step};
+use super::snapshot::Snapshot;
+use super::user::User;
+use crate::base::{Clock, ConnId, Permit};
+use crate::config::{DebugAccess, Settings};
+use crate::coordinator::{Readiness, Stream};
+use crate::order::{Holding, Message, Order, ToEngine};
+use crate::runtime::{Attach, Core, assemble};
+use crate::state::State;
+
+const START: UnixMillis = 1_800_000_000_000;
+
+/// A deliberate mistake, to show that the simulator notices.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    /// Shards run batches as they arrive.
+    NoGate,
+    /// A shard unlocks keys as soon as it has lent them.
+    EarlyRelease,
+    /// Now and then, mail does not wake its core.
+    LostWake,
+    /// A snapshot is said to be one command earlier in the order than it is.
+    MisplacedSnapshot,
+    /// An eviction is said to be one batch earlier in the order than it is.
+    EarlyEviction,
+}
+
+pub struct World {
+    state: Arc<State>,
+    order: Arc<Order>,
+    clock: Arc<AtomicI64>,
+    cores: Vec<Core>,
+    /// When each core ticks next, unless something wakes it first.
+    wake_at: Vec<UnixMillis>,
+    /// By sender and receiver.
+    in_transit: BTreeMap<(usize, usize), VecDeque<Message>>,
+    pub users: Vec<User>,
+    pub history: History,
+    pub snapshots: Vec<Snapshot>,
+    pub is_writer_stuck: bool,
+    /// A snapshot that waits for its permit.
+    wanted_snapshot: Option<Option<Permit>>,
+    rng: Rng,
+    fault: Option<Fault>,
+}
+
+enum Event {
+    Tick(usize),
+    Deliver(usize, usize),
+    Transfer(usize),
+}
+
+struct NoSockets;
+
+impl Attach for NoSockets {
+    fn attach(&mut self, _: ConnId, _: socket2::Socket) -> std::io::Result<Box<dyn Stream>> {
+        unreachable!("simulated users have pipes")
+    }
+}
+
+impl World {
+    pub fn new(shards: usize, seed: u64, fault: Option<Fault>) -> Self {
+        let settings = Settings {
+            shards,
+            enable_debug_command: DebugAccess::Yes,
+            maxmemory: 0,
+            ..Settings::default()
+        };
+        let clock = Arc::new(AtomicI64::new(START));
+        let virtual_clock = Clock::Virtual {
+            millis: clock.clone(),
+            start: std::time::Instant::now(),
+            readings: Arc::default(),
+        };
+        let server = assemble(settings, seed, virtual_clock).unwrap();
+        let state = server.state.clone();
+        let mut rng = Rng::with_seed(seed);
+        Self {
+            cores: state
+                .router
+                .shards()
+                .map(|id| Core::new(id, &server, rng.u64(..)))
+                .collect(),
+            wake_at: vec![START; shards],
+            in_transit: BTreeMap::new(),
+            users: Vec::new(),
+            history: History::default(),
+            snapshots: Vec::new(),
+            is_writer_stuck: false,
+            wanted_snapshot: None,
+            state,
+            order: server.order,
+            clock,
+            rng,
+            fault,
+        }
+    }
+
+    fn now(&self) -> UnixMillis {
+        self.clock.load(Ordering::Relaxed)
+    }
+
+    pub fn set_time(&mut self, now: UnixMillis) {
+        self.clock.store(now, Ordering::Relaxed);
+    }
+
+    /// Returns the new user's index.
+    pub fn connect(&mut self) -> usize {
+        let core = self.rng.usize(..self.cores.len());
+        self.state
+            .clients
+            .count_on(ShardId(core as u16))
+            .fetch_add(1, Ordering::Relaxed);
+        let mut user = User::new(core, self.users.len() as u64 + 1);
+        let names = ("127.0.0.1:1".into(), "127.0.0.1:2".into());
+        self.cores[core]
+            .coordinator
+            .open(names, |conn| Ok(user.attach(conn)));
+        self.users.push(user);
+        self.users.len() - 1
+    }
+
+    /// Runs one command on a connection of its own.
+    pub fn ask(&mut self, line: &str) -> Frame {
+        let user = self.connect();
+        self.users[user].send(line);
+        self.users[user].finish();
+        self.settle();
+        self.users[user]
+            .replies
+            .first()
+            .cloned()
+            .unwrap_or_else(|| panic!("{line} is left waiting"))
+    }
+
+    pub fn delete(&mut self, db: u16, key: &str) {
+        self.ask(&format!(
+            "EVAL \"redis.call('select', {db}) redis.call('del', '{key}')\" 0"
+        ));
+    }
+
+    /// Asks for a snapshot, unless one is under way.
+    pub fn save(&mut self) {
+        if !self.is_saving() {
+            self.wanted_snapshot = Some(None);
+        }
+    }
+
+    pub fn expired_keys(&self) -> u64 {
+        self.state.stats.sum(|stats| stats.keyspace.expired)
+    }
+
+    pub fn is_saving(&self) -> bool {
+        self.wanted_snapshot.is_some()
+            || self
+                .snapshots
+                .last()
+                .is_some_and(|last| last.finished_at.is_none())
+    }
+
+    /// A step of the thread that saves, whose mail comes from a sender after the last core.
+    fn advance_snapshot(&mut self) {
+        let steps = self.history.steps.len();
+        if let Some(queued) = &mut self.wanted_snapshot {
+            if let Some(_permit) = self.order.exclusion.try_whole(queued) {
+                self.snapshots
+                    .push(Snapshot::begin(&self.order, self.now(), steps + 1));
+                self.history
+                    .add_tick(vec![Step::Snapshot], self.state.router, &self.order);
+                if self.fault == Some(Fault::MisplacedSnapshot) {
+                    self.history.steps.swap(steps.saturating_sub(1), steps);
+                }
+                self.wanted_snapshot = None;
+            }
+        } else if let Some(snapshot) = self.snapshots.last_mut().filter(|_| !self.is_writer_stuck) {
+            snapshot.write(steps);
+        }
+        self.collect_mail(self.cores.len());
+    }
+
+    /// Takes some steps, and lets time pass among them.
+    pub fn stir(&mut self, steps: usize) {
+        for _ in 0..steps {
+            if self.rng.u8(..16) == 0 {
+                self.clock.fetch_add(self.rng.i64(1..4), Ordering::Relaxed);
+            }
+            self.step();
+        }
+    }
+
+    /// Steps until nothing more will happen but timeouts and expiry.
+    pub fn settle(&mut self) {
+        for _ in 0..1_000_000 {
+            if self.step() {
+                continue;
+            }
+            if !self.is_saving() && !self.cores.iter().any(Core::will_retry) {
+                return;
+            }
+            self.set_time(self.now() + 1);
+        }
+        panic!("the cores never come to rest");
+    }
+
+    /// Returns false if nothing could happen.
+    fn step(&mut self) -> bool {
+        if self.is_saving() && self.rng.u8(..8) == 0 {
+            self.advance_snapshot();
+            return true;
+        }
+        let now = self.now();
+        let ticks = (0..self.cores.len())
+            .filter(|&core| self.wake_at[core] <= now)
+            .map(Event::Tick);
+        let deliveries = self
+            .in_transit
+            .keys()
+            .map(|&(from, to)| Event::Deliver(from, to));
+        let transfers = (0..self.users.len())
+            .filter(|&user| self.users[user].has_bytes_to_move())
+            .map(Event::Transfer);
+        let events: Vec<_> = ticks.chain(deliveries).chain(transfers).collect();
+        match self.rng.choice(events) {
+            None => return false,
+            Some(Event::Tick(core)) => self.tick(core),
+            Some(Event::Deliver(from, to)) => self.deliver(from, to),
+            Some(Event::Transfer(user)) => {
+                let user = &mut self.users[user];
+                user.move_bytes(&mut self.rng);
+                self.cores[user.core].coordinator.on_ready(
+                    user.conn,
+                    Readiness {
+                        readable: true,
+                        writable: true,
+                        hung_up: false,
+                    },
+                );
+                self.wake_at[user.core] = now;
+            }
+        }
+        true
+    }
+
+    fn tick(&mut self, core: usize) {
+        let now = self.now();
+        self.wake_at[core] = now + self.cores[core].tick(&mut NoSockets).as_millis() as i64;
+        let taken = self.cores[core].coordinator.taken.drain(..);
+        let steps = taken.map(|id| Step::Command {
+            user: id as usize - 1,
+            now,
+        });
+        self.history
+            .add_tick(steps.collect(), self.state.router, &self.order);
+        for (place, rank, key) in self.cores[core].take_evicted() {
+            let error = u64::from(self.fault == Some(Fault::EarlyEviction) && place > 1);
+            self.history
+                .add_eviction(ShardId(core as u16), place - error, rank, key);
+        }
+        self.collect_mail(core);
+    }
+
+    /// Puts what `core` has just sent in transit.
+    fn collect_mail(&mut self, core: usize) {
+        for to in 0..self.cores.len() {
+            while let Some(message) = self.order.mailbox(ShardId(to as u16)).receive() {
+                if let (
+                    Some(Fault::EarlyRelease),
+                    Message::Engine(ToEngine::Granted(_, Holding::Keys { home, claim, .. })),
+                ) = (self.fault, &message)
+                {
+                    let nothing = Holding::Keys {
+                        home: *home,
+                        claim: *claim,
+                        loan: Loan::default(),
+                    };
+                    self.in_transit
+                        .entry((to, core))
+                        .or_default()
+                        .push_back(ToEngine::Returned(nothing, None).into());
+                }
+                self.in_transit
+                    .entry((core, to))
+                    .or_default()
+                    .push_back(message);
+            }
+        }
+    }
+
+    fn deliver(&mut self, from: usize, to: usize) {
+        let queue = self.in_transit.get_mut(&(from, to)).unwrap();
+        let mut message = queue.pop_front().unwrap();
+        if queue.is_empty() {
+            self.in_transit.remove(&(from, to));
+        }
+        match (self.fault, &mut message) {
+            (Some(Fault::NoGate), Message::Engine(ToEngine::Batch(batch))) => {
+                self.swap_places(to, &mut batch.place)
+            }
+            (
+                Some(Fault::EarlyRelease),
+                Message::Engine(ToEngine::Returned(Holding::Keys { loan, .. }, _)),
+            ) if loan.keys().next().is_some() => {
+                return self.cores[to]
+                    .keyspace()
+                    .into_iter()
+                    .for_each(|keyspace| keyspace.take_back(std::mem::take(loan)));
+            }
+            _ => {}
+        }
+        // Handing it over directly keeps it out of the mailbox, which `tick` empties into transit.
+        self.cores[to].post_to_self(message);
+        if self.fault != Some(Fault::LostWake) || self.rng.u8(..20) > 0 {
+            self.wake_at[to] = self.now();
+        }
+    }
+
+    /// Gives a batch the place of an earlier one that is still in transit, if there is one.
+    fn swap_places(&mut self, shard: usize, place: &mut u64) {
+        let queues = self
+            .in_transit
+            .iter_mut()
+            .filter(|((_, to), _)| *to == shard);
+        for message in queues.flat_map(|(_, queue)| queue) {
+            if let Message::Engine(ToEngine::Batch(other)) = message
+                && other.place < *place
+            {
+                std::mem::swap(&mut other.place, place);
+            }
+        }
+    }
+
+    pub fn assert_only_blocked_users_wait(&self) {
+        for user in self.users.iter().filter(|user| !user.has_left()) {
+            let unanswered = user.requests.get(user.replies.len());
+            assert!(
+                unanswered.is_none_or(|request| super::workload::blocks(request)),
+                "{unanswered:?} is left waiting"
+            );
+        }
+    }
+
+    pub fn assert_nothing_is_left(&mut self) {
+        self.ask("CONFIG SET maxmemory 0");
+        self.ask(
+            "EVAL \"for db = 0, 1 do redis.call('select', db) \
+             for _, key in ipairs(redis.call('keys', '*')) do redis.call('del', key) end end\" 0",
+        );
+        assert!(self.state.clients.len() == 0, "a client is left");
+        let exclusion = &self.order.exclusion;
+        let marks = [
+            &exclusion.holds,
+            &exclusion.waiting_wholes,
+            &self.state.migrations.under_way,
+        ];
+        assert!(
+            marks.iter().all(|tally| tally.count() == 0),
+            "a permit is left taken"
+        );
+        for (core, id) in self.cores.iter_mut().zip((0..).map(ShardId)) {
+            assert!(core.coordinator.is_quiet(), "a tick is left in flight");
+            let stats = self.state.stats.of(id);
+            assert_eq!(
+                (stats.claims, stats.blocked_clients),
+                (0, 0),
+                "a lock or a blocked client is left"
+            );
+            let keyspace = core.keyspace().expect("a shard is left borrowed");
+            assert_eq!(keyspace.observed_keys(), 0, "a watch or a waiter is left");
+            assert!(
+                keyspace
+                    .census()
+                    .all(|db| (db.keys, db.volatile_keys, db.deadline_sum) == (0, 0, 0)),
+                "a key is left counted"
+            );
+            assert_eq!(keyspace.entry_bytes(), 0, "bytes are left counted");
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! What all cores share, by concern. None of it is locked on a data command's path.
+//!
+//! - `access`: users, passwords and permissions.
+//! - `clients`, `client`, `session`: the connections, and what is known of each.
+//! - `pause`, `monitors`, `pubsub`: CLIENT PAUSE, MONITOR, and subscriptions.
+//! - `memory`: `maxmemory` and `maxmemory-clients`.
+//! - `stats`: statistics and the slow log.
+//! - `scripts`: the script cache, function libraries and running scripts.
+//! - `saves`, `migrations`: how snapshots have gone, and MIGRATE's idle sockets.
+//! - `lifecycle`: starting, making progress and stopping.
+
+pub mod access;
+mod client;
+mod clients;
+mod lifecycle;
+mod memory;
+mod migrations;
+pub mod monitors;
+mod pause;
+pub mod pubsub;
+mod saves;
+pub mod scripts;
+mod session;
+mod stats;
+
+use keyloom_shard::Router;
+
+pub use access::{Accounts, Context, Login, Rights};
+pub use client::{Client, HomeCore, Report};
+pub use clients::Clients;
+pub use lifecycle::{FinalSave, Lifecycle, Stop};
+pub use memory::{Budget, ClientUsage, Memory, Space};
+pub use migrations::{Endpoint, IdleSocket, Migrations};
+pub use pause::{ClientPause, Paused};
+pub use pubsub::{PubSub, Subscriptions};
+pub use saves::Saves;
+pub use scripts::{Pinned, Scripts};
+pub use session::{Replies, Session};
+pub use stats::{CommandStats, Failure, Recorder, Statistics, Stats, Traffic};
+
+use crate::base::Clock;
+use crate::catalog::CommandTable;
+use crate::config::{LiveSettings, Settings};
+
+/// For those who run any command, and so may need any of it. All others are handed their part.
+pub struct State {
+    pub clock: Clock,
+    pub router: Router,
+    pub settings: LiveSettings,
+    pub commands: CommandTable,
+    pub accounts: Accounts,
+    pub clients: Clients,
+    pub pubsub: PubSub,
+    pub memory: Memory,
+    pub stats: Statistics,
+    pub scripts: Scripts,
+    pub saves: Saves,
+    pub migrations: Migrations,
+    pub lifecycle: Lifecycle,
+}
+
+impl State {
+    /// An error is one line for the operator.
+    pub fn new(
+        settings: Settings,
+        mut commands: CommandTable,
+        seed: u64,
+        clock: Clock,
+    ) -> std::result::Result<Self, String> {
+        commands
+            .rename(&settings.access.renames)
+            .map_err(|error| format!("cannot start: {error}"))?;
+        let (shards, now) = (settings.shards, clock.now());
+        Ok(Self {
+            router: Router::new(seed, shards),
+            accounts: Accounts::new(&settings, &commands, clock.clone())?,
+            clients: Clients::new(shards),
+            pubsub: PubSub::default(),
+            memory: Memory::new(&settings).map_err(|error| format!("cannot start: {error}"))?,
+            stats: Statistics::new(shards),
+            scripts: Scripts::default(),
+            saves: Saves::new(now),
+            migrations: Migrations::default(),
+            lifecycle: Lifecycle::new(shards, now),
+            settings: LiveSettings::new(settings),
+            commands,
+            clock,
+        })
+    }
+}

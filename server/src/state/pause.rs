@@ -1,0 +1,43 @@
+//! CLIENT PAUSE: until when commands are held back at their connections.
+
+use std::sync::atomic::{AtomicI64, Ordering};
+
+use keyloom_shard::UnixMillis;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Paused {
+    Writes,
+    All,
+}
+
+#[derive(Default)]
+pub struct ClientPause {
+    writes_until: AtomicI64,
+    all_until: AtomicI64,
+}
+
+impl ClientPause {
+    /// A pause never shortens or weakens an earlier one.
+    pub fn extend(&self, what: Paused, until: UnixMillis) {
+        if what == Paused::All {
+            self.all_until.fetch_max(until, Ordering::AcqRel);
+        }
+        self.writes_until.fetch_max(until, Ordering::AcqRel);
+    }
+
+    pub fn end(&self) {
+        self.all_until.store(0, Ordering::Release);
+        self.writes_until.store(0, Ordering::Release);
+    }
+
+    #[inline]
+    pub fn at(&self, now: UnixMillis) -> Option<Paused> {
+        if now >= self.writes_until.load(Ordering::Acquire) {
+            None
+        } else if now < self.all_until.load(Ordering::Acquire) {
+            Some(Paused::All)
+        } else {
+            Some(Paused::Writes)
+        }
+    }
+}
