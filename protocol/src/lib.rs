@@ -1,6 +1,7 @@
 //! RESP2 and RESP3, bytes in and bytes out. Nothing here knows of keys or sockets.
 //!
 //! - `parser`: finds requests in a byte stream; `inline` splits the ones typed by hand.
+//! - `error`: the ways in which a request can be malformed.
 //! - `request`: a request's words, borrowed or owned.
 //! - `token`: reads replies one element at a time, without allocating.
 //! - `frame`: reads a whole reply into a tree.
@@ -12,6 +13,7 @@
 #![forbid(unsafe_code)]
 
 mod blob;
+mod error;
 mod frame;
 #[cfg(test)]
 mod fuzz;
@@ -24,10 +26,11 @@ mod short;
 mod token;
 
 pub use blob::{Blob, Splices};
+pub use error::ProtocolError;
 pub use frame::Frame;
 pub use inline::split_words;
 pub use number::{format_double, parse_double, parse_integer};
-pub use parser::{Allowance, Head, Parser, ProtocolError};
+pub use parser::{Allowance, Head, Parser};
 pub use reply::{Meter, Reply, Version, write_request};
 pub use request::{Request, Span, Words};
 pub use short::same_bytes;
