@@ -13,9 +13,9 @@ use crate::{
     link::Link,
     memcache::{self, Reply},
     options::Protocol,
-    run::{Limit, Plan},
+    plan::{Limit, Plan},
     stats::{Tally, printable},
-    template::{Gap, write_argument, write_number},
+    template::{Gap, write_argument, write_block, write_number},
     workload::{Answer, Command, Workload},
 };
 
@@ -177,7 +177,7 @@ impl<'a> Client<'a> {
                     }
                 }
                 Gap::Value => write_argument(out, dataset.choose_value(key, self.chooser)),
-                Gap::Block => memcache::write_block(out, dataset.choose_value(key, self.chooser)),
+                Gap::Block => write_block(out, dataset.choose_value(key, self.chooser)),
                 Gap::Random => write_number(out, self.chooser.below(RANDOM_RANGE)),
                 Gap::Connection => write_number(out, self.chooser.connection),
                 Gap::Cursor => write_argument(out, &self.cursor),

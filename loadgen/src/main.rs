@@ -1,10 +1,10 @@
 //! A load generator for any server that speaks the Redis protocol.
 //!
-//! - `options`, `target`: what to do, and to which servers.
+//! - `options`, `plan`, `target`: what to do, and to which servers.
 //! - `workload`, `template`, `dataset`, `trace`: the commands, keys and values.
 //! - `experiment`, `run`, `worker`, `client`, `link`: from the order of runs down to one socket.
 //! - `memcache`: the requests and replies of memcached, for comparisons with it.
-//! - `stats`, `progress`, `report`: what was measured.
+//! - `stats`, `progress`, `report`: what was measured; `units` formats it.
 
 mod client;
 mod dataset;
@@ -13,6 +13,7 @@ mod link;
 mod memcache;
 mod options;
 mod os;
+mod plan;
 mod progress;
 mod report;
 mod run;
@@ -20,6 +21,7 @@ mod stats;
 mod target;
 mod template;
 mod trace;
+mod units;
 mod worker;
 mod workload;
 
@@ -32,8 +34,8 @@ use crate::{
     dataset::Dataset,
     experiment::{Experiment, Subject},
     options::Options,
+    plan::{INTERRUPTED_STATUS, Limit, Plan, Stop},
     report::{Outputs, Report},
-    run::{INTERRUPTED_STATUS, Limit, Plan, Stop},
     target::Target,
     workload::Workload,
 };

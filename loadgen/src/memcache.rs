@@ -67,13 +67,6 @@ pub fn template(args: &[String], dataset: &Dataset) -> Result<Template> {
     })
 }
 
-pub fn write_block(out: &mut Vec<u8>, value: &[u8]) {
-    out.extend_from_slice(itoa::Buffer::new().format(value.len()).as_bytes());
-    out.extend_from_slice(b"\r\n");
-    out.extend_from_slice(value);
-    out.extend_from_slice(b"\r\n");
-}
-
 /// The first reply and its length, once all of it has arrived.
 pub fn parse(input: &[u8]) -> Result<Option<(Reply<'_>, usize)>> {
     const MALFORMED: &str = "the server's reply is not in memcached's text protocol";

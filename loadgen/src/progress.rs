@@ -5,8 +5,9 @@ use std::io::{IsTerminal, Write, stderr};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::{
-    report::{count, latency},
-    run::{Limit, Run},
+    plan::Limit,
+    run::Run,
+    units::{count, latency},
 };
 
 pub struct Progress {

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail, ensure};
 use keyloom_protocol::{Reply, Version};
 
-use crate::{dataset::Dataset, memcache};
+use crate::dataset::Dataset;
 
 /// Numbers have a fixed width, so that an argument's length can be encoded beforehand.
 pub const DIGITS: usize = 12;
@@ -50,7 +50,7 @@ impl Stamp {
                     bytes.extend([0; DIGITS]);
                 }
                 Gap::Value => write_argument(&mut bytes, dataset.only_value()?),
-                Gap::Block => memcache::write_block(&mut bytes, dataset.only_value()?),
+                Gap::Block => write_block(&mut bytes, dataset.only_value()?),
                 _ => return None,
             }
         }
@@ -171,6 +171,14 @@ fn eight_digits(number: u64) -> [u8; 8] {
 #[inline]
 pub fn write_argument(out: &mut Vec<u8>, bytes: &[u8]) {
     Reply::new(out, Version::Resp2).bulk(bytes);
+}
+
+/// A value as memcached takes it.
+pub fn write_block(out: &mut Vec<u8>, value: &[u8]) {
+    out.extend_from_slice(itoa::Buffer::new().format(value.len()).as_bytes());
+    out.extend_from_slice(b"\r\n");
+    out.extend_from_slice(value);
+    out.extend_from_slice(b"\r\n");
 }
 
 #[cfg(test)]

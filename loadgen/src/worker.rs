@@ -8,7 +8,7 @@ use mio::{Events, Interest, Poll, Token, unix::SourceFd};
 use crate::{
     client::Client,
     os,
-    run::{Limit, Plan},
+    plan::{Limit, Plan},
     stats::Tally,
 };
 

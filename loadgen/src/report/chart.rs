@@ -1,9 +1,10 @@
 //! Line charts, each a complete SVG document.
 
-use super::{Report, escape, latency, three_figures};
+use super::{Report, escape};
 use crate::{
     options::ChartKind,
     run::{Point, Run},
+    units::{latency, three_figures},
 };
 
 const LEFT: f64 = 72.0;

@@ -2,8 +2,11 @@
 
 use clap::ValueEnum;
 
-use super::{Report, chart, count, escape, latency, tables};
-use crate::options::ChartKind;
+use super::{Report, chart, escape, tables};
+use crate::{
+    options::ChartKind,
+    units::{count, latency},
+};
 
 pub fn render(report: &Report) -> String {
     let mut page = format!(

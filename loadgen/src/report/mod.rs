@@ -13,7 +13,10 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 
-use crate::{experiment::Subject, options::Options, run::Run, stats::Spread, workload::Workload};
+use crate::{
+    experiment::Subject, options::Options, run::Run, stats::Spread, units::count,
+    workload::Workload,
+};
 
 /// A thread that is busier than this cannot be relied on to keep the server fed.
 const BOTTLENECK_BUSY: f64 = 0.9;
@@ -221,24 +224,6 @@ impl Outputs {
             }))
             .context("cannot write the results")
     }
-}
-
-/// A whole number with its thousands marked.
-pub fn count(number: f64) -> String {
-    indicatif::HumanCount(number.round() as u64).to_string()
-}
-
-pub fn latency(us: Option<f64>) -> String {
-    match us {
-        None => "-".to_owned(),
-        Some(us @ ..999.5) => format!("{us:.0} µs"),
-        Some(us @ ..999_500.0) => format!("{} ms", three_figures(us / 1e3)),
-        Some(us) => format!("{} s", three_figures(us / 1e6)),
-    }
-}
-
-fn three_figures(number: f64) -> f64 {
-    format!("{number:.2e}").parse().unwrap_or(number)
 }
 
 fn escape(text: &str) -> String {

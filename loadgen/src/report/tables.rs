@@ -1,7 +1,10 @@
 //! The tables that the terminal and the page share.
 
-use super::{Entry, Report, count, latency};
-use crate::stats::{PERCENTILES, Spread, Tally};
+use super::{Entry, Report};
+use crate::{
+    stats::{PERCENTILES, Spread, Tally},
+    units::{count, latency},
+};
 
 pub struct Table {
     pub title: String,
