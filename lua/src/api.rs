@@ -2,10 +2,10 @@
 
 use keyloom_protocol::{REDIS_VERSION, Reply, Version, format_double};
 
-use crate::context::{Context, Output};
+use crate::context::Context;
 use crate::convert::{push_reply, push_tagged, tag, without_line_end};
 use crate::misuse::Misuse;
-use crate::stack::{Kind, Results, Stack};
+use crate::stack::{Kind, Output, Results, Stack};
 use crate::{Digest, LogLevel};
 
 const LOG_LEVELS: [(&str, LogLevel); 4] = [
@@ -16,7 +16,7 @@ const LOG_LEVELS: [(&str, LogLevel); 4] = [
 ];
 
 /// Pushes the part of the table that a loading library sees too.
-pub fn push_common(stack: Stack) {
+pub fn push_common(stack: &mut Stack) {
     stack.push_table(0, 0);
     stack.set_functions(&[("log", log)]);
     for (number, (name, _)) in LOG_LEVELS.into_iter().enumerate() {
@@ -31,7 +31,7 @@ pub fn push_common(stack: Stack) {
     stack.set_field(-2, "REDIS_VERSION_NUM");
 }
 
-pub fn push(stack: Stack) {
+pub fn push(stack: &mut Stack) {
     push_common(stack);
     stack.set_functions(&[
         ("call", call),
@@ -59,23 +59,23 @@ pub fn push(stack: Stack) {
 }
 
 /// Raises an error table, whose text gains no position.
-pub fn refuse(stack: Stack, misuse: Misuse) -> ! {
+pub fn refuse(stack: &mut Stack, misuse: Misuse) -> ! {
     push_error(stack, misuse);
     stack.raise()
 }
 
-fn push_error(stack: Stack, misuse: Misuse) {
+fn push_error(stack: &mut Stack, misuse: Misuse) {
     push_tagged(stack, "err", misuse.text().as_bytes());
 }
 
-extern "C-unwind" fn call(stack: Stack) -> Results {
+extern "C-unwind" fn call(stack: &mut Stack) -> Results {
     if run_command(stack).is_err() {
         stack.raise();
     }
     1
 }
 
-extern "C-unwind" fn pcall(stack: Stack) -> Results {
+extern "C-unwind" fn pcall(stack: &mut Stack) -> Results {
     // An error is the result.
     let _ = run_command(stack);
     1
@@ -85,7 +85,7 @@ extern "C-unwind" fn pcall(stack: Stack) -> Results {
 struct Failed;
 
 #[inline]
-fn run_command(stack: Stack) -> Result<(), Failed> {
+fn run_command(stack: &mut Stack) -> Result<(), Failed> {
     let context = stack.context();
     gather_request(stack, context)?;
     let version = context.version.get();
@@ -109,15 +109,15 @@ fn run_command(stack: Stack) -> Result<(), Failed> {
 
 /// Copies the arguments into the context's request.
 #[inline]
-fn gather_request(stack: Stack, context: &Context) -> Result<(), Failed> {
+fn gather_request(stack: &mut Stack, context: &Context) -> Result<(), Failed> {
     // A request's spans are 32 bits wide.
     const MAX_REQUEST_BYTES: usize = 1 << 31;
-    let failed = |misuse| {
+    let failed = |stack: &mut Stack, misuse| {
         push_error(stack, misuse);
         Err(Failed)
     };
     if stack.top() == 0 {
-        return failed(Misuse::NoCommand);
+        return failed(stack, Misuse::NoCommand);
     }
     context.request.borrow_mut().clear();
     let append = |word: &[u8]| context.request.borrow_mut().push(word);
@@ -137,13 +137,13 @@ fn gather_request(stack: Stack, context: &Context) -> Result<(), Failed> {
                 }
                 number => append(format_double(number).as_bytes()),
             },
-            _ => return failed(Misuse::ArgumentType),
+            _ => return failed(stack, Misuse::ArgumentType),
         }
     }
     Ok(())
 }
 
-extern "C-unwind" fn acl_check_cmd(stack: Stack) -> Results {
+extern "C-unwind" fn acl_check_cmd(stack: &mut Stack) -> Results {
     let context = stack.context();
     if gather_request(stack, context).is_err() {
         stack.raise();
@@ -156,17 +156,18 @@ extern "C-unwind" fn acl_check_cmd(stack: Stack) -> Results {
     1
 }
 
-/// The one string argument; otherwise an error table is pushed.
-fn reply_text<'a>(stack: Stack) -> Option<&'a [u8]> {
-    if stack.top() == 1 && stack.kind(1) == Kind::String {
-        return stack.bytes(1);
+/// Whether there is one argument, a string; otherwise an error table is pushed.
+fn has_reply_text(stack: &mut Stack) -> bool {
+    let found = stack.top() == 1 && stack.kind(1) == Kind::String;
+    if !found {
+        push_error(stack, Misuse::ReplyArguments);
     }
-    push_error(stack, Misuse::ReplyArguments);
-    None
+    found
 }
 
-extern "C-unwind" fn error_reply(stack: Stack) -> Results {
-    if let Some(text) = reply_text(stack) {
+extern "C-unwind" fn error_reply(stack: &mut Stack) -> Results {
+    if has_reply_text(stack) {
+        let text = stack.expect_bytes(1);
         let text = without_line_end(text.strip_prefix(b"-").unwrap_or(text));
         // The first of several words is the error's code.
         stack.push_bytes(if text.contains(&b' ') { "" } else { "ERR " });
@@ -177,14 +178,14 @@ extern "C-unwind" fn error_reply(stack: Stack) -> Results {
     1
 }
 
-extern "C-unwind" fn status_reply(stack: Stack) -> Results {
-    if reply_text(stack).is_some() {
+extern "C-unwind" fn status_reply(stack: &mut Stack) -> Results {
+    if has_reply_text(stack) {
         tag(stack, "ok");
     }
     1
 }
 
-extern "C-unwind" fn sha1hex(stack: Stack) -> Results {
+extern "C-unwind" fn sha1hex(stack: &mut Stack) -> Results {
     if stack.top() != 1 {
         refuse(stack, Misuse::DigestArity);
     }
@@ -192,7 +193,7 @@ extern "C-unwind" fn sha1hex(stack: Stack) -> Results {
     1
 }
 
-extern "C-unwind" fn setresp(stack: Stack) -> Results {
+extern "C-unwind" fn setresp(stack: &mut Stack) -> Results {
     if stack.top() != 1 {
         refuse(stack, Misuse::RespArity);
     }
@@ -204,7 +205,7 @@ extern "C-unwind" fn setresp(stack: Stack) -> Results {
     0
 }
 
-extern "C-unwind" fn log(stack: Stack) -> Results {
+extern "C-unwind" fn log(stack: &mut Stack) -> Results {
     if stack.top() < 2 {
         refuse(stack, Misuse::LogArity);
     }
@@ -226,7 +227,7 @@ extern "C-unwind" fn log(stack: Stack) -> Results {
 }
 
 /// There is no replica or append-only file to steer writes to, so this only checks its argument.
-extern "C-unwind" fn set_repl(stack: Stack) -> Results {
+extern "C-unwind" fn set_repl(stack: &mut Stack) -> Results {
     if stack.top() != 1 {
         refuse(stack, Misuse::ReplicationArity);
     }
@@ -237,18 +238,18 @@ extern "C-unwind" fn set_repl(stack: Stack) -> Results {
 }
 
 /// Always true since Redis 7.
-extern "C-unwind" fn replicate_commands(stack: Stack) -> Results {
+extern "C-unwind" fn replicate_commands(stack: &mut Stack) -> Results {
     stack.push_boolean(true);
     1
 }
 
 /// What Redis answers outside a debugging session.
-extern "C-unwind" fn breakpoint(stack: Stack) -> Results {
+extern "C-unwind" fn breakpoint(stack: &mut Stack) -> Results {
     stack.push_boolean(false);
     1
 }
 
 /// Prints only in a debugging session, of which there is none.
-extern "C-unwind" fn debug(_: Stack) -> Results {
+extern "C-unwind" fn debug(_: &mut Stack) -> Results {
     0
 }

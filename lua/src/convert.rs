@@ -8,7 +8,7 @@ use crate::stack::{Index, Kind, Stack};
 const MAX_DEPTH: usize = 1000;
 
 /// Pushes the reply at the start of `input`, and moves `input` past it.
-pub fn push_reply(stack: Stack, input: &mut &[u8], version: Version) {
+pub fn push_reply(stack: &mut Stack, input: &mut &[u8], version: Version) {
     let Ok(Some((token, len))) = Token::parse(input) else {
         stack.fail("the command gave no reply");
     };
@@ -72,32 +72,31 @@ pub fn push_reply(stack: Stack, input: &mut &[u8], version: Version) {
 }
 
 /// Pushes a table with one field.
-pub fn push_tagged(stack: Stack, name: &str, text: &[u8]) {
+pub fn push_tagged(stack: &mut Stack, name: &str, text: &[u8]) {
     stack.push_bytes(text);
     tag(stack, name);
 }
 
 /// Replaces the top value with a table that holds it under `name`.
-pub fn tag(stack: Stack, name: &str) {
+pub fn tag(stack: &mut Stack, name: &str) {
     stack.push_table(0, 1);
     stack.insert(-2);
     stack.set_field(-2, name);
 }
 
 /// Writes the value on top of the stack. Metatables are ignored, so no script code runs.
-pub fn write_result(stack: Stack, reply: &mut Reply) {
+pub fn write_result(stack: &mut Stack, reply: &mut Reply) {
     let context = stack.context();
     let mut writer = Writer {
-        stack,
         version: context.version.get(),
         ceiling: reply.position().saturating_add(context.limit_bytes.get()),
         reply,
     };
-    writer.value(stack.top(), 0);
+    let top = stack.top();
+    writer.value(stack, top, 0);
 }
 
 struct Writer<'a, 'b> {
-    stack: Stack,
     reply: &'a mut Reply<'b>,
     /// The version that the script chose, which decides what its booleans mean.
     version: Version,
@@ -106,8 +105,7 @@ struct Writer<'a, 'b> {
 }
 
 impl Writer<'_, '_> {
-    fn value(&mut self, index: Index, depth: usize) {
-        let stack = self.stack;
+    fn value(&mut self, stack: &mut Stack, index: Index, depth: usize) {
         if self.reply.position() > self.ceiling || self.reply.overflowed() {
             stack.out_of_memory();
         }
@@ -123,15 +121,14 @@ impl Writer<'_, '_> {
             }
             Kind::Table => {
                 let top = stack.top();
-                self.table(index, depth + 1);
+                self.table(stack, index, depth + 1);
                 stack.set_top(top);
             }
             _ => self.reply.null(),
         }
     }
 
-    fn table(&mut self, table: Index, depth: usize) {
-        let stack = self.stack;
+    fn table(&mut self, stack: &mut Stack, table: Index, depth: usize) {
         if let Some(text) = text_field(stack, table, "err") {
             self.reply.error(without_line_end(text));
         } else if let Some(text) = text_field(stack, table, "ok") {
@@ -150,30 +147,30 @@ impl Writer<'_, '_> {
                 .big_number(&digits.iter().map(flatten).collect::<Vec<_>>());
         } else if has_field(stack, table, "verbatim_string", Kind::Table)
             && let fields = stack.top()
-            && let Some(format) = text_field(stack, fields, "format")
-            && let Some(text) = text_field(stack, fields, "string")
+            && has_field(stack, fields, "format", Kind::String)
+            && has_field(stack, fields, "string", Kind::String)
+            && let (Some(format), Some(text)) = (stack.bytes(-2), stack.bytes(-1))
         {
             let format = std::array::from_fn(|index| *format.get(index).unwrap_or(&b' '));
             self.reply.verbatim(&format, text);
         } else if has_field(stack, table, "map", Kind::Table) {
             let map = stack.top();
             self.reply.map(count_pairs(stack, map));
-            stack.each_pair(map, || {
-                self.value(map + 1, depth);
-                self.value(map + 2, depth);
+            stack.each_pair(map, |stack| {
+                self.value(stack, map + 1, depth);
+                self.value(stack, map + 2, depth);
             });
         } else if has_field(stack, table, "set", Kind::Table) {
             let set = stack.top();
             self.reply.set(count_pairs(stack, set));
-            stack.each_pair(set, || self.value(set + 1, depth));
+            stack.each_pair(set, |stack| self.value(stack, set + 1, depth));
         } else {
-            self.array(table, depth);
+            self.array(stack, table, depth);
         }
     }
 
     /// The items up to the first nil.
-    fn array(&mut self, table: Index, depth: usize) {
-        let stack = self.stack;
+    fn array(&mut self, stack: &mut Stack, table: Index, depth: usize) {
         let mut len = 0;
         while stack.get_item(table, len + 1) != Kind::Nil {
             stack.pop(1);
@@ -182,7 +179,8 @@ impl Writer<'_, '_> {
         self.reply.array(len as usize);
         for position in 1..=len {
             stack.get_item(table, position);
-            self.value(stack.top(), depth);
+            let item = stack.top();
+            self.value(stack, item, depth);
             stack.pop(1);
         }
     }
@@ -196,7 +194,7 @@ pub fn without_line_end(mut text: &[u8]) -> &[u8] {
 }
 
 /// Leaves the field on the stack if it is of that kind.
-fn has_field(stack: Stack, table: Index, name: &str, kind: Kind) -> bool {
+fn has_field(stack: &mut Stack, table: Index, name: &str, kind: Kind) -> bool {
     let found = stack.get_field(table, name) == kind;
     if !found {
         stack.pop(1);
@@ -205,13 +203,13 @@ fn has_field(stack: Stack, table: Index, name: &str, kind: Kind) -> bool {
 }
 
 /// Leaves the field on the stack if it is a string.
-pub fn text_field<'a>(stack: Stack, table: Index, name: &str) -> Option<&'a [u8]> {
+pub fn text_field<'a>(stack: &'a mut Stack, table: Index, name: &str) -> Option<&'a [u8]> {
     has_field(stack, table, name, Kind::String).then(|| stack.bytes(-1))?
 }
 
-pub fn count_pairs(stack: Stack, table: Index) -> usize {
+pub fn count_pairs(stack: &mut Stack, table: Index) -> usize {
     let mut pairs = 0;
-    stack.each_pair(table, || pairs += 1);
+    stack.each_pair(table, |_| pairs += 1);
     pairs
 }
 

@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 use keyloom_protocol::{Reply, Version, Words};
 use mlua_sys as ffi;
 
-use crate::context::{Context, GRANT_BYTES, allocate};
+use crate::context::{Context, GRANT_BYTES, Loading};
 use crate::convert::{text_field, without_line_end, write_result};
 use crate::error::lossy;
-use crate::registration::{Loading, push_lower_case};
-use crate::sandbox::{self, Slot, push_slot, set_slot};
+use crate::registration::push_lower_case;
+use crate::registry::{Slot, push_slot, set_slot};
 use crate::source::{Identity, code, is_valid_name};
-use crate::stack::{Index, Kind, Results, Stack};
-use crate::{Error, Function, Host, Library, Script, Verdict};
+use crate::stack::{Index, Interpreter, Kind, Results, Stack};
+use crate::{Error, Function, Host, Library, Script, Verdict, sandbox};
 
 const INSTRUCTIONS_PER_TICK: c_int = 1000;
 const LOAD_TIME_LIMIT: Duration = Duration::from_millis(500);
@@ -31,9 +31,7 @@ pub struct Inputs<'a> {
 }
 
 pub struct Engine {
-    state: NonNull<ffi::lua_State>,
-    /// Owned. Lua holds the same pointer, so it cannot be a `Box`.
-    context: NonNull<Context>,
+    interpreter: Interpreter,
     /// The owners of everything in [`Slot::Compiled`].
     compiled: Vec<Weak<()>>,
     /// The length of `compiled` at which to look for owners that are gone.
@@ -48,21 +46,14 @@ impl Engine {
 
     /// `limit_bytes` bounds the interpreter's memory, compiled code included.
     pub fn new(limit_bytes: usize) -> Self {
-        let context = NonNull::from(Box::leak(Box::<Context>::default()));
-        // SAFETY: the context was just made, and is freed only after the state is closed.
-        let state = unsafe {
-            context.as_ref().limit_bytes.set(usize::MAX);
-            ffi::lua_newstate(allocate, context.as_ptr().cast())
-        };
         let mut engine = Self {
-            state: NonNull::new(state).expect("memory for an interpreter"),
-            context,
+            interpreter: Interpreter::new(),
             compiled: Vec::new(),
             sweep_at: 0,
             settled_bytes: 0,
         };
         // With no limit yet, nothing here raises an error.
-        let stack = engine.stack();
+        let stack = engine.interpreter.stack();
         sandbox::build(stack);
         stack.push_closure(note_error, 0);
         set_slot(stack, Slot::ErrorHandler);
@@ -166,7 +157,7 @@ impl Engine {
 
     /// Frees what was compiled for scripts and libraries that have since been dropped.
     fn sweep(&mut self) {
-        let stack = self.stack();
+        let stack = self.interpreter.stack();
         push_slot(stack, Slot::Compiled);
         // Clearing a field that exists allocates nothing, so it needs no protection.
         self.compiled.retain(|owner| {
@@ -213,7 +204,11 @@ impl Engine {
     }
 
     /// Files the value that `make` pushes, unless it returns false and pushes a syntax error.
-    fn build(&mut self, identity: &Identity, make: impl Fn(Stack) -> bool) -> Result<(), Failure> {
+    fn build(
+        &mut self,
+        identity: &Identity,
+        make: impl Fn(&mut Stack) -> bool,
+    ) -> Result<(), Failure> {
         if self.compiled.len() >= self.sweep_at {
             self.sweep();
         }
@@ -237,7 +232,7 @@ impl Engine {
 
     #[inline]
     fn has_compiled(&mut self, identity: &Identity) -> bool {
-        let stack = self.stack();
+        let stack = self.interpreter.stack();
         let found = push_compiled(stack, identity) != Kind::Nil;
         stack.set_top(0);
         found
@@ -248,7 +243,7 @@ impl Engine {
         &mut self,
         host: &mut dyn Host,
         reply: &mut Reply,
-        body: impl Fn(Stack),
+        body: impl Fn(&mut Stack),
     ) -> Result<(), Error> {
         // SAFETY: only the lifetime changes, and the pointer is cleared before the borrow ends.
         // After a panic it stays, but is replaced or cleared before Lua runs again.
@@ -277,14 +272,14 @@ impl Engine {
     }
 
     /// Runs `body` where Lua may raise errors.
-    fn protect(&mut self, mut body: &mut dyn FnMut(Stack)) -> Result<(), Error> {
+    fn protect(&mut self, mut body: &mut dyn FnMut(&mut Stack)) -> Result<(), Error> {
         const HANDLER: Index = 1;
-        let (stack, context) = (self.stack(), self.context());
+        let stack = self.interpreter.stack();
+        let context = stack.context();
         context.position.take();
         push_slot(stack, Slot::ErrorHandler);
         push_slot(stack, Slot::Entry);
-        // SAFETY: pushing a pointer allocates nothing, and `enter` reads it before `body` ends.
-        unsafe { ffi::lua_pushlightuserdata(self.state.as_ptr(), (&raw mut body).cast()) };
+        stack.push_pointer((&raw mut body).cast());
         let succeeded = stack.try_call(1, 0, HANDLER);
         let interruption = context.interruption.take();
         if interruption.is_some() {
@@ -300,9 +295,9 @@ impl Engine {
     }
 
     /// Runs `body`, which allocates next to nothing, even when memory has run out.
-    fn without_limit(&mut self, mut body: impl FnMut(Stack)) {
+    fn without_limit(&mut self, mut body: impl FnMut(&mut Stack)) {
         let limit_bytes = self.context().limit_bytes.replace(usize::MAX);
-        body(self.stack());
+        body(self.interpreter.stack());
         self.set_limit(limit_bytes);
     }
 
@@ -313,7 +308,7 @@ impl Engine {
         context.shrink_buffers();
         let allowance = GARBAGE_ALLOWANCE_BYTES.max(self.settled_bytes);
         if self.used_bytes() > self.settled_bytes + allowance.min(context.limit_bytes.get() / 4) {
-            self.without_limit(Stack::collect_garbage);
+            self.without_limit(|stack| stack.collect_garbage());
             self.settled_bytes = self.used_bytes();
         }
     }
@@ -331,24 +326,8 @@ impl Engine {
         }
     }
 
-    fn stack(&self) -> Stack {
-        // SAFETY: the state lives as long as the engine, and was made with the context.
-        unsafe { Stack::new(self.state.as_ptr()) }
-    }
-
     fn context(&self) -> &Context {
-        // SAFETY: the context lives as long as the engine, and is only ever shared.
-        unsafe { self.context.as_ref() }
-    }
-}
-
-impl Drop for Engine {
-    fn drop(&mut self) {
-        // SAFETY: both were made in `new`, and the state needs the context until it is closed.
-        unsafe {
-            ffi::lua_close(self.state.as_ptr());
-            drop(Box::from_raw(self.context.as_ptr()));
-        }
+        self.interpreter.context()
     }
 }
 
@@ -358,14 +337,14 @@ enum Failure {
 }
 
 #[inline]
-fn push_compiled(stack: Stack, identity: &Identity) -> Kind {
+fn push_compiled(stack: &mut Stack, identity: &Identity) -> Kind {
     push_slot(stack, Slot::Compiled);
     stack.push_address(identity.address());
     stack.get(-2)
 }
 
 #[inline]
-fn push_words(stack: Stack, words: Words) {
+fn push_words(stack: &mut Stack, words: Words) {
     stack.push_table(words.len(), 0);
     for index in 0..words.len() {
         stack.push_bytes(words.at(index));
@@ -373,15 +352,15 @@ fn push_words(stack: Stack, words: Words) {
     }
 }
 
-extern "C-unwind" fn enter(stack: Stack) -> Results {
+extern "C-unwind" fn enter(stack: &mut Stack) -> Results {
     // SAFETY: only `protect` calls this, with a pointer to its `body`.
-    let body = unsafe { &mut *stack.pointer(1).cast::<&mut dyn FnMut(Stack)>() };
+    let body = unsafe { &mut *stack.pointer(1).cast::<&mut dyn FnMut(&mut Stack)>() };
     body(stack);
     0
 }
 
 /// Turns whatever was raised into the text of an error reply, while the position is still known.
-extern "C-unwind" fn note_error(stack: Stack) -> Results {
+extern "C-unwind" fn note_error(stack: &mut Stack) -> Results {
     note_position(stack);
     stack.set_top(1);
     if stack.kind(1) == Kind::Table {
@@ -400,13 +379,13 @@ extern "C-unwind" fn note_error(stack: Stack) -> Results {
     1
 }
 
-fn note_position(stack: Stack) {
+fn note_position(stack: &Stack) {
     let position = stack.position();
     let position = position.map(|(chunk, line)| format!("{}:{line}", lossy(chunk)));
     stack.context().position.replace(position);
 }
 
-fn raised_error(stack: Stack) -> Error {
+fn raised_error(stack: &Stack) -> Error {
     // The handler is not run for a memory error, nor for an error of its own.
     match stack.bytes(-1).unwrap_or_default() {
         b"not enough memory" => Error::OutOfMemory,
@@ -415,9 +394,7 @@ fn raised_error(stack: Stack) -> Error {
     }
 }
 
-unsafe extern "C-unwind" fn tick(state: *mut ffi::lua_State, _: *mut ffi::lua_Debug) {
-    // SAFETY: Lua passes the running thread of an engine's state.
-    let stack = unsafe { Stack::new(state) };
+extern "C-unwind" fn tick(stack: &mut Stack, _: *mut ffi::lua_Debug) {
     let context = stack.context();
     if context.interruption.borrow().is_none() {
         let deadline = context

@@ -9,7 +9,8 @@
 //! - `sandbox`: the read-only globals, and the standard functions that had to be replaced.
 //! - `libraries`: `cjson`, `cmsgpack`, `struct`, `bit` and `math.random`.
 //! - `analysis`: reads source to tell whether it keeps to its declared keys.
-//! - `stack` and `context`: Lua's C API, the allocator and the state of a run.
+//! - `stack`: Lua's C API; `registry` names the engine's places in Lua's registry.
+//! - `context`: the allocator and the state of a run; `host` is the server that it serves.
 //! - `hash`: how the interpreter hashes its strings.
 
 mod analysis;
@@ -19,9 +20,11 @@ mod convert;
 mod engine;
 mod error;
 mod hash;
+mod host;
 mod libraries;
 mod misuse;
 mod registration;
+mod registry;
 mod sandbox;
 mod source;
 mod stack;
@@ -29,38 +32,8 @@ mod stack;
 pub use analysis::{Argument, Judge, Reach};
 pub use engine::{Engine, Inputs};
 pub use error::Error;
-use keyloom_protocol::{Reply, Words};
+pub use host::{Host, LogLevel, Verdict};
 pub use source::{Digest, Function, Library, Script, ScriptFlags};
-
-/// The server, as a running script sees it.
-pub trait Host {
-    /// Runs a command, and writes its reply or its error.
-    fn call(&mut self, words: Words, reply: &mut Reply);
-
-    /// Whether the user may run this command; `None` if there is no such command.
-    fn permits(&mut self, words: Words) -> Option<bool>;
-
-    fn log(&mut self, level: LogLevel, message: &[u8]);
-
-    /// Called every thousand instructions or so.
-    fn tick(&mut self) -> Verdict;
-
-    /// Whether the run may take this much more memory. It is not asked about the first 256 KiB.
-    fn grow(&mut self, _bytes: usize) -> bool {
-        true
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Verdict {
-    Continue,
-    Kill,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum LogLevel {
-    Debug,
-    Verbose,
-    Notice,
-    Warning,
-}
+// Only so that its examples can name it: nothing outside this crate can get one.
+#[doc(hidden)]
+pub use stack::Stack;

@@ -1,19 +1,11 @@
 //! `redis.register_function`, which a library calls while it loads.
 
-use std::time::Instant;
-
 use crate::api::refuse;
 use crate::error::lossy;
 use crate::misuse::Misuse;
+use crate::registry::{Slot, push_slot};
 use crate::stack::{Index, Kind, Results, Stack};
-use crate::{Function, ScriptFlags, sandbox};
-
-pub struct Loading {
-    pub deadline: Instant,
-    pub functions: Vec<Function>,
-    /// What `functions` holds on the heap, which counts against the memory limit.
-    pub held_bytes: usize,
-}
+use crate::{Function, ScriptFlags};
 
 // Where the parts of a registration stand on the stack.
 const NAME: Index = 1;
@@ -22,7 +14,7 @@ const DESCRIPTION: Index = 3;
 const FLAGS: Index = 4;
 const NAMED: Index = 5;
 
-pub extern "C-unwind" fn register_function(stack: Stack) -> Results {
+pub extern "C-unwind" fn register_function(stack: &mut Stack) -> Results {
     let context = stack.context();
     if context.loading.borrow().is_none() {
         refuse(stack, Misuse::NotLoading);
@@ -33,13 +25,11 @@ pub extern "C-unwind" fn register_function(stack: Stack) -> Results {
         _ => refuse(stack, Misuse::RegistrationArity),
     }
     let flags = flags(stack);
-    let name = stack.expect_bytes(NAME);
-    let description = stack.bytes(DESCRIPTION);
 
     // Callbacks are filed under their names in lower case, which is how FCALL matches them.
-    sandbox::push_slot(stack, sandbox::Slot::Callbacks);
+    push_slot(stack, Slot::Callbacks);
     let callbacks = stack.top();
-    push_lower_case(stack, name);
+    push_lower_case(stack, stack.expect_bytes(NAME));
     stack.push_copy(-1);
     if stack.get(callbacks) != Kind::Nil {
         refuse(stack, Misuse::RepeatedFunction);
@@ -48,6 +38,7 @@ pub extern "C-unwind" fn register_function(stack: Stack) -> Results {
     stack.push_copy(CALLBACK);
     stack.set(callbacks);
 
+    let (name, description) = (stack.expect_bytes(NAME), stack.bytes(DESCRIPTION));
     let held_bytes = context.loading.borrow_mut().as_mut().map(|loading| {
         loading.functions.push(Function {
             name: lossy(name),
@@ -63,16 +54,16 @@ pub extern "C-unwind" fn register_function(stack: Stack) -> Results {
     0
 }
 
-pub fn push_lower_case(stack: Stack, name: &[u8]) {
+pub fn push_lower_case(stack: &Stack, name: &[u8]) {
     let buffer = &stack.context().message;
     buffer.with(|buffer| {
         buffer.clear();
         buffer.extend(name.iter().map(u8::to_ascii_lowercase));
     });
-    buffer.push_to(stack);
+    stack.push_buffer(buffer);
 }
 
-fn check_positional(stack: Stack) {
+fn check_positional(stack: &mut Stack) {
     if stack.bytes(NAME).is_none() {
         refuse(stack, Misuse::FirstNotName);
     }
@@ -83,7 +74,7 @@ fn check_positional(stack: Stack) {
 }
 
 /// Moves the fields of the one table argument to their places on the stack.
-fn spread_named(stack: Stack) {
+fn spread_named(stack: &mut Stack) {
     if stack.kind(1) != Kind::Table {
         refuse(stack, Misuse::NotNamedArguments);
     }
@@ -91,7 +82,7 @@ fn spread_named(stack: Stack) {
         stack.push_nil();
         stack.insert(1);
     }
-    stack.each_pair(NAMED, || {
+    stack.each_pair(NAMED, |stack| {
         stack.push_copy(-2);
         let Some(field) = stack.bytes(-1) else {
             refuse(stack, Misuse::FieldKey);
@@ -123,7 +114,7 @@ fn spread_named(stack: Stack) {
     }
 }
 
-fn flags(stack: Stack) -> ScriptFlags {
+fn flags(stack: &mut Stack) -> ScriptFlags {
     let mut flags = ScriptFlags::empty();
     let mut position = 1;
     while stack.kind(FLAGS) == Kind::Table && stack.get_item(FLAGS, position) != Kind::Nil {

@@ -8,9 +8,9 @@ use std::ffi::{CStr, c_int};
 
 use mlua_sys as ffi;
 
-use crate::context::Output;
 use crate::convert::text_field;
-use crate::stack::{Function, GLOBALS, Index, Kind, REGISTRY, Results, Stack, upvalue};
+use crate::registry::{Slot, push_slot, set_slot};
+use crate::stack::{Function, GLOBALS, Index, Kind, Output, Results, Stack, upvalue};
 use crate::{api, libraries, registration};
 
 const READ_ONLY: &str = "Attempt to modify a readonly table";
@@ -23,42 +23,15 @@ const REMOVED_GLOBALS: [&str; 6] = [
     "dofile", "loadfile", "print", "getfenv", "setfenv", "newproxy",
 ];
 
-/// The engine's own places in Lua's registry.
-#[derive(Clone, Copy)]
-pub enum Slot {
-    /// The real table behind the global facade.
-    Globals = 1,
-    /// The same, while a library loads.
-    LoadingGlobals,
-    /// Maps each facade to the table behind it.
-    Facades,
-    /// Maps a script's address to its function, and a library's to its table of callbacks.
-    Compiled,
-    /// The callbacks of the library that is loading.
-    Callbacks,
-    ErrorHandler,
-    /// The function through which the engine enters protected mode.
-    Entry,
-}
-
-#[inline]
-pub fn push_slot(stack: Stack, slot: Slot) {
-    stack.get_item(REGISTRY, slot as c_int);
-}
-
-pub fn set_slot(stack: Stack, slot: Slot) {
-    stack.set_item(REGISTRY, slot as c_int);
-}
-
 /// Chooses the table that global names are read from.
-pub fn show_globals(stack: Stack, slot: Slot) {
+pub fn show_globals(stack: &mut Stack, slot: Slot) {
     stack.get_metatable(GLOBALS);
     push_slot(stack, slot);
     stack.set_field(-2, "__index");
     stack.pop(1);
 }
 
-pub fn build(stack: Stack) {
+pub fn build(stack: &mut Stack) {
     for slot in [Slot::Facades, Slot::Compiled] {
         stack.push_table(0, 0);
         set_slot(stack, slot);
@@ -69,7 +42,7 @@ pub fn build(stack: Stack) {
         ffi::luaopen_string,
         ffi::luaopen_math,
     ] {
-        // SAFETY: `Stack` is a transparent wrapper, so the two signatures have the same ABI.
+        // SAFETY: a reference to a `Stack` is the thread's pointer, so the two signatures have the same ABI.
         stack.push_closure(
             unsafe { std::mem::transmute::<ffi::lua_CFunction, Function>(open) },
             0,
@@ -84,28 +57,28 @@ pub fn build(stack: Stack) {
         stack.set_field(globals, name);
     }
 
-    let install = |name| {
+    let install = |stack: &mut Stack, name| {
         seal(stack);
         stack.set_field(globals, name);
     };
     stack.get_field(globals, "coroutine");
-    install("coroutine");
+    install(stack, "coroutine");
     stack.get_field(globals, "table");
     wrap(stack, "insert", writing);
-    install("table");
+    install(stack, "table");
     stack.get_field(globals, "math");
     libraries::add_random(stack);
-    install("math");
+    install(stack, "math");
     stack.get_field(globals, "string");
     wrap(stack, "find", finding);
     for name in ["match", "gmatch", "gfind", "gsub"] {
         wrap(stack, name, matching);
     }
     wrap(stack, "rep", repeating);
-    install("string");
+    install(stack, "string");
     for (name, push) in libraries::ALL {
         push(stack);
-        install(name);
+        install(stack, name);
     }
     api::push(stack);
     install_api(stack, globals);
@@ -123,7 +96,7 @@ pub fn build(stack: Stack) {
     stack.set_field(-2, "_G");
 }
 
-fn replace_base_functions(stack: Stack) {
+fn replace_base_functions(stack: &mut Stack) {
     for name in ["rawset", "setmetatable"] {
         wrap(stack, name, writing);
     }
@@ -141,7 +114,7 @@ fn replace_base_functions(stack: Stack) {
     ]);
 }
 
-fn build_loading_globals(stack: Stack) {
+fn build_loading_globals(stack: &mut Stack) {
     stack.push_table(0, 0);
     let globals = stack.top();
     api::push_common(stack);
@@ -152,7 +125,7 @@ fn build_loading_globals(stack: Stack) {
     set_slot(stack, Slot::LoadingGlobals);
 }
 
-fn install_api(stack: Stack, globals: Index) {
+fn install_api(stack: &mut Stack, globals: Index) {
     seal(stack);
     stack.push_copy(-1);
     stack.set_field(globals, "redis");
@@ -160,7 +133,7 @@ fn install_api(stack: Stack, globals: Index) {
 }
 
 /// `getmetatable("")` would lead to the real `string` table.
-fn hide_string_metatable(stack: Stack, globals: Index) {
+fn hide_string_metatable(stack: &mut Stack, globals: Index) {
     stack.push_bytes("");
     stack.get_metatable(-1);
     stack.push_table(0, 1);
@@ -172,7 +145,7 @@ fn hide_string_metatable(stack: Stack, globals: Index) {
 }
 
 /// Replaces the table on top with its facade.
-fn seal(stack: Stack) {
+fn seal(stack: &mut Stack) {
     let table = stack.top();
     let (facade, metatable) = (table + 1, table + 2);
     stack.push_table(0, 0);
@@ -192,17 +165,17 @@ fn seal(stack: Stack) {
     stack.replace(table);
 }
 
-fn forbid_missing_names(stack: Stack) {
+fn forbid_missing_names(stack: &mut Stack) {
     stack.push_table(0, 1);
     stack.set_functions(&[("__index", refuse_missing_name)]);
     stack.set_metatable(-2);
 }
 
-extern "C-unwind" fn refuse_write(stack: Stack) -> Results {
+extern "C-unwind" fn refuse_write(stack: &mut Stack) -> Results {
     stack.fail(READ_ONLY)
 }
 
-extern "C-unwind" fn refuse_missing_name(stack: Stack) -> Results {
+extern "C-unwind" fn refuse_missing_name(stack: &mut Stack) -> Results {
     let Some(name) = stack.bytes(2) else {
         stack.fail("Second argument to luaProtectedTableError must be a string or number");
     };
@@ -213,7 +186,7 @@ extern "C-unwind" fn refuse_missing_name(stack: Stack) -> Results {
 }
 
 /// Replaces a function of the table on top with `wrapper`, whose upvalue is the original.
-fn wrap(stack: Stack, name: &str, wrapper: Function) {
+fn wrap(stack: &mut Stack, name: &str, wrapper: Function) {
     stack.get_field(-1, name);
     stack.push_closure(wrapper, 1);
     stack.set_field(-2, name);
@@ -221,7 +194,7 @@ fn wrap(stack: Stack, name: &str, wrapper: Function) {
 
 /// If the first argument is a facade, puts the real table in its place.
 #[inline]
-fn unveil(stack: Stack) -> bool {
+fn unveil(stack: &mut Stack) -> bool {
     let top = stack.top();
     let mut is_facade = false;
     if top > 0 && stack.get_metatable(1) {
@@ -236,7 +209,7 @@ fn unveil(stack: Stack) -> bool {
     is_facade
 }
 
-extern "C-unwind" fn writing(stack: Stack) -> Results {
+extern "C-unwind" fn writing(stack: &mut Stack) -> Results {
     if unveil(stack) {
         stack.push_bytes(READ_ONLY);
         stack.raise();
@@ -244,12 +217,12 @@ extern "C-unwind" fn writing(stack: Stack) -> Results {
     stack.delegate(upvalue(1))
 }
 
-extern "C-unwind" fn reading(stack: Stack) -> Results {
+extern "C-unwind" fn reading(stack: &mut Stack) -> Results {
     unveil(stack);
     stack.delegate(upvalue(1))
 }
 
-extern "C-unwind" fn pairs(stack: Stack) -> Results {
+extern "C-unwind" fn pairs(stack: &mut Stack) -> Results {
     stack.expect_table(1);
     stack.push_copy(upvalue(1));
     stack.push_copy(1);
@@ -257,7 +230,7 @@ extern "C-unwind" fn pairs(stack: Stack) -> Results {
     3
 }
 
-extern "C-unwind" fn finding(stack: Stack) -> Results {
+extern "C-unwind" fn finding(stack: &mut Stack) -> Results {
     let is_plain_search = stack.truth(4);
     match is_plain_search {
         true => stack.delegate(upvalue(1)),
@@ -265,7 +238,7 @@ extern "C-unwind" fn finding(stack: Stack) -> Results {
     }
 }
 
-extern "C-unwind" fn matching(stack: Stack) -> Results {
+extern "C-unwind" fn matching(stack: &mut Stack) -> Results {
     let pattern = stack.bytes(2).unwrap_or_default();
     let recursions = pattern.iter().filter(|byte| b"?*+-()".contains(byte));
     if pattern.len() > MAX_PATTERN_DEPTH && recursions.count() > MAX_PATTERN_DEPTH {
@@ -275,7 +248,7 @@ extern "C-unwind" fn matching(stack: Stack) -> Results {
 }
 
 /// Lua's own `rep` would spin for seconds on an empty string, or before it met the memory limit.
-extern "C-unwind" fn repeating(stack: Stack) -> Results {
+extern "C-unwind" fn repeating(stack: &mut Stack) -> Results {
     let len = stack.expect_bytes(1).len();
     let count = usize::try_from(stack.expect_integer(2)).unwrap_or(0);
     if len == 0 || count == 0 {
@@ -289,7 +262,7 @@ extern "C-unwind" fn repeating(stack: Stack) -> Results {
 }
 
 /// Scripts expect the error of a failed `redis.call` as a string, not as an error table.
-extern "C-unwind" fn pcall(stack: Stack) -> Results {
+extern "C-unwind" fn pcall(stack: &mut Stack) -> Results {
     stack.expect_any(1);
     stack.push_boolean(true);
     stack.insert(1);
@@ -304,7 +277,7 @@ extern "C-unwind" fn pcall(stack: Stack) -> Results {
 }
 
 /// Lua's own `unpack` overflows an `int` when the range is very wide.
-extern "C-unwind" fn unpack(stack: Stack) -> Results {
+extern "C-unwind" fn unpack(stack: &mut Stack) -> Results {
     stack.expect_table(1);
     let position = |argument| {
         stack
@@ -312,7 +285,7 @@ extern "C-unwind" fn unpack(stack: Stack) -> Results {
             .map(|number| number as c_int)
     };
     let first = position(2).unwrap_or(1);
-    let last = position(3).unwrap_or_else(|| stack.len(1) as c_int);
+    let last = position(3).unwrap_or_else(|| stack.length(1) as c_int);
     let count = last.saturating_sub(first).saturating_add(1).max(0);
     if !stack.has_room(count) {
         stack.fail("too many results to unpack");
@@ -323,7 +296,7 @@ extern "C-unwind" fn unpack(stack: Stack) -> Results {
     count
 }
 
-extern "C-unwind" fn loadstring(stack: Stack) -> Results {
+extern "C-unwind" fn loadstring(stack: &mut Stack) -> Results {
     let source = stack.expect_bytes(1);
     let name = match stack.kind(2) {
         Kind::Nil => source,
@@ -339,7 +312,7 @@ extern "C-unwind" fn loadstring(stack: Stack) -> Results {
 }
 
 /// Gathers the whole source first: Lua's parser is not safe against a reader that runs the collector.
-extern "C-unwind" fn load(stack: Stack) -> Results {
+extern "C-unwind" fn load(stack: &mut Stack) -> Results {
     stack.expect_function(1);
     stack.set_top(2);
     if stack.kind(2) == Kind::Nil {
@@ -365,7 +338,7 @@ extern "C-unwind" fn load(stack: Stack) -> Results {
         source.write(stack.bytes(-1).unwrap_or_default());
         stack.pop(1);
     }
-    source.push();
+    source.push(stack);
     stack.replace(1);
     loadstring(stack)
 }

@@ -2,7 +2,7 @@
 
 use crate::stack::{Index, Results, Stack};
 
-pub fn push(stack: Stack) {
+pub fn push(stack: &mut Stack) {
     stack.push_table(0, 0);
     stack.set_functions(&[
         ("tobit", tobit),
@@ -21,74 +21,74 @@ pub fn push(stack: Stack) {
 }
 
 /// An argument, rounded to even and taken modulo 2^32.
-fn bits(stack: Stack, argument: Index) -> u32 {
+fn bits(stack: &Stack, argument: Index) -> u32 {
     // The sum has no fraction bits, which leaves the integer at the bottom of the mantissa.
     const SHIFTER: f64 = (3u64 << 51) as f64;
     (stack.expect_number(argument) + SHIFTER).to_bits() as u32
 }
 
-fn result(stack: Stack, bits: u32) -> Results {
+fn result(stack: &Stack, bits: u32) -> Results {
     stack.push_number(bits.cast_signed().into());
     1
 }
 
-fn fold(stack: Stack, combine: fn(u32, u32) -> u32) -> Results {
+fn fold(stack: &Stack, combine: fn(u32, u32) -> u32) -> Results {
     let rest = (2..=stack.top()).map(|argument| bits(stack, argument));
     result(stack, rest.fold(bits(stack, 1), combine))
 }
 
-fn shift(stack: Stack, by: fn(u32, u32) -> u32) -> Results {
+fn shift(stack: &Stack, by: fn(u32, u32) -> u32) -> Results {
     result(stack, by(bits(stack, 1), bits(stack, 2) % 32))
 }
 
-extern "C-unwind" fn tobit(stack: Stack) -> Results {
+extern "C-unwind" fn tobit(stack: &mut Stack) -> Results {
     result(stack, bits(stack, 1))
 }
 
-extern "C-unwind" fn bnot(stack: Stack) -> Results {
+extern "C-unwind" fn bnot(stack: &mut Stack) -> Results {
     result(stack, !bits(stack, 1))
 }
 
-extern "C-unwind" fn bswap(stack: Stack) -> Results {
+extern "C-unwind" fn bswap(stack: &mut Stack) -> Results {
     result(stack, bits(stack, 1).swap_bytes())
 }
 
-extern "C-unwind" fn band(stack: Stack) -> Results {
+extern "C-unwind" fn band(stack: &mut Stack) -> Results {
     fold(stack, |left, right| left & right)
 }
 
-extern "C-unwind" fn bor(stack: Stack) -> Results {
+extern "C-unwind" fn bor(stack: &mut Stack) -> Results {
     fold(stack, |left, right| left | right)
 }
 
-extern "C-unwind" fn bxor(stack: Stack) -> Results {
+extern "C-unwind" fn bxor(stack: &mut Stack) -> Results {
     fold(stack, |left, right| left ^ right)
 }
 
-extern "C-unwind" fn lshift(stack: Stack) -> Results {
+extern "C-unwind" fn lshift(stack: &mut Stack) -> Results {
     shift(stack, u32::wrapping_shl)
 }
 
-extern "C-unwind" fn rshift(stack: Stack) -> Results {
+extern "C-unwind" fn rshift(stack: &mut Stack) -> Results {
     shift(stack, u32::wrapping_shr)
 }
 
-extern "C-unwind" fn arshift(stack: Stack) -> Results {
+extern "C-unwind" fn arshift(stack: &mut Stack) -> Results {
     shift(stack, |bits, count| {
         (bits.cast_signed() >> count).cast_unsigned()
     })
 }
 
-extern "C-unwind" fn rol(stack: Stack) -> Results {
+extern "C-unwind" fn rol(stack: &mut Stack) -> Results {
     shift(stack, u32::rotate_left)
 }
 
-extern "C-unwind" fn ror(stack: Stack) -> Results {
+extern "C-unwind" fn ror(stack: &mut Stack) -> Results {
     shift(stack, u32::rotate_right)
 }
 
 /// A negative digit count asks for upper case.
-extern "C-unwind" fn tohex(stack: Stack) -> Results {
+extern "C-unwind" fn tohex(stack: &mut Stack) -> Results {
     let value = u64::from(bits(stack, 1));
     let count = if stack.top() < 2 {
         8

@@ -6,13 +6,12 @@ mod msgpack;
 mod random;
 mod structs;
 
-pub use json::JsonOptions;
-pub use random::{Random, add_random};
+pub use random::add_random;
 
 use crate::stack::{Results, Stack};
 
 /// Pushes a library's table.
-type Opener = fn(Stack);
+type Opener = fn(&mut Stack);
 
 pub const ALL: [(&str, Opener); 5] = [
     ("bit", bit::push),
@@ -22,13 +21,13 @@ pub const ALL: [(&str, Opener); 5] = [
     ("os", push_os),
 ];
 
-fn push_os(stack: Stack) {
+fn push_os(stack: &mut Stack) {
     stack.push_table(0, 1);
     stack.set_functions(&[("clock", clock)]);
 }
 
 /// The CPU seconds of this thread; the process's would run fast while other cores work.
-extern "C-unwind" fn clock(stack: Stack) -> Results {
+extern "C-unwind" fn clock(stack: &mut Stack) -> Results {
     let mut time = libc::timespec {
         tv_sec: 0,
         tv_nsec: 0,

@@ -1,14 +1,13 @@
 //! `cmsgpack`: MessagePack, without the binary and extension types, as in Redis.
 
-use crate::context::Output;
 use crate::convert::count_pairs;
-use crate::stack::{Index, Kind, Results, Stack};
+use crate::stack::{Above, Index, Kind, Output, Results, Stack};
 
 /// Tables nested deeper than this are packed as nil, which also ends cycles.
 const MAX_PACK_DEPTH: usize = 16;
 const MAX_UNPACK_DEPTH: usize = 1000;
 
-pub fn push(stack: Stack) {
+pub fn push(stack: &mut Stack) {
     stack.push_table(0, 0);
     stack.set_functions(&[
         ("pack", pack),
@@ -18,28 +17,25 @@ pub fn push(stack: Stack) {
     ]);
 }
 
-extern "C-unwind" fn pack(stack: Stack) -> Results {
+extern "C-unwind" fn pack(stack: &mut Stack) -> Results {
     if stack.top() == 0 {
         stack.bad_argument(0, "MessagePack pack needs input.");
     }
     let packer = Packer {
-        stack,
         out: Output::new(stack),
     };
-    (1..=stack.top()).for_each(|argument| packer.value(argument, 0));
-    packer.out.push();
+    (1..=stack.top()).for_each(|argument| packer.value(stack, argument, 0));
+    packer.out.push(stack);
     1
 }
 
 #[derive(Clone, Copy)]
 struct Packer<'a> {
-    stack: Stack,
     out: Output<'a>,
 }
 
 impl Packer<'_> {
-    fn value(self, index: Index, depth: usize) {
-        let stack = self.stack;
+    fn value(self, stack: &mut Stack, index: Index, depth: usize) {
         match stack.kind(index) {
             Kind::Boolean => self.out.write([0xc2 + u8::from(stack.truth(index))]),
             Kind::Number => self.number(stack.number(index)),
@@ -52,7 +48,7 @@ impl Packer<'_> {
                 }
                 self.out.write(bytes);
             }
-            Kind::Table if depth < MAX_PACK_DEPTH => self.table(index, depth + 1),
+            Kind::Table if depth < MAX_PACK_DEPTH => self.table(stack, index, depth + 1),
             _ => self.out.write([0xc0]),
         }
     }
@@ -79,8 +75,7 @@ impl Packer<'_> {
         self.tagged(tag, whole as u64, width);
     }
 
-    fn table(self, table: Index, depth: usize) {
-        let stack = self.stack;
+    fn table(self, stack: &mut Stack, table: Index, depth: usize) {
         stack.reserve(4);
         let (len, top) = (count_pairs(stack, table), stack.top());
         let is_array = (1..=len as Index).all(|position| {
@@ -95,14 +90,14 @@ impl Packer<'_> {
             (false, _) => self.long_length(0xde, len),
         }
         if !is_array {
-            return stack.each_pair(table, || {
-                self.value(top + 1, depth);
-                self.value(top + 2, depth);
+            return stack.each_pair(table, |stack| {
+                self.value(stack, top + 1, depth);
+                self.value(stack, top + 2, depth);
             });
         }
         for position in 1..=len as Index {
             stack.get_item(table, position);
-            self.value(top + 1, depth);
+            self.value(stack, top + 1, depth);
             stack.pop(1);
         }
     }
@@ -121,37 +116,42 @@ impl Packer<'_> {
     }
 }
 
-extern "C-unwind" fn unpack(stack: Stack) -> Results {
+extern "C-unwind" fn unpack(stack: &mut Stack) -> Results {
     unpack_from(stack, 0, 0)
 }
 
-extern "C-unwind" fn unpack_one(stack: Stack) -> Results {
-    unpack_from(stack, stack.optional_integer(2).unwrap_or(0), 1)
+extern "C-unwind" fn unpack_one(stack: &mut Stack) -> Results {
+    let offset = stack.optional_integer(2).unwrap_or(0);
+    unpack_from(stack, offset, 1)
 }
 
-extern "C-unwind" fn unpack_limit(stack: Stack) -> Results {
+extern "C-unwind" fn unpack_limit(stack: &mut Stack) -> Results {
     let limit = stack.expect_integer(2);
-    unpack_from(stack, stack.optional_integer(3).unwrap_or(0), limit)
+    let offset = stack.optional_integer(3).unwrap_or(0);
+    unpack_from(stack, offset, limit)
 }
 
 /// Returns every value if both numbers are 0. Otherwise the next offset comes first, -1 at the end.
-fn unpack_from(stack: Stack, offset: i64, limit: i64) -> Results {
-    let input = stack.expect_bytes(1);
-    let len = input.len();
+fn unpack_from(stack: &mut Stack, offset: i64, limit: i64) -> Results {
+    let len = stack.expect_bytes(1).len();
     if offset < 0 || limit < 0 {
         stack.fail(format_args!(
             "Invalid request to unpack with offset of {offset} and limit of {limit}."
         ));
     }
-    let Some(rest) = input.get(offset as usize..) else {
+    if offset as usize > len {
         stack.fail(format_args!(
             "Start offset {offset} greater than input length {len}."
         ));
-    };
+    }
     let wants_all = offset == 0 && limit == 0;
-    let mut unpacker = Unpacker { stack, rest };
     stack.set_top(1);
-    while !unpacker.rest.is_empty() && (wants_all || i64::from(stack.top()) <= limit) {
+    let ([input], above) = stack.hold();
+    let mut unpacker = Unpacker {
+        stack: above,
+        rest: &input[offset as usize..],
+    };
+    while !unpacker.rest.is_empty() && (wants_all || i64::from(unpacker.stack.top()) <= limit) {
         unpacker.value(0);
     }
     if !wants_all {
@@ -162,54 +162,63 @@ fn unpack_from(stack: Stack, offset: i64, limit: i64) -> Results {
     stack.top() - 1
 }
 
-struct Unpacker<'a> {
-    stack: Stack,
+struct Unpacker<'a, 'lua> {
+    stack: Above<'a, 'lua>,
     rest: &'a [u8],
 }
 
-impl<'a> Unpacker<'a> {
+impl<'a> Unpacker<'a, '_> {
     fn value(&mut self, depth: usize) {
-        let stack = self.stack;
         if depth > MAX_UNPACK_DEPTH {
-            stack.fail("Too many nested values in input.");
+            self.stack.fail("Too many nested values in input.");
         }
-        stack.reserve(8);
+        self.stack.reserve(8);
         match self.take(1)[0] {
-            tag @ (..0x80 | 0xe0..) => stack.push_number(tag.cast_signed().into()),
-            0xc0 => stack.push_nil(),
-            tag @ (0xc2 | 0xc3) => stack.push_boolean(tag == 0xc3),
-            0xca => stack.push_number(f32::from_bits(self.unsigned(4) as u32).into()),
-            0xcb => stack.push_number(f64::from_bits(self.unsigned(8))),
-            tag @ 0xcc..=0xcf => stack.push_number(self.unsigned(1 << (tag - 0xcc)) as f64),
+            tag @ (..0x80 | 0xe0..) => self.stack.push_number(tag.cast_signed().into()),
+            0xc0 => self.stack.push_nil(),
+            tag @ (0xc2 | 0xc3) => self.stack.push_boolean(tag == 0xc3),
+            0xca => {
+                let number = f32::from_bits(self.unsigned(4) as u32);
+                self.stack.push_number(number.into());
+            }
+            0xcb => {
+                let number = f64::from_bits(self.unsigned(8));
+                self.stack.push_number(number);
+            }
+            tag @ 0xcc..=0xcf => {
+                let number = self.unsigned(1 << (tag - 0xcc));
+                self.stack.push_number(number as f64);
+            }
             tag @ 0xd0..=0xd3 => {
                 let width = 1 << (tag - 0xd0);
                 let spare_bits = 64 - width * 8;
                 let number = (self.unsigned(width) << spare_bits).cast_signed() >> spare_bits;
-                stack.push_number(number as f64);
+                self.stack.push_number(number as f64);
             }
             tag @ (0xa0..=0xbf | 0xd9..=0xdb) => {
                 let len = match tag {
                     ..=0xbf => usize::from(tag - 0xa0),
                     _ => self.unsigned(1 << (tag - 0xd9)) as usize,
                 };
-                stack.push_bytes(self.take(len));
+                let bytes = self.take(len);
+                self.stack.push_bytes(bytes);
             }
             tag @ (0x90..=0x9f | 0xdc | 0xdd) => {
-                stack.push_table(0, 0);
+                self.stack.push_table(0, 0);
                 for position in 1..=self.length(tag) {
                     self.value(depth + 1);
-                    stack.set_item(-2, position as Index);
+                    self.stack.set_item(-2, position as Index);
                 }
             }
             tag @ (0x80..=0x8f | 0xde | 0xdf) => {
-                stack.push_table(0, 0);
+                self.stack.push_table(0, 0);
                 for _ in 0..self.length(tag) {
                     self.value(depth + 1);
                     self.value(depth + 1);
-                    stack.set(-3);
+                    self.stack.set(-3);
                 }
             }
-            _ => stack.fail("Bad data format in input."),
+            _ => self.stack.fail("Bad data format in input."),
         }
     }
 

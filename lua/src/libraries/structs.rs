@@ -1,12 +1,11 @@
 //! `struct`: C-like binary records, described by a format string.
 
-use crate::context::Output;
-use crate::stack::{Results, Stack};
+use crate::stack::{Output, Results, Stack};
 
 const MAX_INTEGER_BYTES: usize = 32;
 const NATIVE_ALIGNMENT: usize = 8;
 
-pub fn push(stack: Stack) {
+pub fn push(stack: &mut Stack) {
     stack.push_table(0, 0);
     stack.set_functions(&[("pack", pack), ("unpack", unpack), ("size", size)]);
 }
@@ -30,25 +29,22 @@ struct Field {
 }
 
 struct Format<'a> {
-    stack: Stack,
     rest: &'a [u8],
     is_big_endian: bool,
     max_alignment: usize,
 }
 
-impl Format<'_> {
-    fn new(stack: Stack) -> Self {
+impl<'a> Format<'a> {
+    fn new(text: &'a [u8]) -> Self {
         Self {
-            stack,
-            rest: stack.expect_bytes(1),
+            rest: text,
             is_big_endian: cfg!(target_endian = "big"),
             max_alignment: 1,
         }
     }
 
     /// The next field, for a record that has reached `offset`.
-    fn next(&mut self, offset: usize) -> Option<Field> {
-        let stack = self.stack;
+    fn next(&mut self, stack: &Stack, offset: usize) -> Option<Field> {
         loop {
             let letter = *self.rest.split_off_first()?;
             let integer = if letter.is_ascii_lowercase() {
@@ -60,7 +56,7 @@ impl Format<'_> {
                 b'b' | b'B' => (integer, 1),
                 b'h' | b'H' => (integer, 2),
                 b'l' | b'L' | b'T' => (integer, 8),
-                b'i' | b'I' => match self.number().unwrap_or(4) {
+                b'i' | b'I' => match self.number(stack).unwrap_or(4) {
                     size @ ..=MAX_INTEGER_BYTES => (integer, size),
                     size => stack.fail(format_args!(
                         "integral size {size} is larger than limit of {MAX_INTEGER_BYTES}"
@@ -69,10 +65,10 @@ impl Format<'_> {
                 b'f' => (Shape::Float, 4),
                 b'd' => (Shape::Float, 8),
                 b'x' => (Shape::Padding, 1),
-                b'c' => (Shape::Bytes, self.number().unwrap_or(1)),
+                b'c' => (Shape::Bytes, self.number(stack).unwrap_or(1)),
                 b's' => (Shape::ZeroTerminated, 0),
                 _ => {
-                    self.control(letter);
+                    self.control(stack, letter);
                     continue;
                 }
             };
@@ -85,25 +81,22 @@ impl Format<'_> {
         }
     }
 
-    fn control(&mut self, letter: u8) {
+    fn control(&mut self, stack: &Stack, letter: u8) {
         match letter {
             b' ' => {}
             b'<' | b'>' => self.is_big_endian = letter == b'>',
-            b'!' => match self.number().unwrap_or(NATIVE_ALIGNMENT) {
+            b'!' => match self.number(stack).unwrap_or(NATIVE_ALIGNMENT) {
                 alignment if alignment.is_power_of_two() => self.max_alignment = alignment,
-                alignment => self
-                    .stack
-                    .fail(format_args!("alignment {alignment} is not a power of 2")),
+                alignment => stack.fail(format_args!("alignment {alignment} is not a power of 2")),
             },
             _ => {
                 let letter = char::from(letter);
-                self.stack
-                    .bad_argument(1, format_args!("invalid format option '{letter}'"));
+                stack.bad_argument(1, format_args!("invalid format option '{letter}'"));
             }
         }
     }
 
-    fn number(&mut self) -> Option<usize> {
+    fn number(&mut self, stack: &Stack) -> Option<usize> {
         let len = self
             .rest
             .iter()
@@ -116,7 +109,7 @@ impl Format<'_> {
         let number = str::from_utf8(digits)
             .ok()
             .and_then(|text| text.parse::<i32>().ok());
-        Some(number.unwrap_or_else(|| self.stack.fail("integral size overflow")) as usize)
+        Some(number.unwrap_or_else(|| stack.fail("integral size overflow")) as usize)
     }
 
     /// Turns little-endian bytes into the format's order, or back.
@@ -127,11 +120,11 @@ impl Format<'_> {
     }
 }
 
-extern "C-unwind" fn pack(stack: Stack) -> Results {
-    let mut format = Format::new(stack);
+extern "C-unwind" fn pack(stack: &mut Stack) -> Results {
+    let mut format = Format::new(stack.expect_bytes(1));
     let out = Output::new(stack);
     let mut argument = 1;
-    while let Some(Field { shape, size, gap }) = format.next(out.len()) {
+    while let Some(Field { shape, size, gap }) = format.next(stack, out.len()) {
         out.write_zeros(gap);
         argument += i32::from(shape != Shape::Padding);
         match shape {
@@ -164,28 +157,30 @@ extern "C-unwind" fn pack(stack: Stack) -> Results {
             }
         }
     }
-    out.push();
+    out.push(stack);
     1
 }
 
-extern "C-unwind" fn unpack(stack: Stack) -> Results {
-    let mut format = Format::new(stack);
-    let data = stack.expect_bytes(2);
+extern "C-unwind" fn unpack(stack: &mut Stack) -> Results {
+    // A wrong argument is reported before a wrong offset.
+    stack.hold::<2>();
     let mut offset = match stack.optional_integer(3).unwrap_or(1) {
         start @ 1.. => start as usize - 1,
         _ => stack.bad_argument(3, "offset must be 1 or greater"),
     };
     stack.set_top(2);
+    let ([format, data], mut stack) = stack.hold();
+    let mut format = Format::new(format);
     while let Some(Field {
         shape,
         mut size,
         gap,
-    }) = format.next(offset)
+    }) = format.next(&stack, offset)
     {
         stack.reserve(8);
         offset += gap;
-        let too_short = || -> ! { stack.bad_argument(2, "data string too short") };
-        let rest = data.get(offset..).unwrap_or_else(|| too_short());
+        let too_short = |stack: &Stack| -> ! { stack.bad_argument(2, "data string too short") };
+        let rest = data.get(offset..).unwrap_or_else(|| too_short(&stack));
         if shape == Shape::ZeroTerminated {
             let end = rest.iter().position(|&byte| byte == 0);
             size = end.unwrap_or_else(|| stack.fail("unfinished string in data")) + 1;
@@ -193,10 +188,10 @@ extern "C-unwind" fn unpack(stack: Stack) -> Results {
             if stack.top() == 2 || !stack.is_numeric(-1) {
                 stack.fail("format 'c0' needs a previous size");
             }
-            size = usize::try_from(stack.number(-1) as i64).unwrap_or_else(|_| too_short());
+            size = usize::try_from(stack.number(-1) as i64).unwrap_or_else(|_| too_short(&stack));
             stack.pop(1);
         }
-        let bytes = rest.get(..size).unwrap_or_else(|| too_short());
+        let bytes = rest.get(..size).unwrap_or_else(|| too_short(&stack));
         offset += size;
         match shape {
             Shape::Padding => {}
@@ -224,10 +219,10 @@ fn read_number(format: &Format, shape: Shape, field: &[u8]) -> f64 {
     }
 }
 
-extern "C-unwind" fn size(stack: Stack) -> Results {
-    let mut format = Format::new(stack);
+extern "C-unwind" fn size(stack: &mut Stack) -> Results {
+    let mut format = Format::new(stack.expect_bytes(1));
     let mut total = 0;
-    while let Some(field) = format.next(total) {
+    while let Some(field) = format.next(stack, total) {
         match (field.shape, field.size) {
             (Shape::ZeroTerminated, _) => stack.bad_argument(1, "option 's' has no fixed size"),
             (Shape::Bytes, 0) => stack.bad_argument(1, "option 'c0' has no fixed size"),

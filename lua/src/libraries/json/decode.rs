@@ -3,15 +3,15 @@
 
 use std::ptr;
 
-use super::{DEPTH_CEILING, JsonOptions};
-use crate::context::Output;
-use crate::stack::{Results, Stack};
+use super::DEPTH_CEILING;
+use crate::context::JsonOptions;
+use crate::stack::{Above, Output, Results, Stack};
 
-pub extern "C-unwind" fn decode(stack: Stack) -> Results {
+pub extern "C-unwind" fn decode(stack: &mut Stack) -> Results {
     if stack.top() != 1 {
         stack.bad_argument(1, "expected 1 argument");
     }
-    let input = stack.expect_bytes(1);
+    let ([input], stack) = stack.hold();
     if let [0, _, ..] | [_, 0, ..] = input {
         stack.fail("JSON parser does not support UTF-16 or UTF-32");
     }
@@ -65,8 +65,8 @@ impl Token {
     }
 }
 
-struct Decoder<'a> {
-    stack: Stack,
+struct Decoder<'a, 'lua> {
+    stack: Above<'a, 'lua>,
     options: JsonOptions,
     /// A Lua string, so a zero byte follows it.
     input: &'a [u8],
@@ -74,7 +74,7 @@ struct Decoder<'a> {
     token_start: usize,
 }
 
-impl Decoder<'_> {
+impl Decoder<'_, '_> {
     fn value(&mut self, token: Token, depth: i64) {
         match token {
             Token::String | Token::Number | Token::Boolean | Token::Null => {}
@@ -217,7 +217,7 @@ impl Decoder<'_> {
     }
 
     fn string(&mut self) -> Token {
-        let (out, opening_quote) = (Output::new(self.stack), self.at);
+        let (out, opening_quote) = (Output::new(&self.stack), self.at);
         self.at += 1;
         loop {
             let rest = &self.input[self.at..];
@@ -249,7 +249,7 @@ impl Decoder<'_> {
         }
         self.at += 1;
         self.token_start = opening_quote;
-        out.push();
+        out.push(&self.stack);
         Token::String
     }
 

@@ -1,32 +1,32 @@
 //! Lua values to JSON.
 
-use super::{DEPTH_CEILING, InvalidNumbers, JsonOptions};
-use crate::context::Output;
-use crate::stack::{Index, Kind, Results, Stack};
+use super::DEPTH_CEILING;
+use crate::context::{InvalidNumbers, JsonOptions};
+use crate::stack::{Index, Kind, Output, Results, Stack};
 
-pub extern "C-unwind" fn encode(stack: Stack) -> Results {
+pub extern "C-unwind" fn encode(stack: &mut Stack) -> Results {
     if stack.top() != 1 {
         stack.bad_argument(1, "expected 1 argument");
     }
-    let encoder = Encoder {
-        stack,
+    let mut encoder = Encoder {
         out: Output::new(stack),
         options: stack.context().json.get(),
+        stack,
     };
     encoder.value(1, 0);
-    encoder.out.push();
+    encoder.out.push(encoder.stack);
     1
 }
 
-struct Encoder<'a> {
-    stack: Stack,
-    out: Output<'a>,
+struct Encoder<'a, 'lua> {
+    stack: &'a mut Stack<'lua>,
+    out: Output<'lua>,
     options: JsonOptions,
 }
 
-impl Encoder<'_> {
-    fn value(&self, index: Index, depth: i64) {
-        let stack = self.stack;
+impl Encoder<'_, '_> {
+    fn value(&mut self, index: Index, depth: i64) {
+        let stack = &*self.stack;
         match stack.kind(index) {
             Kind::String => self.string(stack.bytes(index).unwrap_or_default()),
             Kind::Number => self.number(index),
@@ -39,28 +39,29 @@ impl Encoder<'_> {
         }
     }
 
-    fn table(&self, table: Index, depth: i64) {
-        let (stack, out) = (self.stack, self.out);
-        if depth > self.options.encode_max_depth.min(DEPTH_CEILING) || !stack.has_room(8) {
-            stack.fail(format_args!(
+    fn table(&mut self, table: Index, depth: i64) {
+        let out = self.out;
+        if depth > self.options.encode_max_depth.min(DEPTH_CEILING) || !self.stack.has_room(8) {
+            self.stack.fail(format_args!(
                 "Cannot serialise, excessive nesting ({depth})"
             ));
         }
-        let top = stack.top();
+        let top = self.stack.top();
         if let Some(len) = self.array_len(table) {
             for position in 1..=len {
                 out.write(if position == 1 { "[" } else { "," });
-                stack.get_item(table, position);
+                self.stack.get_item(table, position);
                 self.value(top + 1, depth);
-                stack.pop(1);
+                self.stack.pop(1);
             }
             return out.write("]");
         }
         out.write("{");
         let mut separator = "";
-        stack.each_pair(table, || {
+        self.stack.push_nil();
+        while self.stack.next(table) {
             out.write(std::mem::replace(&mut separator, ","));
-            match stack.kind(top + 1) {
+            match self.stack.kind(top + 1) {
                 Kind::String => self.value(top + 1, depth),
                 Kind::Number => {
                     out.write("\"");
@@ -71,13 +72,14 @@ impl Encoder<'_> {
             }
             out.write(":");
             self.value(top + 2, depth);
-        });
+            self.stack.pop(1);
+        }
         out.write("}");
     }
 
     /// The highest key, if all keys are positive integers. An empty table is an object.
-    fn array_len(&self, table: Index) -> Option<Index> {
-        let stack = self.stack;
+    fn array_len(&mut self, table: Index) -> Option<Index> {
+        let stack = &mut *self.stack;
         let (mut highest, mut count) = (0, 0);
         stack.push_nil();
         while stack.next(table) {

@@ -5,49 +5,13 @@ mod encode;
 
 use std::ops::RangeInclusive;
 
+use crate::context::{InvalidNumbers, JsonOptions};
 use crate::stack::{Index, Kind, Results, Stack};
 
 /// The depth past which the native stack would be at risk, whatever a script asks for.
 const DEPTH_CEILING: i64 = 2000;
 
-/// They last for one run, so that a script's result does not depend on the core that it runs on.
-#[derive(Clone, Copy)]
-pub struct JsonOptions {
-    sparse_becomes_object: bool,
-    sparse_ratio: i64,
-    sparse_safe: i64,
-    encode_max_depth: i64,
-    decode_max_depth: i64,
-    precision: i64,
-    encode_invalid: InvalidNumbers,
-    decode_invalid: bool,
-    keep_buffer: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum InvalidNumbers {
-    Refuse,
-    Allow,
-    Null,
-}
-
-impl Default for JsonOptions {
-    fn default() -> Self {
-        Self {
-            sparse_becomes_object: false,
-            sparse_ratio: 2,
-            sparse_safe: 10,
-            encode_max_depth: 1000,
-            decode_max_depth: 1000,
-            precision: 14,
-            encode_invalid: InvalidNumbers::Refuse,
-            decode_invalid: true,
-            keep_buffer: true,
-        }
-    }
-}
-
-pub fn push(stack: Stack) {
+pub fn push(stack: &mut Stack) {
     stack.push_table(0, 0);
     stack.set_functions(&[
         ("encode", encode::encode),
@@ -65,24 +29,28 @@ pub fn push(stack: Stack) {
     stack.set_field(-2, "null");
 }
 
-extern "C-unwind" fn new(stack: Stack) -> Results {
+extern "C-unwind" fn new(stack: &mut Stack) -> Results {
     push(stack);
     1
 }
 
 /// Each option function sets what it is given, and returns the `count` values now in force.
-fn configure(stack: Stack, count: Index, change: impl FnOnce(&mut JsonOptions)) -> Results {
+fn configure(
+    stack: &mut Stack,
+    count: Index,
+    change: impl FnOnce(&Stack, &mut JsonOptions),
+) -> Results {
     if stack.top() > count {
         stack.bad_argument(count + 1, "found too many arguments");
     }
     stack.set_top(count);
     let mut options = stack.context().json.get();
-    change(&mut options);
+    change(stack, &mut options);
     stack.context().json.set(options);
     count
 }
 
-fn integer_option(stack: Stack, argument: Index, option: &mut i64, range: RangeInclusive<i32>) {
+fn integer_option(stack: &Stack, argument: Index, option: &mut i64, range: RangeInclusive<i32>) {
     let (least, most) = range.into_inner();
     match stack.optional_integer(argument) {
         Some(number) if (least.into()..=most.into()).contains(&number) => *option = number,
@@ -95,7 +63,7 @@ fn integer_option(stack: Stack, argument: Index, option: &mut i64, range: RangeI
     stack.push_number(*option as f64);
 }
 
-fn switch_option(stack: Stack, option: &mut bool) {
+fn switch_option(stack: &Stack, option: &mut bool) {
     *option = match stack.kind(1) {
         Kind::Nil => *option,
         Kind::Boolean => stack.truth(1),
@@ -110,47 +78,47 @@ fn switch_option(stack: Stack, option: &mut bool) {
     stack.push_boolean(*option);
 }
 
-extern "C-unwind" fn encode_sparse_array(stack: Stack) -> Results {
-    configure(stack, 3, |options| {
+extern "C-unwind" fn encode_sparse_array(stack: &mut Stack) -> Results {
+    configure(stack, 3, |stack, options| {
         switch_option(stack, &mut options.sparse_becomes_object);
         integer_option(stack, 2, &mut options.sparse_ratio, 0..=i32::MAX);
         integer_option(stack, 3, &mut options.sparse_safe, 0..=i32::MAX);
     })
 }
 
-extern "C-unwind" fn encode_max_depth(stack: Stack) -> Results {
-    configure(stack, 1, |options| {
+extern "C-unwind" fn encode_max_depth(stack: &mut Stack) -> Results {
+    configure(stack, 1, |stack, options| {
         integer_option(stack, 1, &mut options.encode_max_depth, 1..=i32::MAX)
     })
 }
 
-extern "C-unwind" fn decode_max_depth(stack: Stack) -> Results {
-    configure(stack, 1, |options| {
+extern "C-unwind" fn decode_max_depth(stack: &mut Stack) -> Results {
+    configure(stack, 1, |stack, options| {
         integer_option(stack, 1, &mut options.decode_max_depth, 1..=i32::MAX)
     })
 }
 
-extern "C-unwind" fn encode_number_precision(stack: Stack) -> Results {
-    configure(stack, 1, |options| {
+extern "C-unwind" fn encode_number_precision(stack: &mut Stack) -> Results {
+    configure(stack, 1, |stack, options| {
         integer_option(stack, 1, &mut options.precision, 1..=14)
     })
 }
 
 /// Only remembered: the buffer is always reused.
-extern "C-unwind" fn encode_keep_buffer(stack: Stack) -> Results {
-    configure(stack, 1, |options| {
+extern "C-unwind" fn encode_keep_buffer(stack: &mut Stack) -> Results {
+    configure(stack, 1, |stack, options| {
         switch_option(stack, &mut options.keep_buffer)
     })
 }
 
-extern "C-unwind" fn decode_invalid_numbers(stack: Stack) -> Results {
-    configure(stack, 1, |options| {
+extern "C-unwind" fn decode_invalid_numbers(stack: &mut Stack) -> Results {
+    configure(stack, 1, |stack, options| {
         switch_option(stack, &mut options.decode_invalid)
     })
 }
 
-extern "C-unwind" fn encode_invalid_numbers(stack: Stack) -> Results {
-    configure(stack, 1, |options| {
+extern "C-unwind" fn encode_invalid_numbers(stack: &mut Stack) -> Results {
+    configure(stack, 1, |stack, options| {
         let stays_null =
             stack.kind(1) == Kind::Nil && options.encode_invalid == InvalidNumbers::Null;
         if stays_null || stack.bytes(1) == Some(b"null") {

@@ -1,16 +1,19 @@
 //! What the functions that scripts call share: the memory budget, the host and reusable buffers.
 
+mod json_options;
+mod random;
+
 use std::alloc::{self, Layout};
 use std::cell::{Cell, RefCell};
 use std::ffi::c_void;
 use std::ptr::{self, NonNull};
+use std::time::Instant;
 
 use keyloom_protocol::{Request, Version};
 
-use crate::libraries::{JsonOptions, Random};
-use crate::registration::Loading;
-use crate::stack::Stack;
-use crate::{Error, Host};
+pub use self::json_options::{InvalidNumbers, JsonOptions};
+use self::random::Random;
+use crate::{Error, Function, Host};
 
 /// Buffers that have grown past this are given back after a run.
 const KEPT_BUFFER_BYTES: usize = 64 << 10;
@@ -42,6 +45,14 @@ pub struct Context {
     pub message: Buffer,
 }
 
+/// What a library has registered so far.
+pub struct Loading {
+    pub deadline: Instant,
+    pub functions: Vec<Function>,
+    /// What `functions` holds on the heap, which counts against the memory limit.
+    pub held_bytes: usize,
+}
+
 impl Context {
     /// Lends the host to `visit`, which must not call into Lua.
     #[inline]
@@ -60,7 +71,7 @@ impl Context {
 
     /// Whether the interpreter may take `bytes` more.
     #[inline]
-    fn has_room(&self, bytes: usize) -> bool {
+    pub fn has_room(&self, bytes: usize) -> bool {
         bytes <= self.spare_bytes()
             && (self.used_bytes.get() + bytes <= self.granted_bytes.get() || self.ask_host(bytes))
     }
@@ -108,55 +119,6 @@ impl Buffer {
     pub unsafe fn bytes(&self) -> &[u8] {
         // SAFETY: the caller rules out a mutable borrow.
         unsafe { &*self.0.as_ptr() }
-    }
-
-    pub fn push_to(&self, stack: Stack) {
-        // SAFETY: pushing runs no script code, as scripts cannot make finalizers.
-        stack.push_bytes(unsafe { self.bytes() });
-    }
-}
-
-/// Builds a string in the context's output buffer, within the memory limit.
-#[derive(Clone, Copy)]
-pub struct Output<'a> {
-    stack: Stack,
-    context: &'a Context,
-}
-
-impl Output<'_> {
-    pub fn new(stack: Stack) -> Self {
-        let context = stack.context();
-        context.output.with(Vec::clear);
-        Self { stack, context }
-    }
-
-    pub fn len(self) -> usize {
-        self.context.output.with(|bytes| bytes.len())
-    }
-
-    #[inline]
-    pub fn write(self, bytes: impl AsRef<[u8]> + Copy) {
-        let bytes = bytes.as_ref();
-        self.make_room(bytes.len());
-        self.context.output.with(|out| out.extend_from_slice(bytes));
-    }
-
-    pub fn write_zeros(self, count: usize) {
-        self.make_room(count);
-        self.context
-            .output
-            .with(|out| out.resize(out.len() + count, 0));
-    }
-
-    pub fn push(self) {
-        self.context.output.push_to(self.stack);
-    }
-
-    #[inline]
-    fn make_room(self, count: usize) {
-        if !self.context.has_room(self.len().saturating_add(count)) {
-            self.stack.out_of_memory();
-        }
     }
 }
 
