@@ -1,21 +1,27 @@
 //! Fuzzers for what this crate parses itself: Lua source, JSON, MessagePack and struct formats.
 
-use keyloom_fuzz::{blame, mutate, pick};
-use keyloom_protocol::{Reply, Request, Version, Words};
+use keyloom_fuzz::{Reached, blame, mutate, pick, run_reaching};
+use keyloom_protocol::{Frame, Reply, Request, Version, Words};
 use keyloom_script::{Argument, Engine, Error, Host, Inputs, LogLevel, Reach, Script, Verdict};
 
 const MEMORY_LIMIT_BYTES: usize = 4 << 20;
+const DECLARED_KEY: &[u8] = b"declared";
 
-/// Notes whether any command had arguments, and kills a script that runs on.
+/// Notes which keys commands name, and kills a script that runs on.
 #[derive(Default)]
 struct Witness {
+    /// One that was not declared.
     saw_a_key: bool,
+    saw_the_declared_key: bool,
     ticks: usize,
 }
 
 impl Host for Witness {
     fn call(&mut self, words: Words, reply: &mut Reply) {
-        self.saw_a_key |= words.iter().count() > 1;
+        for key in words.iter().skip(1) {
+            self.saw_a_key |= key != DECLARED_KEY;
+            self.saw_the_declared_key |= key == DECLARED_KEY;
+        }
         reply.bulks(words.iter());
     }
 
@@ -34,11 +40,12 @@ impl Host for Witness {
     }
 }
 
-/// Runs `script` with no keys and no arguments.
-fn run(engine: &mut Engine, script: &Script, host: &mut Witness) -> Result<(), Error> {
+/// Runs `script` with one key and no arguments.
+fn run(engine: &mut Engine, script: &Script, host: &mut Witness) -> Result<Frame, Error> {
     let (none, mut out) = (Request::default(), Vec::new());
+    let keys = Request::from_iter([DECLARED_KEY]);
     let inputs = Inputs {
-        keys: none.words(),
+        keys: keys.words(),
         arguments: none.words(),
     };
     engine.run_script(
@@ -46,18 +53,24 @@ fn run(engine: &mut Engine, script: &Script, host: &mut Witness) -> Result<(), E
         inputs,
         host,
         &mut Reply::new(&mut out, Version::Resp2),
-    )
+    )?;
+    Ok(Frame::parse(&out).unwrap().expect("a whole reply").0)
 }
 
 /// Gives `check` mutated samples. `tokens` are separated by spaces.
-fn fuzz(samples: &[&[u8]], tokens: &[u8], check: impl Fn(&mut Engine, &[u8]) + Sync) {
+fn fuzz(
+    samples: &[&[u8]],
+    tokens: &[u8],
+    branches: &[&str],
+    check: impl Fn(&mut Engine, &[u8], &mut Reached) + Sync,
+) {
     let tokens: Vec<_> = tokens.split(|&byte| byte == b' ').collect();
     let cases = || {
         let mut engine = Engine::new(MEMORY_LIMIT_BYTES);
-        keyloom_fuzz::run(|rng| {
+        run_reaching(branches, |rng, reached| {
             let sample = pick(rng, samples);
             let input = mutate(rng, sample, &tokens);
-            blame(&[&input], || check(&mut engine, &input));
+            blame(&[&input], || check(&mut engine, &input, reached));
         });
     };
     std::thread::scope(|scope| {
@@ -66,13 +79,17 @@ fn fuzz(samples: &[&[u8]], tokens: &[u8], check: impl Fn(&mut Engine, &[u8]) + S
     });
 }
 
-/// The Lua in `assertions` must pass with each mutated sample as `input`.
-fn fuzz_library(samples: &[&[u8]], tokens: &[u8], assertions: &str) {
-    fuzz(samples, tokens, |engine, input| {
+/// The Lua in `assertions` must pass with each mutated sample as `input`. It returns the name of
+/// the branch that it took.
+fn fuzz_library(samples: &[&[u8]], tokens: &[u8], branches: &[&str], assertions: &str) {
+    fuzz(samples, tokens, branches, |engine, input, reached| {
         let escaped: Vec<_> = input.iter().map(|byte| format!("\\{byte}")).collect();
         let source = format!("local input = '{}' {assertions}", escaped.concat());
         let script = Script::new(source.as_bytes()).unwrap();
-        run(engine, &script, &mut Witness::default()).unwrap();
+        match run(engine, &script, &mut Witness::default()).unwrap() {
+            Frame::Bulk(branch) => reached.note(str::from_utf8(&branch).unwrap()),
+            other => panic!("{other:?} names no branch"),
+        }
     });
 }
 
@@ -92,14 +109,27 @@ fn fuzzed_scripts_that_are_held_to_their_keys_name_no_other() {
         matches!(arguments.first(), Some(Argument::Literal(_)))
             && keys.all(|key| matches!(key, Argument::Key | Argument::Keys))
     };
-    fuzz(samples, tokens, |engine, source| {
+    let branches = [
+        "refused",
+        "held, and named its key",
+        "not held, and named another",
+    ];
+    fuzz(samples, tokens, &branches, |engine, source, reached| {
         let Ok(script) = Script::new(source) else {
-            return;
+            return reached.note("refused");
         };
-        if engine.compile(&script).is_ok() && script.reach(&only_keys) == Reach::DeclaredKeys {
-            let mut host = Witness::default();
-            let outcome = run(engine, &script, &mut host);
+        if engine.compile(&script).is_err() {
+            return reached.note("refused");
+        }
+        let mut host = Witness::default();
+        let outcome = run(engine, &script, &mut host);
+        if script.reach(&only_keys) == Reach::DeclaredKeys {
             assert!(!host.saw_a_key, "it named a key and gave {outcome:?}");
+            if host.saw_the_declared_key {
+                reached.note("held, and named its key");
+            }
+        } else if host.saw_a_key {
+            reached.note("not held, and named another");
         }
     });
 }
@@ -113,12 +143,14 @@ fn fuzzed_json_is_refused_or_survives_a_round_trip() {
             b"[[],0.1]",
         ],
         br#"[ ] { } " : , \ \u \ud800 e - 0x null"#,
+        &["refused", "string", "other"],
         "local ok, value = pcall(cjson.decode, input)
-         if not ok then return assert(value ~= nil) end
+         if not ok then assert(value ~= nil) return 'refused' end
          local encoded, text = pcall(cjson.encode, value)
-         if not encoded then return assert(text:find('NaN or Inf'), text) end
+         if not encoded then assert(text:find('NaN or Inf'), text) return 'refused' end
          local again = cjson.decode(text)
-         assert(type(again) == type(value) and (type(value) ~= 'string' or again == value))",
+         assert(type(again) == type(value) and (type(value) ~= 'string' or again == value))
+         return type(value) == 'string' and 'string' or 'other'",
     );
 }
 
@@ -131,11 +163,13 @@ fn fuzzed_message_pack_is_refused_or_survives_a_round_trip() {
             b"\xd3\xff\0\0\0\0\0\0\x01",
         ],
         b"\xc0 \xcb \xcf \xdb \xdc \xdd \xde \xdf \x91 \x81 \xff\xff\xff\xff",
+        &["refused", "table", "scalar"],
         "local ok, value = pcall(cmsgpack.unpack, input)
-         if not ok then return assert(value ~= nil) end
+         if not ok then assert(value ~= nil) return 'refused' end
          local again = cmsgpack.unpack(cmsgpack.pack(value))
          assert(type(again) == type(value))
-         assert(type(value) == 'table' or value ~= value or again == value)",
+         assert(type(value) == 'table' or value ~= value or again == value)
+         return type(value) == 'table' and 'table' or 'scalar'",
     );
 }
 
@@ -144,11 +178,13 @@ fn fuzzed_struct_formats_take_the_size_that_they_report() {
     fuzz_library(
         &[b">bBhHlL", b"<!4i3xdI2f", b"c1Bc0s", b"!8 bT=i8"],
         b"! < > i I c c0 s x d 0 16 32 33",
+        &["packed and unpacked", "refused by one"],
         "local ones = {string.byte(string.rep('\\1', 200), 1, -1)}
          local sized, size = pcall(struct.size, input)
          local packed, bytes = pcall(struct.pack, input, unpack(ones))
          if sized and packed then assert(#bytes == size) end
          local read = {pcall(struct.unpack, input, string.rep('\\1\\0', 32))}
-         if read[1] then assert(read[#read] <= 65) end",
+         if read[1] then assert(read[#read] <= 65) end
+         return sized and packed and read[1] and 'packed and unpacked' or 'refused by one'",
     );
 }

@@ -1,6 +1,6 @@
 //! Mutated byte streams, which must read the same however they are cut.
 
-use keyloom_fuzz::{blame, mutate, pick, run};
+use keyloom_fuzz::{blame, mutate, pick, run_reaching};
 
 use crate::{Allowance, Frame, Parser, ProtocolError};
 
@@ -47,11 +47,17 @@ fn fuzzed_requests_read_the_same_however_they_arrive() {
             max_len: u32::MAX as usize,
         },
     ];
-    run(|rng| {
+    let branches = ["refused", "several requests", "fewer requests"];
+    run_reaching(&branches, |rng, reached| {
         let (stream, allowance) = (mutate(rng, sample, TOKENS), *pick(rng, &allowances));
         blame(&[&stream], || {
             let whole = requests(&stream, stream.len(), allowance);
             assert_eq!(requests(&stream, rng.usize(1..8), allowance), whole);
+            reached.note(match whole[..] {
+                [.., Err(_)] => "refused",
+                [_, _, _, ..] => "several requests",
+                _ => "fewer requests",
+            });
         });
     });
 }
@@ -63,14 +69,17 @@ fn fuzzed_replies_are_refused_or_read_only_once_whole() {
         b"%2\r\n+a\r\n~1\r\n,1.5\r\n-ERR b\r\n|1\r\n#t\r\n_\r\n(123\r\n",
         b">2\r\n=5\r\ntxt:a\r\n!1\r\ne\r\n",
     ];
-    run(|rng| {
+    run_reaching(&["whole", "incomplete", "refused"], |rng, reached| {
         let sample = pick(rng, &samples);
         let stream = mutate(rng, sample, TOKENS);
-        blame(&[&stream], || {
-            if let Ok(Some((frame, len))) = Frame::parse(&stream) {
+        blame(&[&stream], || match Frame::parse(&stream) {
+            Ok(Some((frame, len))) => {
                 assert_eq!(Frame::parse(&stream[..rng.usize(..len)]), Ok(None));
                 assert_eq!(Frame::parse(&stream[..len]), Ok(Some((frame, len))));
+                reached.note("whole");
             }
+            Ok(None) => reached.note("incomplete"),
+            Err(_) => reached.note("refused"),
         });
     });
 }

@@ -2,20 +2,18 @@
 //!
 //! - `grammar`: mostly valid commands, from `grammar.txt`.
 //! - `requests`: those commands, and the rest of a command table, with mutated arguments.
+//! - `runner`: runs cases from seeds, and counts the branches that they reach.
 
 mod grammar;
 mod requests;
+mod runner;
 
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::LazyLock;
-use std::time::{Duration, Instant};
 
 pub use fastrand::Rng;
 pub use grammar::Grammar;
 pub use requests::Requests;
-
-/// A run goes on after a failure, so that a common fault does not hide the rare ones.
-const MAX_FAILURES: usize = 10;
+pub use runner::{Reached, blame, run, run_reaching, setting};
 
 /// Numbers at the edges of the types that they are read into.
 const EDGES: &str = "0 1 -1 2 63 64 127 128 255 256 32767 65535 65536 2147483647 2147483648 \
@@ -23,37 +21,6 @@ const EDGES: &str = "0 1 -1 2 63 64 127 128 255 256 32767 65535 65536 2147483647
     9223372036854775 9223372036854775806 9223372036854775807 9223372036854775808 \
     -9223372036854775807 -9223372036854775808 18446744073709551615 18446744073709551616 \
     1e308 -1e308 5e-324 1e4932 -0 inf -inf nan";
-
-/// The number in the environment variable `name`.
-pub fn setting(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| text.parse().expect(name))
-}
-
-/// Runs `case` for `KEYLOOM_FUZZ_SECONDS`, with one seed after another from `KEYLOOM_SEED`.
-pub fn run(mut case: impl FnMut(&mut Rng)) {
-    let deadline = Instant::now() + Duration::from_secs(setting("KEYLOOM_FUZZ_SECONDS", 1));
-    let (first, mut failed) = (setting("KEYLOOM_SEED", 0), Vec::new());
-    for seed in first.. {
-        if catch_unwind(AssertUnwindSafe(|| case(&mut Rng::with_seed(seed)))).is_err() {
-            failed.push(seed);
-        }
-        if Instant::now() >= deadline || failed.len() == MAX_FAILURES {
-            println!("ran seeds {first} to {seed}");
-            break;
-        }
-    }
-    assert!(failed.is_empty(), "replay with KEYLOOM_SEED in {failed:?}");
-}
-
-/// Runs `body`, and shows its input if it panics.
-pub fn blame<T>(input: &[impl AsRef<[u8]>], body: impl FnOnce() -> T) -> T {
-    catch_unwind(AssertUnwindSafe(body)).unwrap_or_else(|panic| {
-        let quoted = |word: &[u8]| format!("\"{}\"", word.escape_ascii());
-        let words: Vec<_> = input.iter().map(|word| quoted(word.as_ref())).collect();
-        println!("the input was {}", words.join(" "));
-        resume_unwind(panic)
-    })
-}
 
 pub fn pick<'a, T>(rng: &mut Rng, choices: &'a [T]) -> &'a T {
     &choices[rng.usize(..choices.len())]
