@@ -15,10 +15,11 @@ use hdrhistogram::serialization::{
 use crate::{
     dataset::Chooser,
     link::Link,
-    options::Options,
+    options::{Options, Protocol},
     plan::{Limit, Plan},
     progress::Progress,
     run::{Run, run},
+    server_cpu,
     stats::Tally,
     target::Target,
     workload::Workload,
@@ -35,6 +36,7 @@ pub struct Subject {
     pub sweep: Vec<Step>,
     links: Vec<Link>,
     choosers: Vec<Chooser>,
+    reports_cpu: bool,
 }
 
 pub struct Step {
@@ -46,16 +48,36 @@ pub struct Step {
 
 impl Subject {
     pub fn connect(target: &Target, options: &Options) -> Result<Self> {
-        let links: Result<_> = (0..options.connections)
-            .map(|_| Link::open(target, options))
-            .collect();
+        let open = || {
+            Link::open(target, options)
+                .with_context(|| format!("cannot connect to {}", target.name))
+        };
+        let mut links = (0..options.connections)
+            .map(|_| open())
+            .collect::<Result<Vec<_>>>()?;
+        let mut reports_cpu = false;
+        if options.protocol == Protocol::Resp {
+            match server_cpu::used_seconds(&mut links[0]) {
+                Ok(seconds) => reports_cpu = seconds.is_some(),
+                // Some proxies hang up on a command that they do not know.
+                Err(_) => links[0] = open()?,
+            }
+        }
         Ok(Self {
             name: target.name.clone(),
             rounds: Vec::new(),
             sweep: Vec::new(),
-            links: links.with_context(|| format!("cannot connect to {}", target.name))?,
+            links,
             choosers: Chooser::for_each_connection(options),
+            reports_cpu,
         })
+    }
+
+    fn server_cpu_seconds(&mut self) -> Result<Option<f64>> {
+        if !self.reports_cpu {
+            return Ok(None);
+        }
+        server_cpu::used_seconds(&mut self.links[0]).with_context(|| self.name.clone())
     }
 
     /// The highest rate that held in the sweep.
@@ -199,6 +221,7 @@ impl<'a> Experiment<'a> {
         stage: &str,
         purpose: Purpose,
     ) -> Result<Run> {
+        let cpu_before = subject.server_cpu_seconds()?;
         let mut progress = (!self.options.quiet)
             .then(|| Progress::new(format!("{}{stage}", subject.name), plan.limit));
         let offset = self.start.elapsed();
@@ -210,7 +233,7 @@ impl<'a> Experiment<'a> {
             .as_mut()
             .filter(|_| purpose == Purpose::Measure);
         let mut logged = Ok(());
-        let (run, result) = run(
+        let (mut run, result) = run(
             &plan,
             &mut subject.links,
             &mut subject.choosers,
@@ -226,11 +249,20 @@ impl<'a> Experiment<'a> {
                 }
             },
         );
-        let result = result
+        let mut result = result
             .with_context(|| subject.name.clone())
             .and(logged.context("cannot write the HdrHistogram log"));
         if result.is_ok() && !plan.stop.is_interrupted() {
-            return Ok(run);
+            match subject.server_cpu_seconds() {
+                Ok(cpu_after) => {
+                    let used = cpu_after
+                        .zip(cpu_before)
+                        .map(|(after, before)| after - before);
+                    run.server_cpu_seconds = used.filter(|&seconds| seconds >= 0.0);
+                    return Ok(run);
+                }
+                Err(error) => result = Err(error),
+            }
         }
         if purpose == Purpose::Measure && subject.sweep.is_empty() {
             subject.rounds.push(run);

@@ -94,12 +94,31 @@ impl Link {
 
     /// Runs a command, and returns its error reply, if any.
     fn call(&mut self, args: &[&[u8]]) -> Result<Option<String>> {
+        Ok(match self.reply_to(args)? {
+            Frame::Error(text) => Some(printable(text.as_bytes())),
+            _ => None,
+        })
+    }
+
+    /// Runs a command between runs, and waits for its reply.
+    pub fn ask(&mut self, args: &[&[u8]]) -> Result<Frame> {
+        self.socket.set_nonblocking(false)?;
+        let reply = self.reply_to(args);
+        self.socket.set_nonblocking(true)?;
+        reply
+    }
+
+    fn reply_to(&mut self, args: &[&[u8]]) -> Result<Frame> {
         let mut request = Vec::new();
         write_request(&mut request, args);
-        let parse = |reply: &[u8]| Ok(Frame::parse(reply)?);
-        Ok(match self.exchange(&request, parse)? {
-            (Frame::Error(text), _) => Some(printable(text.as_bytes())),
-            _ => None,
+        self.exchange(&request, |mut input| {
+            while let Some((frame, len)) = Frame::parse(input)? {
+                if !matches!(frame, Frame::Push(_)) {
+                    return Ok(Some(frame));
+                }
+                input = &input[len..];
+            }
+            Ok(None)
         })
     }
 
@@ -121,7 +140,7 @@ impl Link {
             if let Some(reply) = parse(&bytes)? {
                 return Ok(reply);
             }
-            ensure!(bytes.len() < 1 << 16, "the server's greeting is too long");
+            ensure!(bytes.len() < 1 << 16, "the server's reply is too long");
         }
     }
 

@@ -4,7 +4,7 @@
 //! - `workload`, `template`, `dataset`, `trace`: the commands, keys and values.
 //! - `experiment`, `run`, `worker`, `client`, `link`: from the order of runs down to one socket.
 //! - `memcache`: the requests and replies of memcached, for comparisons with it.
-//! - `stats`, `progress`, `report`: what was measured; `units` formats it.
+//! - `stats`, `server_cpu`, `progress`, `report`: what was measured; `units` formats it.
 
 mod client;
 mod dataset;
@@ -17,6 +17,7 @@ mod plan;
 mod progress;
 mod report;
 mod run;
+mod server_cpu;
 mod stats;
 mod target;
 mod template;

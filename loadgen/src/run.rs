@@ -32,6 +32,8 @@ pub struct Run {
     pub cpu_seconds: f64,
     /// The largest share of its time that a thread spent on a CPU or waiting for one.
     pub busy: f64,
+    /// What the server used meanwhile, for all its clients, if it says.
+    pub server_cpu_seconds: Option<f64>,
 }
 
 impl Run {
@@ -42,6 +44,11 @@ impl Run {
 
     pub fn rate(&self) -> f64 {
         self.rate_of(&self.total)
+    }
+
+    pub fn server_cpu_us_per_request(&self) -> Option<f64> {
+        let requests = Some(self.total.requests()).filter(|&requests| requests > 0)?;
+        Some(self.server_cpu_seconds? * 1e6 / requests as f64)
     }
 
     pub fn reached_its_rate(&self) -> bool {
@@ -55,6 +62,9 @@ impl Run {
             ..*point
         };
         self.timeline.extend(other.timeline.iter().map(shifted));
+        // A sum that lacks a run would be divided by that run's requests too.
+        let so_far = (self.server_cpu_seconds).or((self.total.requests() == 0).then_some(0.0));
+        self.server_cpu_seconds = so_far.zip(other.server_cpu_seconds).map(|(a, b)| a + b);
         self.seconds += other.seconds;
         self.asked_rate = other.asked_rate;
         self.add_commands(&other.commands);

@@ -14,6 +14,11 @@ pub fn latency(us: Option<f64>) -> String {
     }
 }
 
+/// Unlike a latency, it is often under a microsecond.
+pub fn cpu_time(us: f64) -> String {
+    format!("{} µs", three_figures(us))
+}
+
 pub fn three_figures(number: f64) -> f64 {
     format!("{number:.2e}").parse().unwrap_or(number)
 }

@@ -259,6 +259,67 @@ fn error_replies_are_shown_and_are_not_successes() {
 }
 
 #[test]
+fn every_report_gives_the_servers_cpu_time_for_each_request() {
+    // After PING and a first INFO, each round is INFO, 100 requests and INFO.
+    let port = mock(|count| match count {
+        1 | 2 => b"$40\r\nused_cpu_sys:1.000\r\nused_cpu_user:2.00\r\n\r\n",
+        103 | 104 => b"$40\r\nused_cpu_sys:1.025\r\nused_cpu_user:2.01\r\n\r\n",
+        205 => b"$40\r\nused_cpu_sys:1.030\r\nused_cpu_user:2.02\r\n\r\n",
+        _ => b"+OK\r\n",
+    });
+    let page = tempfile::NamedTempFile::new().unwrap();
+    let flags = format!("-c 1 -n 100 --rounds 2 --html {:?}", page.path());
+    let shown = "250 µs of server CPU a request";
+    let outcome = run(port, &flags).expect(0, shown);
+    assert!(fs::read_to_string(&page).unwrap().contains(shown));
+    let cpu_us = |at| {
+        outcome
+            .number(&format!("{at}/server_cpu_us_per_request"))
+            .round()
+    };
+    assert_eq!(
+        ["", "/targets/0/rounds/0", "/targets/0/rounds/1"].map(cpu_us),
+        [250.0, 350.0, 150.0]
+    );
+}
+
+#[test]
+fn cpu_time_is_read_from_a_real_server_unless_it_refuses_info() {
+    let server = Server::valkey(&[]);
+    for resp in [2, 3] {
+        let outcome = run(server.port, &format!("-n 2000 --resp {resp}")).expect(0, "");
+        assert!(outcome.number("/server_cpu_us_per_request") > 0.0);
+    }
+    server.client().ok("ACL SETUSER default -info");
+    let outcome = run(server.port, "-n 2000").expect(0, "");
+    assert_eq!(
+        outcome.json.get("server_cpu_us_per_request"),
+        Some(&Value::Null)
+    );
+    assert!(!outcome.stderr.contains("server CPU"));
+}
+
+#[test]
+fn a_proxy_that_hangs_up_on_info_is_still_measured() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = listener.local_addr().unwrap().port();
+    thread::spawn(move || {
+        for socket in listener.incoming().take(2) {
+            let (mut socket, mut request) = (socket.unwrap(), [0; 4096]);
+            while let Ok(len @ 1..) = socket.read(&mut request)
+                && !request[..len].starts_with(b"*2\r\n$4\r\nINFO")
+            {
+                socket.write_all(b"+OK\r\n").unwrap();
+            }
+        }
+    });
+    assert_eq!(
+        run(port, "-c 1 -n 9").expect(0, "").number("/requests"),
+        9.0
+    );
+}
+
+#[test]
 fn mostly_missing_gets_are_reported() {
     run(mock(|_| b"$-1\r\n"), "-c 1 -n 9 -w get").expect(0, "100% of lookups missed");
 }

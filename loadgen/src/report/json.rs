@@ -12,7 +12,7 @@ use crate::{
 /// The first target's figures stand at the top level, so that one target needs no indexing.
 pub fn render(report: &Report) -> String {
     let options = report.options;
-    let mut root = figures(&report.entries[0].run, &report.entries[0].run.total);
+    let mut root = totals(&report.entries[0].run);
     root["targets"] = report
         .entries
         .iter()
@@ -43,6 +43,12 @@ pub fn render(report: &Report) -> String {
     format!("{root:#}\n")
 }
 
+fn totals(run: &Run) -> Value {
+    let mut totals = figures(run, &run.total);
+    totals["server_cpu_us_per_request"] = json!(run.server_cpu_us_per_request());
+    totals
+}
+
 fn figures(run: &Run, tally: &Tally) -> Value {
     let latencies = PERCENTILES.map(|(name, _, quantile)| (name, tally.latency_us(quantile)));
     json!({
@@ -68,18 +74,15 @@ fn spread(spread: &Option<Spread>) -> Value {
 
 fn target(report: &Report, entry: &Entry) -> Value {
     let Entry { subject, run, .. } = entry;
-    let mut target = figures(run, &run.total);
+    let mut target = totals(run);
     target["name"] = json!(subject.name);
     target["unsent"] = json!(run.unsent);
     target["generator"] = json!({"cpu_seconds": run.cpu_seconds, "busy": run.busy});
     target["rate"] = spread(&entry.rate);
     target["rate_ratio"] = spread(&entry.rate_ratio);
     target["p99_ratio"] = spread(&entry.p99_ratio);
-    target["rounds"] = subject
-        .rounds
-        .iter()
-        .map(|round| figures(round, &round.total))
-        .collect();
+    target["server_cpu_ratio"] = spread(&entry.server_cpu_ratio);
+    target["rounds"] = subject.rounds.iter().map(totals).collect();
     target["commands"] = report
         .workload
         .commands

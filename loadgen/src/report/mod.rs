@@ -37,6 +37,7 @@ struct Entry<'a> {
     /// Each round's figure over the baseline's in the same round.
     rate_ratio: Option<Spread>,
     p99_ratio: Option<Spread>,
+    server_cpu_ratio: Option<Spread>,
 }
 
 impl<'a> Report<'a> {
@@ -61,6 +62,7 @@ impl<'a> Report<'a> {
                 rate: Spread::of(subject.rounds.iter().map(Run::rate)),
                 rate_ratio: ratio(|run| Some(run.rate())),
                 p99_ratio: ratio(|run| run.total.latency_us(0.99)),
+                server_cpu_ratio: ratio(Run::server_cpu_us_per_request),
             }
         };
         let entries: Vec<_> = subjects.iter().map(entry).collect();

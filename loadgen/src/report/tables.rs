@@ -3,7 +3,7 @@
 use super::{Entry, Report};
 use crate::{
     stats::{PERCENTILES, Spread, Tally},
-    units::{count, latency},
+    units::{count, cpu_time, latency},
 };
 
 pub struct Table {
@@ -40,7 +40,10 @@ pub fn all(report: &Report) -> Vec<Table> {
 }
 
 fn commands(report: &Report, Entry { subject, run, .. }: &Entry) -> Table {
-    let title = format!("{}, {:.1} s", subject.name, run.seconds);
+    let mut title = format!("{}, {:.1} s", subject.name, run.seconds);
+    if let Some(us) = run.server_cpu_us_per_request() {
+        title += &format!(", {} of server CPU a request", cpu_time(us));
+    }
     let mut table = Table::new(
         title,
         &["command", "requests", "requests/s", "hits", "errors"],
@@ -105,13 +108,23 @@ fn comparison(report: &Report) -> Table {
         "Against {}: median of the rounds (lowest to highest)",
         report.entries[0].subject.name
     );
-    let mut table = Table::new(title, &["target", "requests/s", "rate ratio", "p99 ratio"]);
+    let mut table = Table::new(
+        title,
+        &[
+            "target",
+            "requests/s",
+            "rate ratio",
+            "p99 ratio",
+            "server CPU ratio",
+        ],
+    );
     for entry in &report.entries {
         table.rows.push(vec![
             entry.subject.name.clone(),
             cell(&entry.rate, count),
             cell(&entry.rate_ratio, ratio),
             cell(&entry.p99_ratio, ratio),
+            cell(&entry.server_cpu_ratio, ratio),
         ]);
     }
     table
