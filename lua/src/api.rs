@@ -116,13 +116,14 @@ fn gather_request(stack: &mut Stack, context: &Context) -> Result<(), Failed> {
         push_error(stack, misuse);
         Err(Failed)
     };
-    if stack.top() == 0 {
+    let count = stack.top();
+    if count == 0 {
         return failed(stack, Misuse::NoCommand);
     }
     context.request.borrow_mut().clear();
     let append = |word: &[u8]| context.request.borrow_mut().push(word);
     let mut room = context.spare_bytes().min(MAX_REQUEST_BYTES);
-    for index in 1..=stack.top() {
+    for index in 1..=count {
         match stack.kind(index) {
             Kind::String => {
                 let word = stack.bytes(index).unwrap_or_default();

@@ -1,5 +1,6 @@
 //! One Lua interpreter. It runs one script at a time, and keeps what it has compiled.
 
+use std::collections::BTreeMap;
 use std::ffi::{CStr, c_int};
 use std::mem;
 use std::ptr::NonNull;
@@ -15,13 +16,19 @@ use crate::error::lossy;
 use crate::registration::push_lower_case;
 use crate::registry::{Slot, push_slot, set_slot};
 use crate::source::{Identity, code, is_valid_name};
-use crate::stack::{Index, Interpreter, Kind, Results, Stack};
+use crate::stack::{Index, Interpreter, Kind, Results, Stack, upvalue};
 use crate::{Error, Function, Host, Library, Script, Verdict, sandbox};
 
 const INSTRUCTIONS_PER_TICK: c_int = 1000;
 const LOAD_TIME_LIMIT: Duration = Duration::from_millis(500);
 /// Growth past this much, since the last full collection, brings another when the run ends.
 const GARBAGE_ALLOWANCE_BYTES: usize = 512 << 10;
+
+// What every run needs stands in the upvalues of `enter`, where it takes no lookup and no hashing.
+const GLOBALS_TABLE: Index = upvalue(1);
+const COMPILED_TABLE: Index = upvalue(2);
+const KEYS_NAME: Index = upvalue(3);
+const ARGV_NAME: Index = upvalue(4);
 
 /// A script's `KEYS` and `ARGV`.
 #[derive(Debug, Clone, Copy)]
@@ -32,8 +39,8 @@ pub struct Inputs<'a> {
 
 pub struct Engine {
     interpreter: Interpreter,
-    /// The owners of everything in [`Slot::Compiled`].
-    compiled: Vec<Weak<()>>,
+    /// The owners of everything in [`Slot::Compiled`], by address.
+    compiled: BTreeMap<usize, Weak<()>>,
     /// The length of `compiled` at which to look for owners that are gone.
     sweep_at: usize,
     /// The memory in use after the last full collection.
@@ -48,7 +55,7 @@ impl Engine {
     pub fn new(limit_bytes: usize) -> Self {
         let mut engine = Self {
             interpreter: Interpreter::new(),
-            compiled: Vec::new(),
+            compiled: BTreeMap::new(),
             sweep_at: 0,
             settled_bytes: 0,
         };
@@ -57,7 +64,11 @@ impl Engine {
         sandbox::build(stack);
         stack.push_closure(note_error, 0);
         set_slot(stack, Slot::ErrorHandler);
-        stack.push_closure(enter, 0);
+        push_slot(stack, Slot::Globals);
+        push_slot(stack, Slot::Compiled);
+        stack.push_bytes("KEYS");
+        stack.push_bytes("ARGV");
+        stack.push_closure(enter, 4);
         set_slot(stack, Slot::Entry);
         stack.set_top(0);
         stack.set_hook(tick, INSTRUCTIONS_PER_TICK);
@@ -115,11 +126,10 @@ impl Engine {
             self.compile(script)?;
         }
         let outcome = self.run(host, reply, |stack| {
-            push_slot(stack, Slot::Globals);
-            for (name, words) in [("KEYS", inputs.keys), ("ARGV", inputs.arguments)] {
-                stack.push_bytes(name);
+            for (name, words) in [(KEYS_NAME, inputs.keys), (ARGV_NAME, inputs.arguments)] {
+                stack.push_copy(name);
                 push_words(stack, words);
-                stack.set(-3);
+                stack.set(GLOBALS_TABLE);
             }
             push_compiled(stack, &script.identity);
             stack.call(0, 1);
@@ -140,10 +150,10 @@ impl Engine {
             self.register(&library.source, &library.identity)?;
         }
         let outcome = self.run(host, reply, |stack| {
-            push_slot(stack, Slot::Globals);
-            for name in ["KEYS", "ARGV"] {
+            for name in [KEYS_NAME, ARGV_NAME] {
+                stack.push_copy(name);
                 stack.push_nil();
-                stack.set_field(-2, name);
+                stack.set(GLOBALS_TABLE);
             }
             push_compiled(stack, &library.identity);
             push_lower_case(stack, function.name.as_bytes());
@@ -160,10 +170,10 @@ impl Engine {
         let stack = self.interpreter.stack();
         push_slot(stack, Slot::Compiled);
         // Clearing a field that exists allocates nothing, so it needs no protection.
-        self.compiled.retain(|owner| {
+        self.compiled.retain(|&address, owner| {
             let is_alive = owner.strong_count() > 0;
             if !is_alive {
-                stack.push_address(owner.as_ptr().addr());
+                stack.push_address(address);
                 stack.push_nil();
                 stack.set(-3);
             }
@@ -218,24 +228,20 @@ impl Engine {
                 syntax_error = stack.bytes(-1).map(lossy);
                 return;
             }
-            push_slot(stack, Slot::Compiled);
             stack.push_address(identity.address());
-            stack.push_copy(-3);
-            stack.set(-3);
+            stack.push_copy(-2);
+            stack.set(COMPILED_TABLE);
         });
         self.tidy();
         outcome.map_err(Failure::Raised)?;
         syntax_error.map_or(Ok(()), |message| Err(Failure::Syntax(message)))?;
-        self.compiled.push(identity.watch());
+        self.compiled.insert(identity.address(), identity.watch());
         Ok(())
     }
 
     #[inline]
-    fn has_compiled(&mut self, identity: &Identity) -> bool {
-        let stack = self.interpreter.stack();
-        let found = push_compiled(stack, identity) != Kind::Nil;
-        stack.set_top(0);
-        found
+    fn has_compiled(&self, identity: &Identity) -> bool {
+        self.compiled.contains_key(&identity.address())
     }
 
     /// Replies with the value that `body` leaves on top, unless that is an error table.
@@ -271,7 +277,7 @@ impl Engine {
         outcome.and(returned).inspect_err(|_| reply.rewind(start))
     }
 
-    /// Runs `body` where Lua may raise errors.
+    /// Runs `body` where Lua may raise errors, in the frame of `enter`.
     fn protect(&mut self, mut body: &mut dyn FnMut(&mut Stack)) -> Result<(), Error> {
         const HANDLER: Index = 1;
         let stack = self.interpreter.stack();
@@ -337,10 +343,9 @@ enum Failure {
 }
 
 #[inline]
-fn push_compiled(stack: &mut Stack, identity: &Identity) -> Kind {
-    push_slot(stack, Slot::Compiled);
+fn push_compiled(stack: &mut Stack, identity: &Identity) {
     stack.push_address(identity.address());
-    stack.get(-2)
+    stack.get(COMPILED_TABLE);
 }
 
 #[inline]

@@ -122,9 +122,10 @@ impl Request {
         self.blob.as_ref()
     }
 
+    #[inline]
     pub fn push(&mut self, word: &[u8]) {
-        if let Some(blob) = self.blob.take() {
-            self.bytes = blob.buffer().to_vec();
+        if self.blob.is_some() {
+            self.unshare();
         }
         let start = self.bytes.len() as u32;
         self.bytes.extend_from_slice(word);
@@ -132,6 +133,14 @@ impl Request {
         self.spans.push(Span { start, end });
     }
 
+    #[cold]
+    fn unshare(&mut self) {
+        if let Some(blob) = self.blob.take() {
+            self.bytes = blob.buffer().to_vec();
+        }
+    }
+
+    #[inline]
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.spans.clear();

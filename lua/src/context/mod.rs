@@ -137,29 +137,30 @@ pub unsafe extern "C" fn allocate(
     const ALIGNMENT: usize = 8;
     // SAFETY: the caller's contract.
     let context = unsafe { &*context.cast::<Context>() };
+    let used = &context.used_bytes;
+    // SAFETY: the block was made with this layout, or else the size is zero.
+    let old = unsafe { Layout::from_size_align_unchecked(old_size, ALIGNMENT) };
+    if new_size == 0 {
+        // Lua frees even the parts that a table never had.
+        if !block.is_null() {
+            used.set(used.get() - old_size);
+            // SAFETY: the caller's contract.
+            unsafe { alloc::dealloc(block.cast(), old) };
+        }
+        return ptr::null_mut();
+    }
     let too_large = new_size > old_size && !context.has_room(new_size - old_size);
-    let (Ok(old), Ok(new), false) = (
-        Layout::from_size_align(old_size, ALIGNMENT),
-        Layout::from_size_align(new_size, ALIGNMENT),
-        too_large,
-    ) else {
+    let (Ok(new), false) = (Layout::from_size_align(new_size, ALIGNMENT), too_large) else {
         return ptr::null_mut();
     };
-    // SAFETY: a block is freed or resized with the layout that it was made with, and no request
-    // is for zero bytes.
+    // SAFETY: a block is resized with the layout that it was made with, and the size is not zero.
     let moved = unsafe {
-        match (block.is_null(), new_size) {
-            (true, 0) => ptr::null_mut(),
-            (true, _) => alloc::alloc(new),
-            (false, 0) => {
-                alloc::dealloc(block.cast(), old);
-                ptr::null_mut()
-            }
-            (false, _) => alloc::realloc(block.cast(), old, new_size),
+        match block.is_null() {
+            true => alloc::alloc(new),
+            false => alloc::realloc(block.cast(), old, new_size),
         }
     };
-    if new_size == 0 || !moved.is_null() {
-        let used = &context.used_bytes;
+    if !moved.is_null() {
         used.set(used.get() - old_size + new_size);
     }
     moved.cast()

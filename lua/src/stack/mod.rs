@@ -282,7 +282,7 @@ impl<'lua> Stack<'lua> {
 
     /// Pushes a light userdata that [`Self::pointer`] reads back. It allocates nothing.
     #[inline]
-    pub fn push_pointer(&self, pointer: *mut std::ffi::c_void) {
+    pub(crate) fn push_pointer(&self, pointer: *mut std::ffi::c_void) {
         api!(self.lua_pushlightuserdata(pointer))
     }
 
