@@ -1,95 +1,15 @@
 //! One run against one target: starts the workers and gathers what they measure.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-        mpsc,
-    },
-    thread,
-    time::{Duration, Instant},
-};
-
-use signal_hook::{
-    consts::{SIGINT, SIGTERM},
-    flag,
-};
+use std::{sync::mpsc, thread, time::Instant};
 
 use crate::{
     client::Client,
     dataset::Chooser,
     link::Link,
+    plan::Plan,
     stats::Tally,
     worker::{Schedule, Worker},
-    workload::Workload,
 };
-
-pub const INTERRUPTED_STATUS: u8 = 130;
-
-/// Ends every worker early.
-#[derive(Default)]
-pub struct Stop {
-    interrupted: Arc<AtomicBool>,
-    failed: AtomicBool,
-}
-
-impl Stop {
-    /// The first signal ends the run, and the second the process.
-    pub fn watch_signals(&self) -> std::io::Result<()> {
-        for signal in [SIGINT, SIGTERM] {
-            flag::register_conditional_shutdown(
-                signal,
-                INTERRUPTED_STATUS.into(),
-                self.interrupted.clone(),
-            )?;
-            flag::register(signal, self.interrupted.clone())?;
-        }
-        Ok(())
-    }
-
-    pub fn fail(&self) {
-        self.failed.store(true, Relaxed);
-    }
-
-    pub fn is_interrupted(&self) -> bool {
-        self.interrupted.load(Relaxed)
-    }
-
-    pub fn is_set(&self) -> bool {
-        self.is_interrupted() || self.failed.load(Relaxed)
-    }
-}
-
-#[derive(Clone, Copy)]
-pub enum Limit {
-    Time(Duration),
-    Requests(u64),
-    /// This many chosen keys, and whatever requests follow from them.
-    Keys(u64),
-}
-
-#[derive(Clone, Copy)]
-pub struct Plan<'a> {
-    pub workload: &'a Workload<'a>,
-    pub limit: Limit,
-    pub rate: Option<f64>,
-    pub threads: usize,
-    pub pipeline: usize,
-    pub timeout: Duration,
-    pub stop: &'a Stop,
-}
-
-impl Plan<'_> {
-    /// The time between points on the charts.
-    pub fn tick(&self) -> Duration {
-        match self.limit {
-            Limit::Time(limit) => {
-                (limit / 100).clamp(Duration::from_millis(100), Duration::from_secs(1))
-            }
-            _ => Duration::from_millis(250),
-        }
-    }
-}
 
 #[derive(Clone)]
 pub struct Point {
@@ -112,6 +32,8 @@ pub struct Run {
     pub cpu_seconds: f64,
     /// The largest share of its time that a thread spent on a CPU or waiting for one.
     pub busy: f64,
+    /// What the server used meanwhile, for all its clients, if it says.
+    pub server_cpu_seconds: Option<f64>,
 }
 
 impl Run {
@@ -122,6 +44,11 @@ impl Run {
 
     pub fn rate(&self) -> f64 {
         self.rate_of(&self.total)
+    }
+
+    pub fn server_cpu_us_per_request(&self) -> Option<f64> {
+        let requests = Some(self.total.requests()).filter(|&requests| requests > 0)?;
+        Some(self.server_cpu_seconds? * 1e6 / requests as f64)
     }
 
     pub fn reached_its_rate(&self) -> bool {
@@ -135,6 +62,9 @@ impl Run {
             ..*point
         };
         self.timeline.extend(other.timeline.iter().map(shifted));
+        // A sum that lacks a run would be divided by that run's requests too.
+        let so_far = (self.server_cpu_seconds).or((self.total.requests() == 0).then_some(0.0));
+        self.server_cpu_seconds = so_far.zip(other.server_cpu_seconds).map(|(a, b)| a + b);
         self.seconds += other.seconds;
         self.asked_rate = other.asked_rate;
         self.add_commands(&other.commands);

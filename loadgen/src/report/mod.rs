@@ -13,7 +13,10 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 
-use crate::{experiment::Subject, options::Options, run::Run, stats::Spread, workload::Workload};
+use crate::{
+    experiment::Subject, options::Options, run::Run, stats::Spread, units::count,
+    workload::Workload,
+};
 
 /// A thread that is busier than this cannot be relied on to keep the server fed.
 const BOTTLENECK_BUSY: f64 = 0.9;
@@ -34,6 +37,7 @@ struct Entry<'a> {
     /// Each round's figure over the baseline's in the same round.
     rate_ratio: Option<Spread>,
     p99_ratio: Option<Spread>,
+    server_cpu_ratio: Option<Spread>,
 }
 
 impl<'a> Report<'a> {
@@ -58,6 +62,7 @@ impl<'a> Report<'a> {
                 rate: Spread::of(subject.rounds.iter().map(Run::rate)),
                 rate_ratio: ratio(|run| Some(run.rate())),
                 p99_ratio: ratio(|run| run.total.latency_us(0.99)),
+                server_cpu_ratio: ratio(Run::server_cpu_us_per_request),
             }
         };
         let entries: Vec<_> = subjects.iter().map(entry).collect();
@@ -221,24 +226,6 @@ impl Outputs {
             }))
             .context("cannot write the results")
     }
-}
-
-/// A whole number with its thousands marked.
-pub fn count(number: f64) -> String {
-    indicatif::HumanCount(number.round() as u64).to_string()
-}
-
-pub fn latency(us: Option<f64>) -> String {
-    match us {
-        None => "-".to_owned(),
-        Some(us @ ..999.5) => format!("{us:.0} µs"),
-        Some(us @ ..999_500.0) => format!("{} ms", three_figures(us / 1e3)),
-        Some(us) => format!("{} s", three_figures(us / 1e6)),
-    }
-}
-
-fn three_figures(number: f64) -> f64 {
-    format!("{number:.2e}").parse().unwrap_or(number)
 }
 
 fn escape(text: &str) -> String {

@@ -1,16 +1,19 @@
 //! What the functions that scripts call share: the memory budget, the host and reusable buffers.
 
+mod json_options;
+mod random;
+
 use std::alloc::{self, Layout};
 use std::cell::{Cell, RefCell};
 use std::ffi::c_void;
 use std::ptr::{self, NonNull};
+use std::time::Instant;
 
 use keyloom_protocol::{Request, Version};
 
-use crate::libraries::{JsonOptions, Random};
-use crate::registration::Loading;
-use crate::stack::Stack;
-use crate::{Error, Host};
+pub use self::json_options::{InvalidNumbers, JsonOptions};
+use self::random::Random;
+use crate::{Error, Function, Host};
 
 /// Buffers that have grown past this are given back after a run.
 const KEPT_BUFFER_BYTES: usize = 64 << 10;
@@ -42,6 +45,14 @@ pub struct Context {
     pub message: Buffer,
 }
 
+/// What a library has registered so far.
+pub struct Loading {
+    pub deadline: Instant,
+    pub functions: Vec<Function>,
+    /// What `functions` holds on the heap, which counts against the memory limit.
+    pub held_bytes: usize,
+}
+
 impl Context {
     /// Lends the host to `visit`, which must not call into Lua.
     #[inline]
@@ -60,7 +71,7 @@ impl Context {
 
     /// Whether the interpreter may take `bytes` more.
     #[inline]
-    fn has_room(&self, bytes: usize) -> bool {
+    pub fn has_room(&self, bytes: usize) -> bool {
         bytes <= self.spare_bytes()
             && (self.used_bytes.get() + bytes <= self.granted_bytes.get() || self.ask_host(bytes))
     }
@@ -109,55 +120,6 @@ impl Buffer {
         // SAFETY: the caller rules out a mutable borrow.
         unsafe { &*self.0.as_ptr() }
     }
-
-    pub fn push_to(&self, stack: Stack) {
-        // SAFETY: pushing runs no script code, as scripts cannot make finalizers.
-        stack.push_bytes(unsafe { self.bytes() });
-    }
-}
-
-/// Builds a string in the context's output buffer, within the memory limit.
-#[derive(Clone, Copy)]
-pub struct Output<'a> {
-    stack: Stack,
-    context: &'a Context,
-}
-
-impl Output<'_> {
-    pub fn new(stack: Stack) -> Self {
-        let context = stack.context();
-        context.output.with(Vec::clear);
-        Self { stack, context }
-    }
-
-    pub fn len(self) -> usize {
-        self.context.output.with(|bytes| bytes.len())
-    }
-
-    #[inline]
-    pub fn write(self, bytes: impl AsRef<[u8]> + Copy) {
-        let bytes = bytes.as_ref();
-        self.make_room(bytes.len());
-        self.context.output.with(|out| out.extend_from_slice(bytes));
-    }
-
-    pub fn write_zeros(self, count: usize) {
-        self.make_room(count);
-        self.context
-            .output
-            .with(|out| out.resize(out.len() + count, 0));
-    }
-
-    pub fn push(self) {
-        self.context.output.push_to(self.stack);
-    }
-
-    #[inline]
-    fn make_room(self, count: usize) {
-        if !self.context.has_room(self.len().saturating_add(count)) {
-            self.stack.out_of_memory();
-        }
-    }
 }
 
 /// Lua's allocator: the process's own, with a limit.
@@ -175,29 +137,30 @@ pub unsafe extern "C" fn allocate(
     const ALIGNMENT: usize = 8;
     // SAFETY: the caller's contract.
     let context = unsafe { &*context.cast::<Context>() };
+    let used = &context.used_bytes;
+    // SAFETY: the block was made with this layout, or else the size is zero.
+    let old = unsafe { Layout::from_size_align_unchecked(old_size, ALIGNMENT) };
+    if new_size == 0 {
+        // Lua frees even the parts that a table never had.
+        if !block.is_null() {
+            used.set(used.get() - old_size);
+            // SAFETY: the caller's contract.
+            unsafe { alloc::dealloc(block.cast(), old) };
+        }
+        return ptr::null_mut();
+    }
     let too_large = new_size > old_size && !context.has_room(new_size - old_size);
-    let (Ok(old), Ok(new), false) = (
-        Layout::from_size_align(old_size, ALIGNMENT),
-        Layout::from_size_align(new_size, ALIGNMENT),
-        too_large,
-    ) else {
+    let (Ok(new), false) = (Layout::from_size_align(new_size, ALIGNMENT), too_large) else {
         return ptr::null_mut();
     };
-    // SAFETY: a block is freed or resized with the layout that it was made with, and no request
-    // is for zero bytes.
+    // SAFETY: a block is resized with the layout that it was made with, and the size is not zero.
     let moved = unsafe {
-        match (block.is_null(), new_size) {
-            (true, 0) => ptr::null_mut(),
-            (true, _) => alloc::alloc(new),
-            (false, 0) => {
-                alloc::dealloc(block.cast(), old);
-                ptr::null_mut()
-            }
-            (false, _) => alloc::realloc(block.cast(), old, new_size),
+        match block.is_null() {
+            true => alloc::alloc(new),
+            false => alloc::realloc(block.cast(), old, new_size),
         }
     };
-    if new_size == 0 || !moved.is_null() {
-        let used = &context.used_bytes;
+    if !moved.is_null() {
         used.set(used.get() - old_size + new_size);
     }
     moved.cast()
