@@ -55,18 +55,42 @@ impl<T> Locks<T> {
     }
 
     /// Queues `work` for `keys`. It comes out of [`Self::next_granted`] when they are its own.
-    pub fn claim(&mut self, mut keys: Vec<LockId>, work: T) {
+    pub fn claim(&mut self, keys: Vec<LockId>, work: T) {
+        let claim = self.issue();
+        self.enqueue(claim, keys, Some(work));
+    }
+
+    /// A name for a claim that may never be made.
+    #[inline]
+    pub fn issue(&mut self) -> Claim {
+        self.issued += 1;
+        Claim(self.issued)
+    }
+
+    /// Takes keys that no one has claimed, for work that is running already.
+    pub fn hold(&mut self, claim: Claim, keys: Vec<LockId>) {
+        assert!(
+            !keys.iter().any(|&key| self.is_claimed(key)),
+            "the keys are free"
+        );
+        self.enqueue(claim, keys, None);
+    }
+
+    #[inline]
+    pub fn has_granted(&self) -> bool {
+        !self.granted.is_empty()
+    }
+
+    fn enqueue(&mut self, claim: Claim, mut keys: Vec<LockId>, work: Option<T>) {
         keys.sort_unstable();
         keys.dedup();
-        self.issued += 1;
-        let claim = Claim(self.issued);
         let mut obstacles = 0;
         for &key in &keys {
             let queue = self.queues.entry(key).or_default();
             obstacles += usize::from(!queue.is_empty());
             queue.push_back(claim);
         }
-        if obstacles == 0 {
+        if obstacles == 0 && work.is_some() {
             self.granted.push_back(claim);
         }
         self.claims.insert(
@@ -74,7 +98,7 @@ impl<T> Locks<T> {
             Held {
                 keys,
                 obstacles,
-                work: Some(work),
+                work,
             },
         );
     }

@@ -185,6 +185,10 @@ impl Coordinator {
 
     /// Starts a round for each connection that can have one, until the tick is full or `slice` has passed.
     pub fn take_requests(&mut self, now: UnixMillis, slice: Duration, outbox: &mut Outbox) {
+        outbox
+            .spent
+            .drain(..)
+            .for_each(|batch| self.plan.recycle(batch));
         if self.has_postponed() && !(1..=RETRY_MS).contains(&(self.retry_at - now)) {
             self.retry_postponed();
         }
@@ -259,9 +263,15 @@ impl Coordinator {
             self.sent_work = true;
             let tick = self.ticks.insert(std::mem::take(&mut self.spare_replies));
             self.ticks[tick].rounds = rounds;
-            self.plan.send(tick, outbox, &mut self.traffic);
+            self.plan.pass_gate(tick, &outbox.order, &mut self.traffic);
         }
         self.plan.whole_permit = None;
+    }
+
+    /// The batches that have their places, and must be run or posted next.
+    #[expect(clippy::vec_box, reason = "batches travel in their boxes")]
+    pub fn placed_batches(&mut self) -> &mut Vec<Box<Batch>> {
+        &mut self.plan.placed
     }
 
     /// The last tick filled up before it had served all the connections that were ready together.
@@ -412,7 +422,8 @@ impl Coordinator {
         self.runner.settle(outbox);
         self.traffic.messages += std::mem::take(&mut outbox.sent);
         self.traffic.wakes += std::mem::take(&mut outbox.wakes);
-        let mut stats = self.runner.publish(self.id);
+        self.runner.publish(self.id);
+        let mut stats = self.state.stats.of(self.id);
         stats.traffic += std::mem::take(&mut self.traffic);
         stats.blocked_clients = self.blocked_count;
         if !self.postponed.is_empty() && self.state.clients.pause.at(self.now).is_some() {

@@ -11,7 +11,7 @@ use super::key_links::KeyLinks;
 use super::round::Round;
 use crate::base::{ConnId, Permit};
 use crate::catalog::{Body, Row};
-use crate::order::{Batch, Header, Job, JobId, LockRequest, Need, Outbox, Place, Role, ToEngine};
+use crate::order::{Batch, Header, Job, JobId, LockRequest, Need, Order, Place, Role};
 use crate::state::{Statistics, Traffic};
 
 /// A tick takes no more connections once it has this much, so that its data stays in the cache and
@@ -56,6 +56,8 @@ pub struct Plan {
     /// By shard.
     batches: Vec<Option<Box<Batch>>>,
     touched: Vec<(ShardId, Place)>,
+    #[expect(clippy::vec_box, reason = "batches travel in their boxes")]
+    pub placed: Vec<Box<Batch>>,
     keys: usize,
     pub bytes: usize,
     /// What this tick may still write before it must consult the memory budget.
@@ -91,6 +93,7 @@ impl Plan {
             links: KeyLinks::default(),
             batches: router.shards().map(|_| None).collect(),
             touched: Vec::new(),
+            placed: Vec::new(),
             keys: 0,
             bytes: 0,
             headroom: 0,
@@ -366,13 +369,12 @@ impl Plan {
         }
     }
 
-    /// Passes the gate, and sends each batch to its place.
-    pub fn send(&mut self, tick: usize, outbox: &mut Outbox, traffic: &mut Traffic) {
+    pub fn pass_gate(&mut self, tick: usize, order: &Order, traffic: &mut Traffic) {
         (self.keys, self.bytes) = (0, 0);
         if self.touched.is_empty() {
             return;
         }
-        let passage = outbox.order.gate.pass(&mut self.touched);
+        let passage = order.gate.pass(&mut self.touched);
         traffic.gate_passes += 1;
         traffic.gate_wait += passage.waited;
         for (shard, place) in self.touched.drain(..) {
@@ -386,7 +388,7 @@ impl Plan {
                 batch.place,
                 batch.now,
             ) = (self.me, tick, shard, place, passage.now);
-            outbox.send(shard, ToEngine::Batch(batch));
+            self.placed.push(batch);
         }
     }
 

@@ -9,8 +9,9 @@ use keyloom_protocol::{Reply, Words};
 use keyloom_shard::{Args, Flags, View};
 
 use super::execution::{Scope, execute};
+use super::jobs::Borrowed;
 use super::runner::count_growth;
-use super::task::{Pause, Pauser};
+use super::task::{Loans, Pause, Pauser};
 use crate::base::{Charge, Error, Pressure, Result};
 use crate::catalog::Row;
 use crate::config::Settings;
@@ -46,6 +47,7 @@ pub struct Call<'a> {
     /// What the job has reserved, or added to the data and not yet published.
     pub(super) reserved: &'a Charge,
     pub(super) pauser: Option<&'a Pauser>,
+    pub(super) loans: &'a mut Loans,
 }
 
 impl Call<'_> {
@@ -131,9 +133,22 @@ impl Call<'_> {
 
     /// Lets the core do other work. The job keeps its keys. Only for commands flagged `PAUSES`.
     pub fn pause(&self, pause: Pause) {
-        self.pauser
-            .expect("the command is flagged PAUSES")
-            .suspend(pause);
+        assert!(
+            !self.loans.are_due(),
+            "only a script pauses on borrowed keyspaces"
+        );
+        self.suspend(pause, Borrowed::default());
+    }
+
+    /// The same for a script, which may first have to give back the keyspaces that it borrowed.
+    pub fn pause_script(&mut self, pause: Pause) {
+        let borrowed = self.loans.fill(&mut self.view);
+        self.suspend(pause, borrowed);
+    }
+
+    fn suspend(&self, pause: Pause, borrowed: Borrowed) {
+        let pauser = self.pauser.expect("the command is flagged PAUSES");
+        pauser.suspend((pause, borrowed));
     }
 
     /// Pauses until a message comes or the channel closes. The sender should then resume tasks.

@@ -58,9 +58,13 @@ pub fn evict(
     outbox: &mut Outbox,
 ) -> Option<usize> {
     let budget = &runner.state.memory.budget;
-    budget.publish(keyspace);
     runner.settings.refresh(&runner.state.settings);
-    let quota = budget.quota(outbox.me, &runner.settings)?;
+    if !budget.is_limited(&runner.settings) {
+        return None;
+    }
+    budget.publish(keyspace);
+    let me = keyspace.id();
+    let quota = budget.quota(me, &runner.settings)?;
     let mut view = View::new(
         std::slice::from_mut(keyspace),
         &mut runner.effects,
@@ -68,9 +72,8 @@ pub fn evict(
         now,
     );
     let freed = view.evict_slice(quota.bytes, quota.spared_bytes, is_locked);
-    budget.report(outbox.me, freed);
+    budget.report(me, freed);
     budget.publish(keyspace);
-    let me = outbox.me;
     for shard in budget.idle_evictors(&runner.settings, Some(me)) {
         outbox.send(shard, ToEngine::Evict);
     }

@@ -39,7 +39,7 @@ impl Runner {
         let mut view = View::new(shards, &mut self.effects, &self.settings.data, batch.now);
         view.room = Room(Some(&self.reserved));
         let (settings, slow_nanos) = (&*self.settings, self.settings.slow_nanos());
-        let (mut start, mut first_untimed) = (state.clock.instant(), ops.start);
+        let (mut start, mut first_untimed) = (self.last_reading, ops.start);
         let mut lap = |recorder: &mut Recorder, batch: &Batch, end: usize| {
             let timed = std::mem::replace(&mut first_untimed, end)..end;
             let nanos = recorder.lap(&mut start, &state.clock);
@@ -86,6 +86,7 @@ impl Runner {
             }
         }
         batch.charge = Some(limits.charge);
+        self.last_reading = start;
     }
 }
 

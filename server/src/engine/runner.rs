@@ -2,21 +2,21 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Instant;
 
 use keyloom_protocol::{Reply, Splices, Words};
 use keyloom_shard::{Effects, Flags, Keyspace, Room, ShardId, View, Waiter};
-use parking_lot::MutexGuard;
 
 use super::call::Call;
 use super::execution::serve_waiters;
 use super::jobs::{Finished, Gathered};
-use super::task::Pauser;
+use super::task::{Loans, Pauser};
 use crate::base::{Account, Address, Charge, Error};
 use crate::catalog::Row;
 use crate::config::SettingsCache;
 use crate::engine::{Interpreter, Server, ServerHandler};
-use crate::order::{Answer, Holding, Job, Order, Outbox, Queued, ToCoordinator, Work};
-use crate::state::{Failure, Recorder, Session, Space, State, Stats};
+use crate::order::{Answer, Job, LentKeys, Order, Outbox, Queued, ToCoordinator, Work};
+use crate::state::{Failure, Recorder, Session, Space, State};
 
 /// Once commands have grown the data by this much, `maxmemory` is looked at before the next.
 pub(super) const NOTABLE_GROWTH_BYTES: isize = 64 << 10;
@@ -40,7 +40,21 @@ pub struct Runner {
     pub(super) reserved: Charge,
     /// Holds lent keys while a job runs on them, and is empty otherwise.
     spare: Vec<Keyspace>,
+    /// The steady clock is read after whatever may have taken long. The next op is timed from there.
+    pub last_reading: Instant,
+    #[cfg(test)]
+    pub evicted: Vec<Evicted>,
 }
+
+/// A key with its shard, the place of the batch after its eviction, and the rank in that batch if
+/// it had been begun.
+#[cfg(test)]
+pub type Evicted = (
+    ShardId,
+    crate::order::Place,
+    Option<usize>,
+    keyloom_shard::DbKey,
+);
 
 impl Runner {
     pub fn new(server: &Server, seed: u64) -> Self {
@@ -57,7 +71,16 @@ impl Runner {
             reserved: state.memory.ledger.charge(Account::Commands),
             settings,
             spare,
+            last_reading: state.clock.instant(),
+            #[cfg(test)]
+            evicted: Vec::new(),
         }
+    }
+
+    #[inline]
+    pub fn read_clock(&mut self) -> Instant {
+        self.last_reading = self.state.clock.instant();
+        self.last_reading
     }
 
     /// Runs a command that names no key, on its connection's core.
@@ -94,60 +117,63 @@ impl Runner {
             pinned: None,
             reserved: &self.reserved,
             pauser: None,
+            loans: &mut Loans::default(),
         }
         .run_nested(row, words, &mut reply);
     }
 
-    /// Runs a job on what it has borrowed: every shard's keyspace, or keys put into the spare one.
-    pub fn run_gathered(
-        &mut self,
-        Gathered { job, mut holdings }: Gathered,
-        pauser: Option<&Pauser>,
-    ) -> Finished {
-        let reply_to = job.reply_to;
-        let mut spare = std::mem::take(&mut self.spare);
-        let mut shards = Vec::new();
-        for holding in holdings.extract_if(.., |holding| matches!(holding, Holding::Shard(_))) {
-            if let Holding::Shard(keyspace) = holding {
-                shards.push(*keyspace);
-            }
+    /// Runs a job on what it has been given: keyspaces, or keys to put into the spare one.
+    pub fn run_gathered(&mut self, gathered: Gathered, pauser: Option<&Pauser>) -> Finished {
+        let Gathered {
+            job,
+            mut shards,
+            loans,
+        } = gathered;
+        let (reply_to, uses_spare) = (job.reply_to, shards.is_empty());
+        let mut loans = Loans {
+            keys: loans,
+            are_filled: uses_spare,
+        };
+        if uses_spare {
+            std::mem::swap(&mut shards, &mut self.spare);
+            loans
+                .keys
+                .iter_mut()
+                .for_each(|lent| shards[0].borrow(&mut lent.loan));
         }
-        shards.sort_by_key(Keyspace::id);
-        loans(&mut holdings).for_each(|loan| spare[0].borrow(loan));
-        let answer = self.run_job(
-            *job,
-            if shards.is_empty() {
-                &mut spare
-            } else {
-                &mut shards
-            },
-            pauser,
-        );
-        loans(&mut holdings).for_each(|loan| spare[0].repay(loan));
-        let mut left_keys = 0;
-        spare[0].take_changed(|_, census| left_keys += census.keys);
-        if left_keys > 0 {
-            tracing::error!("A command wrote to a key that it had not declared; the write is lost");
-            spare[0] = Keyspace::new(ShardId(0), self.state.router, self.settings.databases);
+        let answer = self.run_job(job, &mut shards, &mut loans, pauser);
+        if loans.are_filled {
+            shards.truncate(1);
+            self.spare = std::mem::take(&mut shards);
+            self.empty_spare(&mut loans.keys);
         }
-        while spare[0].usage().slack_bytes > SPARE_SLACK_BYTES && spare[0].tidy() {}
-        self.spare = spare;
-        holdings.extend(
-            shards
-                .into_iter()
-                .map(|keyspace| Holding::Shard(Box::new(keyspace))),
-        );
         Finished {
             reply_to,
             answer,
-            holdings,
+            shards,
+            loans: loans.keys,
         }
+    }
+
+    fn empty_spare(&mut self, loans: &mut [LentKeys]) {
+        let spare = &mut self.spare[0];
+        loans
+            .iter_mut()
+            .for_each(|lent| spare.repay(&mut lent.loan));
+        let mut left_keys = 0;
+        spare.take_changed(|_, census| left_keys += census.keys);
+        if left_keys > 0 {
+            tracing::error!("A command wrote to a key that it had not declared; the write is lost");
+            *spare = Keyspace::new(ShardId(0), self.state.router, self.settings.databases);
+        }
+        while spare.usage().slack_bytes > SPARE_SLACK_BYTES && spare.tidy() {}
     }
 
     pub fn run_job(
         &mut self,
-        mut job: Job,
+        mut job: Box<Job>,
         shards: &mut [Keyspace],
+        loans: &mut Loans,
         pauser: Option<&Pauser>,
     ) -> Box<Answer> {
         let state = &self.state;
@@ -177,7 +203,13 @@ impl Runner {
         let in_transaction = matches!(job.work, Work::Transaction { .. });
         let mut with_call = |body: &mut dyn FnMut(&mut Call)| {
             self.settings.refresh(&state.settings);
-            let mut view = View::new(shards, &mut self.effects, &self.settings.data, job.now);
+            let held = if loans.are_filled { 1 } else { shards.len() };
+            let mut view = View::new(
+                &mut shards[..held],
+                &mut self.effects,
+                &self.settings.data,
+                job.now,
+            );
             (view.db, view.room) = (job.session.db, Room(Some(&self.reserved)));
             let (settings, recorder) = (&*self.settings, &mut self.recorder);
             body(&mut Call {
@@ -195,6 +227,7 @@ impl Runner {
                 pinned: None,
                 reserved: &self.reserved,
                 pauser,
+                loans,
             });
         };
         match &mut job.work {
@@ -222,6 +255,24 @@ impl Runner {
                     .for_each(|key| call.view.watch(key, watch));
                 reply.ok();
             }),
+            Work::Pipeline(commands) => {
+                let mut pinned = std::mem::take(&mut commands.pinned).into_iter().peekable();
+                with_call(&mut |call| {
+                    for (index, (row, words)) in commands.iter().enumerate() {
+                        let (max_bytes, paid_bytes) = prepare(&mut reply, row);
+                        reply.limit_next(max_bytes);
+                        reply.pay_at(&charge, paid_bytes);
+                        call.pinned = pinned.next_if(|&(at, _)| at == index).map(|(_, it)| it);
+                        if is_refused && row.is(Flags::GROWS) {
+                            let code = Error::OUT_OF_MEMORY.write(&mut reply);
+                            call.recorder.error(Some(row), Failure::Rejected, code);
+                        } else {
+                            call.run_nested(row, words, &mut reply);
+                        }
+                        serve_waiters(&mut call.view, call.recorder, &state.commands);
+                    }
+                });
+            }
             Work::Transaction { commands, watch } => {
                 let mut is_tripped = false;
                 if let Some((watch, keys)) = watch {
@@ -298,12 +349,14 @@ impl Runner {
         self.reserved.set(0);
     }
 
-    /// Adds what has run to a core's statistics, and returns them for more to be added.
-    pub fn publish(&mut self, core: ShardId) -> MutexGuard<'_, Stats> {
-        let mut stats = self.state.stats.of(core);
-        self.recorder.publish(&mut stats);
-        stats.keyspace += std::mem::take(&mut self.effects.counters);
-        stats
+    /// Adds what has run to a core's statistics.
+    #[inline]
+    pub fn publish(&mut self, core: ShardId) {
+        if !self.recorder.is_empty() || self.effects.counters != Default::default() {
+            let mut stats = self.state.stats.of(core);
+            self.recorder.publish(&mut stats);
+            stats.keyspace += std::mem::take(&mut self.effects.counters);
+        }
     }
 }
 
@@ -314,13 +367,6 @@ pub(super) fn count_growth(effects: &Effects, reserved: &Charge) -> bool {
     let is_notable = effects.grown_bytes >= NOTABLE_GROWTH_BYTES;
     reserved.set_signed(if is_notable { effects.grown_bytes } else { 0 });
     is_notable
-}
-
-fn loans(holdings: &mut [Holding]) -> impl Iterator<Item = &mut keyloom_shard::Loan> {
-    holdings.iter_mut().filter_map(|holding| match holding {
-        Holding::Keys { loan, .. } => Some(loan),
-        Holding::Shard(_) => None,
-    })
 }
 
 /// Queues a waiter, if the data command that has just run asked to block.

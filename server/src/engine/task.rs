@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use corosensei::stack::DefaultStack;
 use corosensei::{Coroutine, CoroutineResult, Yielder};
+use keyloom_shard::{DbKey, View};
 
 use super::Runner;
-use super::jobs::{Finished, Gathered};
+use super::jobs::{Borrowed, Finished, Gathered};
 use crate::engine::Server;
+use crate::order::LentKeys;
 
 /// Address space: only what a task touches becomes resident.
 const STACK_BYTES: usize = keyloom_script::Engine::STACK_BYTES;
@@ -26,12 +28,39 @@ pub enum Pause {
     ForMemory,
 }
 
-pub type Pauser = Yielder<(), Pause>;
+pub type Pauser = Yielder<(), (Pause, Borrowed)>;
 
-pub struct Task(Coroutine<(), Pause, (Finished, Box<Runner>)>);
+/// The keys of a job that runs on borrowed keyspaces, which it needs lent only if it pauses.
+#[derive(Default)]
+pub struct Loans {
+    pub keys: Vec<LentKeys>,
+    pub are_filled: bool,
+}
+
+impl Loans {
+    pub fn are_due(&self) -> bool {
+        !self.keys.is_empty() && !self.are_filled
+    }
+
+    /// Leaves the view with only the job's keys. Returns the keyspaces, if it had any to give back.
+    pub fn fill(&mut self, view: &mut View) -> Borrowed {
+        if !self.are_due() {
+            return Borrowed::default();
+        }
+        self.are_filled = true;
+        let claim = |lent: &LentKeys| (lent.claim, lent.loan.keys().map(DbKey::lock).collect());
+        Borrowed {
+            claims: self.keys.iter().map(claim).collect(),
+            shards: view.trade_for_loans(self.keys.iter_mut().map(|lent| &mut lent.loan)),
+            has_grown: false,
+        }
+    }
+}
+
+pub struct Task(Coroutine<(), (Pause, Borrowed), (Finished, Box<Runner>)>);
 
 pub enum Step<'a> {
-    Paused(Task, Pause),
+    Paused(Task, Pause, Borrowed),
     /// The runner holds the job's effects.
     Done(Finished, &'a mut Runner),
 }
@@ -66,7 +95,7 @@ impl TaskPool {
 
     pub fn resume(&mut self, mut task: Task) -> Step<'_> {
         match task.0.resume(()) {
-            CoroutineResult::Yield(pause) => Step::Paused(task, pause),
+            CoroutineResult::Yield((pause, borrowed)) => Step::Paused(task, pause, borrowed),
             CoroutineResult::Return((finished, runner)) => {
                 self.idle.truncate(SPARES - 1);
                 Step::Done(

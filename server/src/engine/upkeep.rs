@@ -14,7 +14,7 @@ use crate::order::{Feed, Outbox, SavedPiece};
 
 /// The pause between runs: when keys are due but few, and when there is nothing to do.
 pub const DUE_PAUSE_MS: UnixMillis = 5;
-const IDLE_PAUSE_MS: UnixMillis = 100;
+pub const IDLE_PAUSE_MS: UnixMillis = 100;
 const SHORTEST_RUN: Duration = Duration::from_micros(200);
 const LONGEST_RUN: Duration = Duration::from_millis(25);
 /// Other work gets this many times as long as a run.
@@ -53,7 +53,7 @@ impl Upkeep {
     /// `work_time` is no later than the timestamp of any work that has yet to claim its keys.
     pub fn run(
         &mut self,
-        keyspace: &mut Box<Keyspace>,
+        keyspace: &mut Keyspace,
         (now, work_time): (UnixMillis, UnixMillis),
         is_locked: impl Fn(LockId) -> bool,
         runner: &mut Runner,
@@ -80,7 +80,7 @@ impl Upkeep {
             saving = saving && self.save_slice(keyspace, runner.state.memory.ledger);
             if expiring {
                 runner.settings.refresh(&runner.state.settings);
-                let shards = std::slice::from_mut(&mut **keyspace);
+                let shards = std::slice::from_mut(&mut *keyspace);
                 let mut view = View::new(
                     shards,
                     &mut runner.effects,

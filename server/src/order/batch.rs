@@ -210,6 +210,13 @@ impl Batch {
         op.or(request).unwrap_or(0)
     }
 
+    /// Whether `core` may run it as a visitor. A snapshot's step comes from no core, and a late
+    /// batch must go home by the same way as the one that it was split from.
+    #[inline]
+    pub fn is_from(&self, core: ShardId) -> bool {
+        self.origin == core && self.snapshot_step.is_none() && self.late_from.is_none()
+    }
+
     #[inline]
     pub fn is_done(&self) -> bool {
         self.reply_ends.len() == self.ops.len()

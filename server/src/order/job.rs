@@ -2,6 +2,7 @@
 //!
 //! A job takes its place in the order on each of its shards as a [`LockRequest`]. The core of one of
 //! those shards runs it, once the others have lent it their keys, or their whole keyspaces.
+//! A core that finds all those shards free skips the lending: see `engine::visits`.
 
 use std::sync::Arc;
 
@@ -29,7 +30,7 @@ impl Queued {
     }
 }
 
-/// The commands of a transaction, end to end.
+/// Several commands, end to end.
 #[derive(Default)]
 pub struct Commands {
     bytes: Vec<u8>,
@@ -69,6 +70,8 @@ impl Commands {
 pub enum Work {
     Command(Queued),
     Watch(Queued, Arc<Watch>),
+    /// Consecutive commands of a connection, which are to run on one core.
+    Pipeline(Commands),
     /// MULTI to EXEC.
     Transaction {
         commands: Commands,
@@ -80,7 +83,9 @@ impl Work {
     pub fn grows(&self) -> bool {
         match self {
             Work::Command(queued) | Work::Watch(queued, _) => queued.row.is(Flags::GROWS),
-            Work::Transaction { commands, .. } => commands.flags.contains(Flags::GROWS),
+            Work::Pipeline(commands) | Work::Transaction { commands, .. } => {
+                commands.flags.contains(Flags::GROWS)
+            }
         }
     }
 }
@@ -143,23 +148,24 @@ pub struct LockRequest {
     pub rank: usize,
 }
 
+impl LockRequest {
+    /// Whether its job needs other shards too.
+    #[inline]
+    pub fn spans_shards(&self) -> bool {
+        !matches!(&self.role, Role::Runs(job) if job.lenders == 0)
+    }
+}
+
 /// What a job has been granted by one shard, and must return.
 pub enum Holding {
-    Keys {
-        home: ShardId,
-        claim: Claim,
-        loan: Loan,
-    },
+    Keys(LentKeys),
     Shard(Box<Keyspace>),
 }
 
-impl Holding {
-    pub fn home(&self) -> ShardId {
-        match self {
-            Holding::Keys { home, .. } => *home,
-            Holding::Shard(keyspace) => keyspace.id(),
-        }
-    }
+pub struct LentKeys {
+    pub home: ShardId,
+    pub claim: Claim,
+    pub loan: Loan,
 }
 
 pub struct Answer {

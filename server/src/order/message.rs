@@ -39,6 +39,8 @@ pub enum ToEngine {
     Detached(Box<Job>),
     /// A watch or a waiter on this key has finished.
     Forget(DbKey),
+    /// A visitor has left the shard's actor, which has work or was wanted meanwhile.
+    Vacated,
     /// Memory is short, and this shard has keys that may go.
     Evict,
 }

@@ -4,6 +4,7 @@
 //! - `exclusion`: keeps work on whole shards apart from work that holds keys for long.
 //! - `batch`, `job`, `snapshot`: the work that takes a place.
 //! - `message`, `mailbox`, `outbox`: what cores say to each other, and how.
+//! - `owner_lock`: how a core runs another's idle shard, without anyone waiting.
 //! - `handshake`: how a core sleeps without missing a message.
 
 mod batch;
@@ -14,6 +15,7 @@ mod job;
 mod mailbox;
 mod message;
 mod outbox;
+mod owner_lock;
 mod snapshot;
 
 use std::sync::Arc;
@@ -25,10 +27,13 @@ pub use batch::{Batch, Header, SPENT_BYTES};
 use exclusion::Exclusion;
 use gate::Gate;
 pub use gate::Place;
-pub use job::{Answer, Commands, Holding, Job, JobId, LockRequest, Need, Queued, Role, Work};
+pub use job::{
+    Answer, Commands, Holding, Job, JobId, LentKeys, LockRequest, Need, Queued, Role, Work,
+};
 pub use mailbox::Mailbox;
 pub use message::{Accepted, Message, ToCoordinator, ToEngine};
 pub use outbox::Outbox;
+pub use owner_lock::{OwnerLock, Visit};
 pub use snapshot::{Feed, LibrarySources, SavedPiece, SnapshotStep};
 
 use crate::base::Clock;

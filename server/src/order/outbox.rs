@@ -6,6 +6,7 @@ use std::sync::Arc;
 use keyloom_shard::ShardId;
 
 use crate::base::{Address, ConnId};
+use crate::order::Batch;
 use crate::order::{Message, Order, ToCoordinator};
 
 /// What a core sends to itself skips the mailbox.
@@ -13,6 +14,12 @@ pub struct Outbox {
     pub order: Arc<Order>,
     pub me: ShardId,
     pub local: VecDeque<Message>,
+    /// This core's own batches that are done with, and that no one waits for.
+    #[expect(
+        clippy::vec_box,
+        reason = "batches travel and are recycled in their boxes"
+    )]
+    pub spent: Vec<Box<Batch>>,
     /// Messages to other cores, and how many of them woke one, since these were last taken.
     pub sent: u64,
     pub wakes: u64,
@@ -24,6 +31,7 @@ impl Outbox {
             order,
             me,
             local: VecDeque::new(),
+            spent: Vec::new(),
             sent: 0,
             wakes: 0,
         }

@@ -10,7 +10,7 @@ use socket2::Socket;
 use crate::base::allocator::Effort;
 use crate::base::{ConnId, Pressure, allocator};
 use crate::coordinator::{Coordinator, Stream};
-use crate::engine::{Engine, Server, wake_evictors};
+use crate::engine::{Engine, Server, Slice, wake_evictors};
 use crate::order::{Accepted, Mailbox, Message, Outbox};
 use crate::state::State;
 
@@ -42,7 +42,7 @@ impl Core {
     pub fn new(id: ShardId, server: &Server, seed: u64) -> Self {
         Self {
             coordinator: Coordinator::new(id, server, seed),
-            engine: Engine::new(id, server, !seed),
+            engine: Engine::new(server, !seed),
             state: server.state.clone(),
             slice_end: server.state.clock.instant(),
             outbox: Outbox::new(id, server.order.clone()),
@@ -78,20 +78,33 @@ impl Core {
     /// happens.
     pub fn tick(&mut self, io: &mut impl Attach) -> Duration {
         let now = self.state.clock.now();
+        self.take_requests(now);
+        self.finish_tick(now, io)
+    }
+
+    /// The first half of a tick, which ends as it has passed the gate.
+    #[inline]
+    pub fn take_requests(&mut self, now: UnixMillis) {
         self.coordinator.check_timeouts(now, &mut self.outbox);
         self.coordinator.take_requests(now, SLICE, &mut self.outbox);
-        self.engine.resume_tasks(now, &mut self.outbox);
-        self.slice_end = self.state.clock.instant() + SLICE;
-        let has_more = self.work(now, io);
-        if !has_more {
-            self.engine.rest(now, &mut self.outbox);
+    }
+
+    #[inline]
+    pub fn finish_tick(&mut self, now: UnixMillis, io: &mut impl Attach) -> Duration {
+        let mut slice = self.engine.begin_slice(now, SLICE);
+        self.engine
+            .submit(self.coordinator.placed_batches(), slice, &mut self.outbox);
+        if self.engine.resume_tasks(now, &mut self.outbox) {
+            slice = self.engine.begin_slice(now, SLICE);
         }
+        self.slice_end = slice.end;
+        let has_more = self.work(slice, io);
         if !(0..=CHORE_PERIOD_MS).contains(&(self.next_chores - now - 1)) {
             self.next_chores = now + CHORE_PERIOD_MS;
             self.coordinator.chores(now, &mut self.outbox);
             self.release_unused(Effort::Light);
         }
-        self.engine.catch_up(&mut self.outbox);
+        self.engine.publish(self.outbox.me);
         self.coordinator.send_replies(&mut self.outbox);
         self.watch_memory(now);
         if self.state.lifecycle.is_stopping() {
@@ -105,12 +118,12 @@ impl Core {
         let wake_at = self
             .next_chores
             .min(self.coordinator.next_deadline())
-            .min(self.engine.next_deadline(now));
+            .min(self.engine.next_deadline());
         Duration::from_millis(wake_at.saturating_sub(now).max(0) as u64)
     }
 
     /// Reads mail and runs what it brings, until the slice ends. Returns whether there may be more.
-    fn work(&mut self, now: UnixMillis, io: &mut impl Attach) -> bool {
+    fn work(&mut self, slice: Slice, io: &mut impl Attach) -> bool {
         loop {
             // What this core has sent itself is bounded by what it has done, and the mailbox by
             // the rounds in flight when it looks.
@@ -127,12 +140,10 @@ impl Core {
                     self.handle(message, io);
                 }
             }
-            if !self.engine.step(now, self.slice_end, &mut self.outbox)
-                && self.outbox.local.is_empty()
-            {
+            if !self.engine.step(slice, &mut self.outbox) && self.outbox.local.is_empty() {
                 return false;
             }
-            if self.state.clock.instant() >= self.slice_end {
+            if self.state.clock.instant() >= slice.end {
                 while let Some(message) = self.outbox.local.pop_front() {
                     self.handle(message, io);
                 }
@@ -205,13 +216,7 @@ impl Core {
         self.engine.will_retry() || self.coordinator.has_postponed()
     }
 
-    pub fn take_evicted(
-        &mut self,
-    ) -> Vec<(crate::order::Place, Option<usize>, keyloom_shard::DbKey)> {
-        self.engine.take_evicted()
-    }
-
-    pub fn keyspace(&mut self) -> Option<&mut keyloom_shard::Keyspace> {
-        self.engine.keyspace()
+    pub fn engine(&mut self) -> &mut Engine {
+        &mut self.engine
     }
 }

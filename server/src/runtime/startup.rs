@@ -1,6 +1,5 @@
 //! Starting the threads, and stopping them.
 
-use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -95,11 +94,11 @@ pub fn assemble(settings: Settings, seed: u64, clock: Clock) -> Result<Server, S
     let (table, handlers) = commands::table();
     let order = Order::new(settings.shards, clock.clone())
         .map_err(|error| format!("cannot start: {error}"))?;
-    Ok(Server {
-        state: Arc::new(State::new(settings, table, seed, clock)?),
-        order: Arc::new(order),
-        handlers: handlers.leak(),
-    })
+    Ok(Server::new(
+        State::new(settings, table, seed, clock)?,
+        order,
+        handlers,
+    ))
 }
 
 /// A closed terminal or a log rotator would otherwise end the process without a save. Without

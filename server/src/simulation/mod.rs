@@ -40,6 +40,12 @@ fn run(seed: u64, fault: Option<Fault>) -> World {
     for line in mix.setup(shards) {
         world.ask(&line);
     }
+    if mix.notifies {
+        // It hears nothing, but its being there puts pipelines in order.
+        let listener = world.connect();
+        world.users[listener].send("SUBSCRIBE __keyevent@9__:none");
+        world.settle();
+    }
     let mut active: Vec<usize> = (0..rng.usize(2..8)).map(|_| world.connect()).collect();
     for _ in 0..ROUNDS {
         for user in &mut active {
@@ -172,4 +178,14 @@ fn an_eviction_out_of_order_is_caught() {
 #[test]
 fn dropping_a_wake_is_caught() {
     assert!(is_caught(Fault::LostWake, "is left waiting"));
+}
+
+#[test]
+fn a_visitor_out_of_turn_is_caught() {
+    assert!(is_caught(Fault::VisitOutOfTurn, "no serial history"));
+}
+
+#[test]
+fn a_visitor_that_strands_mail_is_caught() {
+    assert!(is_caught(Fault::SilentVisitor, "is left waiting"));
 }

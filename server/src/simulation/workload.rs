@@ -36,6 +36,8 @@ const SPANNING: &[&str] = &[
     "SELECT 0",
     "SELECT 0",
     "EVAL \"return {redis.call('get', KEYS[1]), redis.call('rpush', KEYS[2], ARGV[1])}\" 2 $k $l $v",
+    // It pauses between its calls, and then has to be lent its keys.
+    "EVAL \"local n = redis.call('incr', KEYS[1]) for i = 1, 30000 do end return {n, redis.call('rpush', KEYS[2], n), redis.call('get', KEYS[1])}\" 2 $k $l",
     "EVAL \"return redis.call('incr', 'k' .. ARGV[1] % 4)\" 0 $v",
 ];
 const RARE: &[&str] = &[
@@ -67,7 +69,7 @@ const ON_LARGE: &[&str] = &["SETRANGE large $v $v", "MOVE large 1", "STRLEN larg
 pub struct Mix {
     blocks: bool,
     expires: bool,
-    notifies: bool,
+    pub notifies: bool,
     migrates: bool,
     has_large_value: bool,
     pub saves: bool,
@@ -79,7 +81,7 @@ impl Mix {
         Self {
             blocks: rng.u8(..3) > 0,
             expires: rng.bool(),
-            notifies: rng.u8(..8) == 0,
+            notifies: rng.u8(..4) == 0,
             evicts: rng.u8(..4) == 0,
             migrates: rng.bool(),
             has_large_value: rng.u8(..4) == 0,

@@ -14,7 +14,8 @@ use super::user::User;
 use crate::base::{Clock, ConnId, Permit};
 use crate::config::{DebugAccess, Settings};
 use crate::coordinator::{Readiness, Stream};
-use crate::order::{Holding, Message, Order, ToEngine};
+use crate::engine::Server;
+use crate::order::{Holding, LentKeys, Message, Order, ToEngine};
 use crate::runtime::{Attach, Core, assemble};
 use crate::state::State;
 
@@ -33,15 +34,25 @@ pub enum Fault {
     MisplacedSnapshot,
     /// An eviction is said to be one batch earlier in the order than it is.
     EarlyEviction,
+    /// A visitor takes the place of a batch that another core has yet to run or post.
+    VisitOutOfTurn,
+    /// A visitor does not tell the owner that it has left.
+    SilentVisitor,
 }
 
 pub struct World {
     state: Arc<State>,
     order: Arc<Order>,
+    server: Server,
     clock: Arc<AtomicI64>,
     cores: Vec<Core>,
     /// When each core ticks next, unless something wakes it first.
     wake_at: Vec<UnixMillis>,
+    /// When each core began the tick that it is in the middle of, just past the gate.
+    ticking_since: Vec<Option<UnixMillis>>,
+    /// The shards that a visitor has been preempted in, and how often in 256 steps that happens.
+    visited: Vec<ShardId>,
+    preemptions: u8,
     /// By sender and receiver.
     in_transit: BTreeMap<(usize, usize), VecDeque<Message>>,
     pub users: Vec<User>,
@@ -58,6 +69,7 @@ enum Event {
     Tick(usize),
     Deliver(usize, usize),
     Transfer(usize),
+    EndVisit(usize),
 }
 
 struct NoSockets;
@@ -92,6 +104,13 @@ impl World {
                 .map(|id| Core::new(id, &server, rng.u64(..)))
                 .collect(),
             wake_at: vec![START; shards],
+            ticking_since: vec![None; shards],
+            visited: Vec::new(),
+            preemptions: match fault {
+                None | Some(Fault::SilentVisitor) if shards > 1 => [0, 8, 64][rng.usize(..3)],
+                Some(Fault::NoGate | Fault::EarlyRelease) => 64,
+                _ => 0,
+            },
             in_transit: BTreeMap::new(),
             users: Vec::new(),
             history: History::default(),
@@ -99,7 +118,8 @@ impl World {
             is_writer_stuck: false,
             wanted_snapshot: None,
             state,
-            order: server.order,
+            order: server.order.clone(),
+            server,
             clock,
             rng,
             fault,
@@ -220,7 +240,7 @@ impl World {
         }
         let now = self.now();
         let ticks = (0..self.cores.len())
-            .filter(|&core| self.wake_at[core] <= now)
+            .filter(|&core| self.wake_at[core] <= now || self.ticking_since[core].is_some())
             .map(Event::Tick);
         let deliveries = self
             .in_transit
@@ -229,9 +249,14 @@ impl World {
         let transfers = (0..self.users.len())
             .filter(|&user| self.users[user].has_bytes_to_move())
             .map(Event::Transfer);
-        let events: Vec<_> = ticks.chain(deliveries).chain(transfers).collect();
+        let events: Vec<_> = ticks
+            .chain(deliveries)
+            .chain(transfers)
+            .chain((0..self.visited.len()).map(Event::EndVisit))
+            .collect();
         match self.rng.choice(events) {
             None => return false,
+            Some(Event::EndVisit(index)) => self.end_visit(index),
             Some(Event::Tick(core)) => self.tick(core),
             Some(Event::Deliver(from, to)) => self.deliver(from, to),
             Some(Event::Transfer(user)) => {
@@ -251,9 +276,57 @@ impl World {
         true
     }
 
+    fn end_visit(&mut self, index: usize) {
+        let shard = self.visited.swap_remove(index);
+        if self.server.end_idle_visit(shard) {
+            self.order.mailbox(shard).send(ToEngine::Vacated.into());
+            self.collect_mail(self.cores.len());
+        }
+    }
+
+    /// Half of a tick, so that other cores can pass the gate and run between the two.
     fn tick(&mut self, core: usize) {
+        let Some(now) = self.ticking_since[core].take() else {
+            return self.begin_tick(core);
+        };
+        let shard = ShardId(self.rng.u16(..self.cores.len() as u16));
+        if self.rng.u8(..) < self.preemptions && self.server.begin_idle_visit(shard) {
+            self.visited.push(shard);
+        }
+        if self.fault == Some(Fault::VisitOutOfTurn) {
+            self.overtake(core);
+        }
+        self.wake_at[core] = now
+            + self.cores[core]
+                .finish_tick(now, &mut NoSockets)
+                .as_millis() as i64;
+        for (shard, place, rank, key) in self.cores[core].engine().take_evicted() {
+            let error = u64::from(self.fault == Some(Fault::EarlyEviction) && place > 1);
+            self.history.add_eviction(shard, place - error, rank, key);
+        }
+        self.collect_mail(core);
+    }
+
+    fn overtake(&mut self, core: usize) {
+        let mut own = std::mem::take(self.cores[core].coordinator.placed_batches());
+        for other in self
+            .cores
+            .iter_mut()
+            .flat_map(|it| it.coordinator.placed_batches())
+        {
+            for batch in own.iter_mut().filter(|batch| batch.shard == other.shard) {
+                if other.place < batch.place {
+                    std::mem::swap(&mut other.place, &mut batch.place);
+                }
+            }
+        }
+        *self.cores[core].coordinator.placed_batches() = own;
+    }
+
+    fn begin_tick(&mut self, core: usize) {
         let now = self.now();
-        self.wake_at[core] = now + self.cores[core].tick(&mut NoSockets).as_millis() as i64;
+        self.ticking_since[core] = Some(now);
+        self.cores[core].take_requests(now);
         let taken = self.cores[core].coordinator.taken.drain(..);
         let steps = taken.map(|id| Step::Command {
             user: id as usize - 1,
@@ -261,11 +334,6 @@ impl World {
         });
         self.history
             .add_tick(steps.collect(), self.state.router, &self.order);
-        for (place, rank, key) in self.cores[core].take_evicted() {
-            let error = u64::from(self.fault == Some(Fault::EarlyEviction) && place > 1);
-            self.history
-                .add_eviction(ShardId(core as u16), place - error, rank, key);
-        }
         self.collect_mail(core);
     }
 
@@ -275,14 +343,17 @@ impl World {
             while let Some(message) = self.order.mailbox(ShardId(to as u16)).receive() {
                 if let (
                     Some(Fault::EarlyRelease),
-                    Message::Engine(ToEngine::Granted(_, Holding::Keys { home, claim, .. })),
+                    Message::Engine(ToEngine::Granted(
+                        _,
+                        Holding::Keys(LentKeys { home, claim, .. }),
+                    )),
                 ) = (self.fault, &message)
                 {
-                    let nothing = Holding::Keys {
+                    let nothing = Holding::Keys(LentKeys {
                         home: *home,
                         claim: *claim,
                         loan: Loan::default(),
-                    };
+                    });
                     self.in_transit
                         .entry((to, core))
                         .or_default()
@@ -308,13 +379,17 @@ impl World {
             }
             (
                 Some(Fault::EarlyRelease),
-                Message::Engine(ToEngine::Returned(Holding::Keys { loan, .. }, _)),
+                Message::Engine(ToEngine::Returned(Holding::Keys(LentKeys { loan, .. }), _)),
             ) if loan.keys().next().is_some() => {
-                return self.cores[to]
-                    .keyspace()
-                    .into_iter()
-                    .for_each(|keyspace| keyspace.take_back(std::mem::take(loan)));
+                let loan = std::mem::take(loan);
+                while !self.visited.is_empty() {
+                    self.end_visit(0);
+                }
+                return self.server.with_keyspace(ShardId(to as u16), |keyspace| {
+                    _ = keyspace.map(|it| it.take_back(loan))
+                });
             }
+            (Some(Fault::SilentVisitor), Message::Engine(ToEngine::Vacated)) => return,
             _ => {}
         }
         // Handing it over directly keeps it out of the mailbox, which `tick` empties into transit.
@@ -374,15 +449,17 @@ impl World {
                 (0, 0),
                 "a lock or a blocked client is left"
             );
-            let keyspace = core.keyspace().expect("a shard is left borrowed");
-            assert_eq!(keyspace.observed_keys(), 0, "a watch or a waiter is left");
-            assert!(
-                keyspace
-                    .census()
-                    .all(|db| (db.keys, db.volatile_keys, db.deadline_sum) == (0, 0, 0)),
-                "a key is left counted"
-            );
-            assert_eq!(keyspace.entry_bytes(), 0, "bytes are left counted");
+            self.server.with_keyspace(id, |keyspace| {
+                let keyspace = keyspace.expect("a shard is left borrowed");
+                assert_eq!(keyspace.observed_keys(), 0, "a watch or a waiter is left");
+                assert!(
+                    keyspace
+                        .census()
+                        .all(|db| (db.keys, db.volatile_keys, db.deadline_sum) == (0, 0, 0)),
+                    "a key is left counted"
+                );
+                assert_eq!(keyspace.entry_bytes(), 0, "bytes are left counted");
+            });
         }
     }
 }

@@ -127,54 +127,89 @@ impl PubSub {
         channel: &[u8],
         message: &[u8],
     ) -> usize {
-        let mut blob = None;
-        let mut deliver = |subscribers: &Subscribers, words: &[&[u8]]| {
-            let mut bytes = Vec::new();
-            let mut push = Reply::new(&mut bytes, Version::Resp3);
-            push.push(words.len() + 1);
-            words.iter().for_each(|word| push.bulk(word));
-            if message.len() < SHARED_MESSAGE_BYTES {
-                push.bulk(message);
-            } else {
-                blob.get_or_insert_with(|| Blob::from(message.to_vec()));
-            }
-            subscribers
-                .values()
-                .for_each(|client| client.push(&bytes, blob.as_ref(), settings));
-            subscribers.len()
-        };
         let topics = self.topics.lock();
-        let kind: &[u8] = if topic == Topic::Channel {
-            b"message"
-        } else {
-            b"smessage"
-        };
-        let mut receivers = topics[topic as usize]
-            .get(channel)
-            .map_or(0, |to| deliver(to, &[kind, channel]));
-        for (pattern, to) in topics[Topic::Pattern as usize]
-            .iter()
-            .filter(|_| topic == Topic::Channel)
-        {
-            if glob_matches(pattern, channel) {
-                receivers += deliver(to, &[b"pmessage", pattern, channel]);
-            }
-        }
-        receivers
+        deliver(
+            &topics,
+            settings,
+            topic,
+            (channel, message),
+            &mut Vec::new(),
+        )
     }
 
     pub fn publish_key_events(&self, settings: &Settings, events: &mut Vec<Notification>) {
-        for Notification { key, event } in events.drain(..).filter(|_| self.hears_key_events()) {
-            let announce = |family: &str, subject: &[u8], message| {
-                let channel = [format!("__{family}@{}__:", key.db.0).as_bytes(), subject].concat();
-                self.publish(settings, Topic::Channel, &channel, message);
+        if events.is_empty() || !self.hears_key_events() {
+            return events.clear();
+        }
+        let (topics, mut channel, mut bytes) = (self.topics.lock(), Vec::new(), Vec::new());
+        for Notification { key, event } in events.drain(..) {
+            let mut announce = |family: &[u8], subject: &[u8], message| {
+                channel.clear();
+                for part in [
+                    family,
+                    itoa::Buffer::new().format(key.db.0).as_bytes(),
+                    b"__:",
+                    subject,
+                ] {
+                    channel.extend_from_slice(part);
+                }
+                deliver(
+                    &topics,
+                    settings,
+                    Topic::Channel,
+                    (&channel, message),
+                    &mut bytes,
+                );
             };
             if settings.key_events.by_key {
-                announce("keyspace", &key.bytes, event.as_bytes());
+                announce(b"__keyspace@", &key.bytes, event.as_bytes());
             }
             if settings.key_events.by_event {
-                announce("keyevent", event.as_bytes(), &key.bytes);
+                announce(b"__keyevent@", event.as_bytes(), &key.bytes);
             }
         }
     }
+}
+
+/// Returns how many subscriptions received the message. `bytes` is room to work in.
+fn deliver(
+    topics: &Topics,
+    settings: &Settings,
+    topic: Topic,
+    (channel, message): (&[u8], &[u8]),
+    bytes: &mut Vec<u8>,
+) -> usize {
+    let mut blob = None;
+    let mut send = |subscribers: &Subscribers, words: &[&[u8]]| {
+        bytes.clear();
+        let mut push = Reply::new(bytes, Version::Resp3);
+        push.push(words.len() + 1);
+        words.iter().for_each(|word| push.bulk(word));
+        if message.len() < SHARED_MESSAGE_BYTES {
+            push.bulk(message);
+        } else {
+            blob.get_or_insert_with(|| Blob::from(message.to_vec()));
+        }
+        subscribers
+            .values()
+            .for_each(|client| client.push(bytes, blob.as_ref(), settings));
+        subscribers.len()
+    };
+    let kind: &[u8] = if topic == Topic::Channel {
+        b"message"
+    } else {
+        b"smessage"
+    };
+    let mut receivers = topics[topic as usize]
+        .get(channel)
+        .map_or(0, |to| send(to, &[kind, channel]));
+    for (pattern, to) in topics[Topic::Pattern as usize]
+        .iter()
+        .filter(|_| topic == Topic::Channel)
+    {
+        if glob_matches(pattern, channel) {
+            receivers += send(to, &[b"pmessage", pattern, channel]);
+        }
+    }
+    receivers
 }

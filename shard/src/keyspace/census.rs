@@ -128,6 +128,11 @@ impl Databases {
         self.changed.push(index);
     }
 
+    #[inline]
+    pub fn has_changed(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
     pub fn indexes(&self) -> &[DbIndex] {
         &self.opened
     }

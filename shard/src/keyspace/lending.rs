@@ -3,7 +3,8 @@
 //! key is locked meanwhile, so nothing at home can notice that it is away.
 
 use super::observers::Observed;
-use super::{Census, DbKey, Keyspace};
+use super::{Census, DbKey, Keyspace, View};
+use crate::ShardId;
 use crate::stored::Stored;
 
 #[derive(Debug)]
@@ -95,5 +96,24 @@ impl Keyspace {
         if let Some(observed) = item.observed.take() {
             observers.put_back(observed);
         }
+    }
+}
+
+impl View<'_> {
+    /// Gives up its keyspaces, and goes on with only the keys of `loans`, which has one for each
+    /// of them. Those keys are then in a new keyspace, in the place of the first.
+    pub fn trade_for_loans<'l>(
+        &mut self,
+        loans: impl Iterator<Item = &'l mut Loan>,
+    ) -> Vec<Keyspace> {
+        let (router, db_count) = (self.router(), self.shards[0].db_count);
+        let give_up = |shard| std::mem::replace(shard, Keyspace::new(ShardId(0), router, db_count));
+        let mut homes = Vec::from_iter(self.shards.iter_mut().map(give_up));
+        self.shards = &mut std::mem::take(&mut self.shards)[..1];
+        for (home, loan) in homes.iter_mut().zip(loans) {
+            home.lend(loan);
+            self.shards[0].borrow(loan);
+        }
+        homes
     }
 }

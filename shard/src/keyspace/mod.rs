@@ -136,6 +136,12 @@ impl Keyspace {
         self.dbs.take_changed(visit);
     }
 
+    /// Whether [`Self::take_changed`] has anything to give.
+    #[inline]
+    pub fn may_have_changed(&self) -> bool {
+        self.dbs.has_changed()
+    }
+
     pub fn usage(&mut self) -> Usage {
         self.dbs.usage()
     }

@@ -1,5 +1,5 @@
 //! What a command sees. It holds one keyspace (a shard's own, or one filled with lent keys) or
-//! those of all shards, and a handler cannot tell which.
+//! those of several shards, and a handler cannot tell which.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use super::{Block, Edit, Effects, Event, KeyMut, Keyspace, Room, Ttl, Watch};
 use crate::store::{Entry, Key};
 use crate::stored::Payload;
 use crate::value::Typed;
-use crate::{Args, DbIndex, Error, KeyHash, Result, Router, Settings, UnixMillis};
+use crate::{Args, DbIndex, Error, KeyHash, Result, Router, Settings, ShardId, UnixMillis};
 
 /// The body of a data command. On an error, whatever it has replied so far is discarded.
 pub type Handler = fn(&mut View, Args, &mut Reply) -> Result;
@@ -31,7 +31,7 @@ pub struct View<'a> {
 }
 
 impl<'a> View<'a> {
-    /// `shards` is one keyspace, or every shard's in order.
+    /// `shards` is one keyspace, or several shards' in order.
     #[inline]
     pub fn new(
         shards: &'a mut [Keyspace],
@@ -226,13 +226,21 @@ impl<'a> View<'a> {
         self.open_in(db, key);
     }
 
+    fn index_of(&self, shard: ShardId) -> usize {
+        if self.shards.len() == self.router.shard_count() {
+            return shard.index();
+        }
+        let index = self.shards.binary_search_by_key(&shard, Keyspace::id);
+        index.expect("a command touches only the keys that it declares")
+    }
+
     #[inline(always)]
     pub(super) fn locate<'k>(&self, bytes: &'k [u8]) -> (usize, Key<'k>) {
         let hash = self.router.hash(bytes);
         let shard = if self.shards.len() == 1 {
             0
         } else {
-            self.router.shard_of(bytes, hash).index()
+            self.index_of(self.router.shard_of(bytes, hash))
         };
         (shard, Key { bytes, hash })
     }

@@ -59,6 +59,13 @@ impl RoundBuilder<'_> {
         if space == Space::Wait {
             return self.wait_for_space();
         }
+        if self.pace == Pace::Ordered && self.conn.transaction.is_none() {
+            if self.add_to_group(row, words, len) {
+                return Disposition::Grouped;
+            } else if self.group.is_some() {
+                return Disposition::NextRound;
+            }
+        }
         if let (Some(key), None, ..MOVED_BYTES) = (row.plain_key, &self.conn.transaction, len)
             && self
                 .plan
@@ -247,10 +254,9 @@ impl RoundBuilder<'_> {
         if row.is(Flags::FENCES) {
             self.ask_for_reports();
         }
-        let must_slow_down = self.settings.slowlog_micros == 0;
         if row.is(Flags::FENCES)
             || self.conn.session.leaving
-            || must_slow_down
+            || self.due_pace() != self.pace
             || self.pushed_bytes > ROUND_PUSHED_BYTES
         {
             return Disposition::TakenLast;

@@ -2,10 +2,12 @@
 //!
 //! - `dispatch`: decides what becomes of each request.
 //! - `control`: the commands that steer the connection.
+//! - `ordered`: keeping keyspace events in order.
 //! - `slow_path`: CLIENT PAUSE, CLIENT REPLY and MONITOR.
 
 mod control;
 mod dispatch;
+mod ordered;
 mod slow_path;
 
 use keyloom_protocol::{Allowance, Parser, Reply};
@@ -29,9 +31,9 @@ const ROUND_BYTES: usize = 256 << 10;
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Pace {
     Pipelined,
-    /// Someone listens to keyspace events, and would notice shards running a pipeline or a
-    /// transaction side by side. Or the slow log takes every command. So commands go one at a
-    /// time, and whole.
+    /// Someone listens to keyspace events: see `ordered`.
+    Ordered,
+    /// The slow log takes every command, and is to show them whole and in order.
     OneAtATime,
 }
 
@@ -44,6 +46,8 @@ enum Route {
 /// What became of a request.
 enum Disposition {
     Taken,
+    /// Taken into the group of an ordered round.
+    Grouped,
     /// Answered with an error, without having started.
     Refused,
     /// Taken as a plain command: one that went into a batch, and whose only key is at this index.
@@ -66,6 +70,7 @@ pub struct RoundBuilder<'a> {
     outbox: &'a mut Outbox,
     now: UnixMillis,
     pace: Pace,
+    group: Option<ordered::Group>,
     route: Route,
     /// What the login allows: of one request, and of the round.
     allowance: Allowance,
@@ -84,14 +89,9 @@ impl<'a> RoundBuilder<'a> {
         outbox: &'a mut Outbox,
         now: UnixMillis,
     ) -> Self {
-        let caused_by_commands = settings.data.notify - EventClass::EXPIRED - EventClass::EVICTED;
-        let is_observed = settings.slowlog_micros == 0
-            || (!caused_by_commands.is_empty() && state.pubsub.hears_key_events());
         Self {
-            pace: match settings.shards > 1 && is_observed {
-                true => Pace::OneAtATime,
-                false => Pace::Pipelined,
-            },
+            pace: Pace::Pipelined,
+            group: None,
             conn,
             plan,
             runner,
@@ -130,6 +130,21 @@ impl<'a> RoundBuilder<'a> {
         Disposition::Taken
     }
 
+    #[inline]
+    fn due_pace(&self) -> Pace {
+        let caused_by_commands =
+            self.settings.data.notify - EventClass::EXPIRED - EventClass::EVICTED;
+        if self.settings.shards == 1 {
+            Pace::Pipelined
+        } else if self.settings.slowlog_micros == 0 {
+            Pace::OneAtATime
+        } else if !caused_by_commands.is_empty() && self.state.pubsub.hears_key_events() {
+            Pace::Ordered
+        } else {
+            Pace::Pipelined
+        }
+    }
+
     pub fn take_round(mut self) {
         if let Disposition::TakenLast = self.review_access() {
             return;
@@ -145,6 +160,7 @@ impl<'a> RoundBuilder<'a> {
         let mark = self.conn.output.buffer().len();
         (self.conn.round.is_muted, self.conn.active_at) = (false, self.now);
         self.choose_route();
+        self.pace = self.due_pace();
         let max_commands = if self.pace == Pace::OneAtATime {
             1
         } else {
@@ -174,7 +190,9 @@ impl<'a> RoundBuilder<'a> {
                 self.dispatch(words, len)
             };
             self.conn.round.commands += usize::from(!matches!(disposition, Disposition::NextRound));
+            let is_grouped = matches!(disposition, Disposition::Grouped);
             match disposition {
+                Disposition::Grouped => input.consume(len),
                 Disposition::Taken | Disposition::Refused => input.consume(len),
                 Disposition::Plain(row, key) => {
                     let room = self.round_bytes.saturating_sub(input_len - input.len());
@@ -208,10 +226,13 @@ impl<'a> RoundBuilder<'a> {
                 }
             }
             let replied = self.conn.output.len() - output_len + self.conn.round.literal_bytes();
-            if (input_len - input.len()).max(replied) >= self.round_bytes {
+            if (input_len - input.len()).max(replied) >= self.round_bytes
+                || (self.pace == Pace::Ordered && !is_grouped && self.conn.round.is_pending())
+            {
                 break;
             }
         }
+        self.close_group();
         self.conn.drop_muted(mark);
         self.plan.bytes += (input_len - input.len()).max(self.conn.round.expected_reply_bytes());
         if self.conn.round.awaited > 0 {
@@ -237,7 +258,9 @@ impl<'a> RoundBuilder<'a> {
         len: usize,
         most: usize,
     ) -> usize {
-        let is_free = self.conn.session.login.is_unrestricted() && self.route == Route::Fast;
+        let is_free = self.conn.session.login.is_unrestricted()
+            && self.route == Route::Fast
+            && self.pace == Pace::Pipelined;
         let Some(head) = parser.head(input).filter(|_| is_free && row.name_len == 1) else {
             return len;
         };
@@ -275,11 +298,16 @@ impl<'a> RoundBuilder<'a> {
     }
 
     fn add_job(&mut self, work: Work, needed: JobKeys, pauses: bool) {
+        let number = self.conn.round.add_job();
+        self.plan_job(work, needed, pauses, number);
+    }
+
+    fn plan_job(&mut self, work: Work, needed: JobKeys, pauses: bool, number: usize) {
         let job = Job {
             work,
             session: self.conn.session.clone(),
             reply_to: self.outbox.address(self.conn.id),
-            number: self.conn.round.add_job(),
+            number,
             pauses,
             lenders: 0,
             hold: None,

@@ -264,7 +264,7 @@ impl Bridge<'_, '_> {
             registration.become_busy();
         }
         self.call.publish_stats();
-        self.call.pause(pause);
+        self.call.pause_script(pause);
         self.slice_start = Some(state.clock.instant());
         match *registration.run.state.lock() {
             Progress::Killed => Verdict::Kill,

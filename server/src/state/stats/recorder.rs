@@ -84,6 +84,11 @@ impl Recorder {
         nanos
     }
 
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.samples.is_empty() && self.errors.is_empty()
+    }
+
     /// Whether it is time to publish, although the job that it records goes on.
     #[inline]
     pub fn is_full(&self) -> bool {

@@ -4,6 +4,10 @@
 //!
 //! It can stop between any two commands or transactions: when its slice of time is over, or to let
 //! eviction catch up.
+//!
+//! - `grants`: giving jobs what they need, and taking it back.
+
+mod grants;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -11,15 +15,12 @@ use std::time::Instant;
 
 use keyloom_shard::{Claim, DbKey, Keyspace, Locks, ShardId, UnixMillis};
 
-use super::Runner;
 use super::eviction::RoomWait;
 use super::jobs::Jobs;
 use super::upkeep::{DUE_PAUSE_MS, Upkeep};
-use crate::base::Charge;
-use crate::order::{
-    Batch, Holding, LockRequest, Need, Outbox, Place, Role, SnapshotStep, ToCoordinator, ToEngine,
-};
-use crate::state::{Budget, State};
+use super::{Runner, Slice};
+use crate::order::{Batch, LockRequest, Need, Outbox, Place, SnapshotStep, ToCoordinator};
+use crate::state::State;
 
 /// The replies that a batch has go home without the rest, once that has been held up this long.
 const HELD_UP_MS: UnixMillis = 20;
@@ -31,9 +32,9 @@ enum Waiting {
 }
 
 pub struct Actor {
-    id: ShardId,
+    pub id: ShardId,
     /// `None` while a job has borrowed it.
-    pub keyspace: Option<Box<Keyspace>>,
+    pub keyspace: Option<Keyspace>,
     locks: Locks<Waiting>,
     /// The batch that has been begun.
     current: Option<Box<Batch>>,
@@ -49,15 +50,14 @@ pub struct Actor {
     /// Keys to prune once the keyspace is home.
     forgotten: Vec<DbKey>,
     lock_waits: u64,
+    /// What the statistics say of the claims.
+    published_claims: usize,
     /// Something may have changed since the last eviction and statistics.
     is_behind: bool,
     /// The data has grown by much since `maxmemory` was last looked at.
     has_grown: bool,
     room: RoomWait,
     pub upkeep: Upkeep,
-    /// Each with the place of the batch after its eviction, and the rank in it if it had been begun.
-    #[cfg(test)]
-    pub evicted: Vec<(Place, Option<usize>, DbKey)>,
 }
 
 impl Actor {
@@ -65,7 +65,7 @@ impl Actor {
         let databases = state.settings.current().databases;
         Self {
             id,
-            keyspace: Some(Box::new(Keyspace::new(id, state.router, databases))),
+            keyspace: Some(Keyspace::new(id, state.router, databases)),
             locks: Locks::default(),
             current: None,
             finished_late: Vec::new(),
@@ -75,12 +75,11 @@ impl Actor {
             now: 0,
             forgotten: Vec::new(),
             lock_waits: 0,
+            published_claims: 0,
             is_behind: false,
             has_grown: false,
             room: RoomWait::default(),
             upkeep: Upkeep::default(),
-            #[cfg(test)]
-            evicted: Vec::new(),
         }
     }
 
@@ -89,27 +88,6 @@ impl Actor {
             self.next = Some(batch);
         } else {
             self.early.insert(batch.place, batch);
-        }
-    }
-
-    /// `growth` stands for a notable change of size, until that is published here.
-    pub fn take_back(&mut self, holding: Holding, growth: Option<Charge>, budget: &Budget) {
-        match holding {
-            Holding::Keys { claim, loan, .. } => {
-                self.home().take_back(loan);
-                self.locks.release(claim);
-            }
-            Holding::Shard(mut keyspace) => {
-                self.forgotten
-                    .drain(..)
-                    .for_each(|key| keyspace.prune_observers(&key));
-                self.keyspace = Some(keyspace);
-            }
-        }
-        self.is_behind = true;
-        if growth.is_some() {
-            budget.publish(self.home());
-            self.has_grown = true;
         }
     }
 
@@ -125,21 +103,21 @@ impl Actor {
         self.keyspace.as_mut().expect("the keyspace is home")
     }
 
-    /// Does one piece of work, if any can be done. Ops stop at `until`.
-    pub fn step(
-        &mut self,
-        now: UnixMillis,
-        until: Instant,
-        jobs: &mut Jobs,
-        outbox: &mut Outbox,
-    ) -> bool {
-        if self.keyspace.is_none() {
-            return false;
-        }
-        if self.upkeep.is_due(now) && self.upkeep.has_waited(&jobs.runner.state.clock) {
-            self.keep_up(now, &mut jobs.runner, outbox);
-        }
-        if self.has_grown && !self.make_room(now, &mut jobs.runner, outbox) {
+    /// Whether a batch for `place` would run at once.
+    #[inline]
+    pub fn is_idle_at(&self, place: Place) -> bool {
+        self.next_place == place && self.keyspace.is_some() && !self.has_work()
+    }
+
+    /// Whether its owner has more to do than upkeep.
+    #[inline]
+    pub fn has_work(&self) -> bool {
+        self.current.is_some() || self.next.is_some() || self.locks.has_granted() || self.has_grown
+    }
+
+    /// Does one piece of work, if any can be done. Ops stop at the end of the slice.
+    pub fn step(&mut self, slice: Slice, jobs: &mut Jobs, outbox: &mut Outbox) -> bool {
+        if !self.prepare(slice.now, &mut jobs.runner, outbox) {
             return false;
         }
         let moved = match self.locks.next_granted() {
@@ -147,14 +125,56 @@ impl Actor {
                 self.run_granted(work, claim, jobs, outbox);
                 true
             }
-            None => self.step_batch(until, jobs, outbox),
+            None => self.step_batch(slice.end, jobs, outbox),
         };
-        self.is_behind |= moved;
-        if jobs.runner.has_grown() {
-            self.has_grown = true;
-            self.catch_up(&mut jobs.runner, outbox);
-        }
+        self.heed_growth(&mut jobs.runner, outbox);
         moved
+    }
+
+    /// Like [`Self::step`], for a visitor. That does only its own core's batch, and stops short of
+    /// a job that spans shards.
+    #[inline]
+    pub fn step_as_visitor(&mut self, slice: Slice, jobs: &mut Jobs, outbox: &mut Outbox) -> bool {
+        if self.current.is_none()
+            && self
+                .next
+                .as_ref()
+                .is_some_and(|next| next.is_from(outbox.me))
+        {
+            self.current = self.begin_batch();
+        }
+        let moved = self
+            .current
+            .as_ref()
+            .is_some_and(|batch| batch.is_from(outbox.me))
+            && !self.locks.has_granted()
+            && self.prepare(slice.now, &mut jobs.runner, outbox)
+            && !self
+                .request_at_head()
+                .is_some_and(LockRequest::spans_shards)
+            && self.step_batch(slice.end, jobs, outbox);
+        self.heed_growth(&mut jobs.runner, outbox);
+        moved
+    }
+
+    /// Does the upkeep and the eviction that are due. Returns whether work may run.
+    #[inline]
+    fn prepare(&mut self, now: UnixMillis, runner: &mut Runner, outbox: &mut Outbox) -> bool {
+        if self.keyspace.is_none() {
+            return false;
+        }
+        if self.upkeep.is_due(now) && self.upkeep.has_waited(&runner.state.clock) {
+            self.keep_up(now, runner, outbox);
+        }
+        !self.has_grown || self.make_room(now, runner, outbox)
+    }
+
+    #[inline]
+    fn heed_growth(&mut self, runner: &mut Runner, outbox: &mut Outbox) {
+        if runner.has_grown() {
+            (self.has_grown, self.is_behind) = (true, true);
+            self.catch_up(runner, outbox);
+        }
     }
 
     /// Returns whether to go on.
@@ -168,11 +188,12 @@ impl Actor {
     }
 
     /// Evicts and publishes, if anything has happened since that was last done.
+    #[inline]
     pub fn catch_up(&mut self, runner: &mut Runner, outbox: &mut Outbox) {
         if std::mem::take(&mut self.is_behind) {
             runner.forget_growth();
             self.evict(runner, outbox);
-            self.publish(runner);
+            self.publish(&runner.state);
         }
     }
 
@@ -181,7 +202,7 @@ impl Actor {
         self.next_place += 1;
         self.next = self.early.remove(&self.next_place);
         self.now = batch.now;
-        if !batch.lock_requests.is_empty() {
+        if batch.lock_requests.len() > 1 {
             let needs = batch.lock_requests.iter().map(|(_, request)| &request.need);
             let lent = needs.flat_map(Need::keys).map(|key| (key.db, key.hash));
             self.home().foresee(&Vec::from_iter(lent));
@@ -208,15 +229,26 @@ impl Actor {
         } else {
             false
         };
+        self.is_behind |= moved;
+        self.put_down(batch, &mut jobs.runner, outbox);
+        moved
+    }
+
+    /// Keeps the batch as the current one, unless it is done.
+    #[inline]
+    fn put_down(&mut self, batch: Box<Batch>, runner: &mut Runner, outbox: &mut Outbox) {
         if !batch.is_done() {
             self.current = Some(batch);
         } else if !batch.ops.is_empty() {
-            // No one waits for a batch without ops.
-            (self.is_behind, self.has_grown) = (true, jobs.runner.has_grown());
-            self.catch_up(&mut jobs.runner, outbox);
+            self.has_grown |= runner.has_grown();
+            self.catch_up(runner, outbox);
+            if batch.origin != outbox.me {
+                runner.publish(outbox.me);
+            }
             self.send_home(batch, outbox);
+        } else if batch.is_from(outbox.me) {
+            outbox.spent.push(batch);
         }
-        moved
     }
 
     fn send_home(&mut self, batch: Box<Batch>, outbox: &mut Outbox) {
@@ -260,38 +292,18 @@ impl Actor {
         true
     }
 
-    /// Starts the job, or queues it for its keys.
-    fn admit(
-        &mut self,
-        mut request: LockRequest,
-        now: UnixMillis,
-        jobs: &mut Jobs,
-        outbox: &mut Outbox,
-    ) {
-        if let Role::Runs(job) = &mut request.role {
-            job.now = now;
-        }
-        let is_claimed = |key: &DbKey| self.locks.is_claimed(key.lock());
-        let is_contended = !self.locks.is_empty() && request.need.keys().any(is_claimed);
-        self.lock_waits += u64::from(is_contended);
-        if is_contended || (matches!(request.need, Need::Keys(_)) && !runs_in_place(&request)) {
-            let keys = request.need.keys().map(DbKey::lock).collect();
-            self.locks.claim(keys, Waiting::Job(request));
-        } else {
-            self.start(request, None, jobs, outbox);
-        }
-    }
-
     fn run_granted(&mut self, work: Waiting, claim: Claim, jobs: &mut Jobs, outbox: &mut Outbox) {
+        self.is_behind = true;
         match work {
             Waiting::Job(request) => self.start(request, Some(claim), jobs, outbox),
             Waiting::Ops(mut late) => {
                 // It is one command or transaction, which no deadline cuts short.
-                let (ops, until) = (0..late.ops.len(), jobs.runner.state.clock.instant());
+                let (ops, until) = (0..late.ops.len(), jobs.runner.read_clock());
                 jobs.runner.run_ops(self.home(), &mut late, ops, until);
                 jobs.runner.settle(outbox);
                 self.locks.release(claim);
-                self.publish(&mut jobs.runner);
+                self.publish(&jobs.runner.state);
+                jobs.runner.publish(outbox.me);
                 if self
                     .current
                     .as_ref()
@@ -300,57 +312,6 @@ impl Actor {
                     self.finished_late.push(late);
                 } else {
                     outbox.send(late.origin, ToCoordinator::Replies(late));
-                }
-            }
-        }
-    }
-
-    /// The job has what it needs: by `claim`, or because no one else has claimed any of it.
-    fn start(
-        &mut self,
-        request: LockRequest,
-        claim: Option<Claim>,
-        jobs: &mut Jobs,
-        outbox: &mut Outbox,
-    ) {
-        let (
-            in_place,
-            LockRequest {
-                job_id, need, role, ..
-            },
-        ) = (runs_in_place(&request), request);
-        match role {
-            Role::Runs(job) if in_place => {
-                jobs.run_in_place(*job, self.home(), outbox);
-                claim
-                    .into_iter()
-                    .for_each(|claim| self.locks.release(claim));
-            }
-            Role::Runs(job) => {
-                let holding = self.grant(need, claim, jobs);
-                jobs.gather(job_id, Some(job), holding);
-            }
-            Role::Lends { to: core } => {
-                let holding = self.grant(need, claim, jobs);
-                outbox.send(core, ToEngine::Granted(job_id, holding));
-            }
-        }
-    }
-
-    fn grant(&mut self, need: Need, claim: Option<Claim>, jobs: &mut Jobs) -> Holding {
-        match need {
-            Need::Shard => {
-                // The borrower judges its writes by what has been published.
-                jobs.runner.state.memory.budget.publish(self.home());
-                self.publish(&mut jobs.runner);
-                Holding::Shard(self.keyspace.take().expect("the keyspace is home"))
-            }
-            Need::Keys(mut loan) => {
-                self.home().lend(&mut loan);
-                Holding::Keys {
-                    home: self.id,
-                    claim: claim.expect("keys are lent under a claim"),
-                    loan,
                 }
             }
         }
@@ -367,6 +328,7 @@ impl Actor {
             }
             SnapshotStep::Adopt(loaded) => keyspace.adopt(*loaded, &mut runner.effects),
         }
+        runner.read_clock();
     }
 
     /// The keys go just before the head of the current batch. Earlier work has claimed its own.
@@ -379,6 +341,7 @@ impl Actor {
             #[cfg(test)]
             self.note_evictions(runner);
             runner.settle(outbox);
+            runner.read_clock();
             // There may be more to evict, and there are pages to compact.
             let soon = if freed > 0 {
                 0
@@ -390,7 +353,7 @@ impl Actor {
     }
 
     #[cfg(test)]
-    fn note_evictions(&mut self, runner: &Runner) {
+    fn note_evictions(&self, runner: &mut Runner) {
         let (place, rank) = match &self.current {
             Some(batch) => (batch.place, Some(batch.rank_at_head())),
             None => (self.next_place, None),
@@ -400,20 +363,27 @@ impl Actor {
             .notifications
             .iter()
             .filter(|each| each.event == "evicted");
-        self.evicted
-            .extend(evictions.map(|each| (place, rank, each.key.clone())));
+        runner
+            .evicted
+            .extend(evictions.map(|each| (self.id, place, rank, each.key.clone())));
     }
 
-    /// Statistics go out before the replies do, so a client's next INFO includes its commands.
-    fn publish(&mut self, runner: &mut Runner) {
-        let mut stats = runner.publish(self.id);
-        stats.claims = self.locks.len()
-            + self
-                .current
-                .as_ref()
-                .map_or(0, |batch| batch.lock_requests.len());
+    /// The shard's size goes out before the replies do, so a client's next INFO shows its writes.
+    fn publish(&mut self, state: &State) {
+        let queued = self
+            .current
+            .as_ref()
+            .map_or(0, |batch| batch.lock_requests.len());
+        let claims = self.locks.len() + queued;
+        let changed = self.keyspace.as_mut().filter(|it| it.may_have_changed());
+        if changed.is_none() && claims == self.published_claims && self.lock_waits == 0 {
+            return;
+        }
+        let mut stats = state.stats.of(self.id);
+        (stats.claims, self.published_claims) = (claims, claims);
         stats.traffic.lock_waits += std::mem::take(&mut self.lock_waits);
-        if let Some(keyspace) = &mut self.keyspace {
+        if let Some(keyspace) = changed {
+            state.memory.budget.publish(keyspace);
             stats.take_census(keyspace);
         }
     }
@@ -429,6 +399,7 @@ impl Actor {
         {
             let rest = batch.split_off_rest();
             let done = std::mem::replace(batch, rest);
+            runner.publish(outbox.me);
             self.send_home(done, outbox);
         }
     }
@@ -451,9 +422,14 @@ impl Actor {
             .run(keyspace, (now, self.now), is_locked, runner, outbox);
         self.is_behind = true;
         self.catch_up(runner, outbox);
+        runner.read_clock();
     }
 
     pub fn next_deadline(&self, now: UnixMillis) -> UnixMillis {
+        let held_up = self
+            .current
+            .as_ref()
+            .filter(|batch| !batch.reply_ends.is_empty());
         match self.keyspace {
             Some(_) => self
                 .room
@@ -462,15 +438,11 @@ impl Actor {
                 .min(self.upkeep.due_at),
             None => now + DUE_PAUSE_MS,
         }
+        .min(held_up.map_or(UnixMillis::MAX, |batch| batch.now + HELD_UP_MS + 1))
     }
 
     #[cfg(test)]
     pub fn waits_for_room(&self) -> bool {
         self.room.retry_at.is_some()
     }
-}
-
-/// A job on one shard that cannot pause needs nothing lent.
-fn runs_in_place(request: &LockRequest) -> bool {
-    matches!(&request.role, Role::Runs(job) if job.lenders == 0 && !job.pauses)
 }
