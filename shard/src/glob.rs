@@ -183,7 +183,7 @@ mod tests {
 
     #[test]
     fn fuzzed_patterns_match_as_they_do_with_full_backtracking() {
-        keyloom_fuzz::run(|rng| {
+        keyloom_fuzz::run_reaching(&["match", "mismatch"], |rng, reached| {
             let mut draw = |alphabet: &[u8], least| -> Vec<u8> {
                 let len = rng.usize(least..9);
                 (0..len)
@@ -193,6 +193,7 @@ mod tests {
             let (pattern, text) = (draw(b"aab***?[]^-\\\xff", 0), draw(b"aaabb]*\xff", 1));
             keyloom_fuzz::blame(&[&pattern, &text], || {
                 let expected = matches_slowly(&pattern, &text);
+                reached.note(if expected { "match" } else { "mismatch" });
                 assert_eq!(glob_matches(&pattern, &text), expected);
                 assert_eq!(matches_retrying(&pattern, &text, 0), expected);
             });

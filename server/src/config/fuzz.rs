@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 
-use keyloom_fuzz::{blame, mutate, pick, run};
+use keyloom_fuzz::{blame, mutate, pick, run_reaching};
 
 use super::{Change, Settings, command_line, file, settings_table, text_file};
 
@@ -21,7 +21,7 @@ const TOKENS: &[&[u8]] = &[b" ", b"-", b"gb", b"(", b")", b"|", b"#", "é".as_by
 #[test]
 fn fuzzed_values_are_refused_or_read_back_as_shown() {
     let defaults = Settings::default();
-    run(|rng| {
+    run_reaching(&["refused", "read back"], |rng, reached| {
         let (setting, mut settings) = (pick(rng, settings_table()), defaults.clone());
         let sample = match rng.bool() {
             true => setting.get(&settings),
@@ -31,7 +31,11 @@ fn fuzzed_values_are_refused_or_read_back_as_shown() {
         let value = String::from_utf8_lossy(&value);
         blame(&[setting.name, &value], || {
             let accepted = setting.set(&mut settings, &value).is_ok();
+            if !accepted {
+                reached.note("refused");
+            }
             if accepted && !matches!(setting.change, Change::Repeated) {
+                reached.note("read back");
                 let shown = setting.get(&settings);
                 assert_eq!(setting.set(&mut settings, &shown), Ok(()));
                 assert_eq!(setting.get(&settings), shown);
@@ -55,15 +59,24 @@ fn fuzzed_files_give_directives_or_an_error_that_names_the_file() {
         b"\0",
         b"\xef\xbb\xbf",
     ];
-    run(|rng| {
+    run_reaching(&["directives", "error"], |rng, reached| {
         let sample = *pick(rng, &[text.as_bytes(), &utf16]);
         let bytes = mutate(rng, sample, tokens);
         let Ok(text) = text_file::read_from(&bytes[..]) else {
             return;
         };
         blame(&[&bytes], || match file::parse("fuzzed.conf", &text) {
-            Ok(found) => assert!(found.iter().all(|each| each.origin.contains(", line "))),
-            Err(reason) => assert!(reason.contains("fuzzed.conf"), "{reason}"),
+            Ok(found) => {
+                found
+                    .iter()
+                    .take(1)
+                    .for_each(|_| reached.note("directives"));
+                assert!(found.iter().all(|each| each.origin.contains(", line ")));
+            }
+            Err(reason) => {
+                reached.note("error");
+                assert!(reason.contains("fuzzed.conf"), "{reason}");
+            }
         });
     });
 }
@@ -81,16 +94,23 @@ fn fuzzed_command_lines_give_every_flag_a_value_or_a_one_line_error() {
         b"\xff",
         "İ".as_bytes(),
     ];
-    run(|rng| {
+    run_reaching(&["flags", "error"], |rng, reached| {
         let bytes = mutate(rng, sample, tokens);
         let arguments = bytes.split(|&byte| byte == b',');
         let arguments = Vec::from_iter(arguments.map(|word| OsString::from_vec(word.into())));
         blame(&[&bytes], || match command_line::parse(&arguments) {
             Ok(command_line::Request::Serve(line)) => {
+                line.flags
+                    .iter()
+                    .take(1)
+                    .for_each(|_| reached.note("flags"));
                 assert!(line.flags.iter().all(|flag| !flag.words.is_empty()));
             }
             Ok(_) => {}
-            Err(reason) => assert_eq!(reason.lines().count(), 1, "{reason}"),
+            Err(reason) => {
+                reached.note("error");
+                assert_eq!(reason.lines().count(), 1, "{reason}");
+            }
         });
     });
 }

@@ -1,6 +1,6 @@
 //! Every data command, with mutated arguments and on values restored from mutated payloads.
 
-use keyloom_fuzz::{RDB_TOKENS, Requests, Rng, blame, mutate, pick, run};
+use keyloom_fuzz::{RDB_TOKENS, Requests, Rng, blame, mutate, pick, run_reaching};
 use keyloom_protocol::{Frame, Reply, Request, Version};
 
 use crate::{
@@ -55,23 +55,26 @@ impl Shard<'_> {
         self.call(&[b"RESTORE", key, b"0", payload, b"REPLACE"])
     }
 
-    fn damage(&mut self, key: &[u8]) {
-        if let Some(payload) = self.dump(key) {
+    /// Returns whether the damaged value was accepted.
+    fn damage(&mut self, key: &[u8]) -> bool {
+        self.dump(key).is_some_and(|payload| {
             let (body, version) = rdb::unseal(&payload).unwrap();
             let mut payload = mutate(&mut self.rng, body, RDB_TOKENS);
             rdb::seal(&mut payload, version);
-            self.restore(key, &payload);
-        }
+            self.restore(key, &payload).is_some()
+        })
     }
 
-    /// A value that could be saved but not loaded would cost a whole snapshot.
-    fn assert_reloads(&mut self, key: &[u8]) {
-        if let Some(payload) = self.dump(key) {
-            let restored = self.restore(b"copy", &payload);
+    /// A value that could be saved but not loaded would cost a whole snapshot. Returns whether there is one.
+    fn assert_reloads(&mut self, key: &[u8]) -> bool {
+        let dumped = self.dump(key);
+        if let Some(payload) = &dumped {
+            let restored = self.restore(b"copy", payload);
             blame(&[&payload], || {
                 assert!(restored.is_some(), "a dump is refused")
             });
         }
+        dumped.is_some()
     }
 }
 
@@ -100,7 +103,7 @@ fn small_settings(rng: &mut Rng) -> Settings {
 fn fuzzed_commands_give_one_reply_and_leave_values_that_reload() {
     let commands: Vec<_> = data_commands().map(|(_, command)| command).collect();
     let mut requests = Requests::new(commands.iter().map(|command| command.spec.name));
-    run(|rng| {
+    run_reaching(&["reply", "reload", "damaged value"], |rng, reached| {
         let session = requests.session(rng, 300);
         let mut shard = Shard {
             commands: &commands,
@@ -112,12 +115,16 @@ fn fuzzed_commands_give_one_reply_and_leave_values_that_reload() {
         };
         for words in &session {
             let key = words.get(1).unwrap_or(&words[0]);
-            if rng.u8(..8) == 0 {
-                shard.damage(key);
+            if rng.u8(..8) == 0 && shard.damage(key) {
+                reached.note("damaged value");
             }
             shard.now += rng.i64(0..3);
-            shard.call(words);
-            blame(words, || shard.assert_reloads(key));
+            if shard.call(words).is_some() {
+                reached.note("reply");
+            }
+            if blame(words, || shard.assert_reloads(key)) {
+                reached.note("reload");
+            }
         }
     });
 }

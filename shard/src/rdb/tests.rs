@@ -114,9 +114,14 @@ fn fuzzed_bodies_stream_as_they_read_from_memory() {
         Ok(value.map(|value| dump(value.as_value())))
     }
     let bodies = Vec::from_iter(samples().into_iter().flat_map(<[_; 2]>::from));
-    keyloom_fuzz::run(|rng| {
+    keyloom_fuzz::run_reaching(&["read", "refused"], |rng, reached| {
         let sample = pick(rng, &bodies);
         for body in [sample, &mutate(rng, sample, RDB_TOKENS)] {
+            reached.note(if read(Input::new(body)).is_ok() {
+                "read"
+            } else {
+                "refused"
+            });
             let reader = Reader::new(&body[..], body.len() as u64, rng.usize(..100));
             blame(&[body], || assert_eq!(read(reader), read(Input::new(body))));
         }
@@ -135,11 +140,12 @@ fn a_cut_body_is_refused() {
 #[test]
 fn fuzzed_bodies_give_an_error_or_a_sound_value() {
     let bodies = Vec::from_iter(samples().into_iter().flat_map(<[_; 2]>::from));
-    keyloom_fuzz::run(|rng| {
+    keyloom_fuzz::run_reaching(&["sound"], |rng, reached| {
         let sample = pick(rng, &bodies);
         let body = mutate(rng, sample, RDB_TOKENS);
         blame(&[&body], || {
             if let Ok(plain) = restore(&body, 10) {
+                reached.note("sound");
                 let again = restore(&plain, 10);
                 assert_eq!(again.map(|again| again.len()), Ok(plain.len()));
             }

@@ -2,7 +2,7 @@
 
 use std::io::{Seek, Write};
 
-use keyloom_fuzz::{RDB_TOKENS, blame, mutate, pick, run};
+use keyloom_fuzz::{RDB_TOKENS, blame, mutate, pick, run_reaching};
 use keyloom_shard::rdb::{Checksum, HEADER_BYTES, Input, Item, Version};
 use keyloom_shard::{Encodings, Router};
 
@@ -55,7 +55,7 @@ fn fuzzed_files_load_or_name_a_place_inside_them() {
     for items in &kinds {
         seal_and_load(header, items[0]).expect("an item loads before it is mutated");
     }
-    run(|rng| {
+    run_reaching(&["loaded", "damaged"], |rng, reached| {
         let mut items = Vec::new();
         for _ in 0..rng.u8(1..3) {
             let kind = pick(rng, &kinds);
@@ -63,7 +63,9 @@ fn fuzzed_files_load_or_name_a_place_inside_them() {
         }
         let items = mutate(rng, &items, RDB_TOKENS);
         blame(&[&items], || {
-            if let Err(damage) = seal_and_load(header, &items) {
+            let loaded = seal_and_load(header, &items);
+            reached.note(if loaded.is_ok() { "loaded" } else { "damaged" });
+            if let Err(damage) = loaded {
                 let file_len = HEADER_BYTES + items.len() + 9;
                 assert!(damage.offset <= file_len as u64, "{damage}");
             }
