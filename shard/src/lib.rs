@@ -41,8 +41,8 @@ pub use commands::{data_commands, scan_start};
 pub use error::{Error, Quoted, Result};
 pub use glob::glob_matches;
 pub use keyspace::{
-    Block, Counters, DbKey, Effects, Garbage, Handler, Keyspace, Loan, Notification, Outcome,
-    Piece, Room, Usage, View, Waiter, Watch,
+    Block, Counters, DbKey, Effects, Garbage, Handler, Invalidation, Keyspace, Loan, Notification,
+    Outcome, Piece, Room, Usage, View, Waiter, Watch,
 };
 pub use locks::{Claim, Locks};
 pub use pages::{discard_pages, discard_range};

@@ -28,6 +28,8 @@ pub struct Settings {
     pub max_random_count: usize,
     /// The keyspace events to report.
     pub notify: EventClass,
+    /// Some client caches keys, and is to be told of changes.
+    pub reports_invalidations: bool,
     pub policy: Policy,
 }
 
@@ -89,6 +91,7 @@ impl Default for Settings {
             max_string_len: 512 << 20,
             max_random_count: 10_000_000,
             notify: EventClass::empty(),
+            reports_invalidations: false,
             policy: Policy::NoEviction,
         }
     }

@@ -21,6 +21,10 @@ fn agrees(scenario: impl Fn(u16) -> String + Sync) {
 }
 
 fn program_agrees(file: &str, arguments: &[&str]) {
+    agrees(|port| run_program(file, arguments, port));
+}
+
+fn run_program(file: &str, arguments: &[&str], port: u16) -> String {
     let interpreter: PathBuf = match file.rsplit('.').next() {
         Some("py") => {
             let exe = env::current_exe().unwrap();
@@ -29,25 +33,23 @@ fn program_agrees(file: &str, arguments: &[&str]) {
         Some("rb") => "ruby".into(),
         _ => "node".into(),
     };
-    agrees(|port| {
-        // `timeout` signals its whole process group, so a stuck scenario leaves no worker behind.
-        let output = Command::new("timeout")
-            .args(["--signal=KILL", "120"])
-            .arg(&interpreter)
-            .args([file, &port.to_string()])
-            .args(arguments)
-            .current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("clients"))
-            .output()
-            .unwrap();
-        let printed = String::from_utf8_lossy(&output.stdout);
-        assert!(
-            output.status.success(),
-            "{file} on port {port}: {} (scripts/test installs the libraries)\n{printed}{}",
-            output.status,
-            String::from_utf8_lossy(&output.stderr)
-        );
-        printed.into()
-    });
+    // `timeout` signals its whole process group, so a stuck scenario leaves no worker behind.
+    let output = Command::new("timeout")
+        .args(["--signal=KILL", "120"])
+        .arg(&interpreter)
+        .args([file, &port.to_string()])
+        .args(arguments)
+        .current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("clients"))
+        .output()
+        .unwrap();
+    let printed = String::from_utf8_lossy(&output.stdout);
+    assert!(
+        output.status.success(),
+        "{file} on port {port}: {} (scripts/test installs the libraries)\n{printed}{}",
+        output.status,
+        String::from_utf8_lossy(&output.stderr)
+    );
+    printed.into()
 }
 
 #[test]
@@ -136,4 +138,17 @@ fn redis_rs(url: &str) -> RedisResult<String> {
     Ok(format!(
         "{piped:?} {hash:?} {refused:?} {scanned} {moved:?} {scripted} {heard}"
     ))
+}
+
+#[test]
+fn the_caches_of_redis_py_and_node_redis_keep_no_stale_value() {
+    for file in ["redis_py_cache.py", "node-redis-cache.mjs"] {
+        let server = Server::keyloom(&["--shards", "4"]);
+        let printed = run_program(file, &[], server.port);
+        assert_eq!(
+            printed.trim(),
+            "stale: 0, served from the cache: true",
+            "{file}"
+        );
+    }
 }

@@ -43,6 +43,7 @@ mod sorted_sets;
 mod statistics;
 mod streams;
 mod strings;
+mod tracking;
 mod transactions;
 mod transports;
 mod unread_replies;

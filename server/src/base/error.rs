@@ -49,6 +49,34 @@ pub enum Error {
     #[error("UNBLOCKED client unblocked via CLIENT UNBLOCK")]
     Unblocked,
 
+    // Client-side caching.
+    #[error("ERR A client can only redirect to a single other client")]
+    SecondRedirect,
+    #[error("ERR The client ID you want redirect to does not exist")]
+    NoRedirectTarget,
+    #[error("ERR PREFIX option requires BCAST mode to be enabled")]
+    PrefixWithoutBroadcast,
+    #[error(
+        "ERR You can't switch {0} before disabling tracking for this client, and then re-enabling it with a different mode."
+    )]
+    TrackingModeSwitch(&'static str),
+    #[error("ERR OPTIN and OPTOUT are not compatible with BCAST")]
+    OptingWithBroadcast,
+    #[error("ERR You can't specify both OPTIN mode and OPTOUT mode")]
+    OptingBothWays,
+    #[error(
+        "ERR Prefix '{0}' overlaps with {2} prefix '{1}'. Prefixes for a single client must not overlap."
+    )]
+    PrefixOverlap(Quoted, Quoted, &'static str),
+    #[error("ERR there is no room for this client's prefixes")]
+    TooManyPrefixes,
+    #[error(
+        "ERR CLIENT CACHING can be called only when the client is in tracking mode with OPTIN or OPTOUT mode enabled"
+    )]
+    CachingWithoutTracking,
+    #[error("ERR CLIENT CACHING {0} is only valid when tracking is enabled in {1} mode.")]
+    CachingInWrongMode(&'static str, &'static str),
+
     // Features that Keyloom lacks.
     #[error("ERR Keyloom does not support {0}")]
     Absent(&'static str),

@@ -35,6 +35,8 @@ pub enum Account {
     /// Replies on their way to their connections, and what running commands have reserved.
     Commands,
     Scripts,
+    /// Which clients have which keys in their caches.
+    Tracking,
     /// Values that wait to be freed.
     Garbage,
     /// What waits to be written to a snapshot.
@@ -44,13 +46,14 @@ pub enum Account {
 }
 
 impl Account {
-    pub const ALL: [(Account, &str); 9] = [
+    pub const ALL: [(Account, &str); 10] = [
         (Account::Data, "data"),
         (Account::Lent, "lent"),
         (Account::Slack, "slack"),
         (Account::Clients, "clients"),
         (Account::Commands, "commands"),
         (Account::Scripts, "scripts"),
+        (Account::Tracking, "tracking"),
         (Account::Garbage, "garbage"),
         (Account::Snapshot, "snapshot"),
         (Account::Other, "other"),

@@ -45,18 +45,11 @@ pub fn commands() -> Vec<Command> {
 }
 
 pub fn client_commands() -> Vec<Command> {
-    let summary = "Not supported: client-side caching.";
-    let mut rows = lacking(summary, "client|trackinginfo client|caching", |_, _, _| {
-        Err(Error::Absent("client-side caching"))
-    });
-    rows.extend(lacking(summary, "client|tracking", tracking));
-    rows.push(row("client|getredir", 2, OWN, getredir).about("Returns -1: tracking is off."));
-    rows.push(
+    vec![
         row("wait", 3, Flags::empty(), wait)
             .categories(&["slow", "blocking", "connection"])
             .about("Returns 0: there are no replicas."),
-    );
-    rows
+    ]
 }
 
 /// Rows that take any arguments, since the answer does not depend on them.
@@ -76,22 +69,9 @@ fn wait(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn getredir(_: &mut Call, _: Args, reply: &mut Reply) -> Result {
-    reply.integer(-1);
-    Ok(())
-}
-
 fn replicaof(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     if !(args.accept("NO") && args.accept("ONE") && args.is_done()) {
         return Err(Error::Absent("replication"));
-    }
-    reply.ok();
-    Ok(())
-}
-
-fn tracking(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
-    if !args.accept("OFF") {
-        return Err(Error::Absent("client-side caching"));
     }
     reply.ok();
     Ok(())

@@ -218,7 +218,7 @@ fn describe(client: &Client, now: UnixMillis) -> String {
         ("events", &if report.output_bytes > 0 { "rw" } else { "r" }),
         ("cmd", &report.last_command.unwrap_or("NULL")),
         ("user", &user),
-        ("redir", &-1),
+        ("redir", &report.redirect.map_or(-1, |id| id as i64)),
         ("resp", &resp),
         ("lib-name", &details.library_name),
         ("lib-ver", &details.library_version),

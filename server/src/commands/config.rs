@@ -75,6 +75,7 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         call.state.stats.slowlog.truncate(settings.slowlog_max_len);
         Ok::<_, Error>(())
     })?;
+    call.state.tracking.trim(&call.state.settings.current());
     reply.ok();
     Ok(())
 }

@@ -143,6 +143,7 @@ fn clients(report: &mut Page) {
         "pubsub_clients",
         clients.iter().filter(is_subscribed).count(),
     );
+    report.field("tracking_clients", state.tracking.client_count());
     let paused = match state.clients.pause.at(state.clock.now()) {
         None => "none",
         Some(Paused::Writes) => "write",
@@ -176,6 +177,7 @@ pub fn overhead_bytes(state: &State) -> u64 {
         Account::Clients,
         Account::Commands,
         Account::Scripts,
+        Account::Tracking,
         Account::Garbage,
         Account::Snapshot,
     ];
@@ -269,6 +271,9 @@ fn stats(report: &mut Page) {
         "pubsubshard_channels",
         state.pubsub.count(Topic::ShardChannel),
     );
+    for (name, total) in state.tracking.totals() {
+        report.field(name, total);
+    }
     report.total("total_error_replies", |stats| stats.error_replies);
 }
 

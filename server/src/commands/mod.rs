@@ -11,6 +11,7 @@ mod debug;
 mod diagnostics;
 mod info;
 mod pubsub;
+mod tracking;
 
 use command::help;
 use keyloom_shard::Group;
@@ -28,6 +29,7 @@ pub fn table() -> (CommandTable, Vec<ServerHandler>) {
         (Group::Connection, acl::login_commands()),
         (Group::Connection, client::commands()),
         (Group::Connection, client_list::commands()),
+        (Group::Connection, tracking::commands()),
         (Group::Server, diagnostics::commands()),
         (Group::Connection, command::commands()),
         (Group::Server, absent::commands()),

@@ -55,7 +55,7 @@ const NO_EFFECT: &str = "\
     stop-writes-on-bgsave-error syslog-enabled syslog-facility syslog-ident tcp-backlog \
     tls-client-cert-file tls-client-key-file tls-client-key-file-pass tls-dh-params-file \
     tls-prefer-server-ciphers tls-replication tls-session-cache-size tls-session-cache-timeout \
-    tls-session-caching tracking-table-max-keys use-exit-on-panic \
+    tls-session-caching use-exit-on-panic \
     vset-force-single-threaded-execution watchdog-period";
 
 /// A directive, the values with which it asks for nothing, and what Keyloom lacks otherwise.

@@ -62,6 +62,8 @@ pub struct Settings {
     /// Negative is never.
     pub slowlog_micros: i64,
     pub slowlog_max_len: usize,
+    /// Zero is no limit.
+    pub max_tracked_keys: usize,
     pub enable_debug_command: DebugAccess,
     /// Zero is no limit.
     pub maxmemory: usize,
@@ -112,6 +114,7 @@ impl Default for Settings {
             stall_timeout_ms: 10_000,
             slowlog_micros: 10_000,
             slowlog_max_len: 128,
+            max_tracked_keys: 1_000_000,
             enable_debug_command: DebugAccess::No,
             maxmemory: 0,
             maxmemory_clients: None,

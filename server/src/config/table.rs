@@ -74,6 +74,10 @@ fn observability() -> Vec<Setting> {
         })
         .alias("commandlog-execution-slower-than")
         .about("Microseconds of running that put a command in the slow log; -1 is never."),
+        integer("tracking-table-max-keys", ANY_SIZE, |s| {
+            &mut s.max_tracked_keys
+        })
+        .about("The most keys whose caching clients are remembered; 0 is no limit."),
         integer("slowlog-max-len", ANY_SIZE, |s| &mut s.slowlog_max_len)
             .alias("commandlog-slow-execution-max-len")
             .about("The most entries in the slow log."),

@@ -199,6 +199,13 @@ impl Connection {
         self.round.awaited == 0 && self.waiter.is_none()
     }
 
+    /// Its wait has ended, and the reply is on its way.
+    pub fn is_being_served(&self) -> bool {
+        self.waiter
+            .as_ref()
+            .is_some_and(|waiter| waiter.is_finished())
+    }
+
     fn allowed(&self, bytes: usize) -> usize {
         if self.read_ahead != ReadAhead::Full {
             UNAUTHENTICATED_BYTES

@@ -375,7 +375,7 @@ impl Coordinator {
             self.review_blocked(id);
         }
         let conn = &mut self.conns[id.index()];
-        if conn.has_pushes && conn.round.awaited == 0 {
+        if conn.has_pushes && conn.round.awaited == 0 && !conn.is_being_served() {
             conn.pick_up_pushes();
         }
         if conn.output.is_empty() {
@@ -436,12 +436,8 @@ impl Coordinator {
         self.totals.replace(conn.measured, Default::default());
         conn.unwatch();
         conn.unlink(outbox);
-        if conn.session.monitors {
-            self.state.clients.monitors.remove(&conn.session.client);
-        }
-        if conn.session.subscribed {
-            self.state.pubsub.unsubscribe_all(&conn.session.client);
-        }
+        conn.session.client.set_closing();
+        conn.session.stop_listening(&self.state);
         conn.forget_finished(self.state.router, outbox);
         self.state.clients.remove(&conn.session.client);
         self.state
@@ -458,6 +454,7 @@ impl Coordinator {
         if self.id == ShardId(0) {
             self.state.memory.budget.forget_reservation();
             self.state.stats.take_sample(now);
+            self.state.tracking.trim(&self.settings);
         }
         for (_, conn) in &mut self.conns {
             conn.unlink_if_unused(now, outbox);

@@ -4,15 +4,23 @@
 use super::connection::Connection;
 use super::transaction::{Transaction, Watched};
 use crate::state::Report;
+use crate::state::tracking::Mode;
 
 impl Connection {
     pub(super) fn report(&self) {
         let (session, transaction) = (&self.session, self.transaction.as_ref());
+        let tracker = session.caching.as_ref().map(|caching| &caching.tracker);
         let flags = [
             ('O', session.monitors),
             ('P', session.subscribed),
             ('x', transaction.is_some()),
             ('b', self.waiter.is_some() || self.is_postponed()),
+            ('t', tracker.is_some()),
+            (
+                'R',
+                tracker.is_some_and(|it| it.options.lock().is_redirect_broken),
+            ),
+            ('B', tracker.is_some_and(|it| it.mode == Mode::Broadcast)),
             ('d', self.watched.as_ref().is_some_and(Watched::is_tripped)),
             ('e', session.spared),
             ('T', !session.touches),
@@ -31,6 +39,7 @@ impl Connection {
             queued: transaction.map(|transaction| transaction.commands().len()),
             queued_bytes: transaction.map_or(0, Transaction::bytes),
             watched_keys: self.watched.as_ref().map_or(0, Watched::len),
+            redirect: tracker.map(|it| it.redirect_id()),
             input_bytes: self.input.len(),
             input_room: self.input.capacity() - self.input.len(),
             output_bytes: self.output.len(),

@@ -210,6 +210,10 @@ impl Round {
         session.client.job_reply_bytes.store(0, Ordering::Relaxed);
         if take(&mut self.adopts_session) {
             *session = answer.session;
+            session
+                .caching
+                .iter_mut()
+                .for_each(|it| it.opted_commands = 0);
         }
         answer.waiter
     }

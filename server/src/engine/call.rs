@@ -8,7 +8,7 @@ use crossbeam_channel::{Receiver, TryRecvError};
 use keyloom_protocol::{Reply, Words};
 use keyloom_shard::{Args, Flags, View};
 
-use super::execution::{Scope, execute};
+use super::execution::{Caller, Scope, execute};
 use super::jobs::Borrowed;
 use super::runner::count_growth;
 use super::task::{Loans, Pause, Pauser};
@@ -69,7 +69,13 @@ impl Call<'_> {
                 Error::OUT_OF_MEMORY.write(reply),
             );
         } else {
-            execute(row, words, Scope::Full(self), reply);
+            let caller = Caller {
+                address: self.session.client.address,
+                caches: self.session.tracks_reads(),
+                state: self.state,
+                settings: self.settings,
+            };
+            execute(row, words, &caller, Scope::Full(self), reply);
         }
         if grows {
             let cell_bytes = words.iter().map(|word| word.len().min(MAX_CELL_BYTES) + 8);

@@ -8,12 +8,11 @@ use keyloom_protocol::Reply;
 use keyloom_shard::{Flags, Keyspace, Room, View};
 
 use super::Runner;
-use super::execution::{Scope, execute, serve_waiters};
+use super::execution::{Caller, Scope, execute, serve_waiters};
 use super::runner::{FREE_REPLY_BYTES, NOTABLE_GROWTH_BYTES, ROUND_LIMITS, count_growth};
 use crate::base::{Account, Address, Charge, Error};
-use crate::catalog::CommandTable;
 use crate::config::Settings;
-use crate::order::Batch;
+use crate::order::{Batch, Reading};
 use crate::state::{Failure, Recorder, Space, State};
 
 /// Ops run in groups of about this many keys. A group's keys are prefetched together, so that their
@@ -74,7 +73,7 @@ impl Runner {
                     run,
                     &limits,
                     &mut self.recorder,
-                    &state.commands,
+                    (state, settings),
                 );
                 let has_grown = count_growth(view.effects(), &self.reserved);
                 if !shares_lap || ops.start == group.end || has_grown {
@@ -107,10 +106,19 @@ fn run_alike(
     ops: Range<usize>,
     limits: &Limits,
     recorder: &mut Recorder,
-    table: &CommandTable,
+    (state, settings): (&State, &Settings),
 ) -> usize {
     let header = batch.ops[ops.start].header;
-    (view.db, view.touches) = (header.db, header.touches);
+    (view.db, view.touches) = (header.db, header.reading.contains(Reading::TOUCHES));
+    let caller = Caller {
+        address: Address {
+            core: batch.origin,
+            conn: header.conn,
+        },
+        caches: header.reading.contains(Reading::IS_TRACKED),
+        state,
+        settings,
+    };
     let is_refused = header.row.is(Flags::GROWS) && limits.is_full == Some(true);
     let round_bytes = ROUND_LIMITS.saturating_mul(limits.reply_bytes);
     let round_end = batch
@@ -139,13 +147,14 @@ fn run_alike(
             execute(
                 header.row,
                 batch.words(op),
+                &caller,
                 Scope::Keys(view, recorder),
                 &mut reply,
             );
             calls += u32::from(op.counts);
         }
         if !op.continues {
-            serve_waiters(view, recorder, table);
+            serve_waiters(view, recorder, state, settings);
         }
         reply_ends.push(reply.position());
         runs += 1;

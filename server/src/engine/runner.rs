@@ -269,7 +269,7 @@ impl Runner {
                         } else {
                             call.run_nested(row, words, &mut reply);
                         }
-                        serve_waiters(&mut call.view, call.recorder, &state.commands);
+                        serve_waiters(&mut call.view, call.recorder, state, call.settings);
                     }
                 });
             }
@@ -306,7 +306,7 @@ impl Runner {
                 }
             }
         }
-        with_call(&mut |call| serve_waiters(&mut call.view, call.recorder, &state.commands));
+        with_call(&mut |call| serve_waiters(&mut call.view, call.recorder, state, call.settings));
         let replied = &job.session.client.job_reply_bytes;
         replied.fetch_add(out.len(), Ordering::Relaxed);
         Box::new(Answer {
@@ -328,6 +328,15 @@ impl Runner {
         }
         for item in self.effects.garbage.drain(..) {
             self.state.memory.freer.free(item);
+        }
+        let State {
+            tracking, memory, ..
+        } = &*self.state;
+        if !self.effects.invalidations.is_empty() {
+            tracking.invalidate(&mut self.effects, None, &memory.freer, &self.settings);
+        }
+        if !self.effects.broadcasts.is_empty() {
+            tracking.broadcast(&mut self.effects.broadcasts, &self.settings);
         }
         if !self.effects.notifications.is_empty() {
             self.settings.refresh(&self.state.settings);

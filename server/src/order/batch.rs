@@ -10,6 +10,7 @@ use keyloom_shard::{DbIndex, KeyHash, ShardId, UnixMillis};
 use crate::base::{Charge, ConnId};
 use crate::catalog::Row;
 use crate::order::{LockRequest, Place, SnapshotStep};
+use crate::state::Session;
 
 /// Replies that come to more are freed in steps of this much, as they are copied out.
 pub const SPENT_BYTES: usize = 1 << 20;
@@ -21,7 +22,26 @@ pub struct Header {
     pub conn: ConnId,
     pub db: DbIndex,
     pub version: Version,
-    pub touches: bool,
+    pub reading: Reading,
+}
+
+bitflags::bitflags! {
+    /// What a use of a key leaves behind.
+    #[derive(Clone, Copy, PartialEq)]
+    pub struct Reading: u8 {
+        const TOUCHES = 1;
+        const IS_TRACKED = 1 << 1;
+    }
+}
+
+impl Reading {
+    #[inline]
+    pub fn of(session: &Session) -> Self {
+        let mut reading = Self::empty();
+        reading.set(Self::TOUCHES, session.touches);
+        reading.set(Self::IS_TRACKED, session.tracks_reads());
+        reading
+    }
 }
 
 /// A data command whose keys are all on this shard.

@@ -23,7 +23,7 @@ use std::sync::Arc;
 use crossbeam_utils::CachePadded;
 use keyloom_shard::ShardId;
 
-pub use batch::{Batch, Header, SPENT_BYTES};
+pub use batch::{Batch, Header, Reading, SPENT_BYTES};
 use exclusion::Exclusion;
 use gate::Gate;
 pub use gate::Place;

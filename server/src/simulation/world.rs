@@ -15,7 +15,7 @@ use crate::base::{Clock, ConnId, Permit};
 use crate::config::{DebugAccess, Settings};
 use crate::coordinator::{Readiness, Stream};
 use crate::engine::Server;
-use crate::order::{Holding, LentKeys, Message, Order, ToEngine};
+use crate::order::{Holding, LentKeys, Message, Order, ToCoordinator, ToEngine};
 use crate::runtime::{Attach, Core, assemble};
 use crate::state::State;
 
@@ -38,6 +38,8 @@ pub enum Fault {
     VisitOutOfTurn,
     /// A visitor does not tell the owner that it has left.
     SilentVisitor,
+    /// A connection's core is not told that it has pushes.
+    LostNudge,
 }
 
 pub struct World {
@@ -389,7 +391,8 @@ impl World {
                     _ = keyspace.map(|it| it.take_back(loan))
                 });
             }
-            (Some(Fault::SilentVisitor), Message::Engine(ToEngine::Vacated)) => return,
+            (Some(Fault::SilentVisitor), Message::Engine(ToEngine::Vacated))
+            | (Some(Fault::LostNudge), Message::Coordinator(ToCoordinator::Nudge(_))) => return,
             _ => {}
         }
         // Handing it over directly keeps it out of the mailbox, which `tick` empties into transit.

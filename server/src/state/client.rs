@@ -34,6 +34,7 @@ pub struct Client {
     home: Arc<dyn HomeCore>,
     inbox: Mutex<Inbox>,
     killed: AtomicBool,
+    closing: AtomicBool,
     /// The memory that it answers for, if clients must be evicted.
     usage: Mutex<ClientUsage>,
 }
@@ -65,6 +66,8 @@ pub struct Report {
     pub queued: Option<usize>,
     pub queued_bytes: usize,
     pub watched_keys: usize,
+    /// As CLIENT GETREDIR gives it.
+    pub redirect: Option<u64>,
     pub input_bytes: usize,
     pub input_room: usize,
     pub output_bytes: usize,
@@ -115,6 +118,7 @@ impl Client {
             }),
             usage: Mutex::default(),
             killed: AtomicBool::new(false),
+            closing: AtomicBool::new(false),
         }
     }
 
@@ -180,6 +184,19 @@ impl Client {
 
     pub fn set_usage(&self, usage: ClientUsage) {
         *self.usage.lock() = usage;
+    }
+
+    pub fn set_closing(&self) {
+        self.closing.store(true, Ordering::Release);
+    }
+
+    /// No push can reach it any more.
+    pub fn is_closing(&self) -> bool {
+        self.closing.load(Ordering::Acquire) || self.is_killed()
+    }
+
+    pub fn push_version(&self) -> Version {
+        self.inbox.lock().version
     }
 
     pub fn set_push_version(&self, version: Version) {

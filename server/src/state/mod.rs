@@ -3,6 +3,7 @@
 //! - `access`: users, passwords and permissions.
 //! - `clients`, `client`, `session`: the connections, and what is known of each.
 //! - `pause`, `monitors`, `pubsub`: CLIENT PAUSE, MONITOR, and subscriptions.
+//! - `tracking`: client-side caching.
 //! - `memory`: `maxmemory` and `maxmemory-clients`.
 //! - `stats`: statistics and the slow log.
 //! - `scripts`: the script cache, function libraries and running scripts.
@@ -22,6 +23,7 @@ mod saves;
 pub mod scripts;
 mod session;
 mod stats;
+pub mod tracking;
 
 use keyloom_shard::Router;
 
@@ -35,8 +37,9 @@ pub use pause::{ClientPause, Paused};
 pub use pubsub::{PubSub, Subscriptions};
 pub use saves::Saves;
 pub use scripts::{Pinned, Scripts};
-pub use session::{Replies, Session};
+pub use session::{Caching, Opting, Replies, Session};
 pub use stats::{CommandStats, Failure, Recorder, Statistics, Stats, Traffic};
+use tracking::Tracking;
 
 use crate::base::Clock;
 use crate::catalog::CommandTable;
@@ -51,6 +54,7 @@ pub struct State {
     pub accounts: Accounts,
     pub clients: Clients,
     pub pubsub: PubSub,
+    pub tracking: Tracking,
     pub memory: Memory,
     pub stats: Statistics,
     pub scripts: Scripts,
@@ -71,12 +75,14 @@ impl State {
             .rename(&settings.access.renames)
             .map_err(|error| format!("cannot start: {error}"))?;
         let (shards, now) = (settings.shards, clock.now());
+        let memory = Memory::new(&settings).map_err(|error| format!("cannot start: {error}"))?;
         Ok(Self {
             router: Router::new(seed, shards),
             accounts: Accounts::new(&settings, &commands, clock.clone())?,
             clients: Clients::new(shards),
             pubsub: PubSub::default(),
-            memory: Memory::new(&settings).map_err(|error| format!("cannot start: {error}"))?,
+            tracking: Tracking::new(memory.ledger),
+            memory,
             stats: Statistics::new(shards),
             scripts: Scripts::default(),
             saves: Saves::new(now),

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use keyloom_protocol::Version;
 use keyloom_shard::DbIndex;
 
-use crate::state::{Accounts, Client, Clients, Login, PubSub};
+use crate::state::tracking::Tracker;
+use crate::state::{Accounts, Client, Login, State};
 
 #[derive(Clone)]
 pub struct Session {
@@ -22,8 +23,25 @@ pub struct Session {
     pub monitors: bool,
     /// CLIENT NO-EVICT is on.
     pub spared: bool,
+    pub caching: Option<Caching>,
     /// It has killed itself, and closes after that reply.
     pub leaving: bool,
+}
+
+/// CLIENT TRACKING is on.
+#[derive(Clone)]
+pub struct Caching {
+    pub tracker: Arc<Tracker>,
+    pub opting: Option<Opting>,
+    /// For how many more commands CLIENT CACHING holds, that one included.
+    pub opted_commands: u8,
+}
+
+/// What CLIENT CACHING does for the next command.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Opting {
+    In,
+    Out,
 }
 
 /// As CLIENT REPLY has set.
@@ -46,6 +64,7 @@ impl Session {
             replies: Replies::On,
             monitors: false,
             spared: false,
+            caching: None,
             leaving: false,
         }
     }
@@ -55,14 +74,50 @@ impl Session {
         self.subscribed && self.version == Version::Resp2
     }
 
-    pub fn reset(&mut self, pubsub: &PubSub, clients: &Clients, accounts: &Accounts) {
-        pubsub.unsubscribe_all(&self.client);
-        if self.monitors {
-            clients.monitors.remove(&self.client);
+    /// Whether the keys that its next command reads are to be remembered.
+    #[inline]
+    pub fn tracks_reads(&self) -> bool {
+        self.caching.as_ref().is_some_and(|caching| {
+            let is_opted = caching.opted_commands > 0;
+            caching
+                .opting
+                .is_none_or(|opting| is_opted == (opting == Opting::In))
+        })
+    }
+
+    /// Due after each command, or each whole transaction.
+    #[inline]
+    pub fn end_command(&mut self) {
+        if let Some(caching) = &mut self.caching {
+            caching.opted_commands = caching.opted_commands.saturating_sub(1);
         }
+    }
+
+    pub fn stop_tracking(&mut self, state: &State) {
+        if let Some(caching) = self.caching.take() {
+            state
+                .tracking
+                .stop(&caching.tracker, &state.settings, &state.memory.freer);
+        }
+    }
+
+    /// Ends all that makes the server send to it unasked.
+    pub fn stop_listening(&mut self, state: &State) {
+        if self.subscribed {
+            state.pubsub.unsubscribe_all(&self.client);
+        }
+        if self.monitors {
+            state.clients.monitors.remove(&self.client);
+        }
+        self.stop_tracking(state);
+    }
+
+    pub fn reset(&mut self, state: &State) {
+        self.stop_listening(state);
+        self.client.set_push_version(Version::Resp2);
         self.client.take_pushes();
         self.client.details.lock().name.clear();
         self.client.details.lock().user = None;
-        *self = Self::new(self.client.clone(), accounts);
+        *self = Self::new(self.client.clone(), &state.accounts);
     }
 }

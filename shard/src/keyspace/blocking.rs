@@ -51,7 +51,7 @@ impl Waiter {
         !std::mem::replace(&mut self.finished(), true)
     }
 
-    pub(super) fn is_finished(&self) -> bool {
+    pub fn is_finished(&self) -> bool {
         *self.finished()
     }
 

@@ -5,11 +5,11 @@
 //! that change whole databases, and each of their changes ends in [`Effects::record`].
 
 use super::observers::Observers;
-use super::{DbKey, Edit, Effects, Event, Notification, Room};
+use super::{DbKey, Edit, Effects, Event, Invalidation, Notification, Room};
 use crate::store::{Entry, KeyRef};
 use crate::stored::{Access, Payload, Stored, ValueRef};
 use crate::value::{Kind, Typed, Value};
-use crate::{DbIndex, Error, Result, Settings, UnixMillis};
+use crate::{DbIndex, Error, EventClass, Result, Settings, UnixMillis};
 
 /// What has changed.
 pub(super) enum Changed {
@@ -232,6 +232,19 @@ impl<'a> KeyMut<'a> {
         }
     }
 
+    #[inline(never)]
+    fn invalidate(&mut self, event: Event) {
+        let key = DbKey::of(self.db, self.place.key());
+        let is_lost = event
+            .class
+            .intersects(EventClass::EXPIRED | EventClass::EVICTED);
+        self.effects.invalidations.push(if is_lost {
+            Invalidation::Lost(key)
+        } else {
+            Invalidation::Written(key)
+        });
+    }
+
     /// Every change to a key starts here...
     #[inline]
     fn place_to_change(&mut self) -> &mut KeyRef<'a> {
@@ -243,6 +256,9 @@ impl<'a> KeyMut<'a> {
     #[inline]
     pub(super) fn changed(&mut self, event: Event) {
         self.effects.record(Changed::Key);
+        if self.settings.reports_invalidations {
+            self.invalidate(event);
+        }
         if event.is_watched
             && let Some(observed) = self.observers.get(self.db, self.place.key())
         {

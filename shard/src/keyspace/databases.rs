@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::change::Changed;
-use super::{Effects, Garbage, Keyspace, Piece, View};
+use super::{Effects, Garbage, Invalidation, Keyspace, Piece, View};
 use crate::DbIndex;
 use crate::store::Db;
 
@@ -15,6 +15,7 @@ pub enum Freeing {
 
 impl View<'_> {
     pub(crate) fn flush(&mut self, index: DbIndex, freeing: Freeing) {
+        self.invalidate_everything();
         for shard in self
             .shards
             .iter_mut()
@@ -35,14 +36,25 @@ impl View<'_> {
     }
 
     pub(crate) fn flush_all(&mut self, freeing: Freeing) {
+        self.invalidate_everything();
         let opened = self.shards.iter().flat_map(|shard| shard.dbs.indexes());
         for index in BTreeSet::from_iter(opened.copied()) {
             self.flush(index, freeing);
         }
     }
 
+    fn invalidate_everything(&mut self) {
+        let known = &mut self.effects.invalidations;
+        if self.settings.reports_invalidations
+            && !matches!(known.last(), Some(Invalidation::Everything))
+        {
+            known.push(Invalidation::Everything);
+        }
+    }
+
     /// Watches and waiters stay with their database's number.
     pub(crate) fn swap(&mut self, a: DbIndex, b: DbIndex) {
+        self.invalidate_everything();
         self.effects.record(Changed::Swap);
         // A key that has expired must not arrive, and so seem a change to those who watch its name.
         let observed = self

@@ -66,6 +66,16 @@ pub struct Notification {
     pub event: &'static str,
 }
 
+/// What clients may no longer have in their caches.
+#[derive(Debug)]
+pub enum Invalidation {
+    /// The command has written it.
+    Written(DbKey),
+    /// It has expired, or been evicted.
+    Lost(DbKey),
+    Everything,
+}
+
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Counters {
     pub hits: u64,
@@ -92,7 +102,7 @@ pub struct Garbage {
 }
 
 impl Garbage {
-    pub(crate) fn new(bytes: usize, contents: impl Send + 'static) -> Self {
+    pub fn new(bytes: usize, contents: impl Send + 'static) -> Self {
         let _contents = Box::new(contents);
         Self { bytes, _contents }
     }
@@ -102,6 +112,9 @@ impl Garbage {
 pub struct Effects {
     pub counters: Counters,
     pub notifications: Vec<Notification>,
+    pub invalidations: Vec<Invalidation>,
+    /// Where the server keeps those that it announces together, each with its number for the writer.
+    pub broadcasts: Vec<(DbKey, Option<u64>)>,
     pub garbage: Vec<Garbage>,
     /// The net growth of what values own outside their cells. Unlike that of the cells, it can be
     /// far more than the requests were long.
@@ -120,6 +133,8 @@ impl Effects {
         Self {
             counters: Counters::default(),
             notifications: Vec::new(),
+            invalidations: Vec::new(),
+            broadcasts: Vec::new(),
             garbage: Vec::new(),
             grown_bytes: 0,
             outcomes: Vec::new(),

@@ -34,7 +34,7 @@ pub use census::Usage;
 pub use change::{KeyMut, Ttl};
 pub use databases::Freeing;
 pub use edit::{Attempt, Change, Edit};
-pub use effects::{Counters, Effects, Event, Garbage, Notification};
+pub use effects::{Counters, Effects, Event, Garbage, Invalidation, Notification};
 pub use lending::Loan;
 pub use observers::Watch;
 pub use room::Room;

@@ -40,16 +40,13 @@ impl RoundBuilder<'_> {
             Control::Watch => Ok(self.watch(row, words)),
             Control::Reset => {
                 self.conn.discard();
-                self.conn.session.reset(
-                    &self.state.pubsub,
-                    &self.state.clients,
-                    &self.state.accounts,
-                );
+                self.conn.session.reset(self.state);
                 self.reply(|reply| reply.simple("RESET"));
                 Ok(self.review_access())
             }
             Control::Quit => {
                 self.conn.phase = Phase::Closing;
+                self.conn.session.client.set_closing();
                 self.ok().map(|_| Disposition::TakenLast)
             }
         };

@@ -22,7 +22,7 @@ use crate::base::Error;
 use crate::catalog::{Body, Control, Row};
 use crate::config::SettingsCache;
 use crate::engine::Runner;
-use crate::order::{Header, Job, Outbox, Queued, ToEngine, Work};
+use crate::order::{Header, Job, Outbox, Queued, Reading, ToEngine, Work};
 use crate::state::{Failure, Pinned, Rights, State};
 
 /// A round ends once it has this many bytes of requests, or of replies that were known at once.
@@ -153,8 +153,8 @@ impl<'a> RoundBuilder<'a> {
         let mut parser = std::mem::take(&mut self.conn.parser);
         let (input_len, output_len) = (input.len(), self.conn.output.len());
         self.conn.round.commands = 0;
-        if self.conn.session.subscribed {
-            // Messages published before these commands were sent come before their replies.
+        if self.conn.session.subscribed || self.conn.session.caching.is_some() {
+            // Messages and invalidations from before these commands were sent come before their replies.
             self.conn.pick_up_pushes();
         }
         let mark = self.conn.output.buffer().len();
@@ -193,8 +193,12 @@ impl<'a> RoundBuilder<'a> {
             let is_grouped = matches!(disposition, Disposition::Grouped);
             match disposition {
                 Disposition::Grouped => input.consume(len),
-                Disposition::Taken | Disposition::Refused => input.consume(len),
+                Disposition::Taken | Disposition::Refused => {
+                    input.consume(len);
+                    self.end_command();
+                }
                 Disposition::Plain(row, key) => {
+                    self.conn.session.end_command();
                     let room = self.round_bytes.saturating_sub(input_len - input.len());
                     let requests = &input.unused()[..input.len().min(room.max(len))];
                     let most = max_commands - self.conn.round.commands;
@@ -202,6 +206,7 @@ impl<'a> RoundBuilder<'a> {
                 }
                 Disposition::TakenLast => {
                     input.consume(len);
+                    self.end_command();
                     break;
                 }
                 Disposition::NextRound => break,
@@ -220,6 +225,7 @@ impl<'a> RoundBuilder<'a> {
                         pinned,
                     });
                     self.add_job(work, needed, row.is(Flags::PAUSES));
+                    self.end_command();
                     if ends_round {
                         break;
                     }
@@ -286,6 +292,13 @@ impl<'a> RoundBuilder<'a> {
     }
 
     #[inline]
+    fn end_command(&mut self) {
+        if self.conn.transaction.is_none() {
+            self.conn.session.end_command();
+        }
+    }
+
+    #[inline]
     fn header(&self, row: &'static Row) -> Header {
         let session = &self.conn.session;
         Header {
@@ -293,7 +306,7 @@ impl<'a> RoundBuilder<'a> {
             conn: self.conn.id,
             db: session.db,
             version: session.version,
-            touches: session.touches,
+            reading: Reading::of(session),
         }
     }
 

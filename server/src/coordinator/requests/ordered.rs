@@ -31,6 +31,7 @@ impl RoundBuilder<'_> {
             (is_script || row.amplifies()) && self.state.memory.budget.is_limited(self.settings);
         if !(is_script || matches!(row.body, Body::Data(_)))
             || row.is(Flags::BLOCKING)
+            || self.conn.session.caching.is_some()
             || may_overshoot
             || len >= MOVED_BYTES
         {

@@ -127,7 +127,12 @@ impl Budget {
         };
         // Keys make way for clients, up to a point. Then clients make way, and writes go on.
         let passing_bytes = match self.can_evict(settings) {
-            true => (self.ledger).sum([Account::Clients, Account::Commands, Account::Scripts]),
+            true => (self.ledger).sum([
+                Account::Clients,
+                Account::Commands,
+                Account::Scripts,
+                Account::Tracking,
+            ]),
             false => 0,
         };
         let rest_bytes =
