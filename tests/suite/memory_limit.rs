@@ -188,7 +188,9 @@ fn slow_readers_are_evicted() {
         for reader in &mut readers {
             reader.send_raw("LRANGE list 0 -1\r\n".repeat(100).as_bytes());
         }
-        wait_until("some are evicted", || client.figure("evicted_clients") > 20);
+        wait_until("some are evicted", || {
+            client.figure("evicted_clients") > 0 && client.figure("mem_ledger_commands") == 0
+        });
         assert_eq!(client.integer("DBSIZE"), 5001);
     });
 }

@@ -124,13 +124,17 @@ impl Buffer {
             Some(end) if self.used + end <= self.bytes.capacity() => {}
             Some(end) => {
                 let step = (32 * len).clamp(BUFFER_BYTES, len.max(LONG_STEP_BYTES));
-                self.bytes.drain(..std::mem::take(&mut self.used));
-                self.bytes
-                    .reserve_exact(step.min(end + TAIL_BYTES - self.len()));
+                self.fit(end.min(self.len() + step));
             }
             None if len < MAX_POOLED_BYTES => self.bytes.reserve(BUFFER_BYTES),
             None => self.bytes.reserve(LONG_STEP_BYTES),
         }
+    }
+
+    /// Makes room for a long word that ends at `end`.
+    pub fn fit(&mut self, end: usize) {
+        self.bytes.drain(..std::mem::take(&mut self.used));
+        self.bytes.reserve_exact(end + TAIL_BYTES - self.len());
     }
 
     /// Gives up an empty buffer, or drops the used part when that is the greater.

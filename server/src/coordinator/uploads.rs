@@ -64,6 +64,10 @@ impl Connection {
         if (has_priority || memory.ledger.total_bytes() + end - len <= marks.high_bytes)
             && totals.reserve(end - len)
         {
+            // Growing in steps would leave as much again behind in the heap.
+            if self.parser.awaited_end() == Some(end) {
+                self.input.fit(end);
+            }
             self.upload = Upload {
                 granted_bytes: end,
                 waiting_since: None,

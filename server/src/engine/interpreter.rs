@@ -7,10 +7,14 @@ use keyloom_script::{Engine, Error};
 use crate::base::{Account, Charge};
 use crate::config::Settings;
 use crate::state::State;
+use crate::state::scripts::Recent;
 
 /// Empty until it is first used.
 #[derive(Default)]
-pub struct Interpreter(Option<Started>);
+pub struct Interpreter {
+    started: Option<Started>,
+    pub recent: Recent,
+}
 
 struct Started {
     engine: Engine,
@@ -28,7 +32,7 @@ impl Interpreter {
         let generation = state.scripts.generation.load(Ordering::Relaxed);
         // Taken out, so that a panic drops an engine that it has left in mid-call.
         let kept = self
-            .0
+            .started
             .take()
             .filter(|started| started.generation == generation);
         let mut started = kept.unwrap_or_else(|| Started {
@@ -42,7 +46,7 @@ impl Interpreter {
         started.charge.set_roughly(used_bytes);
         // Compiled code or a library's state may be what fills it, and would fail every later call.
         let is_full = outcome.is_err() && used_bytes > settings.lua_memory_limit / 2;
-        self.0 = (!is_full).then_some(started);
+        self.started = (!is_full).then_some(started);
         outcome
     }
 }

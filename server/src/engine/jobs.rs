@@ -5,7 +5,7 @@ use std::mem::take;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
-use keyloom_shard::{Claim, Keyspace, LockId, UnixMillis};
+use keyloom_shard::{Claim, Keyspace, LockId, ShardId, UnixMillis};
 
 use super::Runner;
 use super::eviction::RoomWait;
@@ -164,7 +164,6 @@ impl Jobs {
         answer_job(reply_to, answer, runner, outbox);
         let has_grown = runner.has_grown();
         runner.forget_growth();
-        runner.publish(outbox.me);
         self.runner.read_clock();
         Borrowed {
             shards,
@@ -262,6 +261,13 @@ impl Jobs {
         };
         self.sleeping
             .push((clock.now().saturating_add(millis), pause, task));
+    }
+
+    pub fn publish(&mut self, core: ShardId) {
+        self.runner.publish(core);
+        self.pool
+            .idle_runners()
+            .for_each(|runner| runner.publish(core));
     }
 
     #[inline]

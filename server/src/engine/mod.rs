@@ -189,7 +189,7 @@ impl Engine {
     /// Adds what has run to the statistics. Due before any reply is written.
     #[inline]
     pub fn publish(&mut self, core: ShardId) {
-        self.jobs.runner.publish(core);
+        self.jobs.publish(core);
     }
 
     pub fn next_deadline(&self) -> UnixMillis {

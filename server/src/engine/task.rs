@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use corosensei::stack::DefaultStack;
 use corosensei::{Coroutine, CoroutineResult, Yielder};
-use keyloom_shard::{DbKey, View};
+use keyloom_shard::{DbKey, ShardId, View};
 
 use super::Runner;
 use super::jobs::{Borrowed, Finished, Gathered};
@@ -80,6 +80,10 @@ impl TaskPool {
         }
     }
 
+    pub fn idle_runners(&mut self) -> impl Iterator<Item = &mut Runner> {
+        self.idle.iter_mut().map(|(_, runner)| &mut **runner)
+    }
+
     pub fn start(&mut self, gathered: Gathered) -> Task {
         let (stack, mut runner) = self.idle.pop().unwrap_or_else(|| {
             let stack = DefaultStack::new(STACK_BYTES).expect("address space for a task's stack");
@@ -97,7 +101,9 @@ impl TaskPool {
         match task.0.resume(()) {
             CoroutineResult::Yield((pause, borrowed)) => Step::Paused(task, pause, borrowed),
             CoroutineResult::Return((finished, runner)) => {
-                self.idle.truncate(SPARES - 1);
+                for (_, mut runner) in self.idle.drain(self.idle.len().min(SPARES - 1)..) {
+                    runner.publish(ShardId(0));
+                }
                 Step::Done(
                     finished,
                     &mut self.idle.push_mut((task.0.into_stack(), runner)).1,

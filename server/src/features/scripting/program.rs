@@ -98,7 +98,11 @@ pub fn find(
     match Subject::of(row) {
         Subject::Source => {
             inputs(words, keyloom_shard::Error::NotInteger.into())?;
-            let known = scripting.read().scripts.get(&Digest::of(subject));
+            let look_up = || scripting.read().scripts.get(&Digest::of(subject));
+            let known =
+                interpreter
+                    .recent
+                    .find(scripting, |it| *it.script.source == *subject, look_up);
             known
                 .map_or_else(
                     || add_script(subject, Tenure::Evictable, state, settings, interpreter),
@@ -107,8 +111,12 @@ pub fn find(
                 .map(Program::Script)
         }
         Subject::Digest => {
-            let known =
-                Digest::parse(subject).and_then(|digest| scripting.read().scripts.get(&digest));
+            let look_up = || scripting.read().scripts.get(&Digest::parse(subject)?);
+            let known = interpreter.recent.find(
+                scripting,
+                |it| it.script.digest.as_bytes() == subject,
+                look_up,
+            );
             known.map(Program::Script).ok_or(Error::NoScript)
         }
         Subject::FunctionName => scripting

@@ -66,11 +66,7 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         return Err(Error::OUT_OF_MEMORY);
     }
     if program.profile().reach == Reach::Anything {
-        state
-            .stats
-            .of(call.session.client.address.core)
-            .traffic
-            .scripts_on_all_shards += 1;
+        call.recorder.scripts_on_all_shards += 1;
     }
 
     let session = (call.session.db, call.session.version);

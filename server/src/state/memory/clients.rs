@@ -70,7 +70,8 @@ impl ClientEviction {
         };
         // How far the ledger will be past each mark once keys have made way.
         let total_bytes = budget.ledger.total_bytes();
-        let lasting_bytes = total_bytes.saturating_sub(budget.bytes_to_evict(settings));
+        let yielded_bytes = budget.bytes_to_evict(settings);
+        let lasting_bytes = total_bytes.saturating_sub(yielded_bytes);
         let (past_high, past_top) = budget.ledger.marks.map_or((0, 0), |marks| {
             let past_top = total_bytes.saturating_sub(marks.top_bytes);
             (
@@ -99,7 +100,8 @@ impl ClientEviction {
         {
             let must_go = all_bytes - freed_bytes > limit_bytes
                 || (is_stuck && bytes > BLAMELESS_BYTES && freed_bytes < past_high)
-                || ((is_stuck || bytes > BLAMELESS_ACTIVE_BYTES) && freed_bytes < past_top);
+                || (is_stuck && freed_bytes < past_top)
+                || (bytes > BLAMELESS_ACTIVE_BYTES && freed_bytes + yielded_bytes < past_top);
             if must_go && !client.is_killed() {
                 self.close(client, bytes);
             }

@@ -2,6 +2,7 @@
 //!
 //! - `cache`, `libraries`: scripts by their digests, and functions by their names.
 //! - `program`: either of them, and which keys it needs.
+//! - `recent`: the few that a core has just used.
 //! - `running`: scripts that have run long enough to be seen: BUSY and KILL.
 //! - `growth`: the memory that running scripts may take together.
 
@@ -9,6 +10,7 @@ mod cache;
 pub mod growth;
 mod libraries;
 mod program;
+mod recent;
 pub mod running;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -19,6 +21,7 @@ use keyloom_shard::Args;
 pub use cache::{Cache, Cached, Tenure};
 pub use libraries::{Callable, Libraries, Loaded, Restore};
 pub use program::{Pinned, Profile, Program};
+pub use recent::Recent;
 use running::Running;
 
 use crate::base::{Error, Result};
@@ -29,6 +32,8 @@ pub struct Scripts {
     pub running: Running,
     /// Rises with each FLUSH, after which interpreters start afresh.
     pub generation: AtomicUsize,
+    /// Rises with every change to the registry.
+    version: AtomicUsize,
     pub growth: growth::Growth,
 }
 
@@ -47,9 +52,9 @@ impl Scripts {
     }
 
     pub fn write(&self) -> ShardedLockWriteGuard<'_, Registry> {
-        self.registry
-            .write()
-            .unwrap_or_else(|poisoned| poisoned.into_inner())
+        let registry = self.registry.write();
+        self.version.fetch_add(1, Ordering::Release);
+        registry.unwrap_or_else(|poisoned| poisoned.into_inner())
     }
 
     /// The source of every library, for a snapshot or FUNCTION DUMP.

@@ -34,6 +34,7 @@ pub struct Recorder {
     /// How many samples have their time.
     timed: usize,
     untimed_runs: u32,
+    pub scripts_on_all_shards: u64,
     errors: Vec<(Option<&'static Row>, Failure, Option<String>)>,
 }
 
@@ -109,6 +110,7 @@ impl Recorder {
 
     pub fn publish(&mut self, stats: &mut Stats) {
         (self.timed, self.untimed_runs) = (0, 0);
+        stats.traffic.scripts_on_all_shards += std::mem::take(&mut self.scripts_on_all_shards);
         for sample in self.samples.drain(..) {
             let command = stats.command(sample.row);
             command.calls += u64::from(sample.calls);
