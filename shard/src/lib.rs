@@ -2,7 +2,7 @@
 //! time and seeds are passed in. The crate serves the `keyloom` server and has no stable interface.
 //!
 //! - `routing`: a key's hash, and the shard that owns it.
-//! - `pages`: memory from the kernel, in 64 KiB pages, and back again.
+//! - `pages`: memory from the kernel, in pages, and back again.
 //! - `table`: the segmented hash table behind keyspaces and large collections.
 //! - `store`: a database's entries, the pages that hold them, and the deadline index.
 //! - `stored`: an entry's parts, outside any table.

@@ -10,14 +10,15 @@ use hashbrown::HashMap;
 pub const PAGE_BYTES: usize = 64 << 10;
 /// The size of a huge page.
 const CHUNK_BYTES: usize = 2 << 20;
-const CHUNK_PAGES: usize = CHUNK_BYTES / PAGE_BYTES;
 /// Huge pages spare the processor most address translation misses, but become resident whole. So a
-/// chunk becomes one when it is full, or at once if there are so many that no one will notice.
+/// chunk becomes one when its pages have been filled, or at once if there are so many that no one will notice.
 const CHUNKS_BEFORE_HUGE: usize = 64;
+/// So many of its pages may be unfilled then.
+const UNFILLED_PAGES: usize = 1;
 /// Free pages kept resident, so that keys that come and go cost no system call: one for so many in
 /// use, up to a limit.
 const PAGES_PER_SPARE: usize = 32;
-const MAX_SPARE_PAGES: usize = 4;
+const MAX_SPARE_BYTES: usize = 4 * PAGE_BYTES;
 /// The libc crate names it only for glibc.
 const MADV_COLLAPSE: libc::c_int = 25;
 
@@ -29,9 +30,39 @@ static ALLOWS_HUGE_PAGES: LazyLock<bool> = LazyLock::new(|| {
 
 pub type PageId = u32;
 
-#[derive(Default)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum PageSize {
+    Narrow,
+    /// For large cells, which gain little from huge pages. It never lies in one, so the end that no
+    /// cell covers is never resident.
+    Wide,
+}
+
+impl PageSize {
+    #[inline]
+    pub fn bytes(self) -> usize {
+        match self {
+            PageSize::Narrow => PAGE_BYTES,
+            PageSize::Wide => 8 * PAGE_BYTES,
+        }
+    }
+
+    #[inline]
+    fn per_chunk(self) -> usize {
+        CHUNK_BYTES >> self.bytes().ilog2()
+    }
+
+    /// A page's chunk, and its offset there.
+    #[inline]
+    fn place(self, page: PageId) -> (usize, usize) {
+        let position = page as usize * self.bytes();
+        (position / CHUNK_BYTES, position % CHUNK_BYTES)
+    }
+}
+
 pub struct Pages {
-    /// Page `id` lies in chunk `id / CHUNK_PAGES`. A chunk with no resident page is unmapped.
+    size: PageSize,
+    /// Pages lie in them in the order of their ids. A chunk with no resident page is unmapped.
     chunks: Vec<Option<Chunk>>,
     chunk_at: HashMap<usize, u32>,
     /// Free, and still resident.
@@ -43,8 +74,19 @@ pub struct Pages {
 }
 
 impl Pages {
+    pub fn new(size: PageSize) -> Self {
+        Self {
+            size,
+            chunks: Vec::new(),
+            chunk_at: HashMap::new(),
+            spare: Vec::new(),
+            released: BTreeSet::new(),
+            held: 0,
+        }
+    }
+
     pub fn held_bytes(&self) -> usize {
-        self.held * PAGE_BYTES
+        self.held * self.size.bytes()
     }
 
     pub fn take(&mut self) -> PageId {
@@ -52,15 +94,16 @@ impl Pages {
             return page;
         }
         if self.released.is_empty() {
-            let first = (self.chunks.len() * CHUNK_PAGES) as PageId;
-            self.released.extend(first..first + CHUNK_PAGES as PageId);
+            let first = self.chunks.len() * self.size.per_chunk();
+            let ids = first as PageId..(first + self.size.per_chunk()) as PageId;
+            self.released.extend(ids);
             self.chunks.push(None);
         }
         let page = self.released.pop_first().expect("just refilled");
-        let index = page as usize / CHUNK_PAGES;
+        let (index, _) = self.size.place(page);
         let chunk = self.chunks[index].get_or_insert_with(|| {
             let mut chunk = Chunk::map();
-            let huge = self.chunk_at.len() >= CHUNKS_BEFORE_HUGE;
+            let huge = self.size == PageSize::Narrow && self.chunk_at.len() >= CHUNKS_BEFORE_HUGE;
             chunk.advise_all(if huge {
                 libc::MADV_HUGEPAGE
             } else {
@@ -72,14 +115,26 @@ impl Pages {
         });
         self.held += 1;
         chunk.resident_pages += 1;
-        if chunk.resident_pages == CHUNK_PAGES {
+        page
+    }
+
+    /// Says that all of a page has been written to, or as much as will be.
+    pub fn note_filled(&mut self, page: PageId) {
+        let (index, offset) = self.size.place(page);
+        let chunk = self.chunks[index].as_mut().expect("the page was taken");
+        let (old, per_chunk) = (chunk.filled, self.size.per_chunk());
+        chunk.filled |= 1 << (offset / PAGE_BYTES);
+        if self.size == PageSize::Narrow
+            && chunk.filled != old
+            && chunk.resident_pages == per_chunk
+            && chunk.filled.count_ones() as usize + UNFILLED_PAGES >= per_chunk
+        {
             chunk.advise_all(libc::MADV_HUGEPAGE);
             // It copies the chunk, so one that fills again and again is left to the kernel's pace.
             if !std::mem::replace(&mut chunk.was_huge, true) && *ALLOWS_HUGE_PAGES {
                 chunk.advise_all(MADV_COLLAPSE);
             }
         }
-        page
     }
 
     /// The page's contents are dead from here on.
@@ -89,52 +144,57 @@ impl Pages {
 
     /// Returns up to `limit` spare pages to the kernel, and says whether more are waiting.
     pub fn release_spare(&mut self, limit: usize) -> bool {
-        let wanted = MAX_SPARE_PAGES.min((self.held - self.spare.len()) / PAGES_PER_SPARE);
+        let most = MAX_SPARE_BYTES.div_ceil(self.size.bytes());
+        let wanted = most.min((self.held - self.spare.len()) / PAGES_PER_SPARE);
         let keep = self.spare.len().saturating_sub(limit).max(wanted);
         while self.spare.len() > keep {
             let page = self.spare.pop().expect("longer than `keep`");
             self.released.insert(page);
             self.held -= 1;
-            let place = &mut self.chunks[page as usize / CHUNK_PAGES];
+            let (index, offset) = self.size.place(page);
+            let place = &mut self.chunks[index];
             let chunk = place.as_mut().expect("a spare page is mapped");
             chunk.resident_pages -= 1;
+            chunk.filled &= !(1 << (offset / PAGE_BYTES));
             if chunk.resident_pages == 0 {
                 self.chunk_at.remove(&chunk.start.addr().get());
                 *place = None;
             } else {
                 // Otherwise the kernel would fill the hole again to make a huge page.
                 chunk.advise_all(libc::MADV_NOHUGEPAGE);
-                chunk.discard(page as usize % CHUNK_PAGES);
+                chunk.discard(offset, self.size);
             }
         }
         self.spare.len() > wanted
     }
 
-    /// The start of a page that was taken: valid for `PAGE_BYTES` until it is given back.
+    /// The start of a page that was taken: valid until it is given back.
     #[inline]
     pub fn address(&self, page: PageId) -> NonNull<u8> {
-        let chunk = self.chunks[page as usize / CHUNK_PAGES].as_ref();
-        chunk
-            .expect("the page was taken")
-            .page(page as usize % CHUNK_PAGES)
+        let (index, offset) = self.size.place(page);
+        let chunk = self.chunks[index].as_ref();
+        chunk.expect("the page was taken").at(offset)
     }
 
-    /// The page that holds `address`, and the offset in it.
+    /// The page that holds `address`, if any does, and the offset in it.
     #[inline]
-    pub fn locate(&self, address: NonNull<u8>) -> (PageId, usize) {
+    pub fn locate(&self, address: NonNull<u8>) -> Option<(PageId, usize)> {
         let address = address.addr().get();
         let offset = address % CHUNK_BYTES;
-        let chunk = self.chunk_at[&(address - offset)] as usize;
-        (
-            (chunk * CHUNK_PAGES + offset / PAGE_BYTES) as PageId,
-            offset % PAGE_BYTES,
-        )
+        let position = *self.chunk_at.get(&(address - offset))? as usize * CHUNK_BYTES + offset;
+        let page_bytes = self.size.bytes();
+        Some((
+            (position >> page_bytes.ilog2()) as PageId,
+            offset & (page_bytes - 1),
+        ))
     }
 }
 
 struct Chunk {
     start: NonNull<u8>,
     resident_pages: usize,
+    /// A bit for each page that has been filled since it became resident.
+    filled: u32,
     was_huge: bool,
 }
 
@@ -166,14 +226,15 @@ impl Chunk {
         Self {
             start,
             resident_pages: 0,
+            filled: 0,
             was_huge: false,
         }
     }
 
     #[inline]
-    fn page(&self, index: usize) -> NonNull<u8> {
+    fn at(&self, offset: usize) -> NonNull<u8> {
         // SAFETY: the offset is reduced to lie inside the mapping.
-        unsafe { self.start.add(index % CHUNK_PAGES * PAGE_BYTES) }
+        unsafe { self.start.add(offset % CHUNK_BYTES) }
     }
 
     /// Only a hint about page size, so a refusal is ignored.
@@ -182,12 +243,12 @@ impl Chunk {
         unsafe { libc::madvise(self.start.as_ptr().cast(), CHUNK_BYTES, advice) };
     }
 
-    fn discard(&mut self, index: usize) {
+    fn discard(&mut self, offset: usize, size: PageSize) {
         // `MADV_DONTNEED` alone leaves a huge page whole, and charged to the cgroup, until later.
         let splits = self.was_huge.then_some(libc::MADV_FREE);
         for advice in splits.into_iter().chain([libc::MADV_DONTNEED]) {
             // SAFETY: the page lies in this chunk's mapping and was given back, so nothing reads it.
-            unsafe { libc::madvise(self.page(index).as_ptr().cast(), PAGE_BYTES, advice) };
+            unsafe { libc::madvise(self.at(offset).as_ptr().cast(), size.bytes(), advice) };
         }
     }
 }

@@ -44,6 +44,7 @@ fn encoding(view: &mut View, args: Args, reply: &mut Reply) -> Result {
             ValueRef::Bytes(bytes) if parse_integer(bytes).is_some() => "int",
             ValueRef::Bytes(bytes) if bytes.len() <= MAX_EMBEDDED_LEN => "embstr",
             ValueRef::Bytes(_) => "raw",
+            ValueRef::Flat(flat) => flat.to_value().contents().encoding(),
             ValueRef::Value(value) => value.contents().encoding(),
         });
         Ok(())

@@ -2,7 +2,7 @@
 //!
 //! A table's cursor is a position in hash space (see `table`), so the server keeps no state for it.
 //! SCAN walks the shards one after another, and its cursor is the current shard's with that shard's
-//! index in the low bits. The two make 53 bits: many clients hold a cursor in a double.
+//! index in the low bits. The two stay within 53 bits: many clients hold a cursor in a double.
 
 use keyloom_protocol::Words;
 

@@ -1,5 +1,6 @@
 //! Intersections, unions and differences of sets.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 
 use super::prelude::*;
@@ -31,11 +32,18 @@ fn reserve_for(sets: &[Option<&Set>], room: Room) -> Result {
     room.reserve(2 * members * size_of::<Element>())
 }
 
-fn operands<'a>(view: &'a mut View, keys: Args) -> Result<Vec<Option<&'a Set>>> {
-    let entries = view.get_all(keys).into_iter();
+fn operands<'a>(view: &'a mut View, keys: Args) -> Result<Vec<Option<Cow<'a, Set>>>> {
+    let room = view.room;
+    let entries = view.get_all(keys);
+    room.reserve_copies(&entries)?;
     entries
+        .into_iter()
         .map(|entry| entry.map(Entry::typed).transpose())
         .collect()
+}
+
+fn borrowed<'a>(sets: &'a [Option<Cow<Set>>]) -> Vec<Option<&'a Set>> {
+    sets.iter().map(Option::as_deref).collect()
 }
 
 fn common_members<'a>(sets: &[Option<&'a Set>]) -> impl Iterator<Item = Element<'a>> + use<'a> {
@@ -83,7 +91,8 @@ fn difference<'a>(sets: &[Option<&'a Set>], room: Room) -> Result<Vec<Element<'a
 
 fn list(operation: Operation, view: &mut View, keys: Args, reply: &mut Reply) -> Result {
     let room = view.room;
-    let members = operation(&operands(view, keys)?, room)?;
+    let sets = operands(view, keys)?;
+    let members = operation(&borrowed(&sets), room)?;
     reply.set(members.len());
     members.iter().for_each(|member| reply.bulk(member));
     Ok(())
@@ -92,7 +101,8 @@ fn list(operation: Operation, view: &mut View, keys: Args, reply: &mut Reply) ->
 fn store(operation: Operation, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (destination, event, mut rng) = (args.bytes()?, args.name(), view.rng());
     let (encodings, room) = (&view.settings.encodings, view.room);
-    let mut members = operation(&operands(view, args)?, room)?;
+    let sets = operands(view, args)?;
+    let mut members = operation(&borrowed(&sets), room)?;
     room.reserve_members(members.iter().map(|member| &**member))?;
     // A large set gives its members in hash order, which would crowd one end of the new table.
     if members.len() > encodings.set_max_entries {
@@ -132,6 +142,10 @@ fn sintercard(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let key_count = args.at_least(1, Error::NotAboveZero("numkeys"))?;
     let keys = args.split_off(key_count).or(Err(Error::TooFewKeys))?;
     let limit = args.final_limit()?;
-    reply.count(common_members(&operands(view, keys)?).take(limit).count());
+    reply.count(
+        common_members(&borrowed(&operands(view, keys)?))
+            .take(limit)
+            .count(),
+    );
     Ok(())
 }

@@ -165,28 +165,18 @@ impl<'a> KeyMut<'a> {
     /// edit records a change.
     #[inline]
     pub fn edit_or_create<T: Typed>(mut self) -> Result<Edit<'a, T>> {
-        let fresh = !self.exists();
-        let replacement = match self.entry().map(|entry| (entry, entry.value())) {
+        let detached = match self.entry().map(|entry| (entry, entry.value())) {
             Some((entry, _)) if entry.kind() != T::KIND => return Err(Error::WrongType),
             Some((_, ValueRef::Value(_))) => None,
-            Some((entry, ValueRef::Bytes(bytes))) => Some((
-                Value::String(bytes.to_vec()),
-                entry.deadline(),
-                entry.access(),
-            )),
-            None => Some((T::default().into(), None, Access::at(self.now))),
+            Some((_, ValueRef::Flat(flat))) => Some(flat.to_value()),
+            Some((_, ValueRef::Bytes(bytes))) => Some(Value::String(bytes.to_vec())),
+            None => Some(T::default().into()),
         };
         let place = self.place_to_change();
-        if let Some((value, deadline, access)) = replacement {
-            place.put(Stored {
-                payload: Payload::Value(value),
-                deadline,
-                access,
-            });
-        } else if T::KIND == Kind::String {
+        if T::KIND == Kind::String {
             place.unshare();
         }
-        Ok(Edit::new(self, fresh))
+        Ok(Edit::new(self, detached))
     }
 
     /// Like [`Self::edit_or_create`], for a string that is to be `len` bytes long at least.

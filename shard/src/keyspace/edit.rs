@@ -6,7 +6,9 @@ use std::ops::Deref;
 
 use super::{Event, KeyMut};
 use crate::Result;
-use crate::value::Typed;
+use crate::store::Entry;
+use crate::stored::{Access, Payload, Stored, ValueRef};
+use crate::value::{Typed, Value};
 
 /// How a change is made known.
 #[derive(Debug, Clone, Copy)]
@@ -94,23 +96,31 @@ impl<T> Attempt for (bool, T) {
 /// empty collection is deleted.
 pub struct Edit<'a, T: Typed> {
     key: KeyMut<'a>,
+    /// The value, if the key has none or has it as bytes. It is stored when the edit ends.
+    detached: Option<Value>,
     counted_bytes: usize,
-    /// The key was made for this edit, and no one has been told yet.
+    /// The key does not exist, and no one has been told that it will.
     is_new: bool,
+    /// An attempt has had the value. Even one that changed nothing may have changed its form.
+    was_opened: bool,
     value: PhantomData<T>,
 }
 
 impl<'a, T: Typed> Edit<'a, T> {
-    /// `key` holds a `T`, which a snapshot does not need as it is.
+    /// `detached` is a `T`, or else `key` holds one. A snapshot does not need the key as it is.
     #[inline]
-    pub(super) fn new(key: KeyMut<'a>, is_new: bool) -> Self {
+    pub(super) fn new(key: KeyMut<'a>, detached: Option<Value>) -> Self {
         let mut edit = Self {
+            is_new: !key.exists(),
             key,
+            detached,
             counted_bytes: 0,
-            is_new,
+            was_opened: false,
             value: PhantomData,
         };
-        edit.counted_bytes = edit.heap_bytes();
+        if edit.detached.is_none() {
+            edit.counted_bytes = edit.heap_bytes();
+        }
         edit
     }
 
@@ -126,7 +136,12 @@ impl<'a, T: Typed> Edit<'a, T> {
         change: impl Into<Change>,
         attempt: impl FnOnce(&mut T) -> R,
     ) -> R {
-        let value = self.key.place.value_mut().and_then(T::of_mut);
+        self.was_opened = true;
+        let value = self
+            .detached
+            .as_mut()
+            .or_else(|| self.key.place.value_mut());
+        let value = value.and_then(T::of_mut);
         let outcome = attempt(value.expect("checked when the edit began"));
         if outcome.has_changed() {
             self.record(change.into());
@@ -138,7 +153,6 @@ impl<'a, T: Typed> Edit<'a, T> {
     fn record(&mut self, Change { event, is_watched }: Change) {
         let is_new = std::mem::take(&mut self.is_new);
         if is_new {
-            self.key.admit();
             self.key.notify(Event::NEW);
         }
         let event = event.map_or(Event::UNANNOUNCED, |name| Event::of(T::KIND, name));
@@ -159,6 +173,46 @@ impl<'a, T: Typed> Edit<'a, T> {
     pub fn is_new(&self) -> bool {
         self.is_new
     }
+
+    #[inline]
+    fn stored_value(&self) -> Option<&Value> {
+        match self.key.entry()?.value() {
+            ValueRef::Value(value) => Some(value),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    fn attach(&mut self, value: Value) {
+        let old = self.key.entry();
+        let is_new = old.is_none();
+        let stored = Stored {
+            payload: Payload::Value(value),
+            deadline: old.and_then(Entry::deadline),
+            access: old.map_or_else(|| Access::at(self.key.now), Entry::access),
+        };
+        self.key.effects.grown_bytes += stored.payload.heap_bytes() as isize;
+        self.key.place.put(stored);
+        if is_new {
+            self.key.admit();
+        }
+    }
+
+    /// Counts the new size of a value that was changed where it is. One that has become small moves
+    /// into its cell.
+    #[inline]
+    fn recount(&mut self, is_spent: bool) {
+        let heap_bytes = self.heap_bytes();
+        self.key.place.resized(self.counted_bytes, heap_bytes);
+        self.key.effects.grown_bytes += heap_bytes as isize - self.counted_bytes as isize;
+        if !is_spent
+            && self.stored_value().and_then(Value::flat).is_some()
+            && let Some(stored) = self.key.place.take()
+        {
+            self.key.effects.grown_bytes -= heap_bytes as isize;
+            self.key.place.put(stored);
+        }
+    }
 }
 
 impl<T: Typed> Deref for Edit<'_, T> {
@@ -166,7 +220,11 @@ impl<T: Typed> Deref for Edit<'_, T> {
 
     #[inline]
     fn deref(&self) -> &T {
-        let value = self.key.entry().and_then(|entry| entry.typed().ok());
+        let value = self
+            .detached
+            .as_ref()
+            .or_else(|| self.stored_value())
+            .and_then(T::of);
         value.expect("checked when the edit began")
     }
 }
@@ -174,12 +232,16 @@ impl<T: Typed> Deref for Edit<'_, T> {
 impl<T: Typed> Drop for Edit<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        let (heap_bytes, spent) = (self.heap_bytes(), self.is_spent());
-        self.key.place.resized(self.counted_bytes, heap_bytes);
-        self.key.effects.grown_bytes += heap_bytes as isize - self.counted_bytes as isize;
-        if self.is_new {
-            self.key.place.remove();
-        } else if spent {
+        if self.is_new || !self.was_opened {
+            return;
+        }
+        let is_spent = self.is_spent();
+        match self.detached.take() {
+            Some(_) if is_spent && self.key.exists() => {}
+            Some(value) => self.attach(value),
+            None => self.recount(is_spent),
+        }
+        if is_spent {
             self.key.delete(Event::DEL);
         }
     }

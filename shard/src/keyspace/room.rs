@@ -3,6 +3,8 @@
 
 use keyloom_protocol::Meter;
 
+use crate::store::Entry;
+use crate::stored::ValueRef;
 use crate::{Error, Result};
 
 /// Less than this is not worth asking for.
@@ -19,6 +21,15 @@ impl Room<'_> {
     /// For a new collection of these members.
     pub fn reserve_members<'m>(self, members: impl Iterator<Item = &'m [u8]>) -> Result {
         self.reserve(members.map(|member| member.len() + MEMBER_BYTES).sum())
+    }
+
+    /// For the copies that [`Entry::typed`] makes of these. A command can name one key many times.
+    pub(crate) fn reserve_copies(self, entries: &[Option<Entry>]) -> Result {
+        let copied_bytes = |entry: &Entry| match entry.value() {
+            ValueRef::Flat(flat) => flat.bytes.len(),
+            _ => 0,
+        };
+        self.reserve(entries.iter().flatten().map(copied_bytes).sum())
     }
 
     /// Call it before changing anything.

@@ -137,7 +137,9 @@ impl<'a> View<'a> {
 
     #[inline]
     pub fn read<'s, T: Typed>(&'s mut self, key: &'s [u8]) -> Result<Option<&'s T>> {
-        self.get(key).map(Entry::typed).transpose()
+        let mut key = self.open(key);
+        key.count_lookup();
+        key.place.into_typed()
     }
 
     /// Reads several keys at once.

@@ -3,21 +3,26 @@
 use super::{Dialect, Output, Version, stream, tag};
 use crate::stored::ValueRef;
 use crate::value::stream::Node;
-use crate::value::{Frozen, FrozenForm, Scored, Value};
+use crate::value::{Frozen, FrozenForm, Kind, Scored, Value};
 
 /// The value's tag, and the oldest version that has it.
 #[inline]
 pub fn layout(value: ValueRef) -> (u8, Version) {
-    match value {
-        ValueRef::Bytes(_) | ValueRef::Value(Value::String(_) | Value::Blob(_)) => {
-            (tag::STRING, Version::PLAIN)
-        }
-        ValueRef::Value(Value::List(_)) => (tag::LIST, Version::PLAIN),
-        ValueRef::Value(Value::Set(_)) => (tag::SET, Version::PLAIN),
-        ValueRef::Value(Value::Hash(_)) => (tag::HASH, Version::PLAIN),
-        ValueRef::Value(Value::SortedSet(_)) => (tag::ZSET, Version::PLAIN),
-        ValueRef::Value(Value::Stream(stream)) => stream::layout(stream),
-    }
+    let kind = match value {
+        ValueRef::Bytes(_) => Kind::String,
+        ValueRef::Flat(flat) => flat.kind,
+        ValueRef::Value(Value::Stream(stream)) => return stream::layout(stream),
+        ValueRef::Value(value) => value.kind(),
+    };
+    let tag = match kind {
+        Kind::String => tag::STRING,
+        Kind::List => tag::LIST,
+        Kind::Set => tag::SET,
+        Kind::Hash => tag::HASH,
+        Kind::SortedSet => tag::ZSET,
+        Kind::Stream => unreachable!("a stream has no flat form"),
+    };
+    (tag, Version::PLAIN)
 }
 
 /// Whether the dialects write it differently.
@@ -30,6 +35,7 @@ pub fn is_disputed(value: ValueRef) -> bool {
 pub fn value(out: &mut impl Output, value: ValueRef, dialect: Dialect) {
     match value {
         ValueRef::Bytes(bytes) => out.string(bytes),
+        ValueRef::Flat(flat) => boxed(out, &flat.to_value(), dialect),
         ValueRef::Value(value) => boxed(out, value, dialect),
     }
 }

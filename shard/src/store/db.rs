@@ -6,6 +6,7 @@
 
 use std::cell::Cell;
 use std::marker::PhantomData;
+use std::ptr::NonNull;
 
 use super::forecast::{self, Forecast};
 use super::key_ref::KeyRef;
@@ -23,6 +24,8 @@ use crate::{KeyHash, Router, UnixMillis};
 const RELEASE_SLICE: usize = 16;
 /// About how many entries one slice of tidying moves.
 const COMPACTION_SLICE: usize = 1024;
+/// Copying this much takes about as long as the rest of moving an entry.
+const BYTES_PER_MOVE: usize = 1024;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Key<'a> {
@@ -41,6 +44,8 @@ pub struct Db {
     volatile_len: usize,
     deadline_sum: i128,
     pub(super) victims: Victims,
+    /// A copy of the flat value that was read last.
+    pub(super) reading: Option<Value>,
     pub(super) epoch: bool,
     pub(super) walk: Option<Box<Walk>>,
     /// Reading an entry writes to its header, so no two threads may share a database.
@@ -59,6 +64,7 @@ impl Db {
             volatile_len: 0,
             deadline_sum: 0,
             victims: Victims::default(),
+            reading: None,
             epoch: false,
             walk: None,
             headers: PhantomData,
@@ -180,9 +186,17 @@ impl Db {
         page: PageId,
         first: usize,
     ) -> impl Iterator<Item = (usize, Entry<'_>)> {
-        let cells = self.slab.cells(page, first);
+        let cells = self.cells(page, first);
         // SAFETY: cells in use are live records, which cannot change while `self` is borrowed.
         cells.map(|(place, cell)| (place, unsafe { Record(cell).entry() }))
+    }
+
+    fn cells(&self, page: PageId, first: usize) -> impl Iterator<Item = (usize, NonNull<u8>)> {
+        // SAFETY: cells in use are live records, each in a cell of its class.
+        unsafe {
+            self.slab
+                .cells(page, first, |cell| Record(cell).entry().class())
+        }
     }
 
     pub(super) fn hash(&self, key: &[u8]) -> KeyHash {
@@ -233,17 +247,19 @@ impl Db {
         self.slab.release_spare(RELEASE_SLICE) || work >= COMPACTION_SLICE
     }
 
-    /// Returns how many entries it moved.
+    /// Returns how many entries it moved, counting large ones as several.
     fn evacuate(&mut self, page: PageId) -> usize {
         self.forecast.clear();
         self.page_entries(page)
             .for_each(|entry| self.prefetch_slots(self.hash(entry.key())));
-        let cells: Vec<_> = self.slab.cells(page, 0).collect();
+        let cells: Vec<_> = self.cells(page, 0).collect();
+        let mut work = 0;
         for &(_, cell) in &cells {
             // SAFETY: the record is live until the bitwise copy takes its place in the table, and
             // ownership of its heap parts with it. The new cell is of the same class.
             unsafe {
                 let entry = Record(cell).entry();
+                work += entry.class().cell_bytes().div_ceil(BYTES_PER_MOVE);
                 let moved = self.slab.allocate(entry.class());
                 moved.copy_from_nonoverlapping(cell, entry.class().cell_bytes());
                 if let Some(deadline) = entry.deadline() {
@@ -255,7 +271,7 @@ impl Db {
                 self.slab.free(cell, entry.class());
             }
         }
-        cells.len()
+        work
     }
 
     /// Writes and counts a record, which the caller must enter in the table.
@@ -325,7 +341,7 @@ fn prefetch_entries(
 impl Drop for Db {
     fn drop(&mut self) {
         if self.heap_owners > 0 {
-            for (_, cell) in (0..self.slab.page_limit()).flat_map(|page| self.slab.cells(page, 0)) {
+            for (_, cell) in (0..self.slab.page_limit()).flat_map(|page| self.cells(page, 0)) {
                 // SAFETY: each live record is visited once, and the slab goes next.
                 drop(unsafe { Record(cell).dismantle() });
             }

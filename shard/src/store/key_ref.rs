@@ -4,8 +4,8 @@ use super::db::{Db, Key};
 use super::record::{Entry, Record};
 use super::walk::{FrozenKey, is_large};
 use crate::stored::{Payload, Stored, ValueRef};
-use crate::value::{Contents, Value};
-use crate::{DbIndex, UnixMillis};
+use crate::value::{Contents, Typed, Value};
+use crate::{DbIndex, Error, Result, UnixMillis};
 
 /// A key's place in a database, whether or not an entry fills it.
 pub struct KeyRef<'a> {
@@ -36,6 +36,21 @@ impl<'a> KeyRef<'a> {
     pub fn into_entry(self) -> Option<Entry<'a>> {
         // SAFETY: the record is live, and the database stays borrowed for `'a`.
         self.record.map(|record| unsafe { record.entry() })
+    }
+
+    /// Like [`Entry::typed`], with the database keeping the copy of a flat value.
+    #[inline]
+    pub fn into_typed<T: Typed>(self) -> Result<Option<&'a T>> {
+        let Some(record) = self.record else {
+            return Ok(None);
+        };
+        // SAFETY: the record is live, and the database stays borrowed for `'a`.
+        let typed = match unsafe { record.entry() }.value() {
+            ValueRef::Value(value) => T::of(value),
+            ValueRef::Flat(flat) => T::of(self.db.reading.insert(flat.to_value())),
+            ValueRef::Bytes(_) => None,
+        };
+        typed.map(Some).ok_or(Error::WrongType)
     }
 
     /// Tells eviction of a new key. Returns whether it was evicted not long ago.
@@ -82,7 +97,7 @@ impl<'a> KeyRef<'a> {
         })
     }
 
-    /// `None` for a string stored as bytes. Report a change of size with [`Self::resized`].
+    /// `None` for a value stored as bytes. Report a change of size with [`Self::resized`].
     #[inline]
     pub fn value_mut(&mut self) -> Option<&mut Value> {
         // SAFETY: the record is live, and `&mut self` excludes every other reference to it.
@@ -109,11 +124,10 @@ impl<'a> KeyRef<'a> {
     /// Fills the place, and returns the value that it displaced unless that was mere bytes.
     #[inline]
     pub fn put(&mut self, stored: Stored) -> Option<Value> {
-        if let (Some(record), Payload::Bytes(string)) = (self.record, &stored.payload) {
+        if let Some(record) = self.record {
             let old_deadline = self.entry()?.deadline();
-            // SAFETY: the record is live, and `&mut self` excludes every other reference to it.
-            if unsafe { record.overwrite(string, stored.deadline) } {
-                self.entry()?.set_access(stored.access);
+            // SAFETY: the record is live and this key's, and `&mut self` excludes other references.
+            if unsafe { record.overwrite(self.key.bytes.len(), &stored) } {
                 if let (Some(old), Some(new)) = (old_deadline, stored.deadline) {
                     self.db.deadline_moved(record, old, new);
                 }
@@ -153,7 +167,7 @@ impl<'a> KeyRef<'a> {
     pub fn take(&mut self) -> Option<Stored<'static>> {
         let entry = self.entry()?;
         let (deadline, access) = (entry.deadline(), entry.access());
-        let copy = matches!(entry.value(), ValueRef::Bytes(_)).then(|| entry.to_payload());
+        let copy = (!matches!(entry.value(), ValueRef::Value(_))).then(|| entry.to_payload());
         let payload = self.remove().map(Payload::Value).or(copy)?;
         Some(Stored {
             payload,
@@ -168,9 +182,8 @@ impl<'a> KeyRef<'a> {
             self.entry().and_then(Entry::deadline),
             deadline,
         ) {
-            (Some(record), Some(old), Some(new)) => {
-                // SAFETY: the record is live and has a deadline; `&mut self` excludes other references.
-                unsafe { record.overwrite_deadline(new) };
+            // SAFETY: the record is live and has a deadline; `&mut self` excludes other references.
+            (Some(record), Some(old), Some(new)) if unsafe { record.overwrite_deadline(new) } => {
                 self.db.deadline_moved(record, old, new);
             }
             _ => {

@@ -1,14 +1,16 @@
-//! The layout of an entry in its cell. Every part but the header is optional, and 8-aligned ones
-//! come first:
+//! The layout of an entry in its cell. A short string under a short key, which most entries are,
+//! takes the *short* form. Every other entry takes the *long* one. Parts in brackets are optional.
 //!
 //! ```text
-//! header (8) | deadline (8) | Value (24) | boxed key (16) | key bytes | string bytes
+//! short: flags and both lengths (2) | access (4) | [deadline (6)] | key | string
+//! long:  flags and body's type (2)  | access (4) | key length (2) | [deadline (8)]
+//!        | [boxed key (16)] | Value (24), or length and count (4) | key | [bytes]
 //! ```
 //!
-//! A string that fits the cell is stored as bytes; any other value is a [`Value`].
+//! A string that fits the cell, and a value that has a [`Flat`] form, are stored as bytes; any other
+//! is a [`Value`]. A cell with a `Value` or a box has a size, and so an address, that 8 divides.
 
 use std::borrow::Cow;
-use std::cell::Cell;
 use std::marker::PhantomData;
 use std::ptr::NonNull;
 
@@ -18,26 +20,37 @@ use super::slab::{Class, Lifetime, MAX_CELL_BYTES};
 use crate::UnixMillis;
 use crate::stored::{Access, Payload, Stored, ValueRef};
 use crate::table::{Handle, prefetch};
-use crate::value::{Kind, Typed, Value};
+use crate::value::{Flat, Kind, Typed, Value};
 use crate::{Error, Result};
 
-/// Always set, so that the slab can tell the cell from a free one.
-const IN_USE: u8 = 1;
-const HAS_DEADLINE: u8 = 1 << 1;
-const HAS_VALUE: u8 = 1 << 2;
-const BOXED_KEY: u8 = 1 << 3;
+/// A cell starts with these, low byte first. `SHORT` or `LONG` tells the slab that it is not free.
+type Flags = u16;
+
+const SHORT: Flags = 1;
 /// See `walk`.
-const EPOCH: u8 = 1 << 7;
+const EPOCH: Flags = 1 << 1;
+const HAS_DEADLINE: Flags = 1 << 2;
+/// In the short form, the other bits are the two lengths.
+const KEY_LEN_SHIFT: u32 = 3;
+const STRING_LEN_SHIFT: u32 = 9;
+/// In the long form, they are these, and the [`Kind`] of a flat value.
+const LONG: Flags = 1 << 3;
+const BOXED_KEY: Flags = 1 << 4;
+const HAS_VALUE: Flags = 1 << 5;
+const IS_FLAT: Flags = 1 << 6;
+const KIND_SHIFT: u32 = 8;
 
-const MAX_INLINE_KEY: usize = u8::MAX as usize;
+const MAX_SHORT_KEY: usize = (1 << (STRING_LEN_SHIFT - KEY_LEN_SHIFT)) - 1;
+const MAX_SHORT_STRING: usize = (1 << (Flags::BITS - STRING_LEN_SHIFT)) - 1;
+const MAX_INLINE_KEY: usize = 2048;
 
-#[repr(C, align(8))]
-struct Header {
-    flags: Cell<u8>,
-    key_len: u8,
-    string_len: u16,
-    access: Cell<Access>,
-}
+const ACCESS_AT: usize = 2;
+const SHORT_HEADER_BYTES: usize = 6;
+const LONG_HEADER_BYTES: usize = 8;
+/// Enough until the year 10889.
+const SHORT_DEADLINE_BYTES: usize = 6;
+/// The length of a long form's bytes, and a flat value's count of items.
+type Sizes = [u16; 2];
 
 /// A stored entry, for reading.
 #[derive(Clone, Copy)]
@@ -47,44 +60,78 @@ pub struct Entry<'a> {
 }
 
 impl<'a> Entry<'a> {
-    #[inline]
-    fn header(self) -> &'a Header {
-        // SAFETY: `Record::entry`'s caller vouched that the record lives, unchanged, for `'a`.
-        unsafe { self.record.0.cast().as_ref() }
+    /// # Safety
+    /// The record has a `T` at `offset`.
+    #[inline(always)]
+    unsafe fn read<T: Copy>(self, offset: usize) -> T {
+        // SAFETY: `Record::entry`'s caller vouched that the record lives for `'a`.
+        unsafe { self.record.0.add(offset).cast().read_unaligned() }
     }
 
-    #[inline]
-    fn has(self, flag: u8) -> bool {
-        self.header().flags.get() & flag != 0
+    #[inline(always)]
+    fn flags(self) -> Flags {
+        // SAFETY: both forms start with them.
+        Flags::from_le(unsafe { self.read(0) })
     }
 
-    /// Where the part marked by `flag` starts, or would.
-    #[inline]
-    fn part(self, flag: u8) -> NonNull<u8> {
-        // SAFETY: the cell was sized for the parts that its flags name.
+    /// Whether it is of the long form, with any of these flags.
+    #[inline(always)]
+    fn has(self, long_flags: Flags) -> bool {
+        self.flags() & SHORT == 0 && self.flags() & long_flags != 0
+    }
+
+    /// Where the key's bytes start, their length, and that of the value's bytes after them.
+    #[inline(always)]
+    fn extent(self) -> (usize, usize, usize) {
+        let flags = self.flags();
+        if flags & SHORT != 0 {
+            let key_len = usize::from(flags >> KEY_LEN_SHIFT) & MAX_SHORT_KEY;
+            let string_len = usize::from(flags >> STRING_LEN_SHIFT);
+            return (fixed_bytes(flags), key_len, string_len);
+        }
+        // SAFETY: a long header ends with the key's length, and has sizes unless it has a value.
+        let (key_len, [len, _]): (u16, Sizes) = unsafe {
+            let sizes = (flags & HAS_VALUE == 0).then(|| self.read(body_offset(flags)));
+            (self.read(SHORT_HEADER_BYTES), sizes.unwrap_or_default())
+        };
+        (fixed_bytes(flags), key_len.into(), len.into())
+    }
+
+    /// The key's bytes and the value's, of which either may be absent.
+    #[inline(always)]
+    fn tail(self) -> (&'a [u8], &'a [u8]) {
+        let (offset, key_len, len) = self.extent();
+        // SAFETY: `write` put that many bytes after the fixed parts.
         unsafe {
-            self.record
-                .0
-                .add(fixed_bytes(self.header().flags.get() & (flag - 1)))
+            let key = self.record.0.add(offset).as_ptr();
+            (
+                std::slice::from_raw_parts(key, key_len),
+                std::slice::from_raw_parts(key.add(key_len), len),
+            )
         }
     }
 
-    /// The key's bytes and the string's, of which either may be absent.
-    #[inline]
-    fn tail(self) -> (&'a [u8], &'a [u8]) {
-        let header = self.header();
-        let (key_len, string_len) = (usize::from(header.key_len), usize::from(header.string_len));
-        let start = self.part(BOXED_KEY << 1);
-        // SAFETY: `write` put that many bytes after the fixed parts.
-        unsafe { std::slice::from_raw_parts(start.as_ptr(), key_len + string_len) }
-            .split_at(key_len)
+    fn boxed_key(self) -> Option<NonNull<Box<[u8]>>> {
+        let offset = body_offset(self.flags() & !BOXED_KEY);
+        // SAFETY: the flag says that `write` put a box there.
+        self.has(BOXED_KEY)
+            .then(|| unsafe { self.record.0.add(offset).cast() })
     }
 
-    #[inline]
+    #[inline(always)]
+    fn owned_value(self) -> Option<NonNull<Value>> {
+        // SAFETY: the flag says that `write` put a value there.
+        self.has(HAS_VALUE)
+            .then(|| unsafe { self.record.0.add(body_offset(self.flags())).cast() })
+    }
+
+    #[inline(always)]
     pub fn key(self) -> &'a [u8] {
-        if self.has(BOXED_KEY) {
-            // SAFETY: the flag says that `write` put a box there.
-            return unsafe { self.part(BOXED_KEY).cast::<Box<[u8]>>().as_ref() };
+        if self.has(BOXED_KEY)
+            && let Some(key) = self.boxed_key()
+        {
+            // SAFETY: the box is aligned, and lives as long as the record.
+            return unsafe { key.as_ref() };
         }
         self.tail().0
     }
@@ -96,9 +143,16 @@ impl<'a> Entry<'a> {
 
     #[inline]
     pub fn deadline(self) -> Option<UnixMillis> {
-        // SAFETY: the flag says that `write` put a deadline there.
-        self.has(HAS_DEADLINE)
-            .then(|| unsafe { self.part(HAS_DEADLINE).cast().read() })
+        const LEAD: usize = size_of::<u64>() - SHORT_DEADLINE_BYTES;
+        let flags = self.flags();
+        // SAFETY: the flag says that one follows the header. A short one is read with the header's end.
+        (flags & HAS_DEADLINE != 0).then(|| unsafe {
+            if flags & SHORT != 0 {
+                (u64::from_le(self.read(SHORT_HEADER_BYTES - LEAD)) >> (8 * LEAD)) as UnixMillis
+            } else {
+                self.read(LONG_HEADER_BYTES)
+            }
+        })
     }
 
     /// As in Redis, a key is still there in the millisecond of its deadline.
@@ -107,42 +161,56 @@ impl<'a> Entry<'a> {
         self.deadline().is_some_and(|deadline| deadline < now)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn value(self) -> ValueRef<'a> {
-        if self.has(HAS_VALUE) {
-            // SAFETY: the flag says that `write` put a value there.
-            return ValueRef::Value(unsafe { self.part(HAS_VALUE).cast().as_ref() });
+        if !self.has(HAS_VALUE | IS_FLAT) {
+            return ValueRef::Bytes(self.tail().1);
         }
-        ValueRef::Bytes(self.tail().1)
+        if let Some(value) = self.owned_value() {
+            // SAFETY: the value is aligned, and lives as long as the record.
+            return ValueRef::Value(unsafe { value.as_ref() });
+        }
+        // SAFETY: a long form without a value has sizes.
+        let [_, count]: Sizes = unsafe { self.read(body_offset(self.flags())) };
+        ValueRef::Flat(Flat {
+            kind: Kind::numbered((self.flags() >> KIND_SHIFT).into()),
+            count,
+            bytes: self.tail().1,
+        })
     }
 
     #[inline]
     pub fn access(self) -> Access {
-        self.header().access.get()
+        // SAFETY: both forms have it there.
+        unsafe { self.read(ACCESS_AT) }
     }
 
     /// Writes only on a change, so that reading a hot key does not dirty its cache line.
     #[inline]
     pub fn set_access(self, access: Access) {
         if access != self.access() {
-            self.header().access.set(access);
+            // SAFETY: no reference covers a header, and an entry cannot leave its thread.
+            unsafe { self.record.put(ACCESS_AT, access) };
         }
     }
 
     #[inline]
     pub(super) fn epoch(self) -> bool {
-        self.has(EPOCH)
+        self.flags() & EPOCH != 0
     }
 
     /// Marks an unsaved entry as saved.
     #[inline]
     pub fn flip_epoch(self) {
-        self.header().flags.update(|flags| flags ^ EPOCH);
+        // SAFETY: no reference covers a header, and an entry cannot leave its thread.
+        unsafe { self.record.put(0, (self.flags() ^ EPOCH).to_le()) };
     }
 
+    #[inline]
     pub fn kind(self) -> Kind {
         match self.value() {
             ValueRef::Bytes(_) => Kind::String,
+            ValueRef::Flat(flat) => flat.kind,
             ValueRef::Value(value) => value.kind(),
         }
     }
@@ -151,24 +219,29 @@ impl<'a> Entry<'a> {
     pub fn string(self) -> Result<&'a [u8]> {
         match self.value() {
             ValueRef::Bytes(bytes) => Ok(bytes),
+            ValueRef::Flat(flat) if flat.kind == Kind::String => Ok(flat.bytes),
             ValueRef::Value(Value::Blob(blob)) => Ok(blob),
-            ValueRef::Value(_) => self.typed::<Vec<u8>>().map(Vec::as_slice),
+            ValueRef::Value(Value::String(string)) => Ok(string),
+            _ => Err(Error::WrongType),
         }
     }
 
-    /// The value as a collection. For strings, use [`Self::string`].
+    /// The value as a collection, which is a copy if it is flat. For strings, use [`Self::string`].
     #[inline]
-    pub fn typed<T: Typed>(self) -> Result<&'a T> {
-        match self.value() {
-            ValueRef::Value(value) => T::of(value).ok_or(Error::WrongType),
-            ValueRef::Bytes(_) => Err(Error::WrongType),
-        }
+    pub fn typed<T: Typed>(self) -> Result<Cow<'a, T>> {
+        let typed = match self.value() {
+            ValueRef::Value(value) => T::of(value).map(Cow::Borrowed),
+            ValueRef::Flat(flat) => T::from_value(flat.to_value()).map(Cow::Owned),
+            ValueRef::Bytes(_) => None,
+        };
+        typed.ok_or(Error::WrongType)
     }
 
     /// A copy of the value.
     pub fn to_payload(self) -> Payload<'static> {
         match self.value() {
             ValueRef::Bytes(bytes) => Payload::Bytes(bytes.to_vec().into()),
+            ValueRef::Flat(flat) => Payload::Value(flat.to_value()),
             ValueRef::Value(value) => Payload::Value(value.clone()),
         }
     }
@@ -179,45 +252,131 @@ impl<'a> Entry<'a> {
     }
 
     pub(super) fn heap_bytes(self) -> usize {
-        let key = if self.has(BOXED_KEY) {
-            self.key().len()
-        } else {
-            0
-        };
+        let key = self.boxed_key().map_or(0, |_| self.key().len());
         match self.value() {
-            ValueRef::Bytes(_) => key,
             ValueRef::Value(value) => key + value.contents().heap_bytes(),
+            _ => key,
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn class(self) -> Class {
-        let (key, string) = self.tail();
-        class(self.header().flags.get(), key.len() + string.len())
+        let (_, key_len, len) = self.extent();
+        class(self.flags(), key_len + len)
     }
 
+    #[inline]
     pub(super) fn owns_heap(self) -> bool {
         self.has(HAS_VALUE | BOXED_KEY)
     }
 }
 
-#[inline]
-fn fixed_bytes(flags: u8) -> usize {
-    let part = |flag, size| if flags & flag != 0 { size } else { 0 };
-    size_of::<Header>()
-        + part(HAS_DEADLINE, size_of::<UnixMillis>())
-        + part(HAS_VALUE, size_of::<Value>())
-        + part(BOXED_KEY, size_of::<Box<[u8]>>())
+#[inline(always)]
+fn flag(is_set: bool, flag: Flags) -> Flags {
+    if is_set { flag } else { 0 }
 }
 
-#[inline]
-fn class(flags: u8, tail_bytes: usize) -> Class {
+/// `bytes` if `flags` has `flag`.
+#[inline(always)]
+fn part(flags: Flags, flag: Flags, bytes: usize) -> usize {
+    if flags & flag != 0 { bytes } else { 0 }
+}
+
+/// Where a long form's value or sizes are.
+#[inline(always)]
+fn body_offset(flags: Flags) -> usize {
+    LONG_HEADER_BYTES
+        + part(flags, HAS_DEADLINE, size_of::<UnixMillis>())
+        + part(flags, BOXED_KEY, size_of::<Box<[u8]>>())
+}
+
+/// All that comes before the key's bytes.
+#[inline(always)]
+fn fixed_bytes(flags: Flags) -> usize {
+    if flags & SHORT != 0 {
+        SHORT_HEADER_BYTES + part(flags, HAS_DEADLINE, SHORT_DEADLINE_BYTES)
+    } else if flags & HAS_VALUE != 0 {
+        body_offset(flags) + size_of::<Value>()
+    } else {
+        body_offset(flags) + size_of::<Sizes>()
+    }
+}
+
+#[inline(always)]
+fn class(flags: Flags, tail_bytes: usize) -> Class {
     let lifetime = if flags & HAS_DEADLINE != 0 {
         Lifetime::Volatile
     } else {
         Lifetime::Lasting
     };
-    Class::fitting(fixed_bytes(flags) + tail_bytes, lifetime)
+    let mut bytes = fixed_bytes(flags) + tail_bytes;
+    if flags & SHORT == 0 && flags & (HAS_VALUE | BOXED_KEY) != 0 {
+        bytes = bytes.next_multiple_of(align_of::<Value>());
+    }
+    Class::fitting(bytes, lifetime)
+}
+
+#[inline(always)]
+fn is_short_deadline(deadline: UnixMillis) -> bool {
+    deadline as u64 >> (8 * SHORT_DEADLINE_BYTES) == 0
+}
+
+/// The long form's flags for a key and its deadline, and how many of the key's bytes the cell takes.
+#[inline(always)]
+fn long_flags(key_len: usize, deadline: Option<UnixMillis>) -> (Flags, usize) {
+    let flags = LONG | flag(deadline.is_some(), HAS_DEADLINE);
+    match key_len {
+        ..=MAX_INLINE_KEY => (flags, key_len),
+        _ => (flags | BOXED_KEY, 0),
+    }
+}
+
+/// How a value is to be stored as bytes.
+struct Inline<'a> {
+    /// All but the epoch.
+    flags: Flags,
+    key_len: usize,
+    count: u16,
+    bytes: &'a [u8],
+}
+
+impl<'a> Inline<'a> {
+    /// `None` if the value must be a [`Value`].
+    #[inline(always)]
+    fn of(key_len: usize, stored: &'a Stored) -> Option<Self> {
+        let (body_flags, count, bytes) = match &stored.payload {
+            Payload::Bytes(bytes)
+                if key_len <= MAX_SHORT_KEY
+                    && bytes.len() <= MAX_SHORT_STRING
+                    && stored.deadline.is_none_or(is_short_deadline) =>
+            {
+                let lengths = key_len << KEY_LEN_SHIFT | bytes.len() << STRING_LEN_SHIFT;
+                return Some(Self {
+                    flags: SHORT | flag(stored.deadline.is_some(), HAS_DEADLINE) | lengths as Flags,
+                    key_len,
+                    count: 0,
+                    bytes,
+                });
+            }
+            Payload::Bytes(bytes) => (0, 0, &**bytes),
+            Payload::Value(value) => {
+                let Flat { kind, count, bytes } = value.flat()?;
+                (IS_FLAT | (kind as Flags) << KIND_SHIFT, count, bytes)
+            }
+        };
+        let (flags, key_len) = long_flags(key_len, stored.deadline);
+        (fixed_bytes(flags) + key_len + bytes.len() <= MAX_CELL_BYTES).then_some(Self {
+            flags: flags | body_flags,
+            key_len,
+            count,
+            bytes,
+        })
+    }
+
+    #[inline(always)]
+    fn class(&self) -> Class {
+        class(self.flags, self.key_len + self.bytes.len())
+    }
 }
 
 /// A pointer to a written cell.
@@ -227,12 +386,12 @@ pub(super) struct Record(pub NonNull<u8>);
 impl Record {
     #[inline]
     pub fn handle(self) -> Handle {
-        self.0.as_ptr().expose_provenance() as Handle >> 3
+        self.0.as_ptr().expose_provenance() as Handle >> 1
     }
 
     #[inline]
     pub fn from_handle(handle: Handle) -> Self {
-        let address = std::ptr::with_exposed_provenance_mut((handle << 3) as usize);
+        let address = std::ptr::with_exposed_provenance_mut((handle << 1) as usize);
         Self(NonNull::new(address).unwrap_or(NonNull::dangling()))
     }
 
@@ -240,11 +399,11 @@ impl Record {
     #[inline]
     pub fn prefetch(self) {
         prefetch(self.0.as_ptr());
-        prefetch(self.0.as_ptr().wrapping_add(55));
+        prefetch(self.0.as_ptr().wrapping_add(53));
     }
 
     /// # Safety
-    /// The record stays alive, and changes only through its header's cells, for `'a`.
+    /// The record stays alive, and changes only through the entry's own methods, for `'a`.
     #[inline]
     pub unsafe fn entry<'a>(self) -> Entry<'a> {
         Entry {
@@ -254,102 +413,171 @@ impl Record {
     }
 
     /// # Safety
-    /// `allocate` returns an unused, 8-aligned cell of the class that it is given.
+    /// The cell has room for a `T` at `offset`, and no reference covers that place.
+    #[inline(always)]
+    unsafe fn put<T>(self, offset: usize, part: T) {
+        // SAFETY: as the caller promised.
+        unsafe { self.0.add(offset).cast().write_unaligned(part) };
+    }
+
+    /// # Safety
+    /// As for [`Self::put`].
+    #[inline(always)]
+    unsafe fn put_bytes(self, offset: usize, bytes: &[u8]) {
+        // SAFETY: as the caller promised.
+        unsafe {
+            (self.0.add(offset).as_ptr()).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len())
+        };
+    }
+
+    /// # Safety
+    /// The cell is laid out for `flags`, and they allow this deadline.
+    #[inline(always)]
+    unsafe fn put_deadline(self, flags: Flags, deadline: UnixMillis) {
+        // SAFETY: as the caller promised.
+        unsafe {
+            if flags & SHORT != 0 {
+                let bytes = deadline.to_le_bytes();
+                self.put_bytes(SHORT_HEADER_BYTES, &bytes[..SHORT_DEADLINE_BYTES]);
+            } else {
+                self.put(LONG_HEADER_BYTES, deadline);
+            }
+        }
+    }
+
+    /// Writes the flags, the access and the deadline.
+    ///
+    /// # Safety
+    /// The cell is laid out for `flags`, which were chosen for `stored`.
+    #[inline(always)]
+    unsafe fn put_header(self, flags: Flags, stored: &Stored) {
+        // SAFETY: as the caller promised.
+        unsafe {
+            self.put(0, flags.to_le());
+            self.put(ACCESS_AT, stored.access);
+            if let Some(deadline) = stored.deadline {
+                self.put_deadline(flags, deadline);
+            }
+        }
+    }
+
+    /// # Safety
+    /// The cell is laid out for `flags`, which were chosen for `key`, and holds no box yet.
+    #[inline(always)]
+    unsafe fn put_key(self, flags: Flags, key: &[u8]) {
+        // SAFETY: as the caller promised.
+        unsafe {
+            if flags & SHORT == 0 {
+                if flags & BOXED_KEY != 0 {
+                    self.put(SHORT_HEADER_BYTES, 0_u16);
+                    return self.put(body_offset(flags & !BOXED_KEY), Box::<[u8]>::from(key));
+                }
+                self.put(SHORT_HEADER_BYTES, key.len() as u16);
+            }
+            self.put_bytes(fixed_bytes(flags), key);
+        }
+    }
+
+    /// # Safety
+    /// The cell is of `inline`'s class, and nothing refers to it.
+    #[inline(always)]
+    unsafe fn put_inline(self, inline: &Inline) {
+        // SAFETY: the class was sized for these parts.
+        unsafe {
+            if inline.flags & SHORT == 0 {
+                let sizes: Sizes = [inline.bytes.len() as u16, inline.count];
+                self.put(body_offset(inline.flags), sizes);
+            }
+            self.put_bytes(fixed_bytes(inline.flags) + inline.key_len, inline.bytes);
+        }
+    }
+
+    /// # Safety
+    /// `allocate` returns an unused cell of the class that it is given, aligned as the slab's are.
+    #[inline]
     pub unsafe fn write(
         key: &[u8],
         stored: Stored,
         epoch: bool,
         allocate: impl FnOnce(Class) -> NonNull<u8>,
     ) -> Self {
-        const LONGEST_FIXED: usize =
-            size_of::<Header>() + size_of::<UnixMillis>() + size_of::<Box<[u8]>>();
-        let (inline_key, boxed_key) = match key.len() {
-            0..=MAX_INLINE_KEY => (key, None),
-            _ => (&[][..], Some(Box::<[u8]>::from(key))),
-        };
-        let (string, value) = match stored.payload {
-            Payload::Bytes(bytes)
-                if LONGEST_FIXED + inline_key.len() + bytes.len() <= MAX_CELL_BYTES =>
-            {
-                (bytes, None)
+        let epoch = flag(epoch, EPOCH);
+        if let Some(inline) = Inline::of(key.len(), &stored) {
+            let record = Self(allocate(inline.class()));
+            // SAFETY: the cell is new, and of the class for these parts.
+            unsafe {
+                record.put_header(inline.flags | epoch, &stored);
+                record.put_key(inline.flags, key);
+                record.put_inline(&inline);
             }
-            Payload::Bytes(bytes) => (Cow::default(), Some(Value::Blob(bytes.into_owned().into()))),
-            Payload::Value(value) => (Cow::default(), Some(value)),
-        };
-        let flag = |present: bool, flag| if present { flag } else { 0 };
-        let flags = IN_USE
-            | flag(stored.deadline.is_some(), HAS_DEADLINE)
-            | flag(value.is_some(), HAS_VALUE)
-            | flag(boxed_key.is_some(), BOXED_KEY);
-        let header = Header {
-            flags: Cell::new(flags | flag(epoch, EPOCH)),
-            key_len: inline_key.len() as u8,
-            string_len: string.len() as u16,
-            access: Cell::new(stored.access),
-        };
-        let cell = allocate(class(flags, inline_key.len() + string.len()));
-        // SAFETY: the class was sized for exactly these parts, each of which keeps the next aligned.
-        unsafe {
-            let at = put(
-                put(put(put(cell, Some(header)), stored.deadline), value),
-                boxed_key,
-            );
-            at.as_ptr()
-                .copy_from_nonoverlapping(inline_key.as_ptr(), inline_key.len());
-            at.add(inline_key.len())
-                .as_ptr()
-                .copy_from_nonoverlapping(string.as_ptr(), string.len());
+            return record;
         }
-        Self(cell)
+        let (flags, key_len) = long_flags(key.len(), stored.deadline);
+        let flags = flags | HAS_VALUE | epoch;
+        let record = Self(allocate(class(flags, key_len)));
+        // SAFETY: the cell is new, and of the class for these parts.
+        unsafe {
+            record.put_header(flags, &stored);
+            record.put_key(flags, key);
+            let value = match stored.payload {
+                Payload::Bytes(bytes) => Value::Blob(bytes.into_owned().into()),
+                Payload::Value(value) => value,
+            };
+            record.put(body_offset(flags), value);
+        }
+        record
     }
 
-    /// Overwrites a stored string and its deadline, if the new ones suit the same cell.
+    /// Overwrites all but the key, if the old value and the new are bytes that suit the same cell.
     ///
     /// # Safety
-    /// The record is alive, and nothing else refers to it.
-    #[inline]
-    pub unsafe fn overwrite(self, string: &[u8], deadline: Option<UnixMillis>) -> bool {
+    /// The record is alive, its key is `key_len` long, and nothing else refers to it.
+    #[inline(always)]
+    pub unsafe fn overwrite(self, key_len: usize, stored: &Stored) -> bool {
         // SAFETY: as the caller promised; the entry is not used once writing starts.
         let entry = unsafe { self.entry() };
-        let (flags, (key, old)) = (entry.header().flags.get(), entry.tail());
-        let tail_bytes = key.len() + string.len();
-        let fits = string.len() == old.len()
-            || (fixed_bytes(flags) + tail_bytes <= MAX_CELL_BYTES
-                && class(flags, tail_bytes) == entry.class());
-        if !fits || entry.has(HAS_VALUE) || entry.has(HAS_DEADLINE) != deadline.is_some() {
+        let Some(inline) = Inline::of(key_len, stored) else {
             return false;
+        };
+        let (old, new) = (entry.flags(), inline.flags | entry.flags() & EPOCH);
+        let is_alike = old == new && old & SHORT != 0;
+        // The class tells whether there is a deadline, and the key whether there is a box.
+        let fits = is_alike
+            || ((old ^ new) & SHORT == 0
+                && !entry.has(HAS_VALUE)
+                && inline.class() == entry.class());
+        if fits {
+            // SAFETY: the key stays where it is, and the other parts suit the cell.
+            unsafe {
+                self.put_header(new, stored);
+                self.put_inline(&inline);
+            }
         }
-        let string_offset = fixed_bytes(flags) + key.len();
-        // SAFETY: the new parts take the places of the old, and end inside the cell.
-        unsafe {
-            self.0.cast::<Header>().as_mut().string_len = string.len() as u16;
-            put(self.0.add(size_of::<Header>()), deadline);
-            self.0
-                .add(string_offset)
-                .as_ptr()
-                .copy_from_nonoverlapping(string.as_ptr(), string.len());
-        }
-        true
+        fits
     }
 
+    /// Returns false, having changed nothing, if the deadline needs the long form.
+    ///
     /// # Safety
     /// The record is alive, has a deadline, and nothing else refers to it.
-    pub unsafe fn overwrite_deadline(self, deadline: UnixMillis) {
-        // SAFETY: the deadline follows the header.
-        unsafe { put(self.0.add(size_of::<Header>()), Some(deadline)) };
+    pub unsafe fn overwrite_deadline(self, deadline: UnixMillis) -> bool {
+        // SAFETY: as the caller promised, and the form is checked to hold the deadline.
+        unsafe {
+            let flags = self.entry().flags();
+            let fits = flags & SHORT == 0 || is_short_deadline(deadline);
+            if fits {
+                self.put_deadline(flags, deadline);
+            }
+            fits
+        }
     }
 
     /// # Safety
     /// The record is alive, and nothing else refers to it for `'a`.
     #[inline]
     pub unsafe fn value_mut<'a>(self) -> Option<&'a mut Value> {
-        // SAFETY: as the caller promised; the flag says that `write` put a value there.
-        unsafe {
-            let entry = self.entry();
-            entry
-                .has(HAS_VALUE)
-                .then(|| entry.part(HAS_VALUE).cast().as_mut())
-        }
+        // SAFETY: as the caller promised.
+        unsafe { self.entry().owned_value().map(|mut value| value.as_mut()) }
     }
 
     /// Drops the boxed key and moves the value out, leaving a cell that can be freed.
@@ -358,29 +586,13 @@ impl Record {
     /// The record is alive, and is not used again.
     #[inline]
     pub unsafe fn dismantle(self) -> Option<Value> {
-        // SAFETY: the flags say which parts are there, and each is read out just this once.
+        // SAFETY: as the caller promised, so each part is read out just this once.
         unsafe {
             let entry = self.entry();
-            if entry.has(BOXED_KEY) {
-                entry.part(BOXED_KEY).cast::<Box<[u8]>>().drop_in_place();
+            if let Some(key) = entry.boxed_key() {
+                key.drop_in_place();
             }
-            entry
-                .has(HAS_VALUE)
-                .then(|| entry.part(HAS_VALUE).cast().read())
+            entry.owned_value().map(|value| value.read())
         }
-    }
-}
-
-/// Writes a part if there is one, and returns where the next goes.
-///
-/// # Safety
-/// `at` is aligned and has room for a `T`.
-#[inline]
-unsafe fn put<T>(at: NonNull<u8>, part: Option<T>) -> NonNull<u8> {
-    let Some(part) = part else { return at };
-    // SAFETY: as the caller promised.
-    unsafe {
-        at.cast().write(part);
-        at.add(size_of::<T>())
     }
 }

@@ -9,7 +9,7 @@ pub use access::Access;
 pub use census::Census;
 
 use crate::UnixMillis;
-use crate::value::Value;
+use crate::value::{Flat, Value};
 
 /// A value on its way into or out of the store.
 #[derive(Debug, Clone)]
@@ -23,8 +23,8 @@ impl Payload<'_> {
     /// What it will own outside its cell.
     pub fn heap_bytes(&self) -> usize {
         match self {
-            Payload::Bytes(_) => 0,
-            Payload::Value(value) => value.contents().heap_bytes(),
+            Payload::Value(value) if value.flat().is_none() => value.contents().heap_bytes(),
+            _ => 0,
         }
     }
 
@@ -54,5 +54,6 @@ pub struct Stored<'a> {
 #[derive(Debug, Clone, Copy)]
 pub enum ValueRef<'a> {
     Bytes(&'a [u8]),
+    Flat(Flat<'a>),
     Value(&'a Value),
 }

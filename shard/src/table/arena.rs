@@ -1,5 +1,6 @@
-//! Huge pages for a large database's segments. On the general heap nearly every lookup would miss
-//! the processor's address translation cache.
+//! Pages for a database's segments, which become huge pages once there are enough. On the general
+//! heap nearly every lookup would miss the processor's address translation cache, and each size that
+//! the segments have outgrown would leave resident blocks behind.
 //!
 //! Segments of one size stand in a row with no gap: when one leaves, the last takes its place. A
 //! table's segments all grow at about the same time, so gaps would otherwise double its memory.
@@ -15,10 +16,12 @@ use hashbrown::HashMap;
 
 use super::MAX_SLOTS;
 use super::segment::{Segment, Slot};
-use crate::pages::{PAGE_BYTES, PageId, Pages};
+use crate::pages::{PAGE_BYTES, PageId, PageSize, Pages, discard_range};
 
 /// A large table has few segments of other sizes.
 const HOUSED_SLOTS: RangeInclusive<usize> = MAX_SLOTS / 4..=MAX_SLOTS;
+/// Up to this size, well short of a huge page, an arena gives back even the unused end of a page.
+const THRIFTY_BYTES: usize = 1 << 20;
 const ON_HEAP: u32 = u32::MAX;
 const SHARED: u32 = ON_HEAP - 1;
 
@@ -219,20 +222,22 @@ impl Segments {
         self.list.shrink_to_fit();
     }
 
-    /// Moves a segment from the heap to huge pages.
+    /// Moves a segment from the heap to the arena.
     pub fn house(&mut self, index: usize) {
         let slots = &mut self.list[index].slots;
         if slots.place != ON_HEAP || !HOUSED_SLOTS.contains(&slots.len()) {
             return;
         }
         let Arena { memory, rows } = &mut **self.arena.get_or_insert_with(|| {
-            let (memory, rows) = (Pages::default(), Vec::new());
+            let (memory, rows) = (Pages::new(PageSize::Narrow), Vec::new());
             Box::new(Arena { memory, rows })
         });
         let row = row(rows, slots.len());
         let place = row.tenants.len();
         if place.is_multiple_of(row.per_page()) {
-            row.pages.push(memory.take());
+            let page = memory.take();
+            memory.note_filled(page);
+            row.pages.push(page);
         }
         row.tenants.push(index as u32);
         // SAFETY: the place is new, in the row of this size.
@@ -258,6 +263,11 @@ impl Segments {
             let page = row.pages.pop().expect("the last tenant had a page");
             arena.memory.give_back(page);
             arena.memory.release_spare(1);
+        } else if arena.memory.held_bytes() <= THRIFTY_BYTES {
+            let used_bytes = row.tenants.len() % row.per_page() * row.size * size_of::<Slot>();
+            let page = arena.memory.address(row.pages[row.pages.len() - 1]);
+            // SAFETY: the row's last tenant ends there, so the rest of its page is unused.
+            unsafe { discard_range(page.add(used_bytes).as_ptr(), PAGE_BYTES - used_bytes) };
         }
         if arena.rows.iter().all(|row| row.tenants.is_empty()) {
             self.arena = None;

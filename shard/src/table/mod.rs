@@ -2,7 +2,7 @@
 //! its user to say what a handle means and whether it is the one sought.
 //!
 //! A directory, indexed by a hash's first bits, points to segments of at most 8 KiB. A slot is
-//! one word: the next 19 bits of the hash (the tag), and the handle. A segment that fills up is
+//! one word: the next 17 bits of the hash (the tag), and the handle. A segment that fills up is
 //! rebuilt a quarter larger, from its tags alone, and at the largest size it splits in two; sparse
 //! ones shrink and merge. So no step touches more than one pair of segments, and the load stays
 //! between 70% and 88% as the table grows, where doubling would swing from 44%.
@@ -21,10 +21,10 @@ use arena::{Segments, Slots};
 pub use prefetch::{prefetch, prefetching};
 use segment::{Segment, Slot, handle_of, occupied, slot, tag_of};
 
-/// A number below 2^45 - 1: an index, or an 8-aligned 48-bit address divided by 8.
+/// A number below 2^47 - 1: an index, or a 48-bit address divided by its alignment, of 2 at least.
 pub type Handle = u64;
 
-const HANDLE_BITS: u32 = 45;
+const HANDLE_BITS: u32 = 47;
 const TAG_BITS: u32 = 64 - HANDLE_BITS;
 const MAX_DEPTH: u32 = 25;
 /// A cursor is the first this many bits of a hash.
@@ -34,8 +34,8 @@ const SPLIT_LEN: usize = 800;
 /// Larger blocks come from larger pages of the allocator, which a few stragglers then keep resident.
 const MAX_SLOTS: usize = 1024;
 const MERGE_LEN: usize = SPLIT_LEN / 2;
-/// The slots that fill a huge page.
-const LARGE_TABLE_SLOTS: usize = (2 << 20) / size_of::<Slot>();
+/// From this many slots on, a database's segments lie in an arena.
+const ARENA_SLOTS: usize = 2 * MAX_SLOTS;
 const PREFETCH_GROUP: usize = 64;
 
 #[derive(Debug, Clone, Default)]
@@ -46,7 +46,7 @@ pub struct Table {
     depth: u32,
     len: usize,
     slot_count: usize,
-    wants_huge_pages: bool,
+    wants_arena: bool,
 }
 
 /// The handles that a table had at one moment.
@@ -69,11 +69,11 @@ impl FrozenTable {
 }
 
 impl Table {
-    /// A table that moves to huge pages when it is large. Up to one of them may stand unused, which
-    /// would add up for collections, of which there can be many.
+    /// A table that moves to pages of its own as it grows. Those take a mapping, which would add up for
+    /// collections, of which there can be many.
     pub fn for_database() -> Self {
         Self {
-            wants_huge_pages: true,
+            wants_arena: true,
             ..Self::default()
         }
     }
@@ -339,7 +339,7 @@ impl Table {
     }
 
     fn house_if_large(&mut self, index: usize) {
-        if self.wants_huge_pages && self.slot_count >= LARGE_TABLE_SLOTS {
+        if self.wants_arena && self.slot_count >= ARENA_SLOTS {
             self.segments.house(index);
         }
     }
@@ -391,7 +391,7 @@ mod tests {
     }
 
     #[test]
-    fn entries_survive_the_move_to_huge_pages_and_back() {
+    fn entries_survive_the_move_to_an_arena_and_back() {
         let holds = |table: &Table, handles: std::ops::Range<u64>| {
             let found = |handle| table.find(hash(handle), |other| other == handle).is_some();
             table.iter().count() == handles.clone().count() && handles.into_iter().all(found)

@@ -2,6 +2,7 @@
 
 mod dictionary;
 mod element;
+mod flat;
 mod frozen;
 mod hash;
 pub mod hyperloglog;
@@ -15,6 +16,7 @@ pub mod stream;
 pub mod string;
 
 pub use element::Element;
+pub use flat::Flat;
 pub use frozen::{Frozen, FrozenForm};
 pub use hash::{Hash, Pair};
 pub use list::{End, List};
@@ -49,12 +51,14 @@ pub trait Contents {
 }
 
 /// A type that a [`Value`] can hold.
-pub trait Typed: Contents + Default + Into<Value> {
+pub trait Typed: Contents + Clone + Default + Into<Value> {
     const KIND: Kind;
 
     fn of(value: &Value) -> Option<&Self>;
 
     fn of_mut(value: &mut Value) -> Option<&mut Self>;
+
+    fn from_value(value: Value) -> Option<Self>;
 }
 
 /// Declares [`Value`], and makes each of its variants' types [`Typed`].
@@ -108,6 +112,14 @@ macro_rules! values {
                     _ => None,
                 }
             }
+
+            #[inline]
+            fn from_value(value: Value) -> Option<Self> {
+                match value {
+                    Value::$kind(contents) => Some(contents),
+                    _ => None,
+                }
+            }
         })*
     };
 }
@@ -121,7 +133,7 @@ values! {
     Stream(stream::Stream),
 }
 
-// Every key that is not a short string pays for this, so other types must fit in 16 bytes.
+// Every value that its cell cannot hold pays for this, so other types must fit in 16 bytes.
 const _: () = assert!(size_of::<Value>() == 24 && align_of::<Value>() == 8);
 
 /// What TYPE reports.
@@ -144,6 +156,12 @@ impl Kind {
         (Kind::SortedSet, "zset"),
         (Kind::Stream, "stream"),
     ];
+
+    /// The inverse of `as usize`.
+    #[inline]
+    pub(crate) fn numbered(number: usize) -> Self {
+        Self::NAMES[number].0
+    }
 
     pub fn name(self) -> &'static str {
         Self::NAMES[self as usize].1

@@ -25,6 +25,21 @@ impl Packed {
         Self([0, 0, 0, 0, width].into())
     }
 
+    /// The inverse of [`Self::len`] and [`Self::body`].
+    #[inline]
+    pub fn from_body(len: usize, body: &[u8]) -> Self {
+        let mut block = Vec::with_capacity(WIDTH_AT + body.len());
+        block.extend_from_slice(&(len as u32).to_le_bytes());
+        block.extend_from_slice(body);
+        Self(block.into())
+    }
+
+    /// All of the block but the number of items; `None` if it has no block yet.
+    #[inline]
+    pub fn body(&self) -> Option<&[u8]> {
+        self.0.get(WIDTH_AT..)
+    }
+
     #[inline]
     pub fn width(&self) -> usize {
         self.0.get(WIDTH_AT).map_or(0, |&width| width.into())

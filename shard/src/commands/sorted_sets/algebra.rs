@@ -1,5 +1,6 @@
 //! Unions, intersections and differences. Plain sets are inputs too, with every score 1.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 
 use either::Either;
@@ -9,7 +10,7 @@ use super::Scores;
 use crate::Room;
 use crate::commands::prelude::*;
 use crate::store::Entry;
-use crate::value::{Element, Set, SortedSet};
+use crate::value::{Element, Kind, Set, SortedSet};
 
 pub fn commands() -> Vec<Command> {
     use Operation::{Difference, Intersection, Union};
@@ -63,6 +64,28 @@ fn zero_if_nan(score: f64) -> f64 {
 
 type Weighted<'a> = (Element<'a>, f64);
 
+/// `None` for a missing key.
+type Operand<'a> = Option<Either<Cow<'a, SortedSet>, Cow<'a, Set>>>;
+
+/// Reads a count and that many keys.
+fn operands<'a>(view: &'a mut View, args: &mut Args) -> Result<Vec<Operand<'a>>> {
+    let keys = match args.integer()? {
+        ..=0 => return Err(Error::NoInputKeys(args.name())),
+        count => args.split_off(count as usize)?,
+    };
+    let room = view.room;
+    let entries = view.get_all(keys);
+    room.reserve_copies(&entries)?;
+    let either = |entry: Entry<'a>| match entry.kind() {
+        Kind::SortedSet => entry.typed().map(Either::Left),
+        _ => entry.typed().map(Either::Right),
+    };
+    entries
+        .into_iter()
+        .map(|entry| entry.map(either).transpose())
+        .collect()
+}
+
 struct Input<'a> {
     /// `None` for a missing key.
     set: Option<Either<&'a SortedSet, &'a Set>>,
@@ -70,15 +93,12 @@ struct Input<'a> {
 }
 
 impl<'a> Input<'a> {
-    fn of(entry: Option<Entry<'a>>) -> Result<Self> {
-        let set = entry.map(|entry| match entry.typed() {
-            Ok(sorted) => Ok(Either::Left(sorted)),
-            Err(_) => entry.typed().map(Either::Right),
-        });
-        Ok(Self {
-            set: set.transpose()?,
+    fn of(operand: &'a Operand) -> Self {
+        let set = operand.as_ref().map(Either::as_ref);
+        Self {
+            set: set.map(|set| set.map_either(Cow::as_ref, Cow::as_ref)),
             weight: 1.0,
-        })
+        }
     }
 
     fn len(&self) -> usize {
@@ -115,19 +135,12 @@ struct Inputs<'a> {
 }
 
 impl<'a> Inputs<'a> {
-    /// Reads a count and that many keys.
-    fn open(view: &'a mut View, args: &mut Args) -> Result<Self> {
-        let keys = match args.integer()? {
-            ..=0 => return Err(Error::NoInputKeys(args.name())),
-            count => args.split_off(count as usize)?,
-        };
-        let room = view.room;
-        let sets = view.get_all(keys).into_iter().map(Input::of);
-        Ok(Self {
-            sets: sets.collect::<Result<_>>()?,
+    fn new(operands: &'a [Operand], room: Room<'a>) -> Self {
+        Self {
+            sets: operands.iter().map(Input::of).collect(),
             aggregate: Aggregate::Sum,
             room,
-        })
+        }
     }
 
     /// Reads WEIGHTS or AGGREGATE, given its name.
@@ -153,8 +166,6 @@ impl<'a> Inputs<'a> {
         Ok(())
     }
 
-    /// An intersection walks the first input. The order also decides how a sum rounds, so a union
-    /// takes the same one, as in Redis.
     /// Reserves room for the most that the result can list, and a table to look it up in.
     fn reserve(&self, operation: Operation) -> Result {
         let mut lens = self.sets.iter().map(Input::len);
@@ -167,6 +178,8 @@ impl<'a> Inputs<'a> {
             .reserve(2 * members.unwrap_or(0) * size_of::<Weighted>())
     }
 
+    /// An intersection walks the first input. The order also decides how a sum rounds, so a union
+    /// takes the same one, as in Redis.
     fn put_smallest_first(&mut self) {
         self.sets.sort_by_key(Input::len);
     }
@@ -215,7 +228,9 @@ impl<'a> Inputs<'a> {
 }
 
 fn read(view: &mut View, mut args: Args, reply: &mut Reply, operation: Operation) -> Result {
-    let mut inputs = Inputs::open(view, &mut args)?;
+    let room = view.room;
+    let operands = operands(view, &mut args)?;
+    let mut inputs = Inputs::new(&operands, room);
     let mut scores = Scores::Without;
     while let Some(option) = args.keyword() {
         match &*option {
@@ -236,12 +251,14 @@ fn read(view: &mut View, mut args: Args, reply: &mut Reply, operation: Operation
 
 fn store(view: &mut View, mut args: Args, reply: &mut Reply, operation: Operation) -> Result {
     let (destination, encodings) = (args.bytes()?, &view.settings.encodings);
-    let mut inputs = Inputs::open(view, &mut args)?;
+    let room = view.room;
+    let operands = operands(view, &mut args)?;
+    let mut inputs = Inputs::new(&operands, room);
     while let Some(option) = args.keyword() {
         inputs.read_option(operation, &option, &mut args)?;
     }
     inputs.reserve(operation)?;
-    let (room, result) = (inputs.room, inputs.combine(operation));
+    let result = inputs.combine(operation);
     room.reserve_members(result.iter().map(|(name, _)| &**name))?;
     let elements = result.iter().map(|(name, score)| (&**name, *score));
     let set = SortedSet::from_elements(elements, encodings);
@@ -251,7 +268,9 @@ fn store(view: &mut View, mut args: Args, reply: &mut Reply, operation: Operatio
 }
 
 fn zintercard(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let mut inputs = Inputs::open(view, &mut args)?;
+    let room = view.room;
+    let operands = operands(view, &mut args)?;
+    let mut inputs = Inputs::new(&operands, room);
     let limit = args.final_limit()?;
     reply.count(inputs.intersection().take(limit).count());
     Ok(())

@@ -1,12 +1,18 @@
-//! The sizes that cells come in: steps of 8 bytes where it matters.
+//! The sizes that cells come in: steps of 2 bytes where it matters.
 
-use crate::pages::PAGE_BYTES;
+use crate::pages::PageSize;
 
 pub const MAX_CELL_BYTES: usize = 16 << 10;
-/// Up to here there is a size every 8 bytes; beyond, sixteen sizes to a doubling.
-const FINE_BYTES: usize = 256;
-/// Beyond here, the sizes are those that divide a page with nothing left over.
-const COARSE_BYTES: usize = 4096;
+/// Up to each of these sizes, cells come in steps of two to this power.
+const BANDS: [(usize, u32); 5] = [
+    (128, 1),
+    (512, 3),
+    (1024, 4),
+    (4096, 5),
+    (MAX_CELL_BYTES, 6),
+];
+/// Larger cells, all of one size, would leave too much of a narrow page's end unused.
+const MAX_NARROW_BYTES: usize = 1024;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Lifetime {
@@ -18,26 +24,26 @@ pub enum Lifetime {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Class {
     cell_bytes: u16,
-    pub(super) lifetime: Lifetime,
+    /// Twice the number of sizes up to this one, and one more if it is volatile.
+    index: u16,
 }
 
 impl Class {
     #[inline]
     pub fn fitting(bytes: usize, lifetime: Lifetime) -> Self {
-        assert!(bytes <= MAX_CELL_BYTES);
-        let step = if bytes <= FINE_BYTES {
-            8
-        } else {
-            1 << ((bytes - 1).ilog2() - 4)
-        };
-        let cell_bytes = match bytes {
-            ..=COARSE_BYTES => (bytes + step - 1) & !(step - 1),
-            _ => (PAGE_BYTES / (PAGE_BYTES / bytes.next_multiple_of(8))) & !7,
-        } as u16;
-        Self {
-            cell_bytes,
-            lifetime,
+        let (mut floor, mut sizes_below) = (0, 0);
+        for (ceiling, shift) in BANDS {
+            if bytes <= ceiling {
+                let steps = (bytes - floor + (1 << shift) - 1) >> shift;
+                return Self {
+                    cell_bytes: (floor + (steps << shift)) as u16,
+                    index: ((sizes_below + steps) * 2) as u16 + lifetime as u16,
+                };
+            }
+            sizes_below += (ceiling - floor) >> shift;
+            floor = ceiling;
         }
+        panic!("no cell is that large")
     }
 
     #[inline]
@@ -45,16 +51,46 @@ impl Class {
         usize::from(self.cell_bytes)
     }
 
-    pub(super) fn cells_per_page(self) -> u16 {
-        (PAGE_BYTES as u32 / u32::from(self.cell_bytes)) as u16
+    #[inline]
+    pub(super) fn index(self) -> usize {
+        usize::from(self.index)
     }
 
-    pub(super) fn index(self) -> usize {
-        let bytes = self.cell_bytes().min(COARSE_BYTES);
-        let coarser = (PAGE_BYTES / COARSE_BYTES).saturating_sub(self.cells_per_page().into());
-        let doublings = (bytes - 1).max(FINE_BYTES / 2).ilog2() - (FINE_BYTES / 2).ilog2();
-        let size = doublings as usize * 16 + (bytes >> (3 + doublings)) + coarser;
-        size * 2 + self.lifetime as usize
+    pub(super) fn lifetime(self) -> Lifetime {
+        [Lifetime::Lasting, Lifetime::Volatile][self.index() % 2]
+    }
+
+    /// Whether its cells are 8-aligned. Others are 2-aligned.
+    pub(super) fn is_aligned(self) -> bool {
+        self.cell_bytes.is_multiple_of(8)
+    }
+
+    /// The classes whose holes a cell of this one may take, smallest first. Large cells are few to
+    /// a class, so a hole could wait long for one of just its size.
+    pub(super) fn slightly_larger(self) -> impl Iterator<Item = Self> {
+        let most = match self.cell_bytes() {
+            ..=MAX_NARROW_BYTES => 0,
+            bytes => (bytes + bytes / 16).min(MAX_CELL_BYTES),
+        };
+        let next = move |class: &Self| {
+            let bytes = class.cell_bytes();
+            (bytes < most).then(|| Self::fitting(bytes + 1, class.lifetime()))
+        };
+        std::iter::successors(next(&self), next)
+    }
+
+    /// That of its uniform pages.
+    #[inline]
+    pub(super) fn page_size(self) -> PageSize {
+        match self.cell_bytes() {
+            ..=MAX_NARROW_BYTES => PageSize::Narrow,
+            _ => PageSize::Wide,
+        }
+    }
+
+    #[inline]
+    pub(super) fn cells_per_page(self) -> u16 {
+        (self.page_size().bytes() as u32 / u32::from(self.cell_bytes)) as u16
     }
 }
 
@@ -65,14 +101,15 @@ mod tests {
     #[test]
     fn each_size_has_its_own_shelf_and_wastes_little() {
         let class = |bytes| Class::fitting(bytes, Lifetime::Lasting);
-        for bytes in 8..MAX_CELL_BYTES {
+        for bytes in 6..MAX_CELL_BYTES {
             let (this, next) = (class(bytes), class(bytes + 1));
-            assert!(
-                (bytes..=bytes + 7.max(bytes / if bytes > COARSE_BYTES { 3 } else { 16 }))
-                    .contains(&this.cell_bytes())
+            let most_waste = if bytes <= 128 { 1 } else { 7.max(bytes / 32) };
+            assert!((bytes..=bytes + most_waste).contains(&this.cell_bytes()));
+            assert_eq!(
+                next.index() - this.index(),
+                if this == next { 0 } else { 2 }
             );
-            assert_eq!(this == next, this.index() == next.index());
-            assert!(this.index() <= next.index());
+            assert!(bytes % 8 != 0 || this.is_aligned());
         }
     }
 }

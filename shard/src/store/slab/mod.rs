@@ -2,13 +2,14 @@
 //!
 //! A size that is common gets *uniform* pages, whose cells are all alike. Until then its cells
 //! share *mixed* pages with other sizes. Otherwise every database of every shard would keep a part
-//! of a page empty for each of some two hundred sizes.
+//! of a page empty for each of several hundred sizes.
 //!
 //! Entries with a deadline get pages of their own, and the deadline index holds one item for each
-//! such page: a time no later than its earliest deadline. So a TTL costs an entry its 8 bytes and
+//! such page: a time no later than its earliest deadline. So a TTL costs an entry its 6 or 8 bytes and
 //! nothing more, extending one costs no index work, and expiry reads memory in sequence.
 
 mod class;
+mod memory;
 mod mixed;
 mod uniform;
 
@@ -16,15 +17,16 @@ use std::collections::BTreeSet;
 use std::ptr::NonNull;
 
 pub use class::{Class, Lifetime, MAX_CELL_BYTES};
+use memory::Memory;
 use mixed::{Mixed, MixedPages};
 use uniform::Uniform;
 
 use crate::UnixMillis;
-use crate::pages::{PAGE_BYTES, PageId, Pages};
+use crate::pages::{PageId, PageSize};
 
 const NEVER: UnixMillis = UnixMillis::MAX;
-/// A size is common once its cells come to this much.
-const COMMON_BYTES: usize = 8 * PAGE_BYTES;
+/// A size is common once its cells would fill this many uniform pages.
+const COMMON_PAGES: usize = 8;
 
 struct Page {
     lifetime: Lifetime,
@@ -39,8 +41,9 @@ enum Layout {
 }
 
 /// The cells of one class.
-#[derive(Default)]
 struct Shelf {
+    /// The size of its uniform pages.
+    page_bytes: usize,
     used_bytes: usize,
     /// Its uniform pages that have room, and how much.
     unfilled: Vec<PageId>,
@@ -49,19 +52,56 @@ struct Shelf {
     holes: Vec<(PageId, u16)>,
 }
 
+/// A database uses few of the classes, so only those have a shelf.
+#[derive(Default)]
+struct Shelves {
+    /// By class: its place in `all`, or one past every place.
+    places: Vec<u16>,
+    all: Vec<Shelf>,
+}
+
+impl Shelves {
+    #[inline]
+    fn place(&self, class: Class) -> Option<usize> {
+        let place = usize::from(*self.places.get(class.index())?);
+        (place < self.all.len()).then_some(place)
+    }
+
+    #[inline]
+    fn of(&mut self, class: Class) -> &mut Shelf {
+        let place = self.place(class).unwrap_or_else(|| self.add(class));
+        &mut self.all[place]
+    }
+
+    #[cold]
+    fn add(&mut self, class: Class) -> usize {
+        let len = self.places.len().max(class.index() + 1);
+        self.places.resize(len, u16::MAX);
+        self.places[class.index()] = self.all.len() as u16;
+        self.all.push(Shelf {
+            page_bytes: class.page_size().bytes(),
+            used_bytes: 0,
+            unfilled: Vec::new(),
+            free_bytes: 0,
+            holes: Vec::new(),
+        });
+        self.all.len() - 1
+    }
+}
+
 /// The start of a free cell. A cell in use must not start with a zero byte.
 #[repr(C)]
 struct FreeCell {
     zero: u8,
-    /// The next free cell of a uniform page.
-    next: u16,
+    /// In a uniform page, the place of the next free cell. In a mixed one, this cell's size.
+    link: u16,
 }
 
 #[derive(Default)]
 pub struct Slab {
-    memory: Pages,
+    memory: Memory,
     pages: Vec<Option<Page>>,
-    shelves: Vec<Shelf>,
+    shelves: Shelves,
     mixed: MixedPages,
     deadlines: BTreeSet<(UnixMillis, PageId)>,
     used_bytes: usize,
@@ -77,20 +117,19 @@ impl Slab {
         self.memory.held_bytes() - self.mixed.uncarved_bytes - self.used_bytes
     }
 
-    /// An 8-aligned cell, which the caller must fill with a first byte other than zero.
+    /// A cell, which the caller must fill with a first byte other than zero. It is 8-aligned if 8
+    /// divides its size, and otherwise 2-aligned.
     pub fn allocate(&mut self, class: Class) -> NonNull<u8> {
-        if self.shelves.len() <= class.index() {
-            self.shelves.resize_with(class.index() + 1, Shelf::default);
-        }
-        let shelf = &mut self.shelves[class.index()];
+        let shelf = self.shelves.of(class);
         shelf.used_bytes += class.cell_bytes();
         self.used_bytes += class.cell_bytes();
         let (id, offset) = if let Some(hole) = shelf.holes.pop() {
             self.fill_hole(hole, class)
-        } else if !shelf.unfilled.is_empty() || shelf.used_bytes > COMMON_BYTES {
+        } else if !shelf.unfilled.is_empty() || shelf.used_bytes > COMMON_PAGES * shelf.page_bytes {
             self.take_uniform_cell(class)
         } else {
-            self.carve_mixed_cell(class)
+            self.take_larger_hole(class)
+                .unwrap_or_else(|| self.carve_mixed_cell(class))
         };
         // SAFETY: the cell lies inside its page.
         unsafe { self.memory.address(id).add(offset) }
@@ -100,39 +139,69 @@ impl Slab {
     /// `cell` came from this slab's `allocate` for `class`, and is not used again.
     pub unsafe fn free(&mut self, cell: NonNull<u8>, class: Class) {
         let (id, offset) = self.memory.locate(cell);
-        self.shelves[class.index()].used_bytes -= class.cell_bytes();
+        self.shelves.of(class).used_bytes -= class.cell_bytes();
         self.used_bytes -= class.cell_bytes();
         let page = self.page_mut(id);
         page.live -= 1;
         let is_empty = page.live == 0;
-        let next = match page.layout {
+        let link = match page.layout {
             Layout::Uniform(_) => self.free_uniform_cell(id, offset, class),
             Layout::Mixed(_) => self.leave_hole(id, offset, class),
         };
-        // SAFETY: the cell is aligned, at least 8 bytes long, and ours again.
-        unsafe { cell.cast().write(FreeCell { zero: 0, next }) };
+        // SAFETY: the cell is aligned, long enough, and ours again.
+        unsafe { cell.cast().write(FreeCell { zero: 0, link }) };
         if is_empty {
             self.close_page(id);
         }
     }
 
     /// The cells in use on a page, with their places, from place `first` on; none if it is not open.
-    pub fn cells(
+    /// Places rise, but need not be consecutive.
+    ///
+    /// # Safety
+    /// `class_of` gives the class that a cell in use was allocated for.
+    pub unsafe fn cells(
         &self,
         id: PageId,
         first: usize,
-    ) -> impl Iterator<Item = (usize, NonNull<u8>)> + '_ {
-        self.pages[id as usize].iter().flat_map(move |page| {
-            let start = self.memory.address(id);
-            let offset_of = move |place| match &page.layout {
-                Layout::Uniform(uniform) => uniform.offset_of(place),
-                Layout::Mixed(mixed) => mixed.offset_of(place),
-            };
-            (first..)
-                // SAFETY: carved cells lie inside the page.
-                .map_while(move |place| Some((place, unsafe { start.add(offset_of(place)?) })))
-                // SAFETY: every carved cell has had its first byte written.
-                .filter(|(_, cell)| unsafe { cell.read() } != 0)
+        class_of: impl Fn(NonNull<u8>) -> Class,
+    ) -> impl Iterator<Item = (usize, NonNull<u8>)> {
+        let layout = self.pages[id as usize].as_ref().map(|page| &page.layout);
+        let start = layout.map_or(NonNull::dangling(), |_| self.memory.address(id));
+        let (mut offset, end, uniform_bytes) = match layout {
+            Some(Layout::Uniform(uniform)) => {
+                let cell_bytes = uniform.class.cell_bytes();
+                (first * cell_bytes, uniform.carved_bytes(), Some(cell_bytes))
+            }
+            Some(Layout::Mixed(mixed)) => (mixed.landmark_before(first), mixed.carved_bytes, None),
+            None => (0, 0, None),
+        };
+        let mut next_place = if uniform_bytes.is_some() {
+            first
+        } else {
+            offset
+        };
+        std::iter::from_fn(move || {
+            while offset < end {
+                // SAFETY: a carved cell starts here, and is either in use or a `FreeCell`.
+                let (cell, is_used) = unsafe { (start.add(offset), start.add(offset).read() != 0) };
+                let place = next_place;
+                offset += match uniform_bytes {
+                    Some(cell_bytes) => cell_bytes,
+                    None if is_used => class_of(cell).cell_bytes(),
+                    // SAFETY: it is not in use.
+                    None => unsafe { cell.cast::<FreeCell>().as_ref().link.into() },
+                };
+                next_place = if uniform_bytes.is_some() {
+                    place + 1
+                } else {
+                    offset
+                };
+                if is_used && place >= first {
+                    return Some((place, cell));
+                }
+            }
+            None
         })
     }
 
@@ -180,7 +249,7 @@ impl Slab {
         Some(victim)
     }
 
-    /// See [`Pages::release_spare`].
+    /// See [`Memory::release_spare`].
     pub fn release_spare(&mut self, limit: usize) -> bool {
         self.memory.release_spare(limit)
     }
@@ -190,8 +259,8 @@ impl Slab {
         self.pages[id as usize].as_mut().expect("the page is open")
     }
 
-    fn open_page(&mut self, lifetime: Lifetime, layout: Layout) -> PageId {
-        let id = self.memory.take();
+    fn open_page(&mut self, size: PageSize, lifetime: Lifetime, layout: Layout) -> PageId {
+        let id = self.memory.take(size);
         if self.pages.len() <= id as usize {
             self.pages.resize_with(id as usize + 1, || None);
         }
@@ -217,7 +286,7 @@ impl Slab {
         self.set_earliest_deadline(id, None);
         match self.pages[id as usize].take().map(|page| page.layout) {
             Some(Layout::Uniform(uniform)) => {
-                self.shelves[uniform.class.index()].free_bytes -= uniform.capacity_bytes();
+                self.shelves.of(uniform.class).free_bytes -= uniform.capacity_bytes();
             }
             Some(Layout::Mixed(mixed)) => self.mixed.forget(&mixed),
             None => {}
@@ -256,8 +325,10 @@ mod tests {
             unsafe { slab.free(cell, class) };
         }
         let page = slab.start_evacuation().expect("the last page is sparse");
-        for (_, cell) in Vec::from_iter(slab.cells(page, 0)) {
-            let (_, class) = fill(&mut slab, 100);
+        let class = Class::fitting(100, Lifetime::Lasting);
+        // SAFETY: every cell is of that class.
+        for (_, cell) in Vec::from_iter(unsafe { slab.cells(page, 0, |_| class) }) {
+            fill(&mut slab, 100);
             // SAFETY: it has just been replaced.
             unsafe { slab.free(cell, class) };
         }

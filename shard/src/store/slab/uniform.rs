@@ -1,7 +1,7 @@
 //! Pages whose cells are all of one size.
 
-use super::{COMMON_BYTES, Class, FreeCell, Layout, Page, Shelf, Slab};
-use crate::pages::{PAGE_BYTES, PageId};
+use super::{COMMON_PAGES, Class, FreeCell, Layout, Page, Shelf, Slab};
+use crate::pages::PageId;
 
 const NO_CELL: u16 = u16::MAX;
 /// How many of a class's unfilled pages compaction compares to find a sparse one.
@@ -19,10 +19,8 @@ pub struct Uniform {
 }
 
 impl Uniform {
-    /// `None` past the cells that have been carved.
-    #[inline]
-    pub fn offset_of(&self, place: usize) -> Option<usize> {
-        (place < self.carved.into()).then(|| place * self.class.cell_bytes())
+    pub fn carved_bytes(&self) -> usize {
+        usize::from(self.carved) * self.class.cell_bytes()
     }
 
     pub fn capacity_bytes(&self) -> usize {
@@ -45,16 +43,16 @@ impl Shelf {
     /// What moving cells could give back. A common size keeps a page's worth of room, so that its
     /// other pages can take the cells. A rare one moves to mixed pages.
     fn waste_bytes(&self) -> usize {
-        let is_common = self.used_bytes > COMMON_BYTES / 2;
+        let is_common = self.used_bytes > COMMON_PAGES / 2 * self.page_bytes;
         self.free_bytes
-            .saturating_sub(if is_common { PAGE_BYTES } else { 0 })
+            .saturating_sub(if is_common { self.page_bytes } else { 0 })
     }
 }
 
 impl Slab {
     #[inline]
     pub(super) fn take_uniform_cell(&mut self, class: Class) -> (PageId, usize) {
-        let id = match self.shelves[class.index()].unfilled.last() {
+        let id = match self.shelves.of(class).unfilled.last() {
             Some(&id) => id,
             None => self.open_uniform_page(class),
         };
@@ -65,13 +63,14 @@ impl Slab {
             page.carved += 1;
         } else {
             // SAFETY: `free` wrote a `FreeCell` there.
-            page.first_free = unsafe { start.add(offset).cast::<FreeCell>().as_ref().next };
+            page.first_free = unsafe { start.add(offset).cast::<FreeCell>().as_ref().link };
         }
         *live += 1;
         if *live == class.cells_per_page() {
             self.unlist(id);
+            self.memory.note_filled(id);
         }
-        self.shelves[class.index()].free_bytes -= class.cell_bytes();
+        self.shelves.of(class).free_bytes -= class.cell_bytes();
         (id, offset)
     }
 
@@ -84,18 +83,19 @@ impl Slab {
         if *live + 1 == class.cells_per_page() {
             self.list(id);
         }
-        self.shelves[class.index()].free_bytes += class.cell_bytes();
+        self.shelves.of(class).free_bytes += class.cell_bytes();
         next
     }
 
     /// A sparse page of the class that wastes most, if the classes together waste enough.
     pub(super) fn sparse_uniform_page(&self) -> Option<PageId> {
-        let waste_bytes: usize = self.shelves.iter().map(Shelf::waste_bytes).sum();
+        let waste_bytes: usize = self.shelves.all.iter().map(Shelf::waste_bytes).sum();
         if waste_bytes <= self.used_bytes / WASTE_DIVISOR {
             return None;
         }
         let shelf = self
             .shelves
+            .all
             .iter()
             .max_by_key(|shelf| shelf.waste_bytes())?;
         let step = shelf.unfilled.len().div_ceil(COMPACTION_SAMPLE);
@@ -111,25 +111,25 @@ impl Slab {
             first_free: NO_CELL,
             listed_at: None,
         };
-        self.shelves[class.index()].free_bytes += page.capacity_bytes();
-        let id = self.open_page(class.lifetime, Layout::Uniform(page));
+        self.shelves.of(class).free_bytes += page.capacity_bytes();
+        let id = self.open_page(class.page_size(), class.lifetime(), Layout::Uniform(page));
         self.list(id);
         id
     }
 
     fn list(&mut self, id: PageId) {
-        let shelf = self.page_mut(id).uniform().0.class.index();
-        let at = self.shelves[shelf].unfilled.len() as u32;
+        let class = self.page_mut(id).uniform().0.class;
+        let at = self.shelves.of(class).unfilled.len() as u32;
         self.page_mut(id).uniform().0.listed_at = Some(at);
-        self.shelves[shelf].unfilled.push(id);
+        self.shelves.of(class).unfilled.push(id);
     }
 
     pub(super) fn unlist(&mut self, id: PageId) {
         let (page, _) = self.page_mut(id).uniform();
-        let (shelf, Some(at)) = (page.class.index(), page.listed_at.take()) else {
+        let (class, Some(at)) = (page.class, page.listed_at.take()) else {
             return;
         };
-        let unfilled = &mut self.shelves[shelf].unfilled;
+        let unfilled = &mut self.shelves.of(class).unfilled;
         unfilled.swap_remove(at as usize);
         if let Some(&moved) = unfilled.get(at as usize) {
             self.page_mut(moved).uniform().0.listed_at = Some(at);

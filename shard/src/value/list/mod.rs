@@ -6,7 +6,7 @@ mod node;
 
 use chain::{Chain, Limit};
 use either::Either;
-use node::Node;
+pub(super) use node::Node;
 
 use super::Contents;
 use crate::Encodings;

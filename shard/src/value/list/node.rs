@@ -46,6 +46,18 @@ impl Node {
         node
     }
 
+    /// The inverse of [`Self::len`] and [`Self::run`].
+    #[inline]
+    pub fn from_run(len: usize, run: &[u8]) -> Self {
+        Self::build(0, &[run], 0, len)
+    }
+
+    /// The elements, as they are framed.
+    #[inline]
+    pub fn run(&self) -> &[u8] {
+        &self.0[self.header().0]
+    }
+
     #[inline]
     fn header(&self) -> (Range<usize>, usize) {
         let Some(header) = self.0.first_chunk::<HEADER_LEN>() else {
@@ -79,7 +91,7 @@ impl Node {
 
     #[inline]
     pub fn iter(&self) -> Elements<'_> {
-        Elements(&self.0[self.header().0])
+        Elements(self.run())
     }
 
     /// The elements from `index` on, found from the nearer end.
@@ -89,7 +101,7 @@ impl Node {
 
     #[inline]
     fn runs_around(&self, index: usize) -> (&[u8], &[u8]) {
-        let (run, mut rest) = (self.iter().0, self.iter());
+        let (run, mut rest) = (self.run(), self.iter());
         if index <= self.len() / 2 {
             (0..index).for_each(|_| _ = rest.next());
             run.split_at(run.len() - rest.0.len())
@@ -133,7 +145,7 @@ impl Node {
             End::Head => (size + spare, self.room(End::Tail).min(spare)),
             End::Tail => (self.room(End::Head).min(spare), size + spare),
         };
-        *self = Self::build(front_room, &[self.iter().0], back_room, self.len());
+        *self = Self::build(front_room, &[self.run()], back_room, self.len());
     }
 
     /// Drops `count` elements, of which there must be so many.
@@ -152,7 +164,7 @@ impl Node {
 
     pub fn shrink_to_fit(&mut self) {
         if HEADER_LEN + self.size() < self.heap_bytes() {
-            *self = Self::build(0, &[self.iter().0], 0, self.len());
+            *self = Self::build(0, &[self.run()], 0, self.len());
         }
     }
 
@@ -175,13 +187,12 @@ impl Node {
     pub fn halves(&self) -> [Self; 2] {
         let middle = self.len() / 2;
         let (front, back) = self.runs_around(middle);
-        [(front, middle), (back, self.len() - middle)]
-            .map(|(run, len)| Self::build(0, &[run], 0, len))
+        [(front, middle), (back, self.len() - middle)].map(|(run, len)| Self::from_run(len, run))
     }
 
     pub fn joined(&self, next: &Self) -> Self {
         let len = self.len() + next.len();
-        Self::build(0, &[self.iter().0, next.iter().0], 0, len)
+        Self::build(0, &[self.run(), next.run()], 0, len)
     }
 }
 

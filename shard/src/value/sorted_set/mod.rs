@@ -13,7 +13,7 @@ use std::ops::Range;
 use either::Either;
 pub use large::FrozenLarge;
 use large::Large;
-use small::Small;
+pub(super) use small::Small;
 
 use super::Contents;
 use crate::Encodings;

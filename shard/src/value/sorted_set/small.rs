@@ -10,7 +10,7 @@ use crate::value::packed::{Packed, Place};
 const WHOLE_LIMIT: f64 = (1u64 << 53) as f64;
 
 #[derive(Debug, Clone, Default)]
-pub struct Small(Packed);
+pub struct Small(pub(in crate::value) Packed);
 
 /// Where a member is.
 pub struct Found {
