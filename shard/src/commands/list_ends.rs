@@ -242,7 +242,9 @@ impl<'a> Move<'a> {
         let encodings = &view.settings.encodings;
         let source = view.open(self.source);
         let list = source.entry().map(Entry::typed::<List>).transpose()?;
-        let Some(element) = list.and_then(|list| list.peek(self.from).map(Vec::from)) else {
+        let Some(element) =
+            list.and_then(|list| list.peek(self.from).map(|element| element.to_vec()))
+        else {
             reply.null();
             return Ok(false);
         };

@@ -90,7 +90,7 @@ fn lpos(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         .flat_map(|list| from.walk(0..list.len()).zip(from.walk(list.iter())));
     let mut found = indexed
         .take(or_unlimited(max_len))
-        .filter_map(|(index, element)| (element == wanted).then_some(index))
+        .filter_map(|(index, element)| (*element == *wanted).then_some(index))
         .skip(rank - 1);
     if let Some(count) = count {
         let start = reply.position();
@@ -127,7 +127,7 @@ fn linsert(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         reply.count(0);
         return Ok(());
     };
-    let Some(index) = list.iter().position(|element| element == pivot) else {
+    let Some(index) = list.iter().position(|element| *element == *pivot) else {
         reply.integer(-1);
         return Ok(());
     };

@@ -225,7 +225,7 @@ fn elements(
     if let Ok(list) = entry.typed::<List>() {
         let places = direction.orient(window(list.len())?, list.len());
         let wanted = list.iter_from(places.start).take(places.len());
-        let mut elements: Vec<_> = wanted.map(Text::from).collect();
+        let mut elements: Vec<_> = wanted.map(|element| Text::from(&*element)).collect();
         if direction == Direction::Descending {
             elements.reverse();
         }
@@ -237,7 +237,7 @@ fn elements(
     } else {
         let set = entry.typed::<SortedSet>()?;
         let wanted = set.range(window(set.len())?, direction);
-        Ok(wanted.map(|(member, _)| member.into()).collect())
+        Ok(wanted.map(|(member, _)| Text::from(&*member)).collect())
     }
 }
 

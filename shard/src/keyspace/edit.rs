@@ -246,3 +246,45 @@ impl<T: Typed> Drop for Edit<'_, T> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::value::{End, List};
+    use crate::{Effects, Keyspace, Router, Settings, ShardId, View};
+
+    #[test]
+    fn a_value_leaves_its_cell_as_it_grows_and_returns_as_it_shrinks() {
+        let mut keyspace = [Keyspace::new(ShardId(0), Router::new(1, 1), 1)];
+        let (mut effects, settings) = (Effects::new(0), Settings::default());
+        let mut view = View::new(&mut keyspace, &mut effects, &settings, 0);
+        let encodings = &settings.encodings;
+        drop(view.edit_or_create::<List>(b"key").unwrap());
+        assert!(view.get(b"key").is_none());
+        for len in (1..=200).chain((1..200).rev()) {
+            let mut list = view.edit_or_create::<List>(b"key").unwrap();
+            list.change("test", |list| match list.len() < len {
+                true => list.push(End::Tail, b"8 bytes.", encodings),
+                false => list.discard(End::Head, 1, encodings),
+            });
+            drop(list);
+            if len == 1 {
+                view.open(b"key").expire_at(77);
+            }
+            let entry = view.peek(b"key").unwrap();
+            assert_eq!(entry.typed::<List>().unwrap().len(), len);
+            assert_eq!(entry.deadline(), Some(77));
+            assert_eq!(matches!(entry.value(), ValueRef::Flat(_)), len <= 102);
+            assert_eq!(view.shards()[0].entry_bytes(), entry.used_bytes());
+            let heap_bytes = entry.to_payload().heap_bytes();
+            assert_eq!(view.effects().grown_bytes, heap_bytes as isize);
+        }
+        let mut list = view.edit_or_create::<List>(b"key").unwrap();
+        list.change("test", |list| list.discard(End::Head, 1, encodings));
+        drop(list);
+        assert_eq!(
+            (view.shards()[0].entry_bytes(), view.effects().grown_bytes),
+            (0, 0)
+        );
+    }
+}

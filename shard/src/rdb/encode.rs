@@ -3,7 +3,7 @@
 use super::{Dialect, Output, Version, stream, tag};
 use crate::stored::ValueRef;
 use crate::value::stream::Node;
-use crate::value::{Frozen, FrozenForm, Kind, Scored, Value};
+use crate::value::{Frozen, FrozenForm, Kind, Value};
 
 /// The value's tag, and the oldest version that has it.
 #[inline]
@@ -83,10 +83,14 @@ fn pairs<S: AsRef<[u8]>>(out: &mut impl Output, len: usize, items: impl Iterator
     }
 }
 
-fn scored<'a>(out: &mut impl Output, len: usize, items: impl Iterator<Item = Scored<'a>>) {
+fn scored<S: AsRef<[u8]>>(
+    out: &mut impl Output,
+    len: usize,
+    items: impl Iterator<Item = (S, f64)>,
+) {
     out.length(len as u64);
     for (member, score) in items {
-        out.string(member);
+        out.string(member.as_ref());
         out.put(&score.to_le_bytes());
     }
 }

@@ -14,6 +14,8 @@ mod forecast;
 mod key_ref;
 mod record;
 mod slab;
+#[cfg(test)]
+mod tests;
 mod victims;
 mod walk;
 

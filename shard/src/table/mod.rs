@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use arena::{Segments, Slots};
 pub use prefetch::{prefetch, prefetching};
-use segment::{Segment, Slot, handle_of, occupied, slot, tag_of};
+use segment::{Housing, Segment, Slot, handle_of, occupied, slot, tag_of};
 
 /// A number below 2^47 - 1: an index, or a 48-bit address divided by its alignment, of 2 at least.
 pub type Handle = u64;
@@ -46,7 +46,7 @@ pub struct Table {
     depth: u32,
     len: usize,
     slot_count: usize,
-    wants_arena: bool,
+    housing: Housing,
 }
 
 /// The handles that a table had at one moment.
@@ -73,7 +73,7 @@ impl Table {
     /// collections, of which there can be many.
     pub fn for_database() -> Self {
         Self {
-            wants_arena: true,
+            housing: Housing::Arena,
             ..Self::default()
         }
     }
@@ -148,7 +148,7 @@ impl Table {
     /// Adds an entry that is not there yet. A split asks `hash_of` for the hashes in one segment.
     pub fn insert(&mut self, hash: u64, handle: Handle, hash_of: impl Fn(Handle) -> u64) {
         if self.segments.is_empty() {
-            self.push(Segment::new(0, 0, &[]));
+            self.push(Segment::new(0, 0, &[], self.housing));
             self.directory = vec![0];
         }
         let index = self
@@ -160,7 +160,7 @@ impl Table {
         if segment.insert(new) {
             return;
         }
-        let mut slots = Vec::with_capacity(segment.len() + 1);
+        let mut slots = Vec::with_capacity((segment.len() + 1).next_power_of_two());
         slots.extend(segment.from(0));
         slots.insert(slots.partition_point(|&old| tag_of(old) < tag_of(new)), new);
         if slots.len() > SPLIT_LEN && u32::from(segment.depth) < MAX_DEPTH {
@@ -259,7 +259,10 @@ impl Table {
 
     fn rebuild(&mut self, index: usize, sorted: &[Slot]) {
         let old = &self.segments[index];
-        self.set(index, Segment::new(old.prefix, old.depth, sorted));
+        self.set(
+            index,
+            Segment::new(old.prefix, old.depth, sorted, self.housing),
+        );
     }
 
     fn split(&mut self, index: usize, mut slots: Vec<Slot>, hash_of: impl Fn(Handle) -> u64) {
@@ -283,8 +286,8 @@ impl Table {
         let (low, high) = slots.split_at_mut(middle);
         low.sort();
         high.sort();
-        self.set(index, Segment::new(prefix, depth, low));
-        self.push(Segment::new(prefix | 1, depth, high));
+        self.set(index, Segment::new(prefix, depth, low, self.housing));
+        self.push(Segment::new(prefix | 1, depth, high, self.housing));
         self.point_directory_at(self.segments.len() - 1);
     }
 
@@ -310,7 +313,7 @@ impl Table {
         }
         let (prefix, depth) = (self.segments[low].prefix >> 1, self.segments[low].depth - 1);
         let (kept, dropped) = (low.min(high), low.max(high));
-        self.set(kept, Segment::new(prefix, depth, &slots));
+        self.set(kept, Segment::new(prefix, depth, &slots, self.housing));
         self.slot_count -= self.segments[dropped].size();
         self.segments.remove(dropped);
         self.point_directory_at(kept);
@@ -339,7 +342,7 @@ impl Table {
     }
 
     fn house_if_large(&mut self, index: usize) {
-        if self.wants_arena && self.slot_count >= ARENA_SLOTS {
+        if self.housing == Housing::Arena && self.slot_count >= ARENA_SLOTS {
             self.segments.house(index);
         }
     }

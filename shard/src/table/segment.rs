@@ -4,7 +4,8 @@
 //! gap between, and slots stay sorted, so a search stops at the first greater tag, hit or miss.
 
 use super::arena::Slots;
-use super::{HANDLE_BITS, Handle, TAG_BITS, prefetch};
+use super::{HANDLE_BITS, Handle, MAX_SLOTS, TAG_BITS, prefetch};
+use crate::pages::PAGE_BYTES;
 
 /// Sorts after every slot. The last slot is always empty, which ends every search.
 const EMPTY: u64 = u64::MAX;
@@ -13,6 +14,30 @@ const MIN_SLOTS: usize = 8;
 const WINDOW: usize = 6;
 
 pub(super) type Slot = u64;
+
+/// Where a table's segments are to lie, which decides their sizes.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Housing {
+    #[default]
+    Heap,
+    Arena,
+}
+
+impl Housing {
+    fn size_after(self, size: usize) -> usize {
+        const PAGE_SLOTS: usize = PAGE_BYTES / size_of::<Slot>();
+        /// Each divides a page with next to nothing left over.
+        const ARENA_SIZES: [usize; 4] =
+            [PAGE_SLOTS / 13, PAGE_SLOTS / 11, PAGE_SLOTS / 9, MAX_SLOTS];
+        let in_arena = ARENA_SIZES.into_iter().find(|&next| next > size);
+        match (self, in_arena) {
+            // It starts on the heap, where each size that it passes through stays resident.
+            (Housing::Arena, Some(next)) => next.min(2 * size),
+            // Four sizes to a doubling: the allocator's own steps, so none of a block is wasted.
+            _ => size + (1 << (size.ilog2() - 2)),
+        }
+    }
+}
 
 #[inline]
 pub(super) fn slot(tag: u64, handle: Handle) -> Slot {
@@ -47,13 +72,11 @@ impl Segment {
     /// The number of homes follows from the number of slots alone. Tags can crowd the high end,
     /// as when entries are deleted in scan order, and then only the overflow grows: spreading
     /// them out would take as many homes as the table had at its largest.
-    pub fn new(prefix: u32, depth: u8, sorted: &[Slot]) -> Self {
-        // Four sizes to a doubling: the allocator's own steps, so none of a block is wasted.
-        let next_size = |size: usize| size + (1 << (size.ilog2() - 2));
+    pub fn new(prefix: u32, depth: u8, sorted: &[Slot], housing: Housing) -> Self {
         let homes = |size: usize| size - (size / 8).clamp(2, 24);
         let mut size = MIN_SLOTS;
         while sorted.len() * 5 > homes(size) * 4 {
-            size = next_size(size);
+            size = housing.size_after(size);
         }
         let mut segment = Self {
             slots: vec![EMPTY; size].into(),
@@ -63,7 +86,7 @@ impl Segment {
             depth,
         };
         while !segment.fill(sorted) {
-            segment.slots = vec![EMPTY; next_size(segment.size())].into();
+            segment.slots = vec![EMPTY; housing.size_after(segment.size())].into();
         }
         segment
     }

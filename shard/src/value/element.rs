@@ -1,4 +1,4 @@
-//! The members of hashes and sets as they are read, and as they are kept while packed.
+//! The members of collections as they are read, and as they are kept while packed.
 //!
 //! A packed integer is binary. Its first byte is `10xxxxxx`, which starts no UTF-8 text, and holds
 //! the low six bits of its zigzag form; the other bits follow in as few bytes as they need. Any
@@ -119,6 +119,16 @@ impl AsRef<[u8]> for Compact<'_> {
     fn as_ref(&self) -> &[u8] {
         self
     }
+}
+
+/// Reads two's complement, low byte first.
+#[inline]
+pub(super) fn integer(item: &[u8]) -> i64 {
+    let bits = item
+        .iter()
+        .rfold(0, |bits, &byte| bits << 8 | i64::from(byte));
+    let unused = 64 - 8 * item.len();
+    bits << unused >> unused
 }
 
 /// Equality for searching short strings, most of which differ in length or at one end.

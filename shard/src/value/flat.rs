@@ -7,7 +7,9 @@ use super::packed::Packed;
 use super::sorted_set::Small;
 use super::{Hash, Kind, List, Set, SortedSet, Value};
 
-const MAX_FLAT_BYTES: usize = 1024;
+/// A list or a string is changed in constant time where it is, so copying it is worth less.
+const MAX_RUN_BYTES: usize = 1024;
+const MAX_PACKED_BYTES: usize = 4096;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Flat<'a> {
@@ -22,15 +24,17 @@ impl Value {
     /// `None` if it is too large, or not in one block.
     #[inline]
     pub fn flat(&self) -> Option<Flat<'_>> {
-        let (count, bytes) = match self {
-            Value::String(string) => (0, &string[..]),
-            Value::List(List::Short(node)) => (node.len(), node.run()),
+        let (count, bytes, most) = match self {
+            Value::String(string) => (0, &string[..], MAX_RUN_BYTES),
+            Value::List(List::Short(node)) => (node.len(), node.run(), MAX_RUN_BYTES),
             Value::Hash(Hash::Packed(packed))
             | Value::Set(Set::Packed(packed))
-            | Value::SortedSet(SortedSet::Small(Small(packed))) => (packed.len(), packed.body()?),
+            | Value::SortedSet(SortedSet::Small(Small(packed))) => {
+                (packed.len(), packed.body()?, MAX_PACKED_BYTES)
+            }
             _ => return None,
         };
-        (bytes.len() <= MAX_FLAT_BYTES).then_some(Flat {
+        (bytes.len() <= most).then_some(Flat {
             kind: self.kind(),
             count: count as u16,
             bytes,

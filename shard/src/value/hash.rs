@@ -53,10 +53,9 @@ impl Hash {
 
     /// Returns whether the field is new.
     pub fn insert(&mut self, field: &[u8], value: &[u8], encodings: &Encodings) -> bool {
+        let outgrows = field.len().max(value.len()) > encodings.hash_max_value;
         let packed = match self {
-            Hash::Packed(packed) if field.len().max(value.len()) <= encodings.hash_max_value => {
-                packed
-            }
+            Hash::Packed(packed) if packed.has_room(field.len() + value.len(), outgrows) => packed,
             _ => return self.table(encodings).insert(field, value),
         };
         let (field, value) = (Compact::new(field), Compact::new(value));
@@ -65,6 +64,7 @@ impl Hash {
             Some(place) => packed.splice(place, 1, &[&value]),
             None => packed.push(&[&field, &value]),
         }
+        packed.note_outgrown(outgrows);
         self.prepare_for(self.len(), encodings);
         old_value.is_none()
     }
@@ -166,8 +166,29 @@ impl Contents for Hash {
 
     fn encoding(&self) -> &'static str {
         match self {
-            Hash::Packed(_) => "listpack",
-            Hash::Table(_) => "hashtable",
+            Hash::Packed(packed) if !packed.is_outgrown() => "listpack",
+            _ => "hashtable",
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_few_long_values_stay_packed_under_the_name_of_a_table() {
+        let (mut hash, encodings) = (Hash::default(), &Encodings::default());
+        hash.insert(b"short", b"value", encodings);
+        assert_eq!(hash.encoding(), "listpack");
+        for count in 1..=40_u8 {
+            assert!(hash.insert(&[count], &[count; 65], encodings));
+            assert_eq!(hash.encoding(), "hashtable");
+            assert_eq!(matches!(hash, Hash::Packed(_)), count < 32);
+            assert!((1..=count).all(|field| *hash.get(&[field]).unwrap() == [field; 65]));
+        }
+        let mut hash = Hash::default();
+        hash.insert(b"long", &[0; 5000], encodings);
+        assert!(matches!(hash, Hash::Table(_)));
     }
 }

@@ -21,7 +21,7 @@ pub use frozen::{Frozen, FrozenForm};
 pub use hash::{Hash, Pair};
 pub use list::{End, List};
 pub use set::Set;
-pub use sorted_set::{Direction, Scored, SortedSet};
+pub use sorted_set::{Direction, Listed, Scored, SortedSet};
 
 use keyloom_protocol::Blob;
 

@@ -3,11 +3,19 @@
 //!
 //! The block starts with the number of items and their width. A width of 0 means that each item
 //! follows its own length; otherwise all are that long, and have no prefix.
+//!
+//! One long item makes Redis turn a collection into a table, whose fixed cost is high for a few
+//! items. Here the block is marked as *outgrown*: it is reported as a table, and becomes one later.
 
 use std::ops::Range;
 
 const WIDTH_AT: usize = 4;
 const HEADER_LEN: usize = 5;
+/// A bit of the width's byte.
+const OUTGROWN: u8 = 0x80;
+/// An outgrown block stays within these, so that a search or a change costs little more than a table's.
+const MAX_OUTGROWN_BYTES: usize = 4096;
+const MAX_OUTGROWN_ITEMS: usize = 64;
 /// Lengths below these take one byte; these announce a length of two bytes, and of four.
 const MEDIUM: u8 = 254;
 const LONG: u8 = 255;
@@ -42,7 +50,31 @@ impl Packed {
 
     #[inline]
     pub fn width(&self) -> usize {
-        self.0.get(WIDTH_AT).map_or(0, |&width| width.into())
+        self.0
+            .get(WIDTH_AT)
+            .map_or(0, |&width| (width & !OUTGROWN).into())
+    }
+
+    #[inline]
+    pub fn is_outgrown(&self) -> bool {
+        self.0
+            .get(WIDTH_AT)
+            .is_some_and(|width| width & OUTGROWN != 0)
+    }
+
+    /// Whether it may take `bytes` more. `outgrows` says that they are too long for Redis to pack.
+    #[inline]
+    pub fn has_room(&self, bytes: usize, outgrows: bool) -> bool {
+        !(outgrows || self.is_outgrown())
+            || (self.len() < MAX_OUTGROWN_ITEMS && self.0.len() + bytes <= MAX_OUTGROWN_BYTES)
+    }
+
+    /// Follows the change that [`Self::has_room`] was asked about.
+    #[inline]
+    pub fn note_outgrown(&mut self, outgrows: bool) {
+        if outgrows {
+            self.0[WIDTH_AT] |= OUTGROWN;
+        }
     }
 
     #[inline]

@@ -6,7 +6,7 @@ use keyloom_protocol::parse_integer;
 
 use super::Contents;
 use super::dictionary::Dictionary;
-use super::element::{Compact, Element, same};
+use super::element::{Compact, Element, integer, same};
 use super::packed::{Packed, Place};
 use crate::Encodings;
 
@@ -84,15 +84,15 @@ impl Set {
                 return false;
             }
             let is_short = |member: &[u8]| member.len() <= encodings.set_max_value;
-            if packed.len() < encodings.set_max_entries
-                && is_short(member)
-                && (!of_integers || members(packed).all(|member| is_short(&member)))
-            {
+            let outgrows = !is_short(member)
+                || (of_integers && !members(packed).all(|member| is_short(&member)));
+            if packed.len() < encodings.set_max_entries && packed.has_room(member.len(), outgrows) {
                 if packed.width() > 0 {
                     let texts: Vec<_> = members(packed).collect();
                     *packed = texts.iter().map(|text| Compact::new(text)).collect();
                 }
                 packed.push(&[&Compact::new(member)]);
+                packed.note_outgrown(outgrows);
                 return true;
             }
         }
@@ -194,16 +194,6 @@ fn find(packed: &Packed, member: &[u8]) -> Option<Place> {
     }
 }
 
-/// Reads two's complement, low byte first.
-#[inline]
-fn integer(item: &[u8]) -> i64 {
-    let bits = item
-        .iter()
-        .rfold(0, |bits, &byte| bits << 8 | i64::from(byte));
-    let unused = 64 - 8 * item.len();
-    bits << unused >> unused
-}
-
 /// The number's index, or the index that it would have.
 #[inline]
 fn search(integers: &Packed, number: i64) -> Result<usize, usize> {
@@ -264,8 +254,8 @@ impl Contents for Set {
     fn encoding(&self) -> &'static str {
         match self {
             Set::Packed(packed) if packed.width() > 0 => "intset",
-            Set::Packed(_) => "listpack",
-            Set::Table(_) => "hashtable",
+            Set::Packed(packed) if !packed.is_outgrown() => "listpack",
+            _ => "hashtable",
         }
     }
 }

@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use super::grid::{Cell, EARTH_RADIUS_METERS, FINEST_LEVEL, Point};
-use crate::value::{Direction, SortedSet};
+use crate::value::{Direction, Element, SortedSet};
 
 const HALF_EQUATOR_METERS: f64 = 20_037_726.37;
 
@@ -38,7 +38,7 @@ pub struct Area {
 }
 
 pub struct Match<'a> {
-    pub member: &'a [u8],
+    pub member: Element<'a>,
     pub score: f64,
     pub meters: f64,
 }

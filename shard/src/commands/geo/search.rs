@@ -275,8 +275,8 @@ fn search(
         return Ok(());
     };
     let elements = matches.iter().map(|found| match query.stores_distances {
-        true => (found.member, found.meters / query.meters_per_unit),
-        false => (found.member, found.score),
+        true => (&*found.member, found.meters / query.meters_per_unit),
+        false => (&*found.member, found.score),
     });
     let stored = SortedSet::from_elements(elements, encodings);
     let event = match syntax {

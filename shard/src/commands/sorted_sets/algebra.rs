@@ -115,14 +115,9 @@ impl<'a> Input<'a> {
 
     fn iter(&self) -> impl Iterator<Item = Weighted<'a>> {
         let elements = self.set.into_iter().flat_map(|set| {
-            set.map_either(
-                |sorted| {
-                    sorted
-                        .iter()
-                        .map(|(name, score)| (Element::Bytes(name), score))
-                },
-                |plain| plain.iter().map(|name| (name, 1.0)),
-            )
+            set.map_either(SortedSet::iter, |plain| {
+                plain.iter().map(|name| (name, 1.0))
+            })
         });
         elements.map(|(name, score)| (name, zero_if_nan(score * self.weight)))
     }
@@ -245,7 +240,10 @@ fn read(view: &mut View, mut args: Args, reply: &mut Reply, operation: Operation
         .map(|(name, score)| (&**name, *score))
         .collect();
     SortedSet::sort(&mut elements);
-    scores.reply(reply, elements.into_iter());
+    let listed = elements
+        .into_iter()
+        .map(|(name, score)| (Element::Bytes(name), score));
+    scores.reply(reply, listed);
     Ok(())
 }
 

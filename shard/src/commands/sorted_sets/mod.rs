@@ -15,7 +15,7 @@ mod sampling;
 pub(super) use members::{AddOptions, add};
 
 use super::prelude::*;
-use crate::value::Scored;
+use crate::value::Listed;
 
 pub fn commands() -> Vec<Command> {
     [
@@ -36,7 +36,7 @@ enum Scores {
 }
 
 impl Scores {
-    fn reply<'a>(self, reply: &mut Reply, elements: impl ExactSizeIterator<Item = Scored<'a>>) {
+    fn reply<'a>(self, reply: &mut Reply, elements: impl ExactSizeIterator<Item = Listed<'a>>) {
         self.reply_with_count(reply, elements.len(), elements);
     }
 
@@ -44,7 +44,7 @@ impl Scores {
         self,
         reply: &mut Reply,
         count: usize,
-        elements: impl Iterator<Item = Scored<'a>>,
+        elements: impl Iterator<Item = Listed<'a>>,
     ) {
         match self {
             Scores::With => reply.pairs(count),

@@ -4,7 +4,7 @@ use super::Scores;
 use crate::commands::prelude::*;
 use crate::keyspace::Edit;
 use crate::value::Direction::{self, Ascending, Descending};
-use crate::value::{Scored, SortedSet};
+use crate::value::{Listed, SortedSet};
 
 pub fn commands() -> Vec<Command> {
     let (quick, waiting) = (WRITE | FAST, WRITE | Flags::BLOCKING);
@@ -41,7 +41,7 @@ fn pop(
     mut set: Edit<SortedSet>,
     direction: Direction,
     count: usize,
-    report: impl FnOnce(&mut dyn ExactSizeIterator<Item = Scored>),
+    report: impl FnOnce(&mut dyn ExactSizeIterator<Item = Listed>),
 ) {
     let len = set.len();
     let ranks = 0..count.min(len);
@@ -55,7 +55,7 @@ fn pop(
     }
 }
 
-fn reply_with_element(reply: &mut Reply, (member, score): Scored) {
+fn reply_with_element(reply: &mut Reply, (member, score): Listed) {
     reply.bulk(member);
     reply.double(score);
 }

@@ -230,10 +230,7 @@ fn zrangestore(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let copy = view.read::<SortedSet>(source)?.map(|set| {
         let ranks = query.direction.orient(query.ranks(set), set.len());
         room.reserve(set.heap_bytes() / set.len().max(1) * ranks.len())?;
-        Ok(SortedSet::from_elements(
-            set.range(ranks, Ascending),
-            encodings,
-        ))
+        Ok(set.copy_range(ranks, encodings))
     });
     let copy = copy.transpose()?.unwrap_or_default();
     reply.count(copy.len());

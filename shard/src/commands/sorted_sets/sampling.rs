@@ -6,7 +6,7 @@ use super::Scores;
 use crate::commands::prelude::*;
 use crate::commands::sampling::{Draw, Population};
 use crate::commands::scan::{ScanOptions, cursor, reply_with_page};
-use crate::value::{Element, Scored, SortedSet};
+use crate::value::{Element, Listed, SortedSet};
 
 pub fn commands() -> Vec<Command> {
     vec![
@@ -17,22 +17,22 @@ pub fn commands() -> Vec<Command> {
 }
 
 impl Population for SortedSet {
-    type Member<'a> = Scored<'a>;
+    type Member<'a> = Listed<'a>;
 
     fn size(&self) -> usize {
         self.len()
     }
 
-    fn members(&self) -> impl Iterator<Item = Scored<'_>> {
+    fn members(&self) -> impl Iterator<Item = Listed<'_>> {
         self.iter()
     }
 
-    fn draw_one(&self, rng: &mut fastrand::Rng) -> Option<Scored<'_>> {
+    fn draw_one(&self, rng: &mut fastrand::Rng) -> Option<Listed<'_>> {
         self.random(rng)
     }
 
     fn name<'a>(member: Self::Member<'a>) -> Element<'a> {
-        Element::Bytes(member.0)
+        member.0
     }
 }
 

@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 
 use super::End;
-use super::node::Node;
+use super::frame::Framed;
+use super::node::{HEADER_LEN, Node};
 use crate::Encodings;
 use crate::value::shareable::Shareable;
 
@@ -47,8 +48,15 @@ impl Limit {
     }
 
     #[inline]
-    pub fn has_room(self, node: &Node, element: &[u8]) -> bool {
-        self.allows(node.len() + 1, node.size() + Node::size_of(element))
+    pub fn has_room(self, node: &Node, element: Framed) -> bool {
+        self.allows(node.len() + 1, node.size() + element.size())
+    }
+
+    /// For a chain, where a full node must not spill into the allocator's next size of block.
+    #[inline]
+    fn within_block(self) -> Self {
+        let size = self.size - (HEADER_LEN - LISTPACK_OVERHEAD);
+        Self { size, ..self }
     }
 }
 
@@ -109,9 +117,9 @@ impl Chain {
     }
 
     #[inline]
-    pub fn push(&mut self, end: End, element: &[u8], limit: Limit) {
+    pub fn push(&mut self, end: End, element: Framed, limit: Limit) {
         if let Some(outer) = self.outer(end) {
-            if limit.has_room(&self.nodes[outer], element) {
+            if limit.within_block().has_room(&self.nodes[outer], element) {
                 return self.change(outer, |node| node.push(end, element));
             }
             // The node may be one huge element, which is not worth copying for this.
@@ -137,7 +145,7 @@ impl Chain {
     }
 
     /// Puts `element` in place of `removed` elements at `index`: one, or none.
-    pub fn splice(&mut self, index: usize, removed: usize, element: &[u8], limit: Limit) {
+    pub fn splice(&mut self, index: usize, removed: usize, element: Framed, limit: Limit) {
         let (node, index) = self.locate(index);
         self.change(node, |node| node.splice(index..index + removed, element));
         self.split_to_fit(node, limit);
@@ -162,13 +170,13 @@ impl Chain {
         while allowance > 0
             && let Some(mut node) = self.detach(from)
         {
-            if node.iter().any(|element| element == unwanted) {
+            if node.iter().any(|element| *element == *unwanted) {
                 let mut kept = Node::default();
                 for element in from.walk(node.iter()) {
-                    if allowance > 0 && element == unwanted {
+                    if allowance > 0 && *element == *unwanted {
                         allowance -= 1;
                     } else {
-                        kept.push(from.opposite(), element);
+                        kept.push(from.opposite(), Framed::new(&element));
                     }
                 }
                 kept.shrink_to_fit();

@@ -2,13 +2,15 @@
 //! node, and no change copies more than a node or two.
 
 mod chain;
+mod frame;
 mod node;
 
 use chain::{Chain, Limit};
 use either::Either;
+use frame::Framed;
 pub(super) use node::Node;
 
-use super::Contents;
+use super::{Contents, Element};
 use crate::Encodings;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -67,7 +69,7 @@ impl List {
         }
     }
 
-    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &[u8]> + Clone {
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = Element<'_>> + Clone {
         match self {
             List::Short(node) => Either::Left(node.iter()),
             List::Long(chain) => Either::Right(chain.nodes().iter().flat_map(|node| node.iter())),
@@ -75,7 +77,7 @@ impl List {
     }
 
     /// The elements from `index` on; `index` must be that of an element.
-    pub fn iter_from(&self, index: usize) -> impl Iterator<Item = &[u8]> {
+    pub fn iter_from(&self, index: usize) -> impl Iterator<Item = Element<'_>> {
         match self {
             List::Short(node) => Either::Left(node.iter_from(index)),
             List::Long(chain) => {
@@ -87,7 +89,7 @@ impl List {
     }
 
     #[inline]
-    pub fn peek(&self, end: End) -> Option<&[u8]> {
+    pub fn peek(&self, end: End) -> Option<Element<'_>> {
         let node = match (self, end) {
             (List::Short(node), _) => node,
             (List::Long(chain), End::Head) => chain.nodes().front()?,
@@ -98,7 +100,7 @@ impl List {
 
     #[inline]
     pub fn push(&mut self, end: End, element: &[u8], encodings: &Encodings) {
-        let limit = Limit::new(encodings);
+        let (element, limit) = (Framed::new(element), Limit::new(encodings));
         match self {
             List::Short(node) if limit.has_room(node, element) => node.push(end, element),
             _ => self.chain().push(end, element, limit),
@@ -122,13 +124,13 @@ impl List {
     /// Adds an element before the one at `index`, or at the end of a list that is not empty.
     pub fn insert(&mut self, index: usize, element: &[u8], encodings: &Encodings) {
         self.rework(encodings, |chain, limit| {
-            chain.splice(index, 0, element, limit)
+            chain.splice(index, 0, Framed::new(element), limit)
         });
     }
 
     pub fn replace(&mut self, index: usize, element: &[u8], encodings: &Encodings) {
         self.rework(encodings, |chain, limit| {
-            chain.splice(index, 1, element, limit)
+            chain.splice(index, 1, Framed::new(element), limit)
         });
     }
 
@@ -225,7 +227,8 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(list_max_size as u64);
         let (mut list, mut model) = (List::default(), VecDeque::<Vec<u8>>::new());
         for _ in 0..3000 {
-            let element = vec![rng.u8(254..); [0, 1, 9, 254, 255, 5000][rng.usize(..6)]];
+            let byte = [b'1', b'7', 255][rng.usize(..3)];
+            let element = vec![byte; [0, 1, 9, 127, 128, 5000][rng.usize(..6)]];
             let (end, len) = ([End::Head, End::Tail][rng.usize(..2)], model.len());
             let (index, count) = (rng.usize(..len.max(1)), rng.usize(..4));
             match rng.u8(..10) {
@@ -255,11 +258,18 @@ mod tests {
                 }
             }
             assert_eq!(list.len(), model.len());
-            assert!(list.iter().rev().eq(model.iter().rev()));
-            assert!(index >= model.len() || list.iter_from(index).eq(model.range(index..)));
+            assert!(list.iter().rev().eq(model.iter().rev().map(borrowed)));
+            assert!(
+                index >= model.len()
+                    || list.iter_from(index).eq(model.range(index..).map(borrowed))
+            );
         }
         list.discard(End::Head, usize::MAX, encodings);
         assert!(list.heap_bytes() <= 256);
+    }
+
+    fn borrowed(element: &impl AsRef<[u8]>) -> Element<'_> {
+        Element::Bytes(element.as_ref())
     }
 
     fn without(model: VecDeque<Vec<u8>>, gone: &[usize]) -> VecDeque<Vec<u8>> {
@@ -271,6 +281,16 @@ mod tests {
     #[test]
     fn random_changes_agree_with_a_deque_at_any_node_size() {
         [0, 2, 7, -1, -5, i64::MIN].into_iter().for_each(play);
+    }
+
+    #[test]
+    fn a_list_that_only_grows_takes_the_smallest_block_that_holds_it() {
+        let mut list = List::default();
+        for len in 1..600 {
+            list.push(End::Head, b"ten bytes.", &Encodings::default());
+            let least = crate::value::block_bytes(node::HEADER_LEN + 12 * len);
+            assert_eq!(list.heap_bytes(), least);
+        }
     }
 
     #[test]

@@ -1,21 +1,18 @@
 //! A run of a list's elements in one block, with spare room at either end.
 //!
 //! The block starts with three numbers: where the elements start, where they end, and how many
-//! they are. Each element has its length on both sides, so the run can be walked both ways.
+//! they are.
 
 use std::ops::Range;
 
 use super::End;
-use crate::value::block_bytes;
+use super::frame::{self, Framed, Frames};
 use crate::value::shareable::Block;
+use crate::value::{Element, block_bytes};
 
-const HEADER_LEN: usize = 12;
-/// A length below this is one byte. Any other is four bytes, with this on the outer side.
-const LONG: u8 = u8::MAX;
-const LONG_FRAME_LEN: usize = 5;
-/// A run shorter than this gets no spare room: copying it is cheap, and there may be millions.
-const TIGHT_BYTES: usize = 64;
-const MAX_ROOM: usize = 16 << 10;
+pub const HEADER_LEN: usize = 12;
+/// A block may always be this much larger than it need be.
+const LEEWAY_BYTES: usize = 256;
 
 #[derive(Debug, Clone, Default)]
 pub struct Node(Box<[u8]>);
@@ -27,12 +24,6 @@ impl Block for Node {
 }
 
 impl Node {
-    /// The bytes that `element` takes in a node.
-    #[inline]
-    pub fn size_of(element: &[u8]) -> usize {
-        element.len() + 2 * frame_len(element)
-    }
-
     /// Joins runs that hold `len` elements in all, between the given amounts of room.
     fn build(front_room: usize, runs: &[&[u8]], back_room: usize, len: usize) -> Self {
         let start = HEADER_LEN + front_room;
@@ -90,18 +81,18 @@ impl Node {
     }
 
     #[inline]
-    pub fn iter(&self) -> Elements<'_> {
-        Elements(self.run())
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = Element<'_>> + Clone {
+        Frames(self.run()).map(frame::element)
     }
 
     /// The elements from `index` on, found from the nearer end.
-    pub fn iter_from(&self, index: usize) -> Elements<'_> {
-        Elements(self.runs_around(index).1)
+    pub fn iter_from(&self, index: usize) -> impl Iterator<Item = Element<'_>> {
+        Frames(self.runs_around(index).1).map(frame::element)
     }
 
     #[inline]
     fn runs_around(&self, index: usize) -> (&[u8], &[u8]) {
-        let (run, mut rest) = (self.run(), self.iter());
+        let (run, mut rest) = (self.run(), Frames(self.run()));
         if index <= self.len() / 2 {
             (0..index).for_each(|_| _ = rest.next());
             run.split_at(run.len() - rest.0.len())
@@ -112,8 +103,8 @@ impl Node {
     }
 
     #[inline]
-    pub fn push(&mut self, end: End, element: &[u8]) {
-        let size = Self::size_of(element);
+    pub fn push(&mut self, end: End, element: Framed) {
+        let size = element.size();
         if self.room(end) < size {
             self.make_room(end, size);
         }
@@ -122,7 +113,7 @@ impl Node {
             End::Head => (run.start - size, run.start - size..run.end),
             End::Tail => (run.end, run.start..run.end + size),
         };
-        write_element(&mut self.0[at..at + size], element);
+        element.write(&mut self.0[at..at + size]);
         self.set_header(run, len + 1);
     }
 
@@ -135,15 +126,18 @@ impl Node {
         }
     }
 
-    /// The other end keeps some of its room, so that pushes at both ends in turn stay cheap.
+    /// The room is what the allocator would round the block up by, so it grows by a quarter at most
+    /// and costs nothing. A run that is used at both ends could be copied at every push that way,
+    /// so it gets a little more, and its other end keeps some.
     fn make_room(&mut self, end: End, size: usize) {
-        let spare = match self.size() {
-            ..TIGHT_BYTES => 0,
-            size => (size / 2).min(MAX_ROOM),
-        };
+        let other_room = self.room(end.opposite());
+        let spare = if other_room > 0 { self.size() / 16 } else { 0 };
+        let kept = other_room.min(spare / 2);
+        let taken = HEADER_LEN + self.size() + kept;
+        let room = block_bytes(taken + size + spare) - taken;
         let (front_room, back_room) = match end {
-            End::Head => (size + spare, self.room(End::Tail).min(spare)),
-            End::Tail => (self.room(End::Head).min(spare), size + spare),
+            End::Head => (room, kept),
+            End::Tail => (kept, room),
         };
         *self = Self::build(front_room, &[self.run()], back_room, self.len());
     }
@@ -157,29 +151,29 @@ impl Node {
             End::Tail => run.start..run.start + self.runs_around(len - count).0.len(),
         };
         self.set_header(run, len - count);
-        if (self.size() + TIGHT_BYTES) * 4 < self.heap_bytes() {
+        if self.size() * 2 + LEEWAY_BYTES < self.heap_bytes() {
             self.shrink_to_fit();
         }
     }
 
     pub fn shrink_to_fit(&mut self) {
-        if HEADER_LEN + self.size() < self.heap_bytes() {
+        if block_bytes(HEADER_LEN + self.size()) < self.heap_bytes() {
             *self = Self::build(0, &[self.run()], 0, self.len());
         }
     }
 
     /// Puts `element` in place of those at `indexes`, which may be none.
-    pub fn splice(&mut self, indexes: Range<usize>, element: &[u8]) {
+    pub fn splice(&mut self, indexes: Range<usize>, element: Framed) {
         let (before, after) = self.runs_around(indexes.start);
-        let mut after = Elements(after);
+        let mut after = Frames(after);
         indexes.clone().for_each(|_| _ = after.next());
-        let (offset, size) = (before.len(), Self::size_of(element));
+        let (offset, size) = (before.len(), element.size());
         let start = self.header().0.start + offset;
         if offset + size + after.0.len() == self.size() && indexes.len() == 1 {
-            return write_element(&mut self.0[start..start + size], element);
+            return element.write(&mut self.0[start..start + size]);
         }
         let mut middle = vec![0; size];
-        write_element(&mut middle, element);
+        element.write(&mut middle);
         let len = self.len() - indexes.len() + 1;
         *self = Self::build(0, &[before, &middle, after.0], 0, len);
     }
@@ -193,61 +187,5 @@ impl Node {
     pub fn joined(&self, next: &Self) -> Self {
         let len = self.len() + next.len();
         Self::build(0, &[self.run(), next.run()], 0, len)
-    }
-}
-
-#[inline]
-fn frame_len(element: &[u8]) -> usize {
-    if element.len() < LONG.into() {
-        1
-    } else {
-        LONG_FRAME_LEN
-    }
-}
-
-/// `out` is exactly the element's size.
-#[inline]
-fn write_element(out: &mut [u8], element: &[u8]) {
-    let (frame_len, last) = (frame_len(element), out.len() - 1);
-    let outer = element.len().min(LONG.into()) as u8;
-    (out[0], out[last]) = (outer, outer);
-    if outer == LONG {
-        let len = (element.len() as u32).to_ne_bytes();
-        out[1..LONG_FRAME_LEN].copy_from_slice(&len);
-        out[last - len.len()..last].copy_from_slice(&len);
-    }
-    out[frame_len..][..element.len()].copy_from_slice(element);
-}
-
-#[derive(Debug, Clone)]
-pub struct Elements<'a>(&'a [u8]);
-
-impl<'a> Iterator for Elements<'a> {
-    type Item = &'a [u8];
-
-    #[inline]
-    fn next(&mut self) -> Option<&'a [u8]> {
-        let (frame_len, len) = match *self.0 {
-            [] => return None,
-            [LONG, a, b, c, d, ..] => (LONG_FRAME_LEN, u32::from_ne_bytes([a, b, c, d]) as usize),
-            [len, ..] => (1, len.into()),
-        };
-        let (framed, rest) = self.0.split_at(len + 2 * frame_len);
-        self.0 = rest;
-        Some(&framed[frame_len..frame_len + len])
-    }
-}
-
-impl DoubleEndedIterator for Elements<'_> {
-    #[inline]
-    fn next_back(&mut self) -> Option<Self::Item> {
-        let (frame_len, len) = match *self.0 {
-            [] => return None,
-            [.., a, b, c, d, LONG] => (LONG_FRAME_LEN, u32::from_ne_bytes([a, b, c, d]) as usize),
-            [.., len] => (1, len.into()),
-        };
-        let (rest, framed) = self.0.split_at(self.0.len() - len - 2 * frame_len);
-        self.0 = rest;
-        Some(&framed[frame_len..frame_len + len])
     }
 }

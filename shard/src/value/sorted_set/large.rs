@@ -2,7 +2,7 @@
 //! by score or rank.
 
 use std::alloc::{self, Layout};
-use std::ops::Range;
+use std::ops::{Deref, Range};
 use std::ptr::{self, NonNull};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -151,7 +151,10 @@ impl FrozenLarge {
 
 impl Large {
     /// The members must be distinct.
-    pub fn new<'a>(elements: impl Iterator<Item = Scored<'a>>, seed: u64) -> Self {
+    pub fn new<M: Deref<Target = [u8]>>(
+        elements: impl Iterator<Item = (M, f64)>,
+        seed: u64,
+    ) -> Self {
         let mut set = Self {
             table: Table::default(),
             tree: RankTree::new(),
@@ -159,7 +162,7 @@ impl Large {
             record_bytes: 0,
             reclaimer: Reclaimer::default(),
         };
-        elements.for_each(|(member, score)| set.add(set.hash(member), member, score));
+        elements.for_each(|(member, score)| set.add(set.hash(&member), &member, score));
         set
     }
 

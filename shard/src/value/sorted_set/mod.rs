@@ -15,11 +15,13 @@ pub use large::FrozenLarge;
 use large::Large;
 pub(super) use small::Small;
 
-use super::Contents;
+use super::{Contents, Element};
 use crate::Encodings;
 
 /// A member and its score.
 pub type Scored<'a> = (&'a [u8], f64);
+/// The same as a set gives them out, when the member may have been kept as an integer.
+pub type Listed<'a> = (Element<'a>, f64);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Direction {
@@ -71,6 +73,20 @@ impl SortedSet {
         }
     }
 
+    /// A set of the elements at these ascending ranks.
+    pub fn copy_range(&self, ranks: Range<usize>, encodings: &Encodings) -> Self {
+        match self {
+            SortedSet::Small(small) => {
+                let listed: Vec<_> = small.range(ranks).collect();
+                Self::from_elements(
+                    listed.iter().map(|(name, score)| (&**name, *score)),
+                    encodings,
+                )
+            }
+            SortedSet::Large(large) => Self::from_elements(large.range(ranks), encodings),
+        }
+    }
+
     /// Puts elements in the order that a set would hold them in.
     pub fn sort(elements: &mut [Scored]) {
         elements.sort_unstable_by(|a, b| (a.1, a.0).partial_cmp(&(b.1, b.0)).expect("no NaN"));
@@ -103,7 +119,7 @@ impl SortedSet {
     /// The number of members, from the lowest up, whose scores pass the test.
     pub fn count_scores_while(&self, precedes: impl Fn(f64) -> bool) -> usize {
         match self {
-            SortedSet::Small(small) => small.iter().take_while(|item| precedes(item.1)).count(),
+            SortedSet::Small(small) => small.scores().take_while(|&score| precedes(score)).count(),
             SortedSet::Large(large) => large.count_scores_while(precedes),
         }
     }
@@ -111,13 +127,13 @@ impl SortedSet {
     /// Likewise for names, which are in order only where all scores are equal.
     pub fn count_members_while(&self, precedes: impl Fn(&[u8]) -> bool) -> usize {
         match self {
-            SortedSet::Small(small) => small.iter().take_while(|item| precedes(item.0)).count(),
+            SortedSet::Small(small) => small.iter().take_while(|item| precedes(&item.0)).count(),
             SortedSet::Large(large) => large.count_members_while(precedes),
         }
     }
 
     /// Every element, from the lowest up.
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = Scored<'_>> {
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = Listed<'_>> {
         self.range(0..self.len(), Direction::Ascending)
     }
 
@@ -126,15 +142,19 @@ impl SortedSet {
         &self,
         ranks: Range<usize>,
         direction: Direction,
-    ) -> impl ExactSizeIterator<Item = Scored<'_>> {
+    ) -> impl ExactSizeIterator<Item = Listed<'_>> {
         let ranks = direction.orient(ranks, self.len());
         let ascending = match self {
             SortedSet::Small(small) => {
                 let mut elements = Vec::with_capacity(ranks.len());
-                elements.extend(small.iter().take(ranks.end).skip(ranks.start));
+                elements.extend(small.range(ranks));
                 Either::Left(elements.into_iter())
             }
-            SortedSet::Large(large) => Either::Right(large.range(ranks)),
+            SortedSet::Large(large) => Either::Right(
+                large
+                    .range(ranks)
+                    .map(|(member, score)| (Element::Bytes(member), score)),
+            ),
         };
         match direction {
             Direction::Ascending => Either::Left(ascending),
@@ -142,7 +162,7 @@ impl SortedSet {
         }
     }
 
-    pub fn random(&self, rng: &mut fastrand::Rng) -> Option<Scored<'_>> {
+    pub fn random(&self, rng: &mut fastrand::Rng) -> Option<Listed<'_>> {
         let rank = rng.choice(0..self.len())?;
         self.range(rank..rank + 1, Direction::Ascending).next()
     }
@@ -151,7 +171,7 @@ impl SortedSet {
     pub fn scan(&self, cursor: u64, count: usize, mut visit: impl FnMut(&[u8], f64)) -> u64 {
         match self {
             SortedSet::Small(small) => {
-                small.iter().for_each(|(name, score)| visit(name, score));
+                small.iter().for_each(|(name, score)| visit(&name, score));
                 0
             }
             SortedSet::Large(large) => large.scan(cursor, count, visit),
@@ -268,7 +288,11 @@ mod tests {
     fn assert_matches(set: &SortedSet, model: &BTreeMap<Vec<u8>, f64>) {
         let mut expected: Vec<Scored> = model.iter().map(|(name, &s)| (&name[..], s)).collect();
         SortedSet::sort(&mut expected);
-        assert!(set.iter().eq(expected.iter().copied()));
+        assert!(
+            set.iter().eq(expected
+                .iter()
+                .map(|&(name, score)| (Element::Bytes(name), score)))
+        );
         for (rank, &(member, score)) in expected.iter().rev().enumerate() {
             assert_eq!(set.rank(member, Direction::Descending), Some((rank, score)));
         }
@@ -294,11 +318,11 @@ mod tests {
             }
             assert_eq!(set.encoding(), encoding);
             assert_matches(&set.clone(), &model);
-            assert_matches(&SortedSet::from_elements(set.iter(), &encodings), &model);
+            assert_matches(&set.copy_range(0..set.len(), &encodings), &model);
 
             let middle = 3..set.len() - 3;
             for (member, _) in set.range(middle.clone(), Direction::Ascending) {
-                model.remove(member);
+                model.remove(&*member);
             }
             set.remove_range(middle);
             assert_matches(&set, &model);

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::Scored;
-use crate::value::element::same;
+use super::{Listed, Scored};
+use crate::value::element::{Compact, Element, same};
 use crate::value::packed::{Packed, Place};
 
 /// A whole score of less than this size is kept as an integer, in fewer than eight bytes.
@@ -21,10 +21,12 @@ pub struct Found {
 
 impl Small {
     /// The members must be distinct and in order.
-    pub fn new(elements: &[Scored]) -> Self {
-        let scores: Vec<_> = elements.iter().map(|&(_, score)| pack(score)).collect();
-        let pairs = elements.iter().zip(&scores);
-        let items = pairs.flat_map(|(&(member, _), (bytes, len))| [member, &bytes[..*len]]);
+    pub fn new<'a>(elements: &[Scored<'a>]) -> Self {
+        let packed = |&(member, score): &Scored<'a>| (Compact::new(member), pack(score));
+        let pairs: Vec<_> = elements.iter().map(packed).collect();
+        let items = pairs
+            .iter()
+            .flat_map(|(member, (bytes, len))| [member, &bytes[..*len]]);
         Self(items.collect())
     }
 
@@ -37,18 +39,25 @@ impl Small {
         self.0.heap_bytes()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = Scored<'_>> {
-        self.0
-            .pairs()
-            .map(|(member, score)| (member, unpack(score)))
+    pub fn iter(&self) -> impl Iterator<Item = Listed<'_>> {
+        self.range(0..self.len())
+    }
+
+    pub fn range(&self, ranks: Range<usize>) -> impl Iterator<Item = Listed<'_>> {
+        let pairs = self.0.pairs().take(ranks.end).skip(ranks.start);
+        pairs.map(|(member, score)| (Element::expand(member), unpack(score)))
+    }
+
+    pub fn scores(&self) -> impl Iterator<Item = f64> {
+        self.0.pairs().map(|(_, score)| unpack(score))
     }
 
     #[inline]
     pub fn find(&self, member: &[u8]) -> Option<Found> {
-        let mut items = self.0.iter();
+        let (member, mut items) = (Compact::new(member), self.0.iter());
         (0..self.len()).find_map(|rank| {
             let (place, name, score) = (items.place(), items.next()?, items.next()?);
-            same(name, member).then(|| Found {
+            same(name, &member).then(|| Found {
                 rank,
                 score: unpack(score),
                 place,
@@ -61,12 +70,14 @@ impl Small {
         let mut items = self.0.iter();
         let mut place = items.place();
         while let (Some(name), Some(other)) = (items.next(), items.next())
-            && (unpack(other), name) < (score, member)
+            && let other = unpack(other)
+            && (other < score || (other == score && *Element::expand(name) < *member))
         {
             place = items.place();
         }
         let (bytes, len) = pack(score);
-        self.0.splice(place, 0, &[member, &bytes[..len]]);
+        self.0
+            .splice(place, 0, &[&Compact::new(member), &bytes[..len]]);
     }
 
     pub fn remove(&mut self, found: Found) {
