@@ -536,16 +536,39 @@ impl Record {
     pub unsafe fn overwrite(self, key_len: usize, stored: &Stored) -> bool {
         // SAFETY: as the caller promised; the entry is not used once writing starts.
         let entry = unsafe { self.entry() };
+        let (flags, (offset, inline_key_len, len)) = (entry.flags(), entry.extent());
+        if let Payload::Bytes(string) = &stored.payload
+            && string.len() == len
+            && !entry.has(HAS_VALUE | IS_FLAT)
+            && (flags & HAS_DEADLINE != 0) == stored.deadline.is_some()
+            && stored.deadline.is_none_or(is_short_deadline)
+        {
+            // SAFETY: each new part is of the old one's size.
+            unsafe {
+                self.put_header(flags, stored);
+                self.put_bytes(offset + inline_key_len, string);
+            }
+            return true;
+        }
+        // SAFETY: as the caller promised.
+        unsafe { self.reshape(key_len, stored) }
+    }
+
+    /// [`Self::overwrite`], for a value of another length or type.
+    ///
+    /// # Safety
+    /// The same.
+    #[inline(never)]
+    unsafe fn reshape(self, key_len: usize, stored: &Stored) -> bool {
+        // SAFETY: as the caller promised; the entry is not used once writing starts.
+        let entry = unsafe { self.entry() };
         let Some(inline) = Inline::of(key_len, stored) else {
             return false;
         };
         let (old, new) = (entry.flags(), inline.flags | entry.flags() & EPOCH);
-        let is_alike = old == new && old & SHORT != 0;
         // The class tells whether there is a deadline, and the key whether there is a box.
-        let fits = is_alike
-            || ((old ^ new) & SHORT == 0
-                && !entry.has(HAS_VALUE)
-                && inline.class() == entry.class());
+        let fits =
+            (old ^ new) & SHORT == 0 && !entry.has(HAS_VALUE) && inline.class() == entry.class();
         if fits {
             // SAFETY: the key stays where it is, and the other parts suit the cell.
             unsafe {
