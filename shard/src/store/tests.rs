@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use super::{Db, Entry, Key, KeyRef};
+use crate::pages::PAGE_BYTES;
 use crate::stored::{Access, Payload, Stored, ValueRef};
 use crate::value::{End, Hash, Kind, List, Set, SortedSet, Value};
 use crate::{Encodings, Router, UnixMillis, rdb};
@@ -116,14 +117,15 @@ fn a_flat_value_is_read_as_its_own_type_only() {
 }
 
 #[test]
-fn a_key_costs_under_thirteen_bytes_of_table_and_slack() {
+fn a_key_takes_under_twelve_bytes_of_table_and_a_size_under_a_page_of_slack() {
     let mut db = new_db();
     for number in 1..=200_000_usize {
         let key = format!("key:{number:010}");
         place(&mut db, key.as_bytes()).put(stored(string(20 + number % 30), None));
         if number >= 100_000 && number.is_multiple_of(10_000) {
-            let overhead = db.used_bytes() + db.slack_bytes() - db.entry_bytes();
-            assert!(overhead < 13 * number, "{overhead} bytes for {number} keys");
+            assert!(db.table.heap_bytes() < 12 * number, "at {number} keys");
+            // Thirty lengths make sixteen sizes of cell.
+            assert!(db.slack_bytes() < 16 * PAGE_BYTES, "at {number} keys");
         }
     }
     assert_eq!(db.entry_bytes() / db.len(), 54);

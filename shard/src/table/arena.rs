@@ -20,8 +20,8 @@ use crate::pages::{PAGE_BYTES, PageId, PageSize, Pages, discard_range};
 
 /// A large table has few segments of other sizes.
 const HOUSED_SLOTS: RangeInclusive<usize> = MAX_SLOTS / 4..=MAX_SLOTS;
-/// Up to this size, well short of a huge page, an arena gives back even the unused end of a page.
-const THRIFTY_BYTES: usize = 1 << 20;
+/// Up to this size, short of a huge page, an arena gives back even the unused end of a page.
+const THRIFTY_BYTES: usize = 28 * PAGE_BYTES;
 const ON_HEAP: u32 = u32::MAX;
 const SHARED: u32 = ON_HEAP - 1;
 

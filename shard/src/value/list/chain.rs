@@ -122,6 +122,17 @@ impl Chain {
             if limit.within_block().has_room(&self.nodes[outer], element) {
                 return self.change(outer, |node| node.push(end, element));
             }
+            // A node that was a short list can be a few bytes over. Its outer element moves on.
+            let node = &self.nodes[outer];
+            if node.len() > 1 && limit.holds(node) && !limit.within_block().holds(node) {
+                let carried = end
+                    .walk(node.iter())
+                    .next()
+                    .map(|outermost| outermost.to_vec());
+                self.discard(end, 1);
+                self.push(end, Framed::new(&carried.unwrap_or_default()), limit);
+                return self.push(end, element, limit);
+            }
             // The node may be one huge element, which is not worth copying for this.
             if !self.nodes[outer].has_other_owner() {
                 self.change(outer, Node::shrink_to_fit);

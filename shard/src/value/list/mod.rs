@@ -297,5 +297,7 @@ mod tests {
     fn a_long_list_wastes_little_room() {
         let list = List::from_elements(vec!["eight..."; 20_000], &Encodings::default());
         assert!(list.heap_bytes() < 20_000 * 10 * 103 / 100);
+        let list = List::from_elements(vec!["ten bytes."; 2000], &Encodings::default());
+        assert!(list.heap_bytes() < 3 * 8192 + 256);
     }
 }
