@@ -5,7 +5,7 @@ use std::ffi::{c_long, c_ulong, c_void};
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use libmimalloc_sys::{mi_collect, mi_option_set, mi_option_t};
+use libmimalloc_sys::{mi_collect, mi_malloc, mi_option_set, mi_option_t, mi_realloc, mi_zalloc};
 use mimalloc::MiMalloc;
 
 #[global_allocator]
@@ -68,6 +68,13 @@ fn is_mapped(size: usize, layout: Layout) -> bool {
     size >= MAPPED_BYTES && layout.align() <= MAPPED_ALIGNMENT
 }
 
+/// Whether any block of this size is aligned enough. Asking mimalloc for an alignment makes it add
+/// that to the size, which often means the next larger block.
+#[inline(always)]
+fn is_plain(layout: Layout) -> bool {
+    layout.align() <= size_of::<usize>()
+}
+
 fn or_null(mapping: *mut c_void) -> *mut u8 {
     if mapping == libc::MAP_FAILED {
         null_mut()
@@ -93,7 +100,12 @@ unsafe impl GlobalAlloc for Allocator {
             return map(layout.size());
         }
         // SAFETY: as the caller promised.
-        unsafe { MiMalloc.alloc(layout) }
+        unsafe {
+            match is_plain(layout) {
+                true => mi_malloc(layout.size()).cast(),
+                false => MiMalloc.alloc(layout),
+            }
+        }
     }
 
     #[inline]
@@ -102,7 +114,12 @@ unsafe impl GlobalAlloc for Allocator {
             return map(layout.size());
         }
         // SAFETY: as the caller promised.
-        unsafe { MiMalloc.alloc_zeroed(layout) }
+        unsafe {
+            match is_plain(layout) {
+                true => mi_zalloc(layout.size()).cast(),
+                false => MiMalloc.alloc_zeroed(layout),
+            }
+        }
     }
 
     #[inline]
@@ -126,7 +143,10 @@ unsafe impl GlobalAlloc for Allocator {
         // SAFETY: the block was made with this layout, and the caller vouches for the new size.
         unsafe {
             match (is_mapped(old_size, layout), is_mapped(size, layout)) {
-                (false, false) if !is_discarded(old_size) => MiMalloc.realloc(block, layout, size),
+                (false, false) if !is_discarded(old_size) => match is_plain(layout) {
+                    true => mi_realloc(block.cast(), size).cast(),
+                    false => MiMalloc.realloc(block, layout, size),
+                },
                 (true, true) => or_null(libc::mremap(
                     block.cast(),
                     old_size,
