@@ -27,7 +27,7 @@ pub fn push_common(stack: &mut Stack) {
         stack.push_bytes(text);
         stack.set_field(-2, name);
     }
-    stack.push_number(0x07_02_04.into());
+    stack.push_number(0x07_04_00.into());
     stack.set_field(-2, "REDIS_VERSION_NUM");
 }
 

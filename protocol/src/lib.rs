@@ -37,4 +37,4 @@ pub use short::same_bytes;
 pub use token::{MalformedReply, Token};
 
 /// The Redis release whose commands and replies Keyloom has.
-pub const REDIS_VERSION: &str = "7.2.4";
+pub const REDIS_VERSION: &str = "7.4.0";

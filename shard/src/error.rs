@@ -76,6 +76,8 @@ pub enum Error {
     ExpiryGtLtConflict,
 
     // Strings.
+    #[error("ERR invalid numkeys value or out of range")]
+    InvalidKeyCount,
     #[error("ERR increment or decrement would overflow")]
     Overflow,
     #[error("ERR decrement would overflow")]
@@ -175,8 +177,12 @@ pub enum Error {
     StoreWithDetails(&'static str),
     #[error("ERR exactly one of FROMMEMBER or FROMLONLAT can be specified for {0}")]
     NoCentre(Quoted),
-    #[error("ERR exactly one of BYRADIUS and BYBOX can be specified for {0}")]
+    #[error("ERR exactly one of BYRADIUS, BYBOX and BYPOLYGON can be specified for {0}")]
     NoShape(Quoted),
+    #[error("ERR invalid number of vertices")]
+    InvalidVertexCount,
+    #[error("ERR GEOSEARCH BYPOLYGON must have at least 3 vertices")]
+    TooFewVertices,
 
     // Bitmaps.
     #[error("ERR bit offset is not an integer or out of range")]
@@ -187,6 +193,8 @@ pub enum Error {
     BitArgument,
     #[error("ERR BITOP NOT must be called with a single source key.")]
     BitopNotArity,
+    #[error("ERR BITOP {0} must be called with at least two source keys.")]
+    BitopNeedsTwo(Quoted),
     #[error(
         "ERR Invalid bitfield type. Use something like i16 u8. Note that u64 is not \
          supported but i64 is."
@@ -282,6 +290,11 @@ pub enum Error {
     UnknownClaimOption(Quoted),
     #[error("ERR COUNT must be > 0")]
     ClaimCount,
+    #[error("ERR Number of IDs must be a positive integer")]
+    IdCountNotPositive,
+    #[error("ERR The `numids` parameter must match the number of arguments")]
+    TooFewIds,
+
     // DUMP and RESTORE.
     #[error("BUSYKEY Target key name already exists.")]
     BusyKey,

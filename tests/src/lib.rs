@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 pub use client::{Client, assert_error, bulk, into_items, items, ok, show, text, texts, words};
 pub use keyloom_protocol::Frame;
-pub use pair::{Pair, compare, each_pair};
+pub use pair::{Pair, compare, each_pair, each_pair_with};
 pub use server::{Program, Server, Setup, each_scale, each_setup, free_port, refusal_to_start};
 
 const PATIENCE: Duration = Duration::from_secs(30);

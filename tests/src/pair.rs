@@ -1,6 +1,6 @@
 //! Sends each command to Keyloom and Valkey, and asserts that the replies agree.
 
-use crate::{Client, Frame, Server, Setup, bulk, show, text, words};
+use crate::{Client, Frame, Program, Server, Setup, bulk, show, text, words};
 
 pub struct Pair {
     pub keyloom: Client,
@@ -9,7 +9,12 @@ pub struct Pair {
 }
 
 /// Runs `body` on fresh servers: 1 and 4 shards, both drivers, RESP2 and RESP3.
-pub fn each_pair(mut body: impl FnMut(&mut Pair)) {
+pub fn each_pair(body: impl FnMut(&mut Pair)) {
+    each_pair_with(Program::Valkey, body);
+}
+
+/// Like [`each_pair`], with another reference in Valkey's place.
+pub fn each_pair_with(reference: Program, mut body: impl FnMut(&mut Pair)) {
     for (shards, io, resp) in [
         (1, "glommio", 2),
         (1, "epoll", 3),
@@ -19,7 +24,7 @@ pub fn each_pair(mut body: impl FnMut(&mut Pair)) {
         println!("{shards} shards on {io}, RESP{resp}");
         let keyloom = Setup { shards, io }.start(&[]);
         // Valkey notices that a blocked command has timed out `hz` times a second.
-        let valkey = Server::valkey(&["--hz", "500", "--locale-collate", "C"]);
+        let valkey = Server::start(reference, &["--hz", "500", "--locale-collate", "C"]);
         let connect = |server: &Server| {
             if resp == 3 {
                 server.client().resp3()
@@ -111,7 +116,10 @@ impl Pair {
                 outline(a) == outline(b)
             }
             ("SCAN" | "SSCAN" | "HSCAN" | "ZSCAN", Array(a), Array(b)) => {
-                let width = 1 + usize::from(name.starts_with(['H', 'Z']));
+                let has_pairs = name.starts_with(['H', 'Z'])
+                    && !line.contains("NOVALUES")
+                    && !line.contains("NOSCORES");
+                let width = 1 + usize::from(has_pairs);
                 let scanned = |items: &[Frame]| {
                     let mut items = items.to_vec();
                     // Valkey scans a skip list's scores with 17 digits: 0.10000000000000001.
@@ -119,7 +127,7 @@ impl Pair {
                         .iter_mut()
                         .skip(1)
                         .step_by(2)
-                        .filter(|_| name == "ZSCAN")
+                        .filter(|_| name == "ZSCAN" && has_pairs)
                     {
                         *score = bulk(text(score).parse::<f64>().unwrap().to_string());
                     }

@@ -1,4 +1,4 @@
-use keyloom_tests::{compare, each_pair};
+use keyloom_tests::{Program, compare, each_pair, each_pair_with};
 
 #[test]
 fn ranges_of_bits_and_bytes_match_valkey() {
@@ -88,6 +88,27 @@ fn only_a_real_change_trips_watch() {
             "BITFIELD k SET u1 0 0",
         ] {
             pair.script(&format!("WATCH k\n{write}\nMULTI\nEXEC"));
+        }
+    });
+}
+
+#[test]
+fn bitop_has_the_operators_of_redis_8() {
+    each_pair_with(Program::Redis8, |pair| {
+        pair.script("MSET a abcdefghijk b 12 c XYZ01 ; RPUSH list x");
+        for operator in ["DIFF", "DIFF1", "ANDOR", "one"] {
+            for sources in [
+                "a",
+                "a b",
+                "b a c",
+                "a a",
+                "none b",
+                "none none",
+                "c c c b",
+                "a list",
+            ] {
+                pair.script(&format!("BITOP {operator} d {sources} ; GET d"));
+            }
         }
     });
 }

@@ -65,7 +65,7 @@ fn time_is_the_clock_that_deadlines_use() {
     assert!((0..1_000_000).contains(&now[1]));
     client.ok("SET k v EX 1000");
     assert!((1000..1100).contains(&(client.integer("EXPIRETIME k") - now[0])));
-    assert_eq!(client.info("redis_version"), "7.2.4");
+    assert_eq!(client.info("redis_version"), "7.4.0");
 }
 
 #[test]

@@ -47,3 +47,18 @@ fn searches_of_every_size_find_the_same_places_in_the_same_order() {
         }
     });
 }
+
+#[test]
+fn a_polygon_holds_the_places_that_it_does_in_valkey() {
+    compare(
+        "GEOADD g 1 1 a 2 3.5 notch 3 1 b 0.5 3 c 9 9 far
+         GEOSEARCH g BYPOLYGON 5 0 0 4 0 4 4 2 2 0 4 ASC WITHDIST WITHCOORD
+         GEOSEARCH g BYPOLYGON 3 0 0 20 0 10 20 ; GEOSEARCH g BYPOLYGON 3 0 0 20 0 10 20 COUNT 2
+         GEOSEARCHSTORE d g BYPOLYGON 4 0 0 4 0 4 2 0 2 ; ZRANGE d 0 -1 WITHSCORES
+         GEOSEARCH g BYPOLYGON 3 1 1 1 1 1 1 ; GEOSEARCH none BYPOLYGON 3 0 0 1 0 1 1
+         GEOSEARCH g BYPOLYGON 2 0 0 1 1 ; GEOSEARCH g BYPOLYGON 4 0 0 1 0 1 1
+         GEOSEARCH g BYPOLYGON x 0 0 1 0 1 1 ; GEOSEARCH g BYPOLYGON 3 0 0 1 0 1 99
+         GEOSEARCH g FROMMEMBER a BYPOLYGON 3 0 0 1 0 1 1 ; GEOSEARCH g FROMLONLAT 0 0 ASC ASC
+         GEOSEARCH g BYPOLYGON 3 0 0 1 0 1 1 FROMLONLAT 0 0",
+    );
+}

@@ -1,5 +1,6 @@
 use keyloom_tests::{
-    Client, Frame, Pair, Program, Server, bulk, compare, each_pair, each_setup, ok, show,
+    Client, Frame, Pair, Program, Server, bulk, compare, each_pair, each_pair_with, each_setup,
+    items, ok, show,
 };
 
 use crate::blocking::block;
@@ -285,4 +286,62 @@ fn streams_pass_through_dump_and_restore_with_redis_7() {
     // Redis ends an element of just this size differently from Valkey.
     redis.call(&format!("XADD s 9 f {}", "x".repeat(16_378)));
     transfer(redis, keyloom, &unwanted);
+}
+
+/// Nine entries, three to a node. Group `g` has read six, of which 1-1, 1-3 and 1-6 are pending.
+fn partly_acknowledged() -> String {
+    format!(
+        "CONFIG SET stream-node-max-entries 3 ; DEL s ; XGROUP CREATE s g 0 MKSTREAM
+         {} XREADGROUP GROUP g c COUNT 6 STREAMS s > ; XACK s g 1-2 1-4 1-5",
+        (1..=9)
+            .map(|seq| format!("XADD s 1-{seq} f v ; "))
+            .collect::<String>()
+    )
+}
+
+#[test]
+fn removals_keep_drop_or_await_the_references_of_groups_as_in_redis() {
+    each_pair_with(Program::Redis8, |pair| {
+        for references in ["", "KEEPREF", "DELREF", "ACKED", "ACKED DELREF"] {
+            for removal in [
+                format!("XDELEX s {references} IDS 5 1-1 1-2 1-2 1-8 7-7"),
+                format!("XACKDEL s g {references} IDS 4 1-1 1-2 1-3 1-8"),
+                format!("XTRIM s MAXLEN 7 {references}"),
+                format!("XTRIM s {references} MINID 1-8"),
+                format!("XADD s {references} MAXLEN 2 2-0 f v"),
+            ] {
+                pair.script(&partly_acknowledged());
+                pair.script("XGROUP CREATE s h 1-2 ; XREADGROUP GROUP h c COUNT 2 STREAMS s >");
+                pair.script(&format!(
+                    "{removal} ; XRANGE s - + ; XPENDING s g ; XPENDING s h"
+                ));
+            }
+        }
+        pair.script(
+            "XDELEX none IDS 1 x ; XDELEX s IDS 1 x ; XDELEX s IDS 0 1 ; XDELEX s IDS 2 1
+             XDELEX s IDS 1 1 2 ; XACKDEL s none IDS 1 1-1 ; SET text 1 ; XDELEX text IDS 0 1",
+        );
+    });
+}
+
+#[test]
+fn approximate_trimming_minds_references_in_whole_nodes() {
+    let server = Server::keyloom(&[]);
+    let mut client = server.client();
+    for (options, removed, pending) in [
+        ("MAXLEN ~ 5 DELREF", 3, 1),
+        ("MAXLEN ~ 0 LIMIT 7 DELREF", 6, 0),
+        ("MINID ~ 1-6 ACKED", 1, 3),
+        ("MAXLEN ~ 0 ACKED", 3, 3),
+    ] {
+        let setup = partly_acknowledged().replace('\n', " ; ");
+        client.pipeline(&Vec::from_iter(setup.split(" ; ").map(str::trim)));
+        assert_eq!(
+            client.integer(&format!("XTRIM s {options}")),
+            removed,
+            "{options}"
+        );
+        assert_eq!(client.integer("XLEN s"), 9 - removed);
+        assert_eq!(items(&client.call("XPENDING s g - + 9")).len(), pending);
+    }
 }

@@ -93,3 +93,24 @@ fn binary_values_of_several_megabytes_survive_every_path() {
         assert!(client.call(&format!("MGET {a} {b} {c}")) == Frame::Array(expected));
     });
 }
+
+#[test]
+fn set_and_delete_can_depend_on_the_present_value() {
+    compare(
+        "SET k a IFEQ a ; SET k a ; SET k b IFEQ x ; SET k b IFEQ a EX 100 ; GET k ; TTL k
+         SET k c IFEQ x GET ; SET k c GET IFEQ b KEEPTTL ; TTL k ; SET k d IFEQ c NX ; SET k d IFEQ
+         SET k d XX IFEQ c ; SET k d IFEQ c IFEQ c ; RPUSH l a ; SET l a IFEQ a ; DELIFEQ l a
+         DELIFEQ k x ; DELIFEQ k c ; DELIFEQ k c ; SET n 10 ; DELIFEQ n 010 ; DELIFEQ n 10",
+    );
+}
+
+#[test]
+fn msetex_stores_all_of_its_pairs_or_none() {
+    compare(
+        "MSETEX 2 a 1 b 2 XX ; MSETEX 2 a 1 b 2 NX EX 100 ; MGET a b ; TTL a ; TTL b
+         MSETEX 2 b 3 c 4 NX ; MSETEX 2 b 3 c 4 XX ; MSETEX 2 b 3 c 4 KEEPTTL ; TTL b ; TTL c
+         MSETEX 2 a 5 a 6 ; GET a ; TTL a ; MSETEX 1 a 7 PXAT 1 ; EXISTS a
+         MSETEX 0 a 1 ; MSETEX x a 1 ; MSETEX 2 a 1 b ; MSETEX 2147483647 a 1 ; MSETEX 1 a 1 GET
+         MSETEX 1 a 1 EX 0 ; MSETEX 1 a 1 EX 5 KEEPTTL ; MSETEX 1 a 1 NX XX ; MSETEX 1 a 1 IFEQ 1",
+    );
+}

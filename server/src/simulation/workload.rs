@@ -25,6 +25,10 @@ const SPANNING: &[&str] = &[
     "RENAME $k $k",
     "RENAME $l $l",
     "MSETNX $k $v $k $v",
+    "MSETEX 2 $k $v $k $v XX",
+    "MSETEX 3 $k $v $k $v $k $v KEEPTTL",
+    "BITOP DIFF $k $k $k",
+    "BITOP ONE $k $k $k $k",
     "COPY $k $k REPLACE",
     "LMOVE $l $l LEFT RIGHT",
     "MOVE $l 1",
@@ -54,7 +58,13 @@ const BLOCKING: &[&str] = &[
     "BLMOVE $l $l LEFT RIGHT 0.05",
     "BRPOP $l $l $l 0",
 ];
-const EXPIRING: &[&str] = &["SET $k $v PX 5", "PEXPIRE $l 8", "PTTL $k", "PERSIST $k"];
+const EXPIRING: &[&str] = &[
+    "SET $k $v PX 5",
+    "PEXPIRE $l 8",
+    "MSETEX 2 $k $v $k $v PX 6",
+    "PTTL $k",
+    "PERSIST $k",
+];
 const MIGRATING: &[&str] = &[
     "MIGRATE $h 1 \"\" 0 6 REPLACE KEYS $k $l $k",
     "MIGRATE $h 3 \"\" 0 6 REPLACE KEYS $l",

@@ -18,7 +18,7 @@ pub fn commands() -> Vec<Command> {
         on_key("bitpos", -3, READ, bitpos).about("Finds the first set or clear bit."),
         row("bitop", -4, GROW, Keys::range(2, -1), bitop)
             .access(KeyAccess::Store)
-            .about("Stores the AND, OR, XOR or NOT of strings."),
+            .about("Combines strings bit by bit, and stores the result."),
     ]
 }
 
@@ -180,11 +180,19 @@ fn bitop(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let lens = args
         .clone()
         .filter_map(|key| Some(view.peek(key)?.string().ok()?.len()));
-    view.room.reserve(lens.max().unwrap_or(0))?;
+    let longest = lens.max().unwrap_or(0);
+    view.room.reserve(longest)?;
     let result = match &*operation {
         b"AND" => combine(view, args, |left, right| left & right)?,
         b"OR" => combine(view, args, |left, right| left | right)?,
         b"XOR" => combine(view, args, |left, right| left ^ right)?,
+        name @ (b"DIFF" | b"DIFF1" | b"ANDOR") if args.len() < 2 => {
+            return Err(Error::BitopNeedsTwo(name.into()));
+        }
+        b"DIFF" => against_others(view, args, |others, first| first & !others)?,
+        b"DIFF1" => against_others(view, args, |others, first| others & !first)?,
+        b"ANDOR" => against_others(view, args, |others, first| others & first)?,
+        b"ONE" => set_in_just_one(view, args, longest)?,
         b"NOT" if args.len() > 1 => return Err(Error::BitopNotArity),
         b"NOT" => view
             .string(args.bytes()?)?
@@ -203,20 +211,52 @@ fn bitop(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-/// Shorter strings count as padded with zeros.
 fn combine(view: &mut View, mut keys: Args, operate: impl Fn(u8, u8) -> u8) -> Result<Vec<u8>> {
     let mut result = view.string(keys.bytes()?)?.unwrap_or_default().to_vec();
     for key in keys {
-        let source = view.string(key)?.unwrap_or_default();
-        result.reserve_exact(source.len().saturating_sub(result.len()));
-        result.resize(result.len().max(source.len()), 0);
-        let (shared, padded) = result.split_at_mut(source.len());
-        for (left, &right) in shared.iter_mut().zip(source) {
-            *left = operate(*left, right);
-        }
-        for left in padded {
-            *left = operate(*left, 0);
-        }
+        fold_in(&mut result, view.string(key)?.unwrap_or_default(), &operate);
     }
     Ok(result)
+}
+
+/// The shorter of the two counts as padded with zeros.
+fn fold_in(result: &mut Vec<u8>, source: &[u8], operate: impl Fn(u8, u8) -> u8) {
+    result.reserve_exact(source.len().saturating_sub(result.len()));
+    result.resize(result.len().max(source.len()), 0);
+    let (shared, padded) = result.split_at_mut(source.len());
+    for (left, &right) in shared.iter_mut().zip(source) {
+        *left = operate(*left, right);
+    }
+    for left in padded {
+        *left = operate(*left, 0);
+    }
+}
+
+/// Combines the OR of all strings but the first with the first.
+fn against_others(
+    view: &mut View,
+    mut keys: Args,
+    operate: impl Fn(u8, u8) -> u8,
+) -> Result<Vec<u8>> {
+    let first = keys.bytes()?;
+    let mut result = combine(view, keys, |left, right| left | right)?;
+    fold_in(
+        &mut result,
+        view.string(first)?.unwrap_or_default(),
+        operate,
+    );
+    Ok(result)
+}
+
+fn set_in_just_one(view: &mut View, keys: Args, longest: usize) -> Result<Vec<u8>> {
+    view.room.reserve(longest)?;
+    let (mut once, mut ever) = (vec![0; longest], vec![0; longest]);
+    for key in keys {
+        let source = view.string(key)?.unwrap_or_default();
+        for ((once, ever), &byte) in once.iter_mut().zip(&mut ever).zip(source) {
+            *once = (*once & !byte) | (byte & !*ever);
+            *ever |= byte;
+        }
+    }
+    Ok(once)
 }

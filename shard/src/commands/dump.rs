@@ -11,6 +11,8 @@ pub fn commands() -> Vec<Command> {
         on_key("dump", 2, READ, dump).about("Serialises a key's value in the RDB format."),
         on_key("restore", -4, GROW | Flags::DANGEROUS, restore)
             .about("Creates a key from the output of DUMP."),
+        on_key("restore-asking", -4, GROW | Flags::DANGEROUS, restore)
+            .about("RESTORE, as a Cluster node's MIGRATE sends it."),
     ]
 }
 
@@ -51,7 +53,7 @@ fn restore(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         millis => Some(
             millis
                 .checked_add(ttl_base)
-                .ok_or(Error::InvalidExpiry("restore"))?,
+                .ok_or(Error::InvalidExpiry(args.name()))?,
         ),
     };
     view.room.reserve(payload.len())?;

@@ -1,12 +1,14 @@
 //! Reading and writing strings.
 
+use keyloom_protocol::{Words, parse_integer};
+
 use super::expiry::TimeArg;
 use super::lists::from_head;
 use super::prelude::*;
 use crate::keyspace::{Event, KeyMut, Ttl};
 use crate::store::Entry;
 use crate::value::{Kind, Value};
-use crate::{Merge, UnixMillis, ValueRef};
+use crate::{Footprint, Merge, UnixMillis, ValueRef};
 
 const PAIRS: Keys = Keys::Range {
     first: 1,
@@ -40,6 +42,10 @@ pub fn commands() -> Vec<Command> {
             .about("Stores several strings."),
         row("msetnx", -3, GROW, PAIRS, msetnx)
             .about("Stores several strings if all their keys are free."),
+        row("msetex", -4, GROW, Keys::Custom(counted_pairs), msetex)
+            .about("Stores several strings, with one condition and one expiry."),
+        on_key("delifeq", 3, WRITE | FAST, delifeq)
+            .about("Deletes a string if it has a given value."),
         on_key("strlen", 2, READ | FAST, strlen)
             .access(KeyAccess::Metadata)
             .about("Returns a string's length."),
@@ -50,11 +56,17 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
-fn set_access(words: keyloom_protocol::Words) -> KeyAccess {
+fn set_access(words: Words) -> KeyAccess {
     match mentions(words, 3, "get") {
         true => KeyAccess::ReadWrite,
         false => KeyAccess::AsFlagged,
     }
+}
+
+fn counted_pairs(words: Words, footprint: &mut Footprint) {
+    let count = parse_integer(words.at(1)).and_then(|count| usize::try_from(count).ok());
+    let count = count.filter(|&count| count < words.len() / 2);
+    (1..=count.unwrap_or(0)).for_each(|pair| footprint.key(2 * pair));
 }
 
 fn get(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
@@ -96,6 +108,13 @@ fn getdel(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
+fn delifeq(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let mut key = view.open(args.bytes()?);
+    let is_equal = key.string()? == Some(args.bytes()?);
+    reply.flag(is_equal && key.delete(Event::DEL));
+    Ok(())
+}
+
 fn getset(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let mut key = view.open(args.bytes()?);
     reply_with_old(&mut key, reply)?;
@@ -103,7 +122,7 @@ fn getset(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-/// The expiry option of SET or GETEX, before its number is read.
+/// The expiry option of SET, MSETEX or GETEX, before its number is read.
 #[derive(Clone, Copy)]
 enum Expiry<'a> {
     Unstated,
@@ -126,6 +145,46 @@ impl<'a> Expiry<'a> {
             (Expiry::At(old, _), Expiry::At(new, _)) if old == new => Ok(next),
             _ => Err(Error::Syntax),
         }
+    }
+
+    #[inline]
+    fn ttl(self, now: UnixMillis, args: &Args) -> Result<Ttl> {
+        Ok(match self {
+            Expiry::Unstated => Ttl::Clear,
+            Expiry::Keyword => Ttl::Keep,
+            Expiry::At(form, time) => Ttl::Until(form.positive_deadline(time, now, args)?),
+        })
+    }
+}
+
+/// What SET or MSETEX asks of a key before it stores.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Condition<'a> {
+    Always,
+    Missing,
+    Present,
+    Equals(&'a [u8]),
+}
+
+impl Condition<'_> {
+    /// NX and XX may be repeated, but no condition may be mixed with another.
+    fn then(self, next: Self) -> Result<Self> {
+        match (self, next) {
+            (Self::Always, _) | (Self::Missing, Self::Missing) | (Self::Present, Self::Present) => {
+                Ok(next)
+            }
+            _ => Err(Error::Syntax),
+        }
+    }
+
+    #[inline]
+    fn holds(self, key: &KeyMut) -> Result<bool> {
+        Ok(match self {
+            Self::Always => true,
+            Self::Missing => !key.exists(),
+            Self::Present => key.exists(),
+            Self::Equals(value) => key.string()? == Some(value),
+        })
     }
 }
 
@@ -151,22 +210,19 @@ fn getex(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 
 fn set(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (name, value, now) = (args.bytes()?, args.bytes()?, view.now);
-    let (mut must_exist, mut returns_old, mut expiry) = (None, false, Expiry::Unstated);
+    let (mut condition, mut returns_old, mut expiry) = (Condition::Always, false, Expiry::Unstated);
     while let Some(option) = args.keyword() {
         match &*option {
-            b"NX" if must_exist != Some(true) => must_exist = Some(false),
-            b"XX" if must_exist != Some(false) => must_exist = Some(true),
+            b"NX" => condition = condition.then(Condition::Missing)?,
+            b"XX" => condition = condition.then(Condition::Present)?,
+            b"IFEQ" => condition = condition.then(Condition::Equals(args.bytes()?))?,
             b"GET" => returns_old = true,
             option => expiry = expiry.then(option, b"KEEPTTL", &mut args)?,
         }
     }
-    let ttl = match expiry {
-        Expiry::Unstated => Ttl::Clear,
-        Expiry::Keyword => Ttl::Keep,
-        Expiry::At(form, time) => Ttl::Until(form.positive_deadline(time, now, &args)?),
-    };
+    let ttl = expiry.ttl(now, &args)?;
     let mut key = view.open(name);
-    let allowed = must_exist.is_none_or(|must_exist| must_exist == key.exists());
+    let allowed = condition.holds(&key)?;
     match (returns_old, allowed) {
         (true, _) => reply_with_old(&mut key, reply)?,
         (false, true) => reply.ok(),
@@ -222,6 +278,26 @@ fn msetnx(view: &mut View, args: Args, reply: &mut Reply) -> Result {
         view.open(key).set(value, Ttl::Clear, Event::SET);
     }
     reply.flag(all_free);
+    Ok(())
+}
+
+fn msetex(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let count = (args.integer_in(1..=i32::MAX.into())).map_err(|_| Error::InvalidKeyCount)?;
+    let (pairs, now) = (args.split_off(2 * count as usize)?.pairs()?, view.now);
+    let (mut condition, mut expiry) = (Condition::Always, Expiry::Unstated);
+    while let Some(option) = args.keyword() {
+        match &*option {
+            b"NX" => condition = condition.then(Condition::Missing)?,
+            b"XX" => condition = condition.then(Condition::Present)?,
+            option => expiry = expiry.then(option, b"KEEPTTL", &mut args)?,
+        }
+    }
+    let ttl = expiry.ttl(now, &args)?;
+    let allowed = (pairs.clone()).all(|(key, _)| condition.holds(&view.open(key)) == Ok(true));
+    for (key, value) in pairs.filter(|_| allowed) {
+        store(&mut view.open(key), value, ttl, now);
+    }
+    reply.flag(allowed);
     Ok(())
 }
 

@@ -14,16 +14,14 @@ pub struct Grammar {
 }
 
 impl Grammar {
-    /// `families` is names joined by commas; by default, all.
-    pub fn load(families: Option<&str>, seed: u64) -> Self {
+    /// `is_chosen` is given each family's name.
+    pub fn load(is_chosen: impl Fn(&str) -> bool, seed: u64) -> Self {
         let (mut pools, mut shapes) = (HashMap::new(), Vec::new());
         let mut chosen = false;
         for line in include_str!("grammar.txt").lines() {
             match line.split_once(' ') {
                 Some(("#", _)) => {}
-                Some(("=", family)) => {
-                    chosen = families.is_none_or(|all| all.split(',').any(|one| one == family));
-                }
+                Some(("=", family)) => chosen = is_chosen(family),
                 Some((name, words)) if name.starts_with('$') => {
                     pools.insert(name, words.split(' ').collect());
                 }
@@ -31,7 +29,7 @@ impl Grammar {
                 _ => {}
             }
         }
-        assert!(!shapes.is_empty(), "no family is called {families:?}");
+        assert!(!shapes.is_empty(), "no family is chosen");
         let rng = Rng::with_seed(seed);
         Self { pools, shapes, rng }
     }

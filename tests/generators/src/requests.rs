@@ -42,7 +42,7 @@ impl Requests {
     pub fn new(names: impl Iterator<Item = &'static str>) -> Self {
         let names = Vec::from_iter(names);
         Self {
-            grammar: Grammar::load(None, 0),
+            grammar: Grammar::load(|_| true, 0),
             indexes: names.iter().map(|name| name.as_bytes()).zip(0..).collect(),
             names,
         }

@@ -1,4 +1,4 @@
-//! A circle or a box on the map, and the members that lie in it.
+//! A circle, a box or a polygon on the map, and the members that lie in it.
 //!
 //! A search picks the level at which the centre's cell and its eight neighbours cover the area,
 //! and measures each member of those cells. Without ASC or DESC the order of the cells shows in the
@@ -7,6 +7,7 @@
 use std::ops::Range;
 
 use super::grid::{Cell, EARTH_RADIUS_METERS, FINEST_LEVEL, Point};
+use super::polygon::Polygon;
 use crate::value::{Direction, SortedSet};
 
 const HALF_EQUATOR_METERS: f64 = 20_037_726.37;
@@ -24,17 +25,18 @@ const NEIGHBOURHOOD: [(i32, i32); 9] = [
     (-1, -1),
 ];
 
-/// In meters from the centre.
-#[derive(Debug, Clone, Copy)]
+/// Lengths are in meters from the centre.
+#[derive(Debug, Clone)]
 pub enum Shape {
     Circle { radius: f64 },
     Box { half_width: f64, half_height: f64 },
+    Polygon(Polygon),
 }
 
 #[derive(Debug, Clone, Copy)]
-pub struct Area {
+pub struct Area<'a> {
     pub centre: Point,
-    pub shape: Shape,
+    pub shape: &'a Shape,
 }
 
 pub struct Match<'a> {
@@ -43,7 +45,7 @@ pub struct Match<'a> {
     pub meters: f64,
 }
 
-impl Area {
+impl Area<'_> {
     pub fn search(self, set: &SortedSet) -> impl Iterator<Item = Match<'_>> {
         let candidates = self.cells().into_iter().flat_map(|cell| {
             let rank = |limit| set.count_scores_while(|score| score < limit);
@@ -61,7 +63,8 @@ impl Area {
 
     fn meters_if_inside(self, point: Point) -> Option<f64> {
         let meters = self.centre.meters_to(point);
-        let inside = match self.shape {
+        let inside = match *self.shape {
+            Shape::Polygon(ref polygon) => polygon.contains(point),
             Shape::Circle { radius } => meters <= radius,
             Shape::Box {
                 half_width,
@@ -111,7 +114,8 @@ impl Area {
 
     /// A level whose cells are about as wide as the area. They narrow towards the poles.
     fn first_level(self) -> u32 {
-        let reach = match self.shape {
+        let reach = match *self.shape {
+            Shape::Polygon(ref polygon) => polygon.reach_meters(self.centre),
             Shape::Circle { radius } => radius,
             Shape::Box {
                 half_width,
@@ -131,7 +135,8 @@ impl Area {
 
     /// The longitudes and latitudes that the area spans.
     fn bounds(self) -> (Range<f64>, Range<f64>) {
-        let (half_width, half_height) = match self.shape {
+        let (half_width, half_height) = match *self.shape {
+            Shape::Polygon(ref polygon) => return polygon.bounds(),
             Shape::Circle { radius } => (radius, radius),
             Shape::Box {
                 half_width,

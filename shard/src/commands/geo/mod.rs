@@ -1,11 +1,12 @@
 //! Places on the Earth, kept in a sorted set whose scores encode them.
 //!
 //! - `grid`: points, distances, and the encoding.
-//! - `area`: finding the members in a circle or a box.
+//! - `area`, `polygon`: finding the members in a circle, a box or a polygon.
 //! - `search`: GEOSEARCH and its older spellings.
 
 mod area;
 mod grid;
+mod polygon;
 mod search;
 
 use grid::Point;

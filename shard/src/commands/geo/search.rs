@@ -4,6 +4,7 @@ use keyloom_protocol::{Words, parse_double};
 
 use super::area::{Area, Match, Shape};
 use super::grid::Point;
+use super::polygon::Polygon;
 use super::{locate, meters_per_unit, point, reply_with_distance, reply_with_point};
 use crate::Footprint;
 use crate::commands::prelude::*;
@@ -18,12 +19,12 @@ pub fn commands() -> Vec<Command> {
         on_key("geosearch", -7, READ, |v, a, r| {
             search(v, a, r, Named, Never)
         })
-        .about("Returns the places in a circle or a box."),
+        .about("Returns the places in a circle, a box or a polygon."),
         row("geosearchstore", -8, GROW, Keys::FIRST_TWO, |v, a, r| {
             search(v, a, r, Named, Always)
         })
         .access(KeyAccess::Store)
-        .about("Stores the places in a circle or a box."),
+        .about("Stores the places in a circle, a box or a polygon."),
         row(
             "georadius",
             -6,
@@ -142,9 +143,28 @@ impl<'a> Query<'a> {
         Ok(())
     }
 
+    fn read_polygon(&mut self, args: &mut Args) -> Result {
+        let count = args.integer_in(i32::MIN.into()..=i32::MAX.into());
+        let count = count.map_err(|_| Error::InvalidVertexCount)?;
+        if !(3..=args.len() as i64 / 2).contains(&count) {
+            return Err(Error::TooFewVertices);
+        }
+        let vertices = (0..count).map(|_| point(args)).collect::<Result<_>>()?;
+        let polygon = Polygon { vertices };
+        (self.centre, self.meters_per_unit) = (Some(Centre::Given(polygon.centre())), 1.0);
+        self.shape = Some(Shape::Polygon(polygon));
+        Ok(())
+    }
+
     /// Reads one of the options that only GEOSEARCH and GEOSEARCHSTORE have.
     fn read_area(&mut self, option: &[u8], args: &mut Args, set: Option<&SortedSet>) -> Result {
-        match (option, self.centre, self.shape) {
+        match (option, self.centre, &self.shape) {
+            (b"BYPOLYGON", None, None) | (b"BYPOLYGON", _, Some(Shape::Polygon(_)))
+                if args.len() >= 2 =>
+            {
+                self.read_polygon(args)
+            }
+            (_, _, Some(Shape::Polygon(_))) => Err(Error::Syntax),
             (b"FROMMEMBER", None | Some(Centre::Member(_)), _) => self.read_member(args, set),
             (b"FROMLONLAT", None | Some(Centre::Given(_)), _) if args.len() >= 2 => {
                 point(args).map(|point| self.centre = Some(Centre::Given(point)))
@@ -220,7 +240,7 @@ impl<'a> Query<'a> {
 
     fn run<'s>(&self, set: &'s SortedSet) -> Vec<Match<'s>> {
         let (Some(Centre::Given(centre) | Centre::Member(Some(centre))), Some(shape)) =
-            (self.centre, self.shape)
+            (self.centre, &self.shape)
         else {
             return Vec::new();
         };

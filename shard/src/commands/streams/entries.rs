@@ -26,13 +26,17 @@ struct TrimOptions {
     threshold: Option<Threshold>,
     approximate: bool,
     limit: Option<usize>,
+    references: Option<References>,
 }
 
 impl TrimOptions {
-    /// Takes the next option, if it is one of these and is not the last word.
+    /// Takes the next option, if it is one of these and has its argument.
     fn accept(&mut self, args: &mut Args) -> Result<bool> {
         let mut rest = args.clone();
-        match rest.keyword().filter(|_| !rest.is_done()).as_deref() {
+        let option = rest.keyword();
+        let references = option.as_deref().and_then(references_named);
+        match option.filter(|_| !rest.is_done()).as_deref() {
+            _ if references.is_some() && self.references.is_none() => self.references = references,
             Some(b"MAXLEN" | b"MINID") if self.threshold.is_some() => {
                 return Err(Error::TwoTrimStrategies);
             }
@@ -142,7 +146,7 @@ fn xadd(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     })?;
     if let Some(threshold) = trim.threshold {
         stream.change_if(Change::unwatched("xtrim"), |stream| {
-            stream.log_mut().trim(threshold, precision)
+            stream.trim(threshold, precision, trim.references.unwrap_or_default())
         });
     }
     write_id(reply, id);
@@ -156,15 +160,18 @@ fn xtrim(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     trim.check_strategy()?;
     let threshold = trim.threshold.ok_or(Error::NoTrimStrategy)?;
     let precision = trim.precision(&view.settings.encodings)?;
-    remove(view, key, "xtrim", reply, |log| {
-        Ok(log.trim(threshold, precision))
+    remove(view, key, "xtrim", reply, |stream| {
+        Ok(stream.trim(threshold, precision, trim.references.unwrap_or_default()))
     })
 }
 
 fn xdel(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    remove(view, args.bytes()?, "xdel", reply, |log| {
+    remove(view, args.bytes()?, "xdel", reply, |stream| {
         let ids: Vec<_> = args.map(parse_id).collect::<Result<_>>()?;
-        Ok(ids.into_iter().filter(|&id| log.delete(id)).count())
+        Ok(ids
+            .into_iter()
+            .filter(|&id| stream.log_mut().delete(id))
+            .count())
     })
 }
 
@@ -174,11 +181,11 @@ fn remove(
     key: &[u8],
     event: &'static str,
     reply: &mut Reply,
-    removal: impl FnOnce(&mut Log) -> Result<usize>,
+    removal: impl FnOnce(&mut Stream) -> Result<usize>,
 ) -> Result {
     let mut removed = 0;
     if let Some(mut stream) = view.edit::<Stream>(key)? {
-        removed = stream.change_if(event, |stream| removal(stream.log_mut()))?;
+        removed = stream.change_if(event, removal)?;
     }
     reply.count(removed);
     Ok(())

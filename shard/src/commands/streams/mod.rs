@@ -1,10 +1,12 @@
 //! Streams, and the IDs and replies that their commands share.
 //!
 //! - `entries`: adding, listing and removing.
+//! - `deletion`: XDELEX and XACKDEL.
 //! - `read`: XREAD and XREADGROUP.
 //! - `groups`, `pending`: consumer groups, and what they have yet to acknowledge.
 //! - `info`: XINFO.
 
+mod deletion;
 mod entries;
 mod groups;
 mod info;
@@ -14,11 +16,12 @@ mod read;
 use super::prelude::*;
 use crate::keyspace::{Attempt, Edit};
 use crate::settings::or_unlimited;
-use crate::value::stream::{ConsumerGroup, Log, Stream, StreamEntry, StreamId};
+use crate::value::stream::{ConsumerGroup, Log, References, Stream, StreamEntry, StreamId};
 
 pub fn commands() -> Vec<Command> {
     let parts = [
         entries::commands(),
+        deletion::commands(),
         read::commands(),
         groups::commands(),
         pending::commands(),
@@ -62,6 +65,15 @@ fn parse_end(word: &[u8]) -> Result<StreamId> {
 /// A count, where a negative one is zero.
 fn parse_count(args: &mut Args) -> Result<usize> {
     Ok(args.integer()?.try_into().unwrap_or(0))
+}
+
+fn references_named(option: &[u8]) -> Option<References> {
+    match option {
+        b"KEEPREF" => Some(References::Keep),
+        b"DELREF" => Some(References::Delete),
+        b"ACKED" => Some(References::Await),
+        _ => None,
+    }
 }
 
 const NEW_CONSUMER: Change = Change::unwatched("xgroup-createconsumer");

@@ -30,6 +30,16 @@ pub enum Threshold {
     MinId(StreamId),
 }
 
+impl Threshold {
+    /// Whether the entry `id` is one too many in a log of `len` entries.
+    fn excludes(self, id: StreamId, len: usize) -> bool {
+        match self {
+            Threshold::MaxLen(max_len) => len > max_len,
+            Threshold::MinId(min_id) => id < min_id,
+        }
+    }
+}
+
 #[derive(Debug, Clone, Copy)]
 pub enum Precision {
     Exact,
@@ -221,11 +231,7 @@ impl Log {
         let old_len = self.len;
         while let Some(node) = self.nodes.front() {
             let left = self.len - node.live;
-            let wholly_beyond = match threshold {
-                Threshold::MaxLen(max_len) => left >= max_len,
-                Threshold::MinId(min_id) => node.last < min_id,
-            };
-            if !wholly_beyond
+            if !threshold.excludes(node.last, left + 1)
                 || matches!(precision, Precision::Approximate { limit } if old_len - left > limit)
             {
                 break;
@@ -242,6 +248,41 @@ impl Log {
         if self.len < old_len {
             self.find_first_id();
         }
+        old_len - self.len
+    }
+
+    /// Like [`Self::trim`], but passes over each entry that `release` refuses. It looks at no node
+    /// that starts after `last`.
+    pub(super) fn trim_released(
+        &mut self,
+        threshold: Threshold,
+        precision: Precision,
+        last: StreamId,
+        mut release: impl FnMut(StreamId) -> bool,
+    ) -> usize {
+        let (old_len, mut index) = (self.len, 0);
+        while let Some(node) = self.nodes.get_mut(index).filter(|node| node.base <= last) {
+            let left = self.len - node.live;
+            let is_due = match precision {
+                Precision::Exact => threshold.excludes(node.base, self.len),
+                Precision::Approximate { limit } => {
+                    threshold.excludes(node.last, left + 1) && old_len - left <= limit
+                }
+            };
+            if !is_due {
+                break;
+            }
+            node.delete_where(|id| {
+                let goes = threshold.excludes(id, self.len) && release(id);
+                self.len -= usize::from(goes);
+                goes
+            });
+            match node.live {
+                0 => self.remove_node(index),
+                _ => index += 1,
+            }
+        }
+        self.find_first_id();
         old_len - self.len
     }
 

@@ -2,6 +2,7 @@
 //!
 //! - `log`, `node`, `element`: the entries, from the whole down to the listpack's elements.
 //! - `group`, `id`: one consumer group, and an entry's ID; `id_map`: its pending entries.
+//! - `references`: removing entries that groups still refer to.
 
 mod element;
 mod group;
@@ -9,6 +10,7 @@ mod id;
 mod id_map;
 mod log;
 mod node;
+mod references;
 
 use std::collections::BTreeMap;
 
@@ -17,6 +19,7 @@ pub use group::{ConsumerGroup, SavedGroup};
 pub use id::StreamId;
 pub use log::{Log, Precision, Threshold};
 pub use node::{Node, StreamEntry};
+pub use references::References;
 
 use super::Contents;
 

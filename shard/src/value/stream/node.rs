@@ -274,7 +274,17 @@ impl Node {
             .take_while(|entry| doomed(entry.id))
             .map(|entry| entry.at)
             .collect();
-        for &at in &places {
+        self.delete_at(&places)
+    }
+
+    /// Like [`Self::delete_while`], but asks about every entry.
+    pub(super) fn delete_where(&mut self, mut doomed: impl FnMut(StreamId) -> bool) -> usize {
+        let entries = self.entries().filter(|entry| doomed(entry.id));
+        self.delete_at(&entries.map(|entry| entry.at).collect::<Vec<_>>())
+    }
+
+    fn delete_at(&mut self, places: &[usize]) -> usize {
+        for &at in places {
             self.bytes.to_mut()[at] |= DELETED;
         }
         self.live -= places.len();
