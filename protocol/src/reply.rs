@@ -134,6 +134,12 @@ impl<'a> Reply<'a> {
         self.out.len()
     }
 
+    /// The length of all that the buffer holds, with the blobs that it shares.
+    #[inline]
+    pub fn total_bytes(&self) -> usize {
+        self.out.len() + self.splices.as_ref().map_or(0, |splices| splices.bytes())
+    }
+
     /// All that the buffer holds.
     #[inline]
     pub fn written(&self) -> &[u8] {

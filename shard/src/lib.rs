@@ -35,7 +35,8 @@ mod value;
 mod weighted;
 
 pub use command::{
-    Args, Command, Flags, Footprint, Group, KeyAccess, KeyPositions, KeyUse, Keys, Merge, Spec,
+    Args, Command, Flags, Footprint, Group, KeyAccess, KeyFlags, KeyPlace, KeyUse, Keys, Merge,
+    Spec, tips,
 };
 pub use commands::{data_commands, scan_start};
 pub use error::{Error, Quoted, Result};

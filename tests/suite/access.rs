@@ -122,7 +122,8 @@ fn sample_requests(client: &mut Client) -> Vec<String> {
         }
         let missing = arity.unsigned_abs() as usize - name.split('|').count();
         // Valkey's DEBUG has no subcommands in its table, and it finds no key in `PFMERGE 1`.
-        if !name.starts_with("debug") && name != "pfmerge" {
+        // It lacks XDELEX and XACKDEL.
+        if !name.starts_with("debug") && !["pfmerge", "xdelex", "xackdel"].contains(&name) {
             requests.push(name.replace('|', " ") + &" 1".repeat(missing));
         }
     }
@@ -521,5 +522,27 @@ fn no_password_reaches_the_log_the_slow_log_or_a_monitor() {
     assert!(slow_log.contains("SETUSER"), "{slow_log}");
     for text in [seen, slow_log, show(&client.call("ACL LOG")), server.log()] {
         assert!(!text.contains("hunter2"), "{text}");
+    }
+}
+
+#[test]
+fn the_log_describes_the_refused_connection_as_client_list_would() {
+    let server = SETUP.start(&[]);
+    let (mut admin, mut client) = (server.client(), server.client());
+    admin.ok("ACL SETUSER app on nopass ~* +select +client +eval +multi +ping");
+    client.pipeline(&["AUTH app x", "SELECT 3", "CLIENT SETNAME worker"]);
+    for (requests, fields) in [
+        (&["AUTH nobody x"][..], "cmd=auth"),
+        (&["EVAL \"redis.call('get', 'k')\" 0"], "cmd=eval"),
+        (&["MULTI", "PING", "SET k v"], "flags=x multi=1 cmd=set"),
+    ] {
+        client.pipeline(requests);
+        let entry = show(&admin.call("ACL LOG 1"));
+        for field in fields
+            .split(' ')
+            .chain(["name=worker", "db=3", "user=app", "resp=2"])
+        {
+            assert!(entry.contains(&format!(" {field} ")), "{field}: {entry}");
+        }
     }
 }

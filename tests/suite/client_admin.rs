@@ -196,3 +196,34 @@ fn a_monitor_sees_what_valkeys_sees() {
         seen(Server::valkey(&[]))
     );
 }
+
+#[test]
+fn filters_choose_the_connections_that_they_do_in_valkey() {
+    let servers = [Server::keyloom(&["--shards", "4"]), Server::valkey(&[])];
+    let [ours, theirs] = servers.each_ref().map(|server| {
+        let mut clients = [(); 3].map(|()| server.client());
+        clients[0].pipeline(&["CLIENT SETNAME a", "SELECT 2", "CLIENT CAPA x redirect"]);
+        clients[1].pipeline(&["CLIENT SETNAME b", "CLIENT SETINFO LIB-NAME loom", "MULTI"]);
+        let asker = &mut clients[2];
+        asker.pipeline(&["CLIENT SETNAME c", "CLIENT SETINFO LIB-VER 1"]);
+        let filters = "DB 2,NOT-DB 2,CAPA r,NOT-CAPA r,FLAGS x,FLAGS N,NOT-FLAGS x,LIB-NAME loom,\
+            NOT-LIB-NAME loom,LIB-VER 1,NOT-NAME a,IP 127.0.0.1,NOT-IP 127.0.0.1,IDLE 1000,\
+            NOT-TYPE pubsub,NOT-USER default,DB x,DB 99,IDLE 0,IDLE x,CAPA x,FLAGS Z,NOT-IDLE 1,\
+            NOT-ID 0,NOT-USER nobody";
+        let mut chosen = Vec::new();
+        for filter in filters.split(',') {
+            let reply = asker.call(&format!("CLIENT LIST {filter}"));
+            let list = show(&reply);
+            chosen.push(match reply {
+                Frame::Error(_) => format!("{filter}: {list}"),
+                _ => format!(
+                    "{filter}: {:?}",
+                    ["a", "b", "c"].map(|name| list.contains(&format!(" name={name} ")))
+                ),
+            });
+        }
+        assert_eq!(asker.integer("CLIENT KILL DB 2 CAPA r"), 1);
+        chosen
+    });
+    assert_eq!(ours, theirs);
+}

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
-use keyloom_tests::{Client, Frame, Pair, Program, Server, bulk, free_port, texts};
+use keyloom_tests::{Client, Frame, Pair, Program, Server, bulk, compare, free_port, texts};
 
 /// Runs the server on a file. Gives the values of `names` and the log, or else the start-up error.
 fn start(
@@ -245,4 +245,28 @@ fn a_file_that_is_not_under_dir_is_found_where_the_server_started() {
     let (values, log) = start(file, &[], &["--dir", "data"], &["databases"]).unwrap();
     assert_eq!(values, [bulk("3")]);
     assert!(log.contains("users.acl is not in `dir`"), "{log}");
+}
+
+#[test]
+fn every_setting_of_valkey_and_redis_has_a_value() {
+    let names = |server: Server| {
+        Vec::from_iter(server.client().texts("CONFIG GET *").into_iter().step_by(2))
+    };
+    let ours = names(Server::keyloom(&[]));
+    let mut theirs = [Program::Valkey, Program::Redis8]
+        .map(|program| names(Server::start(program, &[])))
+        .concat();
+    theirs.retain(|name| !ours.contains(name));
+    assert!(theirs.is_empty(), "{theirs:?}");
+}
+
+#[test]
+fn a_setting_without_effect_checks_its_type() {
+    compare(
+        "CONFIG GET appendfsync cluster-enabled ; CONFIG SET hz banana ; CONFIG SET hz -1
+         CONFIG SET hz 20 ; CONFIG GET hz ; CONFIG SET appendfsync sometimes
+         CONFIG SET appendfsync ALWAYS ; CONFIG GET appendfsync ; CONFIG SET dynamic-hz 1
+         CONFIG SET repl-backlog-size 2mb ; CONFIG GET repl-backlog-size
+         CONFIG SET repl-backlog-size lots ; CONFIG SET hz 30 maxmemory-samples 0 ; CONFIG GET hz",
+    );
 }

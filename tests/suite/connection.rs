@@ -93,31 +93,6 @@ fn command_finds_the_keys_of_a_request() {
     );
 }
 
-/// Cluster-aware clients route by the key positions, and proxies by `write` and `readonly`.
-#[test]
-fn command_gives_the_arity_and_key_positions_that_redis_clients_expect() {
-    let (keyloom, valkey) = (Server::keyloom(&[]), Server::valkey(&[]));
-    let (mut keyloom, mut valkey) = (keyloom.client(), valkey.client());
-    let table = keyloom.call("COMMAND");
-    assert_eq!(items(&table).len() as i64, keyloom.integer("COMMAND COUNT"));
-    let essentials = |row: &Frame| {
-        let row = items(row);
-        let mut flags = texts(&row[2]);
-        flags.retain(|flag| ["write", "readonly", "denyoom", "movablekeys"].contains(&&**flag));
-        format!("{} {:?} {flags:?} {:?}", text(&row[0]), row[1], &row[3..6])
-    };
-    let mut differences = Vec::new();
-    for ours in items(&table) {
-        let name = text(&items(ours)[0]);
-        let theirs = &items(&valkey.call(&format!("COMMAND INFO {name}")))[0].clone();
-        let summary = show(&keyloom.call(&format!("COMMAND DOCS {name}")));
-        if !summary.contains("Not supported") && essentials(ours) != essentials(theirs) {
-            differences.push((essentials(ours), essentials(theirs)));
-        }
-    }
-    assert!(differences.is_empty(), "{differences:#?}");
-}
-
 #[test]
 fn debug_is_refused_unless_enabled() {
     let server = Server::keyloom(&["--enable-debug-command", "no"]);

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::Command;
 
 use keyloom_tests::dataset::{DATABASES, assert_holds, contents, fill, keys};
-use keyloom_tests::{Frame, Program, Server, ok};
+use keyloom_tests::{Frame, Program, Server, bulk, each_pair, ok};
 
 /// `cross` brings all that the first server holds into the second, which starts empty.
 fn both_ways(cross: impl Fn(&Server, &mut Server)) {
@@ -169,4 +169,19 @@ fn a_type_that_keyloom_lacks_is_named_with_its_key() {
     );
     std::fs::copy(valkey.snapshot(), keyloom.snapshot()).unwrap();
     assert!(names_both(&keyloom.fail_to_restart()));
+}
+
+#[test]
+fn restore_asking_restores_a_key() {
+    each_pair(|pair| {
+        pair.call("SET source value");
+        for client in [&mut pair.keyloom, &mut pair.valkey] {
+            let Frame::Bulk(payload) = client.call("DUMP source") else {
+                panic!("no payload");
+            };
+            client.call_args(&[&b"RESTORE-ASKING"[..], b"copy", b"50000", &payload]);
+        }
+        assert_eq!(pair.call("GET copy"), bulk("value"));
+        pair.script("TTL copy ; RESTORE-ASKING copy 0 x ; RESTORE-ASKING other 0 x");
+    });
 }

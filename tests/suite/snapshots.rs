@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
 use keyloom_tests::dataset::{assert_holds, contents, fill, keys};
-use keyloom_tests::{Client, Frame, Server, bulk, each_setup, wait_until};
+use keyloom_tests::{Client, Frame, Program, Server, bulk, each_setup, show, wait_until};
 
 /// Enough data that a save takes many slices.
 fn add_ballast(client: &mut Client, count: usize) {
@@ -313,4 +313,59 @@ fn commands_get_loading_replies_until_the_file_is_read() {
     wait_until("the load ends", || client.info("loading") == "0");
     assert_eq!(client.call("GET key"), bulk("value"));
     assert_eq!(client.info("rdb_last_load_keys_loaded"), "1");
+}
+
+#[test]
+fn keys_of_modules_stop_the_start_unless_they_are_to_be_skipped() {
+    let redis = Server::start(Program::Redis8, &[]);
+    let mut client = redis.client();
+    for number in 0..3 {
+        client.call(&format!("VADD vectors{number} VALUES 2 1 2 element"));
+        client.ok(&format!("SET text{number} v"));
+    }
+    client.ok("SAVE");
+
+    let mut strict = Server::keyloom(&[]);
+    strict.signal(libc::SIGKILL);
+    strict.wait_for_exit();
+    fs::copy(redis.snapshot(), strict.snapshot()).unwrap();
+    let readies = |log: &str| log.matches("Ready to accept").count();
+    let earlier = readies(&strict.log());
+    let log = strict.fail_to_restart();
+    assert!(
+        log.contains("vectorset") && log.contains("skip-module-keys yes"),
+        "{log}"
+    );
+    let (_, since_start) = log.rsplit_once("Loading the snapshot").unwrap();
+    assert!(
+        readies(since_start) == 0 && readies(&log) <= earlier,
+        "{log}"
+    );
+
+    let mut lenient = Server::keyloom(&["--skip-module-keys", "yes"]);
+    lenient.restart_from(&redis.snapshot());
+    assert_eq!(lenient.client().integer("DBSIZE"), 3);
+    let log = lenient.log();
+    let warning = log.lines().find(|line| line.contains("Left out")).unwrap();
+    assert!(
+        warning.contains("vectorset") && warning.contains("keys=3"),
+        "{warning}"
+    );
+}
+
+#[test]
+fn a_cancelled_save_leaves_the_previous_file_and_is_no_failure() {
+    let server = Server::keyloom(&[]);
+    let mut client = server.client();
+    client.ok("SAVE");
+    let previous = fs::read(server.snapshot()).unwrap();
+    add_ballast(&mut client, 100);
+    // The transaction holds every shard, so the save cannot end before it does.
+    let replies = client.pipeline(&["MULTI", "DEBUG SLEEP 0", "BGSAVE", "BGSAVE CANCEL", "EXEC"]);
+    assert!(show(&replies[4]).contains("Background saving cancelled"));
+    wait_for_save(&mut client);
+    assert_eq!(client.info("rdb_last_bgsave_status"), "ok");
+    assert_eq!(fs::read(server.snapshot()).unwrap(), previous);
+    client.ok("SAVE");
+    assert_ne!(fs::read(server.snapshot()).unwrap(), previous);
 }

@@ -159,6 +159,18 @@ pub fn release_unused(effort: Effort) {
     unsafe { mi_collect(effort == Effort::Thorough) };
 }
 
+/// mimalloc's statistics, in its own words.
+pub fn report() -> Vec<u8> {
+    unsafe extern "C" fn append(text: *const std::ffi::c_char, report: *mut c_void) {
+        // SAFETY: the text ends in a zero, and `report` is the vector below.
+        unsafe { (*report.cast::<Vec<u8>>()).extend(std::ffi::CStr::from_ptr(text).to_bytes()) };
+    }
+    let mut report = Vec::<u8>::new();
+    // SAFETY: it calls `append` only before it returns, and on this thread.
+    unsafe { libmimalloc_sys::mi_stats_print_out(Some(append), (&raw mut report).cast()) };
+    report
+}
+
 #[cfg(test)]
 mod tests {
     #[test]

@@ -54,8 +54,12 @@ pub enum Error {
     Absent(&'static str),
     #[error("ERR This instance has cluster support disabled")]
     ClusterDisabled,
+    #[error("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.")]
+    NoAppendOnlyFile,
+    #[error("ERR SHUTDOWN FAILOVER is only supported in cluster mode.")]
+    FailoverNeedsCluster,
 
-    // CLIENT, SLOWLOG and MONITOR.
+    // CLIENT, the logs and MONITOR.
     #[error("ERR No such client")]
     NoSuchClient,
     #[error("ERR No such user '{0}'")]
@@ -64,12 +68,20 @@ pub enum Error {
     UnknownClientType(Quoted),
     #[error("ERR {0} should be greater than 0")]
     NotAboveZero(&'static str),
-    #[error("ERR maxage is not an integer or out of range")]
-    MaxAgeNotInteger,
+    #[error("ERR {0} is not an integer or out of range")]
+    FilterNotInteger(&'static str),
+    #[error("ERR DB number should be between 0 and {0}")]
+    FilterDb(usize),
+    #[error("ERR Unknown {0} found in the provided filter: {1}")]
+    FilterLetters(&'static str, Quoted),
     #[error("ERR CLIENT PAUSE mode must be WRITE or ALL")]
     PauseMode,
     #[error("ERR count should be greater than or equal to -1")]
     SlowLogCount,
+    #[error("ERR type should be one of the following: slow, large-request, large-reply")]
+    UnknownCommandLog,
+    #[error("ERR No samples available for event '{0}'")]
+    NoSamples(Quoted),
     #[error("ERR MONITOR isn't allowed for DENY BLOCKING client")]
     MonitorInTransaction,
     #[error("ERR Replica can't interact with the keyspace")]
@@ -96,6 +108,8 @@ pub enum Error {
          configuration file, and then restart the server."
     )]
     DebugDisabled,
+    #[error("{0}")]
+    Requested(String),
 
     // Pub/sub.
     #[error(
@@ -169,6 +183,10 @@ pub enum Error {
     Loading,
     #[error("ERR Background save already in progress")]
     SaveInProgress,
+    #[error("ERR Background saving is currently not in progress or scheduled")]
+    NoSaveToCancel,
+    #[error("ERR the save was cancelled")]
+    SaveCancelled,
     #[error("ERR cannot save the snapshot: {0}")]
     SaveFailed(String),
     #[error("ERR Errors trying to SHUTDOWN. Check logs.")]

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use keyloom_protocol::Words;
-use keyloom_shard::{Flags, Footprint, KeyAccess};
+use keyloom_shard::{Flags, Footprint, KeyFlags};
 
 use crate::catalog::Row;
 
@@ -57,7 +57,7 @@ impl Topic {
 pub struct Demands {
     footprint: Footprint,
     /// Of the first key, and of the others.
-    rights: (KeyRights, KeyRights),
+    flags: (KeyFlags, KeyFlags),
     /// The words that name channels.
     pub channels: Option<(Topic, Range<usize>)>,
     /// SORT's option that reads keys which the request does not name.
@@ -78,7 +78,7 @@ impl Demands {
         };
         Self {
             footprint,
-            rights: key_rights(row.spec.access, row, words),
+            flags: row.spec.access.flags(row.spec.flags, Some(words)),
             channels,
             sort_option: row.spec.unnamed_reads.and_then(|option| option(words)),
         }
@@ -86,24 +86,22 @@ impl Demands {
 
     /// Each key's word, and the rights needed on it.
     pub fn keys(&self) -> impl Iterator<Item = (usize, KeyRights)> {
-        let (keys, (first, others)) = (self.footprint.keys(), self.rights);
-        let rights = move |word| if word == keys[0].word { first } else { others };
-        keys.iter().map(move |key| (key.word, rights(key.word)))
+        self.key_flags()
+            .map(|(word, flags)| (word, rights_for(flags)))
+    }
+
+    /// Each key's word, and what the request does with it.
+    pub fn key_flags(&self) -> impl Iterator<Item = (usize, KeyFlags)> {
+        let (keys, (first, others)) = (self.footprint.keys(), self.flags);
+        let flags = move |word| if word == keys[0].word { first } else { others };
+        keys.iter().map(move |key| (key.word, flags(key.word)))
     }
 }
 
-fn key_rights(access: KeyAccess, row: &Row, words: Words) -> (KeyRights, KeyRights) {
-    let (read, write, both) = (KeyRights::READ, KeyRights::WRITE, KeyRights::all());
-    match access {
-        KeyAccess::AsFlagged if row.is(Flags::WRITE) => (write, write),
-        KeyAccess::AsFlagged if row.is(Flags::READ) => (read, read),
-        KeyAccess::AsFlagged | KeyAccess::ReadWrite => (both, both),
-        KeyAccess::Metadata => (KeyRights::empty(), KeyRights::empty()),
-        KeyAccess::Read => (read, read),
-        KeyAccess::Move => (both, write),
-        KeyAccess::Store => (write, read),
-        KeyAccess::Copy => (read, write),
-        KeyAccess::Merge => (both, read),
-        KeyAccess::ByArguments(choose) => key_rights(choose(words), row, words),
-    }
+fn rights_for(flags: KeyFlags) -> KeyRights {
+    let mut rights = KeyRights::empty();
+    rights.set(KeyRights::READ, flags.contains(KeyFlags::ACCESS));
+    let writes = KeyFlags::UPDATE | KeyFlags::INSERT | KeyFlags::DELETE;
+    rights.set(KeyRights::WRITE, flags.intersects(writes));
+    rights
 }

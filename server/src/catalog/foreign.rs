@@ -1,24 +1,13 @@
 //! What Redis or Valkey has, and the command table lacks. Rules written for them name these.
 
 const COMMANDS: &str = "\
-    client|capa client|import-source clusterscan cluster|addslots cluster|addslotsrange \
-    cluster|bumpepoch cluster|cancelslotmigrations cluster|count-failure-reports \
-    cluster|countkeysinslot cluster|delslots cluster|delslotsrange cluster|failover \
-    cluster|flushslot cluster|flushslots cluster|forget cluster|getkeysinslot \
-    cluster|getslotmigrations cluster|help cluster|info cluster|keyslot cluster|links cluster|meet \
-    cluster|migrateslots cluster|myid cluster|myshardid cluster|nodes cluster|replicas \
-    cluster|replicate cluster|reset cluster|saveconfig cluster|set-config-epoch cluster|setslot \
-    cluster|shards cluster|slaves cluster|slot-stats cluster|slots cluster|syncslots commandlog \
-    commandlog|get commandlog|help commandlog|len commandlog|reset command|getkeysandflags \
-    config|rewrite delifeq hgetdel latency|doctor latency|graph latency|history latency|reset \
-    lolwut memory|doctor memory|malloc-stats memory|purge msetex restore-asking sentinel|ckquorum \
+    sentinel|ckquorum \
     sentinel|config sentinel|debug sentinel|failover sentinel|flushconfig \
     sentinel|get-master-addr-by-name sentinel|get-primary-addr-by-name sentinel|help \
     sentinel|info-cache sentinel|is-master-down-by-addr sentinel|is-primary-down-by-addr \
     sentinel|master sentinel|masters sentinel|monitor sentinel|myid sentinel|pending-scripts \
     sentinel|primaries sentinel|primary sentinel|remove sentinel|replicas sentinel|reset \
-    sentinel|sentinels sentinel|set sentinel|simulate-failure sentinel|slaves sflush vadd vcard \
-    vdim vemb vgetattr vinfo vismember vlinks vrandmember vrem vsetattr vsim xackdel xdelex";
+    sentinel|sentinels sentinel|set sentinel|simulate-failure sentinel|slaves sflush";
 
 /// The modules that come with Redis 8: each one's category, and how its commands start.
 const MODULES: [(&str, &str); 8] = [
@@ -32,7 +21,7 @@ const MODULES: [(&str, &str); 8] = [
     ("topk", "topk."),
 ];
 
-/// `name` is in lower case, as in `lolwut` or `config|rewrite`.
+/// `name` is in lower case, as in `sflush` or `sentinel|reset`.
 pub fn is_foreign_command(name: &[u8]) -> bool {
     COMMANDS.split(' ').any(|known| known.as_bytes() == name)
         || (MODULES.iter()).any(|(_, prefix)| name.starts_with(prefix.as_bytes()))

@@ -224,25 +224,38 @@ fn implied_by_subcommands<H: Copy>(
     commands: &[(Group, Command<Body<H>>)],
     help: H,
 ) -> Vec<(Group, Command<Body<H>>)> {
-    let parents = commands
-        .iter()
-        .filter_map(|(group, command)| Some((parent_name(command.spec.name)?, *group)));
+    let children = commands.iter().filter_map(|(group, command)| {
+        Some((
+            parent_name(command.spec.name)?,
+            (*group, command.spec.flags),
+        ))
+    });
     let mut implied = Vec::new();
-    for (parent, group) in parents.collect::<std::collections::BTreeMap<_, _>>() {
-        let rows: [(&'static str, _, _); 2] = [
-            (format!("{parent}|help").leak(), 2, "Lists the subcommands."),
-            (parent, -2, "See its subcommands."),
-        ];
-        for (name, arity, summary) in rows {
-            if commands.iter().all(|(_, known)| known.spec.name != name) {
-                let row = Command::with_handler(
-                    name,
-                    arity,
-                    Flags::LOADING,
-                    Keys::None,
-                    Body::Server(help),
-                );
-                implied.push((group, row.about(summary)));
+    for (parent, (group, child_flags)) in children.collect::<std::collections::BTreeMap<_, _>>() {
+        let row = |name, arity, flags| {
+            Command::with_handler(name, arity, flags, Keys::None, Body::Server(help))
+        };
+        let help_row =
+            row(format!("{parent}|help").leak(), 2, Flags::LOADING).reported_flags("loading stale");
+        let parent_row = match child_flags.contains(Flags::FIRST_ARGUMENT) {
+            true => row(
+                parent,
+                -2,
+                child_flags & (Flags::ADMIN | Flags::NO_SCRIPT | Flags::LOADING),
+            ),
+            false => row(parent, -2, Flags::LOADING)
+                .reported_flags("")
+                .categories(&["slow"]),
+        };
+        for row in [
+            help_row.about("Lists the subcommands."),
+            parent_row.about("See its subcommands."),
+        ] {
+            if commands
+                .iter()
+                .all(|(_, known)| known.spec.name != row.spec.name)
+            {
+                implied.push((group, row));
             }
         }
     }

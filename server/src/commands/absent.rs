@@ -4,6 +4,16 @@
 use crate::engine::ServerHandler;
 use crate::engine::prelude::*;
 
+const CLUSTER_COMMANDS: &str = "\
+    asking readonly readwrite clusterscan cluster|addslots cluster|addslotsrange \
+    cluster|bumpepoch cluster|cancelslotmigrations cluster|count-failure-reports \
+    cluster|countkeysinslot cluster|delslots cluster|delslotsrange cluster|failover \
+    cluster|flushslot cluster|flushslots cluster|forget cluster|getkeysinslot \
+    cluster|getslotmigrations cluster|help cluster|info cluster|keyslot cluster|links cluster|meet \
+    cluster|migrateslots cluster|myid cluster|myshardid cluster|nodes cluster|replicas \
+    cluster|replicate cluster|reset cluster|saveconfig cluster|set-config-epoch cluster|setslot \
+    cluster|shards cluster|slaves cluster|slot-stats cluster|slots cluster|syncslots";
+
 pub fn commands() -> Vec<Command> {
     let features = [
         lacking(
@@ -21,24 +31,34 @@ pub fn commands() -> Vec<Command> {
         }),
         lacking(
             "Not supported: Cluster mode.",
-            "cluster asking readonly readwrite",
+            CLUSTER_COMMANDS,
             |_, _, _| Err(Error::ClusterDisabled),
         ),
         lacking(
             "Not supported: the append-only file.",
-            "bgrewriteaof waitaof",
+            "bgrewriteaof",
             |_, _, _| Err(Error::Absent("the append-only file")),
         ),
         lacking(
             "Not supported: hash field expiry.",
             "hexpire hpexpire hexpireat hpexpireat httl hpttl hexpiretime hpexpiretime hpersist \
-             hgetex hsetex",
+             hgetex hsetex hgetdel",
             |_, _, _| Err(Error::Absent("hash field expiry")),
         ),
         lacking(
             "Not supported: modules.",
             "module|load module|loadex module|unload",
             |_, _, _| Err(Error::Absent("modules")),
+        ),
+        lacking(
+            "Not supported: vector sets.",
+            "vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrem vsetattr vsim",
+            |_, _, _| Err(Error::Absent("vector sets")),
+        ),
+        lacking(
+            "Not supported: rewriting the configuration file.",
+            "config|rewrite",
+            |_, _, _| Err(Error::Absent("rewriting the configuration file")),
         ),
     ];
     features.into_iter().flatten().collect()
@@ -50,12 +70,31 @@ pub fn client_commands() -> Vec<Command> {
         Err(Error::Absent("client-side caching"))
     });
     rows.extend(lacking(summary, "client|tracking", tracking));
-    rows.push(row("client|getredir", 2, OWN, getredir).about("Returns -1: tracking is off."));
+    rows.push(
+        row("client|getredir", 2, OWN | Flags::BUSY, getredir)
+            .about("Returns -1: tracking is off."),
+    );
     rows.push(
         row("wait", 3, Flags::empty(), wait)
             .categories(&["slow", "blocking", "connection"])
+            .syntax("replicas:int timeout:int")
+            .reported_flags("blocking")
+            .tips(&[tips::TO_ALL_SHARDS, tips::MINIMUM])
             .about("Returns 0: there are no replicas."),
     );
+    rows.push(
+        row("waitaof", 4, Flags::empty(), waitaof)
+            .categories(&["slow", "blocking", "connection"])
+            .syntax("local:int replicas:int timeout:int")
+            .reported_flags("blocking")
+            .tips(&[tips::TO_ALL_SHARDS, tips::MINIMUM])
+            .about("Returns two zeros: there is no append-only file, and there are no replicas."),
+    );
+    rows.extend(lacking(
+        "Not supported: import mode.",
+        "client|import-source",
+        import_source,
+    ));
     rows
 }
 
@@ -73,6 +112,27 @@ fn wait(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     args.integer()?;
     args.timeout_millis(call.state.clock.now())?;
     reply.integer(0);
+    Ok(())
+}
+
+fn waitaof(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    let needs_local_file = args.integer_in(0..=1)? == 1;
+    args.at_least(0, keyloom_shard::Error::NotPositive)?;
+    args.timeout_millis(call.state.clock.now())?;
+    if needs_local_file {
+        return Err(Error::NoAppendOnlyFile);
+    }
+    reply.array(2);
+    reply.integer(0);
+    reply.integer(0);
+    Ok(())
+}
+
+fn import_source(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    if !(args.accept("OFF") && args.is_done()) {
+        return Err(Error::Absent("import mode"));
+    }
+    reply.ok();
     Ok(())
 }
 

@@ -11,6 +11,7 @@ pub fn login_commands() -> Vec<Command> {
     vec![
         row("auth", -2, flags, auth)
             .secrets(|_, _| true)
+            .syntax("[username] password")
             .about("Authenticates the connection."),
     ]
 }
@@ -20,24 +21,38 @@ pub fn commands() -> Vec<Command> {
     vec![
         row("acl|setuser", -3, ADMIN, setuser)
             .secrets(|_, _| true)
+            .syntax("username [rule...]")
+            .tips(&[tips::TO_ALL_NODES, tips::ALL_SUCCEED])
             .about("Creates a user, or changes its rules."),
         row("acl|getuser", 3, ADMIN, getuser)
             .secrets(|_, _| true)
+            .syntax("username")
             .about("Describes a user."),
         row("acl|deluser", -3, ADMIN, deluser)
             .secrets(|_, _| true)
+            .syntax("username...")
+            .tips(&[tips::TO_ALL_NODES, tips::ALL_SUCCEED])
             .about("Deletes users, and closes their connections."),
         row("acl|list", 2, ADMIN, list).about("Returns every user's rules."),
         row("acl|users", 2, ADMIN, users).about("Lists the users' names."),
         row("acl|whoami", 2, anyone, whoami).about("Returns this connection's user."),
-        row("acl|cat", -2, anyone, cat).about("Lists the categories, or one category's commands."),
-        row("acl|genpass", -2, anyone, genpass).about("Returns a random password."),
+        row("acl|cat", -2, anyone, cat)
+            .syntax("[category]")
+            .about("Lists the categories, or one category's commands."),
+        row("acl|genpass", -2, anyone, genpass)
+            .syntax("[bits:int]")
+            .about("Returns a random password."),
         row("acl|dryrun", -4, ADMIN, dryrun)
             .secrets(|_, _| true)
+            .syntax("username command [argument...]")
             .about("Says whether a user may run a command."),
-        row("acl|log", -2, ADMIN, log).about("Returns or forgets recent refusals."),
+        row("acl|log", -2, ADMIN, log)
+            .syntax("[count:int|RESET]")
+            .about("Returns or forgets recent refusals."),
         row("acl|load", 2, ADMIN, load).about("Replaces the users with those in the ACL file."),
-        row("acl|save", 2, ADMIN, save).about("Writes the users to the ACL file."),
+        row("acl|save", 2, ADMIN, save)
+            .tips(&[tips::TO_ALL_NODES, tips::ALL_SUCCEED])
+            .about("Writes the users to the ACL file."),
     ]
 }
 

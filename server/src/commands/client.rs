@@ -7,27 +7,41 @@ use crate::state::{Paused, Replies};
 const MAX_NAME_BYTES: usize = 4096;
 
 pub fn commands() -> Vec<Command> {
+    let own = OWN | Flags::BUSY;
     vec![
-        row("client|id", 2, OWN, id).about("Returns this connection's id."),
-        row("client|setname", 3, OWN, setname).about("Names this connection."),
-        row("client|getname", 2, OWN, getname).about("Returns this connection's name."),
-        row("client|setinfo", 4, OWN, setinfo)
+        row("client|id", 2, own, id).about("Returns this connection's id."),
+        row("client|setname", 3, own, setname)
+            .syntax("name")
+            .tips(&[tips::TO_ALL_NODES, tips::ALL_SUCCEED])
+            .about("Names this connection."),
+        row("client|getname", 2, own, getname).about("Returns this connection's name."),
+        row("client|setinfo", 4, own, setinfo)
+            .syntax("(LIB-NAME name|LIB-VER version)")
+            .tips(&[tips::TO_ALL_NODES, tips::ALL_SUCCEED])
             .about("Records the client library's name or version."),
         row(
             "client|reply",
             3,
-            Flags::NO_SCRIPT | Flags::LOADING | Flags::NO_MULTI | Flags::SETS_REPLIES,
+            Flags::NO_SCRIPT | Flags::LOADING | Flags::NO_MULTI | Flags::BUSY | Flags::SETS_REPLIES,
             replies,
         )
+        .syntax("(ON|OFF|SKIP)")
         .about("Turns this connection's replies on or off, or skips the next."),
-        row("client|no-touch", 3, OWN, no_touch)
+        row("client|capa", -3, own, capa)
+            .syntax("capability...")
+            .about("Declares what the client can handle."),
+        row("client|no-touch", 3, own, no_touch)
+            .syntax("(ON|OFF)")
             .about("Keeps this connection's commands from counting as accesses."),
-        row("client|no-evict", 3, ADMIN, no_evict)
+        row("client|no-evict", 3, ADMIN | Flags::BUSY, no_evict)
+            .syntax("(ON|OFF)")
             .about("Spares this connection when clients are evicted."),
         row("client|pause", -3, ADMIN | Flags::FENCES, pause)
+            .syntax("milliseconds:int [WRITE|ALL]")
             .about("Holds back writes, or all commands, for some milliseconds."),
         row("client|unpause", 2, ADMIN, unpause).about("Ends a pause."),
         row("client|unblock", -3, ADMIN, unblock)
+            .syntax("id:int [TIMEOUT|ERROR]")
             .about("Ends another connection's blocking command."),
     ]
 }
@@ -71,6 +85,15 @@ fn setinfo(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         _ => return Err(Error::UnrecognizedOption(attribute.into())),
     };
     *field = printable(args.bytes()?, attribute)?;
+    reply.ok();
+    Ok(())
+}
+
+/// A capability that is unknown is no error, so that newer clients can connect.
+fn capa(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    if args.any(|name| name.eq_ignore_ascii_case(b"redirect")) {
+        call.session.client.details.lock().capabilities = "r";
+    }
     reply.ok();
     Ok(())
 }

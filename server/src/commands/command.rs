@@ -1,19 +1,36 @@
 //! COMMAND and HELP: the command table, as clients see it.
 
-use keyloom_shard::{Footprint, glob_matches};
+use keyloom_shard::{KeyFlags, glob_matches};
 
-use crate::catalog::{Row, categories, group_name};
+use super::descriptions::{describe, document, write_names};
+use crate::catalog::{Demands, Row, categories, key_flag_names};
 use crate::engine::prelude::*;
 
 pub fn commands() -> Vec<Command> {
     let flags = Flags::LOADING | Flags::IMMEDIATE;
     vec![
-        row("command", -1, flags, info).about("Describes every command."),
+        row("command", -1, flags, info)
+            .tips(&[tips::UNORDERED])
+            .about("Describes every command."),
         row("command|count", 2, flags, count).about("Counts the commands."),
-        row("command|info", -2, flags, info).about("Describes commands: arity, flags and keys."),
-        row("command|docs", -2, flags, docs).about("Returns commands' summaries."),
-        row("command|list", -2, flags, list).about("Lists command names."),
-        row("command|getkeys", -3, flags, getkeys).about("Finds the keys in a request."),
+        row("command|info", -2, flags, info)
+            .syntax("[command...]")
+            .tips(&[tips::UNORDERED])
+            .about("Describes commands: arity, flags and keys."),
+        row("command|docs", -2, flags, docs)
+            .syntax("[command...]")
+            .tips(&[tips::UNORDERED])
+            .about("Returns commands' summaries and arguments."),
+        row("command|list", -2, flags, list)
+            .syntax("[FILTERBY (MODULE name|ACLCAT category|PATTERN pattern:pattern)]")
+            .tips(&[tips::UNORDERED])
+            .about("Lists command names."),
+        row("command|getkeys", -3, flags, getkeys)
+            .syntax("command [argument...]")
+            .about("Finds the keys in a request."),
+        row("command|getkeysandflags", -3, flags, getkeysandflags)
+            .syntax("command [argument...]")
+            .about("Finds the keys in a request, and what it does with each."),
     ]
 }
 
@@ -31,7 +48,9 @@ pub fn help(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         .flat_map(|parent| &parent.subcommands)
     {
         lines.extend([
-            row.own_name().to_uppercase(),
+            format!("{} {}", row.own_name().to_uppercase(), row.spec.syntax)
+                .trim_end()
+                .into(),
             format!("    {}", row.spec.summary),
         ]);
     }
@@ -60,6 +79,7 @@ fn info(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     reply.array(rows.len());
     for row in rows {
         match row {
+            _ if reply.overflowed() => break,
             Some(row) => describe(row, reply),
             None => reply.null(),
         }
@@ -67,83 +87,12 @@ fn info(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-/// The first, last and step of the keys at fixed positions, and the flag that says there are more.
-fn key_positions(row: &Row) -> ([i64; 3], Option<&'static str>) {
-    let movable = Some("movablekeys");
-    match (row.spec.positions, row.spec.keys) {
-        (Some(KeyPositions::Fixed(first, last)), _) => ([first.into(), last.into(), 1], None),
-        (Some(KeyPositions::Movable(first, last)), _) => ([first.into(), last.into(), 1], movable),
-        (_, Keys::Range { first, last, step }) => ([first.into(), last.into(), step.into()], None),
-        (_, Keys::DestinationAndCounted) => ([1, 1, 1], movable),
-        (_, Keys::None) => ([0; 3], None),
-        (_, Keys::Counted(_) | Keys::Custom(_)) => ([0; 3], movable),
-    }
-}
-
-fn describe(row: &Row, reply: &mut Reply) {
-    let (positions, movable) = key_positions(row);
-    let flags = [
-        (Flags::WRITE, "write"),
-        (Flags::READ, "readonly"),
-        (Flags::GROWS, "denyoom"),
-        (Flags::ADMIN, "admin"),
-        (Flags::NO_SCRIPT, "noscript"),
-        (Flags::BLOCKING, "blocking"),
-        (Flags::LOADING, "loading"),
-        (Flags::FAST, "fast"),
-        (Flags::NO_AUTH, "no_auth"),
-        (Flags::NO_MULTI, "no_multi"),
-        (Flags::BUSY, "allow_busy"),
-    ];
-    let mut flags: Vec<_> = flags
-        .iter()
-        .filter(|&&(flag, _)| row.is(flag))
-        .map(|&(_, name)| name)
-        .collect();
-    // Scripts are not in the `@read` category, but these may be sent to a replica.
-    flags.extend(row.is(Flags::READ_ONLY_SCRIPT).then_some("readonly"));
-    flags.extend(movable);
-    reply.array(10);
-    reply.bulk(row.spec.name);
-    reply.integer(row.spec.arity.into());
-    reply.set(flags.len());
-    flags.iter().for_each(|flag| reply.simple(flag));
-    positions
-        .into_iter()
-        .for_each(|position| reply.integer(position));
-    let categories = categories(row);
-    reply.set(categories.len());
-    categories
-        .iter()
-        .for_each(|name| reply.simple(format!("@{name}")));
-    // No tips, and no key specifications.
-    reply.set(0);
-    reply.set(0);
-    reply.array(row.subcommands.len());
-    row.subcommands.iter().for_each(|row| describe(row, reply));
-}
-
 fn docs(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     document(
-        &chosen(call, args).into_iter().flatten().collect::<Vec<_>>(),
+        &Vec::from_iter(chosen(call, args).into_iter().flatten()),
         reply,
     );
     Ok(())
-}
-
-fn document(rows: &[&Row], reply: &mut Reply) {
-    reply.map(rows.len());
-    for row in rows {
-        reply.bulk(row.spec.name);
-        reply.map(2 + usize::from(!row.subcommands.is_empty()));
-        for word in ["summary", row.spec.summary, "group", group_name(row.group)] {
-            reply.bulk(word);
-        }
-        if !row.subcommands.is_empty() {
-            reply.bulk("subcommands");
-            document(&row.subcommands, reply);
-        }
-    }
 }
 
 fn list(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
@@ -164,7 +113,8 @@ fn list(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn getkeys(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
+/// The keys of the request in `args`, each with what is done to it.
+fn keys_in<'a>(call: &Call, args: Args<'a>) -> Result<Vec<(&'a [u8], KeyFlags)>> {
     let (_, words) = args.words().split_at(2).ok_or(Error::InvalidCommand)?;
     let row = call
         .state
@@ -177,13 +127,29 @@ fn getkeys(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     if !row.spec.accepts(words.len()) {
         return Err(Error::InvalidArgumentCount);
     }
-    let mut footprint = Footprint::default();
-    row.spec.keys.locate(words, &mut footprint);
-    let mut positions: Vec<_> = footprint.keys().iter().map(|key| key.word).collect();
-    positions.dedup();
-    if positions.is_empty() && !row.is(Flags::RUNS_SCRIPT) {
+    let mut keys: Vec<_> = Demands::of(row, words).key_flags().collect();
+    keys.dedup();
+    if keys.is_empty() && !row.is(Flags::RUNS_SCRIPT) {
         return Err(Error::InvalidArguments);
     }
-    reply.bulks(positions.into_iter().map(|word| words.at(word)));
+    Ok(keys
+        .iter()
+        .map(|&(word, flags)| (words.at(word), flags))
+        .collect())
+}
+
+fn getkeys(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
+    reply.bulks(keys_in(call, args)?.into_iter().map(|(key, _)| key));
+    Ok(())
+}
+
+fn getkeysandflags(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
+    let keys = keys_in(call, args)?;
+    reply.array(keys.len());
+    for (key, flags) in keys {
+        reply.array(2);
+        reply.bulk(key);
+        write_names(&key_flag_names(flags), reply);
+    }
     Ok(())
 }

@@ -2,16 +2,24 @@
 
 use keyloom_shard::glob_matches;
 
-use crate::config::{Change, set_foreign, set_log_level, setting_named, settings_table};
+use crate::config::{
+    Change, foreign_values, set_foreign, set_log_level, setting_named, settings_table,
+};
 use crate::engine::prelude::*;
 
 pub fn commands() -> Vec<Command> {
     vec![
-        row("config|get", -3, ADMIN, get).about("Returns the settings that match patterns."),
+        row("config|get", -3, ADMIN, get)
+            .syntax("pattern:pattern...")
+            .about("Returns the settings that match patterns."),
         row("config|set", -4, ADMIN, set)
             .secrets(is_password)
+            .syntax("(setting value)...")
+            .tips(&[tips::TO_ALL_NODES, tips::ALL_SUCCEED])
             .about("Changes settings: all of them, or none."),
-        row("config|resetstat", 2, ADMIN, resetstat).about("Zeroes the statistics."),
+        row("config|resetstat", 2, ADMIN, resetstat)
+            .tips(&[tips::TO_ALL_NODES, tips::ALL_SUCCEED])
+            .about("Zeroes the statistics."),
     ]
 }
 
@@ -32,12 +40,8 @@ fn get(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         let names = setting.names().filter(|name| is_asked(name));
         found.extend(names.map(|name| (name, setting.get(call.settings))));
     }
-    let inert = call
-        .settings
-        .inert
-        .iter()
-        .filter(|(name, _)| is_asked(name));
-    found.extend(inert.map(|(&name, value)| (name, value.clone())));
+    let foreign = foreign_values(call.settings).filter(|(name, _)| is_asked(name));
+    found.extend(foreign.map(|(name, value)| (name, value.into())));
     reply.map(found.len());
     for (name, value) in found {
         reply.bulk(name);
@@ -72,7 +76,7 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
             })?;
         }
         set_log_level(settings.loglevel);
-        call.state.stats.slowlog.truncate(settings.slowlog_max_len);
+        call.state.stats.logs.fit(settings);
         Ok::<_, Error>(())
     })?;
     reply.ok();

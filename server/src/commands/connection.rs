@@ -16,6 +16,8 @@ pub fn commands() -> Vec<Command> {
             instant | Flags::SUBSCRIBED | Flags::LEAVES_KEYS,
             ping,
         )
+        .syntax("[message]")
+        .tips(&[tips::TO_ALL_SHARDS, tips::ALL_SUCCEED])
         .about("Checks that the server answers."),
         row(
             "echo",
@@ -23,16 +25,19 @@ pub fn commands() -> Vec<Command> {
             instant | Flags::LOADING | Flags::LEAVES_KEYS,
             echo,
         )
+        .syntax("message")
         .about("Returns its argument."),
         row(
             "select",
             2,
-            instant | Flags::LOADING | Flags::SELECTS,
+            instant | Flags::LOADING | Flags::BUSY | Flags::SELECTS,
             select,
         )
+        .syntax("db:int")
         .about("Chooses the database."),
         row("hello", -1, OWN | always, hello)
             .secrets(is_login)
+            .syntax("[version:int [AUTH username password] [SETNAME name]]")
             .about("Chooses the protocol version, and describes the server."),
         control("reset", 1, always | Flags::SUBSCRIBED, Control::Reset)
             .about("Returns the connection to its first state."),

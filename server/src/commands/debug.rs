@@ -8,6 +8,9 @@ use crate::config::DebugAccess;
 use crate::engine::Pause;
 use crate::engine::prelude::*;
 
+/// The statistics keep an error's first word.
+const MAX_ERROR_BYTES: usize = 4096;
+
 pub fn commands() -> Vec<Command> {
     let flags = ADMIN | Flags::FIRST_ARGUMENT;
     vec![
@@ -17,10 +20,16 @@ pub fn commands() -> Vec<Command> {
             flags | Flags::WHOLE | Flags::PAUSES,
             sleep,
         )
+        .syntax("seconds:float")
         .about("Holds every shard for some seconds."),
         row("debug|set-active-expire", 3, flags, set_active_expire)
+            .syntax("enabled:int")
             .about("Turns the background removal of expired keys off or on."),
+        row("debug|error", 3, flags, error)
+            .syntax("message")
+            .about("Replies with a given error."),
         row("debug|shard", 3, flags, shard)
+            .syntax("key")
             .about("Returns the index of the shard that owns a key."),
     ]
 }
@@ -63,6 +72,13 @@ fn set_active_expire(call: &mut Call, mut args: Args, reply: &mut Reply) -> Resu
         .store(args.integer()? != 0, Ordering::Relaxed);
     reply.ok();
     Ok(())
+}
+
+fn error(call: &mut Call, mut args: Args, _: &mut Reply) -> Result {
+    permit(call)?;
+    let text = args.bytes()?;
+    let text = String::from_utf8_lossy(&text[..text.len().min(MAX_ERROR_BYTES)]);
+    Err(Error::Requested(text.into()))
 }
 
 fn shard(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {

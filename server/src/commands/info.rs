@@ -14,6 +14,8 @@ use crate::state::{Client, Paused, State, Stats};
 pub fn commands() -> Vec<Command> {
     vec![
         row("info", -1, Flags::LOADING | Flags::DANGEROUS, info)
+            .syntax("[section...]")
+            .tips(&[tips::VARIES, tips::TO_ALL_SHARDS, tips::SPECIAL_REPLY])
             .about("Returns the server's state and statistics."),
         row(
             "time",
@@ -21,6 +23,7 @@ pub fn commands() -> Vec<Command> {
             Flags::FAST | Flags::LOADING | Flags::LEAVES_KEYS,
             time,
         )
+        .tips(&[tips::VARIES])
         .about("Returns the server's clock."),
     ]
 }
@@ -57,6 +60,18 @@ impl Page<'_> {
             ),
         };
         self.field(format_args!("{name}_human"), text);
+    }
+
+    /// Counts of what Keyloom never has or does, which tools expect to find.
+    fn zeros(&mut self, names: &str) {
+        names.split(' ').for_each(|name| self.field(name, 0));
+    }
+
+    fn percent(&mut self, name: &str, part: u64, whole: u64) {
+        self.field(
+            name,
+            format_args!("{:.2}%", 100.0 * part as f64 / whole.max(1) as f64),
+        );
     }
 
     fn total(&mut self, name: &str, of: impl Fn(&Stats) -> u64) {
@@ -112,11 +127,14 @@ fn server(report: &mut Page) {
     } = report.call;
     report.field("redis_version", keyloom_protocol::REDIS_VERSION);
     report.field("keyloom_version", VERSION);
+    report.field("server_name", "keyloom");
     report.field("redis_mode", "standalone");
+    report.field("server_mode", "standalone");
     report.field("os", process::operating_system());
     report.field("arch_bits", usize::BITS);
     report.field("multiplexing_api", settings.io);
     report.field("process_id", std::process::id());
+    report.field("process_supervised", "no");
     report.field("run_id", &state.lifecycle.run_id);
     report.field("tcp_port", settings.port);
     let uptime = (state.clock.now() - state.lifecycle.started_at) / 1000;
@@ -149,6 +167,13 @@ fn clients(report: &mut Page) {
         Some(Paused::All) => "all",
     };
     report.field("paused_actions", paused);
+    let pause_ms = state.clients.pause.remaining_ms(state.clock.now());
+    report.field(
+        "paused_reason",
+        if pause_ms > 0 { "client_pause" } else { "none" },
+    );
+    report.field("paused_timeout_milliseconds", pause_ms);
+    report.zeros("cluster_connections");
     report.total("blocked_clients", |stats| stats.blocked_clients as u64);
     blocking_keys(report, &clients);
 }
@@ -166,6 +191,10 @@ fn blocking_keys(report: &mut Page, clients: &[Arc<Client>]) {
         }
         awaited.extend(keys);
     }
+    let timed = waiters
+        .iter()
+        .filter(|waiter| waiter.block.deadline.is_some());
+    report.field("clients_in_timeout_table", timed.count());
     report.field("total_blocking_keys", awaited.len());
     report.field("total_blocking_keys_on_nokey", needed.len());
 }
@@ -190,6 +219,7 @@ fn memory(report: &mut Page) {
     report.size("used_memory", used);
     report.size("used_memory_rss", resident);
     report.size("used_memory_peak", peak);
+    report.percent("used_memory_peak_perc", used, peak);
     report.field("used_memory_dataset", used);
     report.size("total_system_memory", process::system_memory_bytes());
     report.size("maxmemory", settings.maxmemory as u64);
@@ -199,7 +229,9 @@ fn memory(report: &mut Page) {
     let overhead = overhead_bytes(state);
     report.field("used_memory_startup", state.stats.samples.startup_bytes());
     report.field("used_memory_overhead", overhead);
-    report.field("used_memory_lua", ledger.sum([Account::Scripts]));
+    for name in ["used_memory_lua", "used_memory_vm_total"] {
+        report.size(name, ledger.sum([Account::Scripts]) as u64);
+    }
     report.field(
         "mem_fragmentation_ratio",
         format_args!("{:.2}", resident as f64 / (used + overhead).max(1) as f64),
@@ -209,6 +241,8 @@ fn memory(report: &mut Page) {
         resident.saturating_sub(used + overhead),
     );
     report.field("mem_clients_normal", ledger.sum([Account::Clients]));
+    report.zeros("mem_clients_slaves mem_replication_backlog mem_total_replication_buffers");
+    report.zeros("mem_cluster_links mem_aof_buffer");
     report.field("mem_limit", settings.memory_limit.unwrap_or(0));
     report.field("mem_ledger_total", ledger.total_bytes());
     for (account, name) in Account::ALL {
@@ -270,18 +304,29 @@ fn stats(report: &mut Page) {
         state.pubsub.count(Topic::ShardChannel),
     );
     report.total("total_error_replies", |stats| stats.error_replies);
+    report.zeros("total_forks latest_fork_usec sync_full sync_partial_ok sync_partial_err");
+    report.zeros("total_net_repl_input_bytes total_net_repl_output_bytes");
 }
 
 fn replication(report: &mut Page) {
     report.field("role", "master");
     report.field("connected_slaves", 0);
+    report.field("master_failover_state", "no-failover");
+    report.field("master_replid", &report.call.state.lifecycle.run_id);
+    report.field("master_replid2", "0".repeat(40));
     report.field("master_repl_offset", 0);
+    report.field("second_repl_offset", -1);
+    report.zeros(
+        "repl_backlog_active repl_backlog_size repl_backlog_first_byte_offset repl_backlog_histlen",
+    );
 }
 
 fn cpu(report: &mut Page) {
     let (user, system) = process::cpu_seconds();
     report.field("used_cpu_sys", format_args!("{system:.6}"));
     report.field("used_cpu_user", format_args!("{user:.6}"));
+    report.field("used_cpu_sys_children", "0.000000");
+    report.field("used_cpu_user_children", "0.000000");
 }
 
 fn commandstats(report: &mut Page) {

@@ -3,13 +3,18 @@
 mod absent;
 mod acl;
 mod client;
+mod client_filters;
 mod client_list;
 mod command;
+mod command_log;
 mod config;
 mod connection;
 mod debug;
+mod descriptions;
 mod diagnostics;
 mod info;
+mod latency;
+mod memory;
 mod pubsub;
 
 use command::help;
@@ -29,6 +34,9 @@ pub fn table() -> (CommandTable, Vec<ServerHandler>) {
         (Group::Connection, client::commands()),
         (Group::Connection, client_list::commands()),
         (Group::Server, diagnostics::commands()),
+        (Group::Server, command_log::commands()),
+        (Group::Server, latency::commands()),
+        (Group::Server, memory::commands()),
         (Group::Connection, command::commands()),
         (Group::Server, absent::commands()),
         (Group::Connection, absent::client_commands()),
@@ -75,10 +83,12 @@ fn transaction_commands() -> Vec<Command> {
     vec![
         control("multi", 1, fast | Flags::NO_MULTI, Control::Multi).about("Starts a transaction."),
         control("exec", 1, Flags::empty(), Control::Exec)
+            .reported_flags("noscript loading stale skip_commandlog")
             .about("Runs a transaction's commands as one."),
         control("discard", 1, fast, Control::Discard).about("Abandons a transaction."),
         control("watch", -2, fast | Flags::NO_MULTI, Control::Watch)
             .access(KeyAccess::Metadata)
+            .syntax("key...")
             .about("Makes the next EXEC fail if any of these keys changes."),
         control("unwatch", 1, fast, Control::Unwatch).about("Forgets the watched keys."),
     ]

@@ -16,6 +16,7 @@ pub fn commands() -> Vec<Command> {
         row("subscribe", -2, own | Flags::SUBSCRIBES, |c, a, r| {
             subscribe(Channel, c, a, r)
         })
+        .syntax("channel...")
         .about("Listens to channels."),
         row(
             "psubscribe",
@@ -23,45 +24,56 @@ pub fn commands() -> Vec<Command> {
             own | Flags::SUBSCRIBES_BY_PATTERN,
             |c, a, r| subscribe(Pattern, c, a, r),
         )
+        .syntax("pattern:pattern...")
         .about("Listens to the channels that match patterns."),
         row("ssubscribe", -2, own | Flags::SUBSCRIBES, |c, a, r| {
             subscribe(ShardChannel, c, a, r)
         })
-        .positions(KeyPositions::Fixed(1, -1))
+        .syntax("channel...")
+        .places(&[KeyPlace::ALL])
         .about("Listens to shard channels."),
         row("unsubscribe", -1, own, |c, a, r| {
             unsubscribe(Channel, c, a, r)
         })
+        .syntax("[channel...]")
         .about("Stops listening to channels."),
         row("punsubscribe", -1, own, |c, a, r| {
             unsubscribe(Pattern, c, a, r)
         })
+        .syntax("[pattern:pattern...]")
         .about("Stops listening to patterns."),
         row("sunsubscribe", -1, own, |c, a, r| {
             unsubscribe(ShardChannel, c, a, r)
         })
-        .positions(KeyPositions::Fixed(1, -1))
+        .syntax("[channel...]")
+        .places(&[KeyPlace::ALL])
         .about("Stops listening to shard channels."),
         row("publish", 3, send, |c, a, r| publish(Channel, c, a, r))
+            .syntax("channel message")
             .about("Sends a message to a channel."),
         row("spublish", 3, send, |c, a, r| {
             publish(ShardChannel, c, a, r)
         })
-        .positions(KeyPositions::Fixed(1, 1))
+        .syntax("channel message")
+        .places(&[KeyPlace::FIRST])
         .about("Sends a message to a shard channel."),
         row("pubsub|channels", -2, ask, |c, a, r| {
             channels(Channel, c, a, r)
         })
+        .syntax("[pattern:pattern]")
         .about("Lists the channels that have subscribers."),
         row("pubsub|shardchannels", -2, ask, |c, a, r| {
             channels(ShardChannel, c, a, r)
         })
+        .syntax("[pattern:pattern]")
         .about("Lists the shard channels that have subscribers."),
         row("pubsub|numsub", -2, ask, |c, a, r| numsub(Channel, c, a, r))
+            .syntax("[channel...]")
             .about("Counts channels' subscribers."),
         row("pubsub|shardnumsub", -2, ask, |c, a, r| {
             numsub(ShardChannel, c, a, r)
         })
+        .syntax("[channel...]")
         .about("Counts shard channels' subscribers."),
         row("pubsub|help", 2, ask, super::help)
             .categories(&["slow"])

@@ -1,6 +1,6 @@
 //! Keeps the generated part of `docs/configuration.md` current.
 
-use super::{Change, Settings, foreign, settings_table};
+use super::{Change, Settings, foreign, inert, settings_table};
 
 const MARKER: &str =
     "<!-- Generated from here on: UPDATE_DOCS=1 cargo test -p keyloom manual -->\n";
@@ -32,7 +32,7 @@ fn reference() -> String {
         text += &format!("| `{name}` | {} | {lack} |\n", values.join(", "));
     }
     text += "\n## Directives without effect\n\n";
-    let ignored = foreign::names().filter(|name| foreign::check(name, "?").is_ok());
+    let ignored = inert::DIRECTIVES.iter().map(|(name, ..)| *name);
     for line in Vec::from_iter(ignored).chunks(3) {
         text += &format!("`{}`\n", line.join("` `"));
     }

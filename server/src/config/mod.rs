@@ -11,6 +11,7 @@ mod foreign;
 mod fuzz;
 mod help;
 mod hosts;
+mod inert;
 mod key_events;
 mod log_level;
 #[cfg(test)]
@@ -29,7 +30,7 @@ use std::path::PathBuf;
 pub use access::{ClientCertificates, ConnectionSettings, NewChannels, UserLine};
 pub use cgroup::safe_maxmemory;
 pub use clients_limit::ClientsLimit;
-pub use foreign::set as set_foreign;
+pub use foreign::{set as set_foreign, values as foreign_values};
 use keyloom_shard::MAX_SHARDS;
 pub use log_level::{log_filter, set_log_level};
 pub use shutdown::ShutdownOptions;
@@ -59,9 +60,13 @@ pub struct Settings {
     /// Zero is none.
     pub metrics_port: u16,
     pub stall_timeout_ms: i64,
-    /// Negative is never.
-    pub slowlog_micros: i64,
-    pub slowlog_max_len: usize,
+    /// In microseconds.
+    pub slow_log: LogLimits,
+    /// In bytes.
+    pub large_request_log: LogLimits,
+    pub large_reply_log: LogLimits,
+    /// Zero is off.
+    pub latency_threshold_ms: u64,
     pub enable_debug_command: DebugAccess,
     /// Zero is no limit.
     pub maxmemory: usize,
@@ -79,6 +84,7 @@ pub struct Settings {
     pub dir: PathBuf,
     pub dbfilename: FileName,
     pub save: Vec<SavePoint>,
+    pub skips_module_keys: bool,
     pub on_sigterm: ShutdownOptions,
     pub on_sigint: ShutdownOptions,
     /// Those that data commands obey.
@@ -110,8 +116,10 @@ impl Default for Settings {
             log_format: LogFormat::Text,
             metrics_port: 0,
             stall_timeout_ms: 10_000,
-            slowlog_micros: 10_000,
-            slowlog_max_len: 128,
+            slow_log: LogLimits::new(10_000),
+            large_request_log: LogLimits::new(1 << 20),
+            large_reply_log: LogLimits::new(1 << 20),
+            latency_threshold_ms: 0,
             enable_debug_command: DebugAccess::No,
             maxmemory: 0,
             maxmemory_clients: None,
@@ -126,6 +134,7 @@ impl Default for Settings {
             dir: ".".into(),
             dbfilename: FileName("dump.rdb".into()),
             save: Vec::new(),
+            skips_module_keys: false,
             on_sigterm: Default::default(),
             on_sigint: Default::default(),
             data: keyloom_shard::Settings::default(),
@@ -160,10 +169,22 @@ impl Settings {
         self.dir.join(&self.dbfilename.0)
     }
 
-    /// The least running time that the slow log takes.
+    /// The least running time that the slow log or the latency monitor takes.
     #[inline]
     pub fn slow_nanos(&self) -> u64 {
-        u64::try_from(self.slowlog_micros).map_or(u64::MAX, |micros| micros.saturating_mul(1000))
+        self.slow_log
+            .least()
+            .saturating_mul(1000)
+            .min(self.latency_nanos())
+    }
+
+    /// The least delay that the latency monitor takes.
+    #[inline]
+    pub fn latency_nanos(&self) -> u64 {
+        match self.latency_threshold_ms {
+            0 => u64::MAX,
+            millis => millis.saturating_mul(1_000_000),
+        }
     }
 
     /// What each core may keep of each kind of spare buffer.
@@ -200,6 +221,29 @@ pub struct BindAddress {
     pub ip: IpAddr,
     /// Written with a leading `-`: the server starts even if the machine lacks the address.
     pub optional: bool,
+}
+
+/// What one of the command logs takes, and how much of it.
+#[derive(Debug, Clone, Copy)]
+pub struct LogLimits {
+    /// Negative is never.
+    pub threshold: i64,
+    pub max_len: usize,
+}
+
+impl LogLimits {
+    fn new(threshold: i64) -> Self {
+        Self {
+            threshold,
+            max_len: 128,
+        }
+    }
+
+    /// The least amount that it takes.
+    #[inline]
+    pub fn least(self) -> u64 {
+        u64::try_from(self.threshold).unwrap_or(u64::MAX)
+    }
 }
 
 /// A name without a directory.

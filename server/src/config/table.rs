@@ -70,13 +70,33 @@ fn observability() -> Vec<Setting> {
         integer("stall-timeout", 250..=i64::MAX, |s| &mut s.stall_timeout_ms)
             .about("Milliseconds without progress on a shard after which /healthz fails."),
         integer("slowlog-log-slower-than", -1..=i64::MAX, |s| {
-            &mut s.slowlog_micros
+            &mut s.slow_log.threshold
         })
         .alias("commandlog-execution-slower-than")
         .about("Microseconds of running that put a command in the slow log; -1 is never."),
-        integer("slowlog-max-len", ANY_SIZE, |s| &mut s.slowlog_max_len)
+        integer("slowlog-max-len", ANY_SIZE, |s| &mut s.slow_log.max_len)
             .alias("commandlog-slow-execution-max-len")
             .about("The most entries in the slow log."),
+        integer("commandlog-request-larger-than", -1..=i64::MAX, |s| {
+            &mut s.large_request_log.threshold
+        })
+        .about("Bytes of a request that put it in COMMANDLOG's `large-request`; -1 is never."),
+        integer("commandlog-large-request-max-len", ANY_SIZE, |s| {
+            &mut s.large_request_log.max_len
+        })
+        .about("The most entries in that log."),
+        integer("commandlog-reply-larger-than", -1..=i64::MAX, |s| {
+            &mut s.large_reply_log.threshold
+        })
+        .about("Bytes of a reply that put its command in `large-reply`; -1 is never."),
+        integer("commandlog-large-reply-max-len", ANY_SIZE, |s| {
+            &mut s.large_reply_log.max_len
+        })
+        .about("The most entries in that log."),
+        integer("latency-monitor-threshold", ANY_SIZE, |s| {
+            &mut s.latency_threshold_ms
+        })
+        .about("Milliseconds of delay that LATENCY records; 0 is off."),
     ]
 }
 
@@ -264,6 +284,9 @@ fn snapshots() -> Vec<Setting> {
         value("dbfilename", |s| &mut s.dbfilename)
             .at_start()
             .about("The snapshot file, which is loaded at start if it exists."),
+        value("skip-module-keys", |s| &mut s.skips_module_keys)
+            .at_start()
+            .about("Whether to load a snapshot without its keys of modules' types, such as vector sets."),
         value("save", |s| &mut s.save).words().about(
             "Pairs of seconds and changes after which to save; if any is set, stopping \
                     saves too.",

@@ -10,6 +10,7 @@ use super::Coordinator;
 use super::connection::{Phase, SocketState};
 use crate::base::ConnId;
 use crate::order::Outbox;
+use crate::state::Finished;
 
 impl Coordinator {
     pub(super) fn block(&mut self, id: ConnId, waiter: Arc<Waiter>) {
@@ -47,6 +48,15 @@ impl Coordinator {
         else {
             return;
         };
+        if let (0, Some(Outcome::Served(_))) = (self.settings.slow_log.threshold, &conn.outcome) {
+            let command = Finished {
+                client: &conn.session.client,
+                row: self.state.commands.rows[waiter.command],
+                words: waiter.words(),
+                now: self.state.clock.now(),
+            };
+            self.state.stats.logs.note_time(command, 0, &self.settings);
+        }
         match conn.outcome.take() {
             Some(Outcome::Served(_)) if conn.round.is_muted => {}
             Some(Outcome::Served(reply)) => conn.output.adopt(reply, Default::default()),

@@ -17,7 +17,7 @@ use crate::catalog::Row;
 use crate::config::Settings;
 use crate::engine::{Interpreter, Origin, admit};
 use crate::order::{Message, Order};
-use crate::state::{Failure, Pinned, Recorder, Session, State};
+use crate::state::{Failure, Finished, Pinned, Recorder, Session, State, request_bytes};
 
 /// A word that is longer is stored outside its entry's cell, where its growth is counted exactly.
 const MAX_CELL_BYTES: usize = 16 << 10;
@@ -53,7 +53,7 @@ pub struct Call<'a> {
 impl Call<'_> {
     /// Runs a command whose arity is right and whose keys are in the view. An error is its reply.
     pub fn run_nested(&mut self, row: &'static Row, words: Words, reply: &mut Reply) {
-        let mut start = self.state.clock.instant();
+        let (mut start, earlier_bytes) = (self.state.clock.instant(), reply.total_bytes());
         (self.view.db, self.view.touches) = (self.session.db, self.session.touches);
         reply.set_version(self.session.version);
         self.view.take_block();
@@ -78,15 +78,42 @@ impl Call<'_> {
         count_growth(self.view.effects(), self.reserved);
         self.recorder.ran(row, 1, 1);
         let nanos = self.recorder.lap(&mut start, &self.state.clock);
-        if nanos >= self.settings.slow_nanos() {
-            let (client, now) = (&self.session.client, self.state.clock.now());
-            self.state
-                .stats
-                .slowlog
-                .record(client, (row, words), nanos, now, self.settings);
-        }
+        self.log(
+            (row, words),
+            nanos,
+            reply.total_bytes().saturating_sub(earlier_bytes),
+        );
         if self.recorder.is_full() {
             self.publish_stats();
+        }
+    }
+
+    /// Tells the command logs and the latency monitor of a command that stands out.
+    #[inline]
+    fn log(&self, (row, words): (&Row, Words), nanos: u64, reply_bytes: usize) {
+        let (stats, settings) = (&self.state.stats, self.settings);
+        let command = || Finished {
+            client: &self.session.client,
+            row,
+            words,
+            now: self.state.clock.now(),
+        };
+        // A log of every command shows one that waits when its wait ends.
+        let is_deferred = || {
+            settings.slow_log.threshold == 0
+                && self.view.would_block()
+                && !self.in_transaction
+                && !self.view.in_script
+        };
+        if nanos >= settings.slow_nanos() && !is_deferred() {
+            stats.note_slow(command(), nanos, settings);
+        }
+        // A script's commands and their replies cross no network.
+        if !self.view.in_script
+            && (reply_bytes as u64 >= settings.large_reply_log.least()
+                || request_bytes(words) as u64 >= settings.large_request_log.least())
+        {
+            stats.logs.note_sizes(command(), reply_bytes, settings);
         }
     }
 

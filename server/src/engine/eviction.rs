@@ -5,7 +5,7 @@ use keyloom_shard::{Keyspace, LockId, UnixMillis, View};
 use super::Runner;
 use crate::config::Settings;
 use crate::order::{Outbox, ToEngine};
-use crate::state::{Budget, Space};
+use crate::state::{Budget, LatencyEvent, Space};
 
 /// The longest that work in the order waits for other shards to evict. They may be waiting for it.
 const PATIENCE_MS: UnixMillis = 50;
@@ -71,7 +71,15 @@ pub fn evict(
         &runner.settings.data,
         now,
     );
+    let state = &runner.state;
+    let start = (runner.settings.latency_threshold_ms > 0).then(|| state.clock.instant());
     let freed = view.evict_slice(quota.bytes, quota.spared_bytes, is_locked);
+    if let Some(delay) = start.map(|start| state.clock.instant() - start) {
+        state
+            .stats
+            .latency
+            .note(LatencyEvent::EvictionCycle, delay, now, &runner.settings);
+    }
     budget.report(me, freed);
     budget.publish(keyspace);
     for shard in budget.idle_evictors(&runner.settings, Some(me)) {

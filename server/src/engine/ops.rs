@@ -14,7 +14,7 @@ use crate::base::{Account, Address, Charge, Error};
 use crate::catalog::CommandTable;
 use crate::config::Settings;
 use crate::order::Batch;
-use crate::state::{Failure, Recorder, Space, State};
+use crate::state::{Failure, Finished, Recorder, Space, State, request_bytes};
 
 /// Ops run in groups of about this many keys. A group's keys are prefetched together, so that their
 /// cache misses overlap. Its quick commands share one reading of the clock, which costs a good part
@@ -48,6 +48,7 @@ impl Runner {
             }
             start
         };
+        let first_op = ops.start;
         let mut limits = Limits {
             charge: (batch.charge.take())
                 .unwrap_or_else(|| state.memory.ledger.charge(Account::Commands)),
@@ -84,6 +85,11 @@ impl Runner {
                     }
                 }
             }
+        }
+        if (batch.replies.len() + batch.splices.bytes()) as u64 >= settings.large_reply_log.least()
+            || batch.most_request_bytes() as u64 >= settings.large_request_log.least()
+        {
+            log_large(state, settings, batch, first_op..ops.start);
         }
         batch.charge = Some(limits.charge);
         self.last_reading = start;
@@ -164,22 +170,53 @@ fn run_alike(
 /// Quick commands are timed together. Only its size makes one slow, so the largest is blamed.
 #[cold]
 fn log_largest(state: &State, settings: &Settings, batch: &Batch, ops: Range<usize>, nanos: u64) {
-    let size = |&index: &usize| {
-        let reply_start = index
-            .checked_sub(1)
-            .map_or(0, |before| batch.reply_ends[before]);
-        let request: usize = batch.words(&batch.ops[index]).iter().map(<[u8]>::len).sum();
-        request + batch.reply_ends[index] - reply_start
-    };
-    let Some(op) = ops.max_by_key(size).map(|index| &batch.ops[index]) else {
-        return;
-    };
+    let size =
+        |&index: &usize| request_bytes(batch.words(&batch.ops[index])) + reply_bytes(batch, index);
+    if let Some(index) = ops.max_by_key(size) {
+        report(state, batch, index, |command| {
+            state.stats.note_slow(command, nanos, settings)
+        });
+    }
+}
+
+/// Only a batch that is large as a whole is searched for large commands.
+#[cold]
+fn log_large(state: &State, settings: &Settings, batch: &Batch, ops: Range<usize>) {
+    for index in ops {
+        let reply_bytes = reply_bytes(batch, index);
+        if reply_bytes as u64 >= settings.large_reply_log.least()
+            || request_bytes(batch.words(&batch.ops[index])) as u64
+                >= settings.large_request_log.least()
+        {
+            report(state, batch, index, |command| {
+                state.stats.logs.note_sizes(command, reply_bytes, settings)
+            });
+        }
+    }
+}
+
+fn reply_bytes(batch: &Batch, index: usize) -> usize {
+    let start = index
+        .checked_sub(1)
+        .map_or(0, |before| batch.reply_ends[before]);
+    let end = batch.reply_ends[index];
+    let blobs = batch.splices.from(start).take_while(|(at, _)| *at < end);
+    end - start + blobs.map(|(_, blob)| blob.len()).sum::<usize>()
+}
+
+/// Calls `log` unless the op's client has left.
+fn report(state: &State, batch: &Batch, index: usize, log: impl FnOnce(Finished)) {
+    let op = &batch.ops[index];
     let address = Address {
         core: batch.origin,
         conn: op.header.conn,
     };
     if let Some(client) = state.clients.at(address) {
-        let request = (op.header.row, batch.words(op));
-        (state.stats.slowlog).record(&client, request, nanos, state.clock.now(), settings);
+        log(Finished {
+            client: &client,
+            row: op.header.row,
+            words: batch.words(op),
+            now: state.clock.now(),
+        });
     }
 }

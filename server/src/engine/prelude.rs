@@ -1,7 +1,7 @@
 //! What nearly every family of server commands needs.
 
 pub use keyloom_protocol::{Reply, Words};
-pub use keyloom_shard::{Args, Flags, KeyAccess, KeyPositions, Keys};
+pub use keyloom_shard::{Args, Flags, KeyAccess, KeyPlace, Keys, tips};
 
 pub use super::Call;
 use super::ServerHandler;

@@ -11,6 +11,7 @@ use keyloom_shard::{Keyspace, LockId, UnixMillis, View};
 use super::Runner;
 use crate::base::{Account, Clock, Ledger};
 use crate::order::{Feed, Outbox, SavedPiece};
+use crate::state::LatencyEvent;
 
 /// The pause between runs: when keys are due but few, and when there is nothing to do.
 pub const DUE_PAUSE_MS: UnixMillis = 5;
@@ -97,6 +98,13 @@ impl Upkeep {
                 break Some(instant);
             }
         };
+        if has_due_keys && runner.settings.latency_threshold_ms > 0 {
+            let (state, event) = (&runner.state, LatencyEvent::ExpireCycle);
+            state
+                .stats
+                .latency
+                .note(event, state.clock.instant() - start, now, &runner.settings);
+        }
         let pause_ms = match (self.interrupted_at, &self.feed, has_due_keys) {
             (Some(_), ..) => 0,
             (_, Some(_), _) => 1,

@@ -83,6 +83,12 @@ pub struct Batch {
 }
 
 impl Batch {
+    /// No op's request is longer than this in RESP.
+    #[inline]
+    pub fn most_request_bytes(&self) -> usize {
+        self.bytes.len() + 16 * (self.spans.len() + 1)
+    }
+
     /// Adds a request and the hashes of its keys. Returns the op's index.
     #[inline(always)]
     pub fn push(

@@ -57,7 +57,9 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
         start.map_err(|error| format!("cannot start the {driver} driver: {error}"))?;
     }
     state.stats.samples.note_startup();
-    snapshot::restore(state, order)?;
+    snapshot::restore(state, order, move || {
+        tracing::info!(version = VERSION, port, shards, io = %driver, "Ready to accept connections");
+    })?;
     for listener in metrics_listeners {
         let (state, order) = (state.clone(), order.clone());
         process::spawn("metrics".into(), move || {
@@ -70,7 +72,6 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
             listener::accept_for_ever(&listener, &state, &order)
         })?;
     }
-    tracing::info!(version = VERSION, port, shards, io = %driver, "Ready to accept connections");
 
     let signalled = state.clone();
     process::spawn("signals".into(), move || {

@@ -45,6 +45,8 @@ pub struct Details {
     pub user: Option<Arc<str>>,
     pub library_name: String,
     pub library_version: String,
+    /// What CLIENT CAPA has declared, in CLIENT LIST's letters.
+    pub capabilities: &'static str,
     pub subscriptions: Subscriptions,
     pub report: Report,
     /// Set while it is blocked.
@@ -69,6 +71,16 @@ pub struct Report {
     pub input_room: usize,
     pub output_bytes: usize,
     pub buffer_bytes: usize,
+}
+
+impl Report {
+    pub fn shown_flags(&self) -> &str {
+        if self.flags.is_empty() {
+            "N"
+        } else {
+            &self.flags
+        }
+    }
 }
 
 /// Messages that no command of the connection asked for, until its core picks them up.

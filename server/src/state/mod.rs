@@ -1,16 +1,17 @@
 //! What all cores share, by concern. None of it is locked on a data command's path.
 //!
 //! - `access`: users, passwords and permissions.
-//! - `clients`, `client`, `session`: the connections, and what is known of each.
+//! - `clients`, `client`, `client_line`, `session`: the connections, and what is known of each.
 //! - `pause`, `monitors`, `pubsub`: CLIENT PAUSE, MONITOR, and subscriptions.
 //! - `memory`: `maxmemory` and `maxmemory-clients`.
-//! - `stats`: statistics and the slow log.
+//! - `stats`: statistics, the command logs and the latency monitor.
 //! - `scripts`: the script cache, function libraries and running scripts.
 //! - `saves`, `migrations`: how snapshots have gone, and MIGRATE's idle sockets.
 //! - `lifecycle`: starting, making progress and stopping.
 
 pub mod access;
 mod client;
+mod client_line;
 mod clients;
 mod lifecycle;
 mod memory;
@@ -36,7 +37,10 @@ pub use pubsub::{PubSub, Subscriptions};
 pub use saves::Saves;
 pub use scripts::{Pinned, Scripts};
 pub use session::{Replies, Session};
-pub use stats::{CommandStats, Failure, Recorder, Statistics, Stats, Traffic};
+pub use stats::{
+    CommandLog, CommandStats, Failure, Finished, LatencyEvent, LatencyHistory, Recorder,
+    Statistics, Stats, Traffic, request_bytes,
+};
 
 use crate::base::Clock;
 use crate::catalog::CommandTable;

@@ -25,6 +25,15 @@ impl ClientPause {
         self.writes_until.fetch_max(until, Ordering::AcqRel);
     }
 
+    /// Until the pause that [`Self::at`] gives is over.
+    pub fn remaining_ms(&self, now: UnixMillis) -> i64 {
+        let until = match self.at(now) {
+            Some(Paused::All) => &self.all_until,
+            _ => &self.writes_until,
+        };
+        (until.load(Ordering::Acquire) - now).max(0)
+    }
+
     pub fn end(&self) {
         self.all_until.store(0, Ordering::Release);
         self.writes_until.store(0, Ordering::Release);

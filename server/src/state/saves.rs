@@ -15,6 +15,8 @@ pub struct Saves {
 #[derive(Default, Clone)]
 pub struct SaveStatus {
     pub saving_since: Option<UnixMillis>,
+    /// The save under way is to leave the previous file in place.
+    pub is_cancelled: bool,
     /// The end of the last save that succeeded, and the count of changes when it began.
     pub saved_at: UnixMillis,
     pub saved_changes: u64,
@@ -108,6 +110,13 @@ impl Saves {
             ),
             ("aof_enabled", "0".into()),
             ("aof_rewrite_in_progress", "0".into()),
+            ("aof_rewrite_scheduled", "0".into()),
+            ("aof_rewrites", "0".into()),
+            ("aof_last_rewrite_time_sec", "-1".into()),
+            ("aof_current_rewrite_time_sec", "-1".into()),
+            ("aof_last_bgrewrite_status", "ok".into()),
+            ("aof_last_write_status", "ok".into()),
+            ("async_loading", "0".into()),
         ]);
         fields
     }

@@ -82,35 +82,6 @@ impl Keys {
     }
 }
 
-/// What a command does with its keys, as ACL rules see it. To read a key is to let its value, or a
-/// part of it, reach the client or another key.
-#[derive(Debug, Clone, Copy)]
-pub enum KeyAccess {
-    /// A write only writes, a read only reads, and any other command does both.
-    AsFlagged,
-    /// Neither reads nor writes, as EXISTS.
-    Metadata,
-    Read,
-    ReadWrite,
-    /// Takes from the first key, and writes the second.
-    Move,
-    /// Writes the first key from the others.
-    Store,
-    /// Reads the first key, and writes any other.
-    Copy,
-    /// Adds the other keys to the first.
-    Merge,
-    ByArguments(fn(Words) -> KeyAccess),
-}
-
-/// The first and last word that clients are told to route by.
-#[derive(Debug, Clone, Copy)]
-pub enum KeyPositions {
-    Fixed(i8, i8),
-    /// There may be more keys elsewhere.
-    Movable(i8, i8),
-}
-
 #[derive(Debug, Clone, Copy)]
 pub struct KeyUse {
     pub word: usize,

@@ -1,11 +1,14 @@
 //! A row of the command table, and what a handler is given.
 
 mod args;
+mod key_specs;
 mod keys;
+pub mod tips;
 
 pub use args::Args;
+pub use key_specs::{KeyAccess, KeyFlags, KeyPlace};
 use keyloom_protocol::Words;
-pub use keys::{Footprint, KeyAccess, KeyPositions, KeyUse, Keys};
+pub use keys::{Footprint, KeyUse, Keys};
 
 bitflags::bitflags! {
     #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -118,14 +121,17 @@ pub struct Spec {
     pub keys: Keys,
     pub merge: Option<Merge>,
     pub summary: &'static str,
-    /// What ACL rules must allow on its keys.
+    /// Its arguments, in the notation of [`Command::syntax`].
+    pub syntax: &'static str,
+    pub tips: &'static [&'static str],
     pub access: KeyAccess,
     /// The option, if a request has one, by which it reads keys that it does not name.
     pub unnamed_reads: Option<fn(Words) -> Option<&'static str>>,
     /// Whether the word at an index may be a password.
     pub secrets: Option<fn(Words, usize) -> bool>,
     /// What COMMAND INFO says, where that does not follow from the keys, the flags and the group.
-    pub positions: Option<KeyPositions>,
+    pub places: Option<&'static [KeyPlace]>,
+    pub reported_flags: Option<&'static str>,
     pub categories: Option<&'static [&'static str]>,
 }
 
@@ -161,7 +167,10 @@ impl<H> Command<H> {
             access: KeyAccess::AsFlagged,
             unnamed_reads: None,
             secrets: None,
-            positions: None,
+            syntax: "",
+            tips: &[],
+            places: None,
+            reported_flags: None,
             categories: None,
         };
         Self { spec, handler }
@@ -193,8 +202,30 @@ impl<H> Command<H> {
         self
     }
 
-    pub fn positions(mut self, positions: KeyPositions) -> Self {
-        self.spec.positions = Some(positions);
+    /// The arguments after the name, for COMMAND DOCS: `key [NX|XX] (score:float member)...`.
+    ///
+    /// A word in lower case stands for a value, which may have a type: `:key`, `:int`, `:float`,
+    /// `:time` or `:pattern`. The word `key` needs none. Any other word is sent as it is. `[]`
+    /// marks what is optional, `()` a group, `|` a choice, and `...` what may be repeated.
+    pub fn syntax(mut self, syntax: &'static str) -> Self {
+        self.spec.syntax = syntax;
+        self
+    }
+
+    pub fn tips(mut self, tips: &'static [&'static str]) -> Self {
+        self.spec.tips = tips;
+        self
+    }
+
+    /// All of Redis's flags for it, with spaces between them.
+    pub fn reported_flags(mut self, names: &'static str) -> Self {
+        self.spec.reported_flags = Some(names);
+        self
+    }
+
+    /// Due with [`Keys::Custom`], and where clients route by a word that is no key.
+    pub fn places(mut self, places: &'static [KeyPlace]) -> Self {
+        self.spec.places = Some(places);
         self
     }
 

@@ -9,8 +9,13 @@ pub fn commands() -> Vec<Command> {
     vec![
         on_key("bitfield", -2, GROW, bitfield)
             .access(KeyAccess::ByArguments(access))
+            .syntax(
+                "key [GET type offset:int|[OVERFLOW (WRAP|SAT|FAIL)] (SET type offset:int \
+                 value:int|INCRBY type offset:int increment:int)]...",
+            )
             .about("Reads, sets and increments integers within a string."),
         on_key("bitfield_ro", -2, READ | FAST, bitfield_ro)
+            .syntax("key [GET type offset:int]...")
             .about("Reads integers within a string."),
     ]
 }

@@ -10,14 +10,22 @@ use crate::keyspace::Event;
 
 pub fn commands() -> Vec<Command> {
     vec![
-        on_key("getbit", 3, READ | FAST, getbit).about("Returns one bit of a string."),
+        on_key("getbit", 3, READ | FAST, getbit)
+            .syntax("key offset:int")
+            .about("Returns one bit of a string."),
         on_key("setbit", 4, GROW, setbit)
             .access(KeyAccess::ReadWrite)
+            .syntax("key offset:int bit:int")
             .about("Sets one bit of a string and returns the old one."),
-        on_key("bitcount", -2, READ, bitcount).about("Counts the set bits in a string."),
-        on_key("bitpos", -3, READ, bitpos).about("Finds the first set or clear bit."),
+        on_key("bitcount", -2, READ, bitcount)
+            .syntax("key [start:int [end:int [BYTE|BIT]]]")
+            .about("Counts the set bits in a string."),
+        on_key("bitpos", -3, READ, bitpos)
+            .syntax("key bit:int [start:int [end:int [BYTE|BIT]]]")
+            .about("Finds the first set or clear bit."),
         row("bitop", -4, GROW, Keys::range(2, -1), bitop)
             .access(KeyAccess::Store)
+            .syntax("(AND|OR|XOR|NOT|DIFF|DIFF1|ANDOR|ONE) destination:key key...")
             .about("Combines strings bit by bit, and stores the result."),
     ]
 }

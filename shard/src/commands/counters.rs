@@ -11,18 +11,23 @@ pub fn commands() -> Vec<Command> {
     vec![
         on_key("incr", 2, GROW | FAST, incr)
             .access(KeyAccess::ReadWrite)
+            .syntax("key")
             .about("Adds one to an integer."),
         on_key("decr", 2, GROW | FAST, decr)
             .access(KeyAccess::ReadWrite)
+            .syntax("key")
             .about("Takes one from an integer."),
         on_key("incrby", 3, GROW | FAST, incrby)
             .access(KeyAccess::ReadWrite)
+            .syntax("key increment:int")
             .about("Adds to an integer."),
         on_key("decrby", 3, GROW | FAST, decrby)
             .access(KeyAccess::ReadWrite)
+            .syntax("key decrement:int")
             .about("Takes from an integer."),
         on_key("incrbyfloat", 3, GROW | FAST, incrbyfloat)
             .access(KeyAccess::ReadWrite)
+            .syntax("key increment:float")
             .about("Adds to a decimal number."),
     ]
 }

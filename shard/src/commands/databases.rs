@@ -16,16 +16,27 @@ pub fn commands() -> Vec<Command> {
     vec![
         whole("dbsize", 1, READ | FAST, dbsize)
             .piecewise(Merge::Sum)
+            .tips(&[tips::TO_ALL_SHARDS, tips::SUM])
             .about("Counts the keys."),
         whole("keys", 2, READ | dangerous, keys)
             .piecewise(Merge::Join)
+            .syntax("pattern:pattern")
+            .tips(&[tips::TO_ALL_SHARDS, tips::UNORDERED])
             .about("Lists the keys that match a pattern."),
-        whole("randomkey", 1, READ, randomkey).about("Returns a key at random."),
+        whole("randomkey", 1, READ, randomkey)
+            .tips(&[tips::TO_ALL_SHARDS, tips::SPECIAL_REPLY, tips::VARIES])
+            .about("Returns a key at random."),
         whole("flushdb", -1, WRITE | dangerous, flushdb)
+            .syntax("[ASYNC|SYNC]")
+            .tips(&[tips::TO_ALL_SHARDS, tips::ALL_SUCCEED])
             .about("Deletes the keys of this database."),
         whole("flushall", -1, WRITE | dangerous, flushall)
+            .syntax("[ASYNC|SYNC]")
+            .tips(&[tips::TO_ALL_SHARDS, tips::ALL_SUCCEED])
             .about("Deletes the keys of every database."),
-        whole("swapdb", 3, WRITE | FAST | dangerous, swapdb).about("Exchanges two databases."),
+        whole("swapdb", 3, WRITE | FAST | dangerous, swapdb)
+            .syntax("db1:int db2:int")
+            .about("Exchanges two databases."),
     ]
 }
 

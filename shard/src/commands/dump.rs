@@ -8,10 +8,24 @@ use crate::stored::{Access, Stored};
 
 pub fn commands() -> Vec<Command> {
     vec![
-        on_key("dump", 2, READ, dump).about("Serialises a key's value in the RDB format."),
+        on_key("dump", 2, READ, dump)
+            .syntax("key")
+            .tips(&[tips::VARIES])
+            .about("Serialises a key's value in the RDB format."),
         on_key("restore", -4, GROW | Flags::DANGEROUS, restore)
+            .syntax(
+                "key ttl:int payload [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ \
+                 frequency:int]",
+            )
+            .access(KeyAccess::Overwrite)
             .about("Creates a key from the output of DUMP."),
         on_key("restore-asking", -4, GROW | Flags::DANGEROUS, restore)
+            .syntax(
+                "key ttl:int payload [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ \
+                 frequency:int]",
+            )
+            .access(KeyAccess::Overwrite)
+            .reported_flags("write denyoom asking")
             .about("RESTORE, as a Cluster node's MIGRATE sends it."),
     ]
 }

@@ -11,22 +11,34 @@ pub fn commands() -> Vec<Command> {
     let getter = |name, handler| on_key(name, 2, READ | FAST, handler);
     vec![
         setter("expire", |v, a, r| expire(Seconds, v, a, r))
+            .syntax("key seconds:int [NX|XX|GT|LT]")
             .about("Expires a key after some seconds."),
         setter("pexpire", |v, a, r| expire(Millis, v, a, r))
+            .syntax("key milliseconds:int [NX|XX|GT|LT]")
             .about("Expires a key after some milliseconds."),
         setter("expireat", |v, a, r| expire(UnixSeconds, v, a, r))
+            .syntax("key unix-seconds:time [NX|XX|GT|LT]")
             .about("Expires a key at a Unix time in seconds."),
         setter("pexpireat", |v, a, r| expire(UnixMs, v, a, r))
+            .syntax("key unix-milliseconds:time [NX|XX|GT|LT]")
             .about("Expires a key at a Unix time in milliseconds."),
         getter("ttl", |v, a, r| ttl(Seconds, v, a, r))
+            .syntax("key")
+            .tips(&[tips::VARIES])
             .about("Returns the seconds that a key has left."),
         getter("pttl", |v, a, r| ttl(Millis, v, a, r))
+            .syntax("key")
+            .tips(&[tips::VARIES])
             .about("Returns the milliseconds that a key has left."),
         getter("expiretime", |v, a, r| ttl(UnixSeconds, v, a, r))
+            .syntax("key")
             .about("Returns a key's deadline in Unix seconds."),
         getter("pexpiretime", |v, a, r| ttl(UnixMs, v, a, r))
+            .syntax("key")
             .about("Returns a key's deadline in Unix milliseconds."),
-        on_key("persist", 2, WRITE | FAST, persist).about("Removes a key's deadline."),
+        on_key("persist", 2, WRITE | FAST, persist)
+            .syntax("key")
+            .about("Removes a key's deadline."),
     ]
 }
 

@@ -10,32 +10,66 @@ use crate::value::Hash;
 
 pub fn commands() -> Vec<Command> {
     vec![
-        on_key("hset", -4, GROW | FAST, hset).about("Stores fields in a hash."),
-        on_key("hmset", -4, GROW | FAST, hmset).about("An old form of HSET."),
-        on_key("hsetnx", 4, GROW | FAST, hsetnx).about("Stores a field if the hash lacks it."),
-        on_key("hdel", -3, WRITE | FAST, hdel).about("Removes fields from a hash."),
+        on_key("hset", -4, GROW | FAST, hset)
+            .syntax("key (field value)...")
+            .about("Stores fields in a hash."),
+        on_key("hmset", -4, GROW | FAST, hmset)
+            .syntax("key (field value)...")
+            .about("An old form of HSET."),
+        on_key("hsetnx", 4, GROW | FAST, hsetnx)
+            .syntax("key field value")
+            .access(KeyAccess::Insert)
+            .about("Stores a field if the hash lacks it."),
+        on_key("hdel", -3, WRITE | FAST, hdel)
+            .syntax("key field...")
+            .access(KeyAccess::Delete)
+            .about("Removes fields from a hash."),
         on_key("hincrby", 4, GROW | FAST, hincrby)
             .access(KeyAccess::ReadWrite)
+            .syntax("key field increment:int")
             .about("Adds to an integer in a hash."),
         on_key("hincrbyfloat", 4, GROW | FAST, hincrbyfloat)
             .access(KeyAccess::ReadWrite)
+            .syntax("key field increment:float")
             .about("Adds to a decimal number in a hash."),
-        on_key("hget", 3, READ | FAST, hget).about("Returns a field's value."),
-        on_key("hmget", -3, READ | FAST, hmget).about("Returns several fields' values."),
+        on_key("hget", 3, READ | FAST, hget)
+            .syntax("key field")
+            .about("Returns a field's value."),
+        on_key("hmget", -3, READ | FAST, hmget)
+            .syntax("key field...")
+            .about("Returns several fields' values."),
         on_key("hexists", 3, READ | FAST, hexists)
             .access(KeyAccess::Metadata)
+            .syntax("key field")
             .about("Says whether a hash has a field."),
         on_key("hstrlen", 3, READ | FAST, hstrlen)
             .access(KeyAccess::Metadata)
+            .syntax("key field")
             .about("Returns the length of a field's value."),
         on_key("hlen", 2, READ | FAST, hlen)
             .access(KeyAccess::Metadata)
+            .syntax("key")
             .about("Counts a hash's fields."),
-        on_key("hkeys", 2, READ, hkeys).about("Returns a hash's fields."),
-        on_key("hvals", 2, READ, hvals).about("Returns a hash's values."),
-        on_key("hgetall", 2, READ, hgetall).about("Returns a hash's fields and values."),
-        on_key("hrandfield", -2, READ, hrandfield).about("Returns random fields of a hash."),
-        on_key("hscan", -3, READ, hscan).about("Walks a hash's fields, a few at a call."),
+        on_key("hkeys", 2, READ, hkeys)
+            .syntax("key")
+            .tips(&[tips::UNORDERED])
+            .about("Returns a hash's fields."),
+        on_key("hvals", 2, READ, hvals)
+            .syntax("key")
+            .tips(&[tips::UNORDERED])
+            .about("Returns a hash's values."),
+        on_key("hgetall", 2, READ, hgetall)
+            .syntax("key")
+            .tips(&[tips::UNORDERED])
+            .about("Returns a hash's fields and values."),
+        on_key("hrandfield", -2, READ, hrandfield)
+            .syntax("key [count:int [WITHVALUES]]")
+            .tips(&[tips::VARIES])
+            .about("Returns random fields of a hash."),
+        on_key("hscan", -3, READ, hscan)
+            .syntax("key cursor:int [MATCH pattern:pattern] [COUNT count:int] [NOVALUES]")
+            .tips(&[tips::VARIES])
+            .about("Walks a hash's fields, a few at a call."),
     ]
 }
 

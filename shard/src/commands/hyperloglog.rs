@@ -6,11 +6,17 @@ use crate::value::hyperloglog::{Encoding, Registers, Sketch, empty_sketch};
 
 pub fn commands() -> Vec<Command> {
     vec![
-        on_key("pfadd", -2, GROW | FAST, pfadd).about("Adds elements to a HyperLogLog."),
+        on_key("pfadd", -2, GROW | FAST, pfadd)
+            .syntax("key [element...]")
+            .access(KeyAccess::Insert)
+            .about("Adds elements to a HyperLogLog."),
         row("pfcount", -2, READ | Flags::MAY_WRITE, Keys::ALL, pfcount)
+            .syntax("key...")
+            .access(KeyAccess::Refresh)
             .about("Estimates the distinct elements in some HyperLogLogs."),
         row("pfmerge", -2, GROW, Keys::ALL, pfmerge)
             .access(KeyAccess::Merge)
+            .syntax("destination:key [source:key...]")
             .about("Merges HyperLogLogs into the first."),
         row(
             "pfdebug",
@@ -19,7 +25,8 @@ pub fn commands() -> Vec<Command> {
             Keys::SECOND,
             pfdebug,
         )
-        .access(KeyAccess::Read)
+        .syntax("subcommand key")
+        .access(KeyAccess::Refresh)
         .about("Shows a HyperLogLog's registers or encoding, or makes it dense."),
         row(
             "pfselftest",

@@ -10,31 +10,47 @@ pub fn commands() -> Vec<Command> {
     let counting =
         |name, flags, handler| row(name, -2, flags, Keys::ALL, handler).piecewise(Merge::Sum);
     vec![
-        counting("del", WRITE | QUICK, del).about("Deletes keys."),
+        counting("del", WRITE | QUICK, del)
+            .syntax("key...")
+            .access(KeyAccess::Remove)
+            .tips(&[tips::BY_KEY, tips::SUM])
+            .about("Deletes keys."),
         counting("unlink", WRITE | FAST, del)
+            .syntax("key...")
+            .access(KeyAccess::Remove)
+            .tips(&[tips::BY_KEY, tips::SUM])
             .about("Deletes keys; like DEL, it frees large values in the background."),
         counting("exists", READ | FAST, exists)
             .access(KeyAccess::Metadata)
+            .syntax("key...")
+            .tips(&[tips::BY_KEY, tips::SUM])
             .about("Counts the keys that exist."),
         counting("touch", READ | FAST, touch)
             .access(KeyAccess::Metadata)
+            .syntax("key...")
+            .tips(&[tips::BY_KEY, tips::SUM])
             .about("Marks keys as used, and counts those that exist."),
         on_key("type", 2, READ | FAST, type_of)
             .access(KeyAccess::Metadata)
+            .syntax("key")
             .about("Returns the type of a key's value."),
         row("rename", 3, WRITE, Keys::FIRST_TWO, rename)
-            .access(KeyAccess::Move)
+            .syntax("key newkey:key")
+            .access(KeyAccess::Split(&KeyAccess::Take, &KeyAccess::Overwrite))
             .about("Renames a key, replacing the destination."),
         row("renamenx", 3, WRITE | FAST, Keys::FIRST_TWO, renamenx)
-            .access(KeyAccess::Move)
+            .syntax("key newkey:key")
+            .access(KeyAccess::Split(&KeyAccess::Take, &KeyAccess::Create))
             .about("Renames a key if the new name is free."),
         row("copy", -3, GROW, Keys::Custom(copy_keys), copy)
             .access(KeyAccess::Copy)
-            .positions(KeyPositions::Fixed(1, 2))
+            .syntax("source:key destination:key [DB db:int] [REPLACE]")
+            .places(&[KeyPlace::FIRST, KeyPlace::SECOND])
             .about("Copies a key."),
         row("move", 3, WRITE | FAST, Keys::Custom(move_keys), move_key)
             .access(KeyAccess::ReadWrite)
-            .positions(KeyPositions::Fixed(1, 1))
+            .syntax("key db:int")
+            .places(&[KeyPlace::FIRST])
             .about("Moves a key to another database."),
     ]
 }

@@ -5,6 +5,7 @@ use super::prelude::*;
 pub fn commands() -> Vec<Command> {
     vec![
         row("lcs", -3, READ, Keys::FIRST_TWO, lcs)
+            .syntax("key1:key key2:key [LEN] [IDX] [MINMATCHLEN length:int] [WITHMATCHLEN]")
             .about("Finds the longest common subsequence of two strings."),
     ]
 }

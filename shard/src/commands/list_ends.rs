@@ -9,39 +9,61 @@ use crate::{Encodings, UnixMillis};
 pub fn commands() -> Vec<Command> {
     const WAITS: Flags = Flags::BLOCKING;
     vec![
-        on_key("lpush", -3, GROW | FAST, lpush).about("Adds elements to a list's head."),
-        on_key("rpush", -3, GROW | FAST, rpush).about("Adds elements to a list's tail."),
-        on_key("lpushx", -3, GROW | FAST, lpushx).about("Like LPUSH, if the list exists."),
-        on_key("rpushx", -3, GROW | FAST, rpushx).about("Like RPUSH, if the list exists."),
+        on_key("lpush", -3, GROW | FAST, lpush)
+            .syntax("key element...")
+            .access(KeyAccess::Insert)
+            .about("Adds elements to a list's head."),
+        on_key("rpush", -3, GROW | FAST, rpush)
+            .syntax("key element...")
+            .access(KeyAccess::Insert)
+            .about("Adds elements to a list's tail."),
+        on_key("lpushx", -3, GROW | FAST, lpushx)
+            .syntax("key element...")
+            .access(KeyAccess::Insert)
+            .about("Like LPUSH, if the list exists."),
+        on_key("rpushx", -3, GROW | FAST, rpushx)
+            .syntax("key element...")
+            .access(KeyAccess::Insert)
+            .about("Like RPUSH, if the list exists."),
         on_key("lpop", -2, WRITE | FAST, lpop)
-            .access(KeyAccess::ReadWrite)
+            .syntax("key [count:int]")
+            .access(KeyAccess::Take)
             .about("Takes elements from a list's head."),
         on_key("rpop", -2, WRITE | FAST, rpop)
-            .access(KeyAccess::ReadWrite)
+            .syntax("key [count:int]")
+            .access(KeyAccess::Take)
             .about("Takes elements from a list's tail."),
         row("blpop", -3, WRITE | WAITS, Keys::ALL_BUT_LAST, blpop)
-            .access(KeyAccess::ReadWrite)
+            .syntax("key... timeout:float")
+            .access(KeyAccess::Take)
             .about("Takes the head of the first list that has one, or waits."),
         row("brpop", -3, WRITE | WAITS, Keys::ALL_BUT_LAST, brpop)
-            .access(KeyAccess::ReadWrite)
+            .syntax("key... timeout:float")
+            .access(KeyAccess::Take)
             .about("Takes the tail of the first list that has one, or waits."),
         row("lmpop", -4, WRITE, Keys::Counted(1), lmpop)
-            .access(KeyAccess::ReadWrite)
+            .syntax("numkeys:int key... (LEFT|RIGHT) [COUNT count:int]")
+            .access(KeyAccess::Take)
             .about("Takes elements from the first list that has any."),
         row("blmpop", -5, WRITE | WAITS, Keys::Counted(2), blmpop)
-            .access(KeyAccess::ReadWrite)
+            .syntax("timeout:float numkeys:int key... (LEFT|RIGHT) [COUNT count:int]")
+            .access(KeyAccess::Take)
             .about("Like LMPOP, but waits for an element."),
         row("lmove", 5, GROW, Keys::FIRST_TWO, lmove)
             .access(KeyAccess::Move)
+            .syntax("source:key destination:key (LEFT|RIGHT) (LEFT|RIGHT)")
             .about("Moves an element from an end of one list to an end of another."),
         row("blmove", 6, GROW | WAITS, Keys::FIRST_TWO, blmove)
             .access(KeyAccess::Move)
+            .syntax("source:key destination:key (LEFT|RIGHT) (LEFT|RIGHT) timeout:float")
             .about("Like LMOVE, but waits for an element."),
         row("rpoplpush", 3, GROW, Keys::FIRST_TWO, rpoplpush)
             .access(KeyAccess::Move)
+            .syntax("source:key destination:key")
             .about("An old form of LMOVE."),
         row("brpoplpush", 4, GROW | WAITS, Keys::FIRST_TWO, brpoplpush)
             .access(KeyAccess::Move)
+            .syntax("source:key destination:key timeout:float")
             .about("An old form of BLMOVE."),
     ]
 }

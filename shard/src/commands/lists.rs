@@ -10,14 +10,32 @@ pub fn commands() -> Vec<Command> {
     vec![
         on_key("llen", 2, READ | FAST, llen)
             .access(KeyAccess::Metadata)
+            .syntax("key")
             .about("Counts a list's elements."),
-        on_key("lindex", 3, READ, lindex).about("Returns the element at an index."),
-        on_key("lrange", 4, READ, lrange).about("Returns the elements between two indexes."),
-        on_key("lpos", -3, READ, lpos).about("Returns the indexes at which an element stands."),
-        on_key("lset", 4, GROW, lset).about("Replaces the element at an index."),
-        on_key("linsert", 5, GROW, linsert).about("Adds an element before or after another."),
-        on_key("lrem", 4, WRITE, lrem).about("Removes elements equal to a given one."),
-        on_key("ltrim", 4, WRITE, ltrim).about("Keeps only the elements between two indexes."),
+        on_key("lindex", 3, READ, lindex)
+            .syntax("key index:int")
+            .about("Returns the element at an index."),
+        on_key("lrange", 4, READ, lrange)
+            .syntax("key start:int stop:int")
+            .about("Returns the elements between two indexes."),
+        on_key("lpos", -3, READ, lpos)
+            .syntax("key element [RANK rank:int] [COUNT matches:int] [MAXLEN length:int]")
+            .about("Returns the indexes at which an element stands."),
+        on_key("lset", 4, GROW, lset)
+            .syntax("key index:int element")
+            .about("Replaces the element at an index."),
+        on_key("linsert", 5, GROW, linsert)
+            .syntax("key (BEFORE|AFTER) pivot element")
+            .access(KeyAccess::Insert)
+            .about("Adds an element before or after another."),
+        on_key("lrem", 4, WRITE, lrem)
+            .syntax("key count:int element")
+            .access(KeyAccess::Delete)
+            .about("Removes elements equal to a given one."),
+        on_key("ltrim", 4, WRITE, ltrim)
+            .syntax("key start:int stop:int")
+            .access(KeyAccess::Delete)
+            .about("Keeps only the elements between two indexes."),
     ]
 }
 

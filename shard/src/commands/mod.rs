@@ -37,7 +37,7 @@ mod prelude {
     use crate::Handler;
     pub use crate::command::flags::{FAST, GROW, QUICK, READ, WRITE};
     pub use crate::keyspace::Change;
-    pub use crate::{Args, Error, Flags, KeyAccess, KeyPositions, Keys, Result, View};
+    pub use crate::{Args, Error, Flags, KeyAccess, KeyPlace, Keys, Result, View, tips};
 
     pub type Command = crate::Command<Handler>;
 

@@ -16,13 +16,25 @@ pub fn commands() -> Vec<Command> {
         |name, handler| row(name, 3, READ, Keys::SECOND, handler).access(KeyAccess::Metadata);
     vec![
         object("object|encoding", encoding)
+            .syntax("key")
+            .tips(&[tips::VARIES])
             .about("Returns Redis's name for the way a value is stored."),
-        object("object|refcount", refcount).about("Returns 1: values are never shared."),
-        object("object|idletime", idletime).about("Returns the seconds since a key was last used."),
-        object("object|freq", freq).about("Returns how often a key is used, under an LFU policy."),
+        object("object|refcount", refcount)
+            .syntax("key")
+            .tips(&[tips::VARIES])
+            .about("Returns 1: values are never shared."),
+        object("object|idletime", idletime)
+            .syntax("key")
+            .tips(&[tips::VARIES])
+            .about("Returns the seconds since a key was last used."),
+        object("object|freq", freq)
+            .syntax("key")
+            .tips(&[tips::VARIES])
+            .about("Returns how often a key is used, under an LFU policy."),
         row("memory|usage", -3, READ, Keys::SECOND, usage)
             .access(KeyAccess::Metadata)
             .categories(&["read", "slow"])
+            .syntax("key [SAMPLES count:int]")
             .about("Returns the bytes that a key takes."),
     ]
 }

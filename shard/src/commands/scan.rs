@@ -24,6 +24,8 @@ pub fn commands() -> Vec<Command> {
             Keys::None,
             scan,
         )
+        .syntax("cursor:int [MATCH pattern:pattern] [COUNT count:int] [TYPE type]")
+        .tips(&[tips::VARIES, tips::SPECIAL_REQUEST, tips::SPECIAL_REPLY])
         .about("Walks the keys, a few at a call."),
     ]
 }

@@ -9,21 +9,32 @@ use crate::value::{Element, Set};
 
 pub fn commands() -> Vec<Command> {
     vec![
-        row("sinter", -2, READ, Keys::ALL, sinter).about("Returns the members common to sets."),
+        row("sinter", -2, READ, Keys::ALL, sinter)
+            .syntax("key...")
+            .tips(&[tips::UNORDERED])
+            .about("Returns the members common to sets."),
         row("sunion", -2, READ, Keys::ALL, sunion)
+            .syntax("key...")
+            .tips(&[tips::UNORDERED])
             .about("Returns the members of any of several sets."),
         row("sdiff", -2, READ, Keys::ALL, sdiff)
+            .syntax("key...")
+            .tips(&[tips::UNORDERED])
             .about("Returns the members of a set that the others lack."),
         row("sinterstore", -3, GROW, Keys::ALL, sinterstore)
             .access(KeyAccess::Store)
+            .syntax("destination:key key...")
             .about("Stores the result of SINTER."),
         row("sunionstore", -3, GROW, Keys::ALL, sunionstore)
             .access(KeyAccess::Store)
+            .syntax("destination:key key...")
             .about("Stores the result of SUNION."),
         row("sdiffstore", -3, GROW, Keys::ALL, sdiffstore)
             .access(KeyAccess::Store)
+            .syntax("destination:key key...")
             .about("Stores the result of SDIFF."),
         row("sintercard", -3, READ, Keys::Counted(1), sintercard)
+            .syntax("numkeys:int key... [LIMIT limit:int]")
             .about("Counts the members common to sets."),
     ]
 }

@@ -8,25 +8,46 @@ use crate::value::Set;
 
 pub fn commands() -> Vec<Command> {
     vec![
-        on_key("sadd", -3, GROW | FAST, sadd).about("Adds members to a set."),
-        on_key("srem", -3, WRITE | FAST, srem).about("Removes members from a set."),
+        on_key("sadd", -3, GROW | FAST, sadd)
+            .syntax("key member...")
+            .access(KeyAccess::Insert)
+            .about("Adds members to a set."),
+        on_key("srem", -3, WRITE | FAST, srem)
+            .syntax("key member...")
+            .access(KeyAccess::Delete)
+            .about("Removes members from a set."),
         on_key("spop", -2, WRITE | FAST, spop)
-            .access(KeyAccess::ReadWrite)
+            .syntax("key [count:int]")
+            .access(KeyAccess::Take)
+            .tips(&[tips::VARIES])
             .about("Removes and returns random members."),
         row("smove", 4, WRITE | FAST, Keys::FIRST_TWO, smove)
             .access(KeyAccess::Move)
+            .syntax("source:key destination:key member")
             .about("Moves a member from one set to another."),
         on_key("scard", 2, READ | FAST, scard)
             .access(KeyAccess::Metadata)
+            .syntax("key")
             .about("Counts a set's members."),
         on_key("sismember", 3, READ | FAST, sismember)
             .access(KeyAccess::Metadata)
+            .syntax("key member")
             .about("Says whether a set has a member."),
         on_key("smismember", -3, READ | FAST, smismember)
+            .syntax("key member...")
             .about("Says which of several members a set has."),
-        on_key("smembers", 2, READ, smembers).about("Returns a set's members."),
-        on_key("srandmember", -2, READ, srandmember).about("Returns random members of a set."),
-        on_key("sscan", -3, READ, sscan).about("Walks a set's members, a few at a call."),
+        on_key("smembers", 2, READ, smembers)
+            .syntax("key")
+            .tips(&[tips::UNORDERED])
+            .about("Returns a set's members."),
+        on_key("srandmember", -2, READ, srandmember)
+            .syntax("key [count:int]")
+            .tips(&[tips::VARIES])
+            .about("Returns random members of a set."),
+        on_key("sscan", -3, READ, sscan)
+            .syntax("key cursor:int [MATCH pattern:pattern] [COUNT count:int]")
+            .tips(&[tips::VARIES])
+            .about("Walks a set's members, a few at a call."),
     ]
 }
 

@@ -31,7 +31,6 @@ pub fn commands() -> Vec<Command> {
             handler,
         )
         .unnamed_reads(option_that_reads_keys)
-        .positions(KeyPositions::Movable(1, 1))
     };
     vec![
         sorter(
@@ -42,6 +41,11 @@ pub fn commands() -> Vec<Command> {
         )
         .access(KeyAccess::Copy)
         .categories(&["write", "list", "set", "sortedset", "slow", "dangerous"])
+        .syntax(
+            "key [BY pattern:pattern] [LIMIT offset:int count:int] [GET pattern:pattern]... \
+                 [ASC|DESC] [ALPHA] [STORE destination:key]",
+        )
+        .places(&[KeyPlace::FIRST, KeyPlace::Unnamed, KeyPlace::Unknown])
         .about("Sorts a list or a set, by its own elements or by other keys."),
         sorter(
             "sort_ro",
@@ -50,6 +54,11 @@ pub fn commands() -> Vec<Command> {
             |v, a, r| sort(Store::Refused, v, a, r),
         )
         .categories(&["read", "list", "set", "sortedset", "slow", "dangerous"])
+        .syntax(
+            "key [BY pattern:pattern] [LIMIT offset:int count:int] [GET pattern:pattern]... \
+                 [ASC|DESC] [ALPHA]",
+        )
+        .places(&[KeyPlace::FIRST, KeyPlace::Unnamed])
         .about("SORT without STORE."),
     ]
 }

@@ -18,48 +18,95 @@ const PAIRS: Keys = Keys::Range {
 
 pub fn commands() -> Vec<Command> {
     vec![
-        on_key("get", 2, READ | FAST, get).about("Returns a string."),
+        on_key("get", 2, READ | FAST, get)
+            .syntax("key")
+            .about("Returns a string."),
         row("mget", -2, READ | FAST, Keys::ALL, mget)
             .piecewise(Merge::Join)
+            .syntax("key...")
+            .tips(&[tips::BY_KEY])
             .about("Returns several strings."),
         on_key("getdel", 2, WRITE | FAST, getdel)
-            .access(KeyAccess::ReadWrite)
+            .syntax("key")
+            .access(KeyAccess::Take)
             .about("Returns a string and deletes its key."),
         on_key("getex", -2, WRITE | FAST, getex)
             .access(KeyAccess::ReadWrite)
+            .syntax(
+                "key [EX seconds:int|PX milliseconds:int|EXAT unix-seconds:time|PXAT \
+                 unix-milliseconds:time|PERSIST]",
+            )
             .about("Returns a string and changes its expiry."),
         on_key("getset", 3, GROW | FAST, getset)
             .access(KeyAccess::ReadWrite)
+            .syntax("key value")
             .about("Replaces a string and returns the old one."),
         on_key("set", -3, GROW | QUICK, set)
             .access(KeyAccess::ByArguments(set_access))
+            .syntax(
+                "key value [NX|XX|IFEQ old-value] [GET] [EX seconds:int|PX \
+                 milliseconds:int|EXAT unix-seconds:time|PXAT unix-milliseconds:time|KEEPTTL]",
+            )
             .about("Stores a string, with optional conditions and expiry."),
-        on_key("setnx", 3, GROW | FAST, msetnx).about("Stores a string if its key is free."),
-        on_key("setex", 4, GROW | QUICK, setex).about("Stores a string for some seconds."),
-        on_key("psetex", 4, GROW | QUICK, psetex).about("Stores a string for some milliseconds."),
+        on_key("setnx", 3, GROW | FAST, msetnx)
+            .syntax("key value")
+            .access(KeyAccess::Create)
+            .about("Stores a string if its key is free."),
+        on_key("setex", 4, GROW | QUICK, setex)
+            .syntax("key seconds:int value")
+            .access(KeyAccess::Overwrite)
+            .about("Stores a string for some seconds."),
+        on_key("psetex", 4, GROW | QUICK, psetex)
+            .syntax("key milliseconds:int value")
+            .access(KeyAccess::Overwrite)
+            .about("Stores a string for some milliseconds."),
         row("mset", -3, GROW | QUICK, PAIRS, mset)
             .piecewise(Merge::Same)
+            .syntax("(key value)...")
+            .access(KeyAccess::Overwrite)
+            .tips(&[tips::BY_KEY, tips::ALL_SUCCEED])
             .about("Stores several strings."),
         row("msetnx", -3, GROW, PAIRS, msetnx)
+            .syntax("(key value)...")
+            .access(KeyAccess::Create)
             .about("Stores several strings if all their keys are free."),
         row("msetex", -4, GROW, Keys::Custom(counted_pairs), msetex)
+            .syntax(
+                "numkeys:int (key value)... [NX|XX] [EX seconds:int|PX milliseconds:int|EXAT \
+                 unix-seconds:time|PXAT unix-milliseconds:time|KEEPTTL]",
+            )
+            .access(KeyAccess::Overwrite)
+            .places(&[KeyPlace::Counted { at: 1, step: 2 }])
+            .tips(&[tips::BY_KEY, tips::ALL_SUCCEED])
             .about("Stores several strings, with one condition and one expiry."),
         on_key("delifeq", 3, WRITE | FAST, delifeq)
+            .syntax("key value")
+            .access(KeyAccess::Remove)
             .about("Deletes a string if it has a given value."),
         on_key("strlen", 2, READ | FAST, strlen)
             .access(KeyAccess::Metadata)
+            .syntax("key")
             .about("Returns a string's length."),
-        on_key("append", 3, GROW | FAST, append).about("Adds bytes to the end of a string."),
-        on_key("getrange", 4, READ, getrange).about("Returns part of a string."),
-        on_key("substr", 4, READ, getrange).about("An old name for GETRANGE."),
-        on_key("setrange", 4, GROW, setrange).about("Overwrites part of a string."),
+        on_key("append", 3, GROW | FAST, append)
+            .syntax("key value")
+            .access(KeyAccess::Insert)
+            .about("Adds bytes to the end of a string."),
+        on_key("getrange", 4, READ, getrange)
+            .syntax("key start:int end:int")
+            .about("Returns part of a string."),
+        on_key("substr", 4, READ, getrange)
+            .syntax("key start:int end:int")
+            .about("An old name for GETRANGE."),
+        on_key("setrange", 4, GROW, setrange)
+            .syntax("key offset:int value")
+            .about("Overwrites part of a string."),
     ]
 }
 
 fn set_access(words: Words) -> KeyAccess {
     match mentions(words, 3, "get") {
         true => KeyAccess::ReadWrite,
-        false => KeyAccess::AsFlagged,
+        false => KeyAccess::Overwrite,
     }
 }
 

@@ -91,6 +91,11 @@ impl View<'_> {
 
     /// What the last handler would wait for, if anything.
     #[inline]
+    /// Whether the last command has asked to wait.
+    pub fn would_block(&self) -> bool {
+        self.block.is_some()
+    }
+
     pub fn take_block(&mut self) -> Option<Box<Block>> {
         self.block.take()
     }

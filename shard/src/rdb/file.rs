@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crc_fast::CrcAlgorithm::Crc64Redis;
 
-use super::{Decoded, Dialect, Fault, Output, Source, Version, decode, encode};
+use super::{Decoded, Dialect, Fault, Output, Source, Version, decode, encode, tag};
 use crate::stored::{Access, Stored, ValueRef};
 use crate::value::Frozen;
 use crate::{Census, DbIndex, Encodings, UnixMillis};
@@ -191,7 +191,7 @@ impl<'a> Item<'a> {
         match first {
             SELECT => input.length().map(Item::Select),
             LIBRARY => input.string().map(Item::Library),
-            MODULE_STATE => skip_module_state(input).map(Item::ModuleState),
+            MODULE_STATE => skip_module_data(input).map(Item::ModuleState),
             NOTE => (0..2)
                 .try_for_each(|_| input.skip_string().map(drop))
                 .map(hint),
@@ -203,7 +203,7 @@ impl<'a> Item<'a> {
 }
 
 /// Modules label each field that they write, so anyone can step over them.
-fn skip_module_state<'a>(input: &mut impl Source<'a>) -> Decoded<String> {
+fn skip_module_data<'a>(input: &mut impl Source<'a>) -> Decoded<String> {
     let name = decode::module_name(input.length()?);
     loop {
         match input.length()? {
@@ -259,6 +259,16 @@ impl<'a> KeyRecord<'a> {
     #[inline]
     pub fn skip_value<'s>(&self, input: &mut impl Source<'s>) -> Decoded<u64> {
         decode::skip(input, self.tag, self.version)
+    }
+
+    /// Whether its value is a module's, and one that [`Self::skip_module_value`] can step over.
+    pub fn is_of_module(&self) -> bool {
+        self.tag == tag::MODULE
+    }
+
+    /// Returns the name of its type.
+    pub fn skip_module_value<'s>(&self, input: &mut impl Source<'s>) -> Decoded<String> {
+        skip_module_data(input)
     }
 
     /// `None` for an empty collection, which some old servers wrote.

@@ -227,6 +227,10 @@ impl RoundBuilder<'_> {
     }
 
     fn run_here(&mut self, row: &'static Row, words: Words) -> Disposition {
+        if row.is(Flags::NO_AUTH) {
+            // ACL LOG describes the connection, if its password is wrong.
+            self.conn.report();
+        }
         let Connection {
             round,
             output,

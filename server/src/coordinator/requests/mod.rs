@@ -136,7 +136,7 @@ impl<'a> RoundBuilder<'a> {
             self.settings.data.notify - EventClass::EXPIRED - EventClass::EVICTED;
         if self.settings.shards == 1 {
             Pace::Pipelined
-        } else if self.settings.slowlog_micros == 0 {
+        } else if self.settings.slow_log.threshold == 0 {
             Pace::OneAtATime
         } else if !caused_by_commands.is_empty() && self.state.pubsub.hears_key_events() {
             Pace::Ordered
@@ -303,6 +303,10 @@ impl<'a> RoundBuilder<'a> {
     }
 
     fn plan_job(&mut self, work: Work, needed: JobKeys, pauses: bool, number: usize) {
+        if !self.conn.session.login.is_unrestricted() {
+            // ACL LOG describes the connection, if a command of the job is refused.
+            self.conn.report();
+        }
         let job = Job {
             work,
             session: self.conn.session.clone(),
@@ -338,6 +342,13 @@ impl<'a> RoundBuilder<'a> {
     /// A refusal also dooms an open transaction.
     #[cold]
     fn refuse(&mut self, row: Option<&'static Row>, mut error: Error) -> Disposition {
+        if let Error::NoPermission(_) = error {
+            self.conn.report();
+            self.state
+                .accounts
+                .refusals
+                .describe_again(&self.conn.session.client);
+        }
         if row.is_some_and(|row| matches!(row.body, Body::Control(Control::Exec))) {
             error = Error::ExecRefused(error.to_string());
             self.conn.discard();

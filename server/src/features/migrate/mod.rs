@@ -36,9 +36,14 @@ pub fn commands() -> Vec<Command> {
         Body::Server(migrate as _),
     );
     vec![
-        row.access(KeyAccess::ReadWrite)
-            .positions(KeyPositions::Movable(3, 3))
-            .secrets(is_login)
+        row.secrets(is_login)
+            .syntax(
+                "host port:int (key|\"\") db:int timeout:int [COPY] [REPLACE] [AUTH \
+                 password|AUTH2 username password] [KEYS key...]",
+            )
+            .access(KeyAccess::Take)
+            .places(&[KeyPlace::THIRD, KeyPlace::AllAfter("KEYS")])
+            .tips(&[tips::VARIES])
             .about("Moves keys to another server."),
     ]
 }

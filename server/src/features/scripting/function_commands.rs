@@ -14,16 +14,32 @@ pub fn commands() -> Vec<Command> {
         Flags::NO_SCRIPT | Flags::WRITE | Flags::CHANGES_SCRIPTS,
     );
     vec![
-        row("function|load", -3, write | Flags::GROWS, load).about("Loads a library of functions."),
-        row("function|delete", 3, write, delete).about("Deletes a library."),
-        row("function|flush", -2, write, flush).about("Deletes every library."),
-        row("function|list", -2, read, list).about("Describes the libraries and their functions."),
+        row("function|load", -3, write | Flags::GROWS, load)
+            .syntax("[REPLACE] source")
+            .tips(&[tips::TO_ALL_SHARDS, tips::ALL_SUCCEED])
+            .about("Loads a library of functions."),
+        row("function|delete", 3, write, delete)
+            .syntax("library")
+            .tips(&[tips::TO_ALL_SHARDS, tips::ALL_SUCCEED])
+            .about("Deletes a library."),
+        row("function|flush", -2, write, flush)
+            .syntax("[ASYNC|SYNC]")
+            .tips(&[tips::TO_ALL_SHARDS, tips::ALL_SUCCEED])
+            .about("Deletes every library."),
+        row("function|list", -2, read, list)
+            .syntax("[LIBRARYNAME pattern:pattern] [WITHCODE]")
+            .tips(&[tips::UNORDERED])
+            .about("Describes the libraries and their functions."),
         row("function|dump", 2, read, dump).about("Returns every library, for FUNCTION RESTORE."),
         row("function|restore", -3, write | Flags::GROWS, restore)
+            .syntax("payload [FLUSH|APPEND|REPLACE]")
+            .tips(&[tips::TO_ALL_SHARDS, tips::ALL_SUCCEED])
             .about("Loads the libraries that FUNCTION DUMP gave."),
         row("function|stats", 2, read | Flags::BUSY, stats)
+            .tips(&[tips::VARIES, tips::TO_ALL_SHARDS, tips::SPECIAL_REPLY])
             .about("Describes the function that has run longest, and counts the libraries."),
         row("function|kill", 2, read | Flags::BUSY, kill)
+            .tips(&[tips::TO_ALL_SHARDS, tips::ONE_SUCCEEDS])
             .about("Stops the running functions that have not written."),
     ]
 }

@@ -30,12 +30,24 @@ pub fn commands() -> Vec<Command> {
     };
     let reading = |name, flags| call(name, flags | Flags::READ_ONLY_SCRIPT).access(KeyAccess::Read);
     vec![
-        call("eval", Flags::empty()).about("Runs a Lua script."),
-        reading("eval_ro", Flags::empty()).about("Runs a Lua script that may not write."),
-        call("evalsha", Flags::BY_DIGEST).about("Runs a cached script, given its SHA-1."),
-        reading("evalsha_ro", Flags::BY_DIGEST).about("Runs a cached script that may not write."),
-        call("fcall", Flags::BY_FUNCTION_NAME).about("Runs a function of a loaded library."),
-        reading("fcall_ro", Flags::BY_FUNCTION_NAME).about("Runs a function that may not write."),
+        call("eval", Flags::empty())
+            .syntax("script numkeys:int [key...] [argument...]")
+            .about("Runs a Lua script."),
+        reading("eval_ro", Flags::empty())
+            .syntax("script numkeys:int [key...] [argument...]")
+            .about("Runs a Lua script that may not write."),
+        call("evalsha", Flags::BY_DIGEST)
+            .syntax("sha1 numkeys:int [key...] [argument...]")
+            .about("Runs a cached script, given its SHA-1."),
+        reading("evalsha_ro", Flags::BY_DIGEST)
+            .syntax("sha1 numkeys:int [key...] [argument...]")
+            .about("Runs a cached script that may not write."),
+        call("fcall", Flags::BY_FUNCTION_NAME)
+            .syntax("function numkeys:int [key...] [argument...]")
+            .about("Runs a function of a loaded library."),
+        reading("fcall_ro", Flags::BY_FUNCTION_NAME)
+            .syntax("function numkeys:int [key...] [argument...]")
+            .about("Runs a function that may not write."),
     ]
 }
 

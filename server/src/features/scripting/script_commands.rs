@@ -9,14 +9,26 @@ pub fn commands() -> Vec<Command> {
     let flags = Flags::NO_SCRIPT;
     vec![
         row("script|load", 3, flags | Flags::CHANGES_SCRIPTS, load)
+            .syntax("script")
+            .tips(&[tips::TO_ALL_NODES, tips::ALL_SUCCEED])
             .about("Caches a script until SCRIPT FLUSH, and returns its SHA-1."),
-        row("script|exists", -3, flags, exists).about("Tells which of these scripts are cached."),
-        row("script|show", 3, flags, show).about("Returns a cached script's source."),
+        row("script|exists", -3, flags, exists)
+            .syntax("sha1...")
+            .tips(&[tips::TO_ALL_SHARDS, tips::LOGICAL_AND])
+            .about("Tells which of these scripts are cached."),
+        row("script|show", 3, flags, show)
+            .syntax("sha1")
+            .about("Returns a cached script's source."),
         row("script|flush", -2, flags | Flags::CHANGES_SCRIPTS, flush)
+            .syntax("[ASYNC|SYNC]")
+            .tips(&[tips::TO_ALL_NODES, tips::ALL_SUCCEED])
             .about("Empties the script cache."),
         row("script|kill", 2, flags | Flags::BUSY, kill)
+            .tips(&[tips::TO_ALL_SHARDS, tips::ONE_SUCCEEDS])
             .about("Stops the running scripts that have not written."),
-        row("script|debug", 3, flags, debug).about("Accepts only NO: there is no debugger."),
+        row("script|debug", -3, flags, debug)
+            .syntax("NO")
+            .about("Accepts only NO: there is no debugger."),
     ]
 }
 

@@ -8,8 +8,12 @@ pub fn commands() -> Vec<Command> {
     let waits = Flags::ADMIN | Flags::NO_SCRIPT | Flags::PAUSES | Flags::DETACHED;
     vec![
         row("save", 1, waits | Flags::NO_MULTI, save)
+            .reported_flags("admin noscript no_async_loading no_multi")
             .about("Saves a snapshot, and replies once it is on the disk."),
-        row("bgsave", -1, waits, bgsave).about("Starts saving a snapshot."),
+        row("bgsave", -1, waits, bgsave)
+            .syntax("[SCHEDULE|CANCEL]")
+            .reported_flags("admin noscript no_async_loading")
+            .about("Starts saving a snapshot, or abandons the save that is under way."),
         row(
             "lastsave",
             1,
@@ -17,6 +21,7 @@ pub fn commands() -> Vec<Command> {
             lastsave,
         )
         .categories(&["admin", "fast", "dangerous"])
+        .tips(&[tips::VARIES])
         .about("Returns the time of the last snapshot."),
         row(
             "shutdown",
@@ -24,6 +29,7 @@ pub fn commands() -> Vec<Command> {
             waits | Flags::NO_MULTI | Flags::LOADING | Flags::BUSY,
             shutdown,
         )
+        .syntax("[NOSAVE|SAVE] [NOW] [FORCE] [SAFE] [ABORT]")
         .about("Stops the server, after a snapshot if one is asked for or configured."),
     ]
 }
@@ -36,6 +42,11 @@ fn save(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
 }
 
 fn bgsave(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    if args.len() == 1 && args.accept("CANCEL") {
+        save::cancel(&call.state.saves)?;
+        reply.simple("Background saving cancelled");
+        return Ok(());
+    }
     args.accept("SCHEDULE");
     args.finish()?;
     let save = save::start(call.state, call.order)?;
@@ -61,8 +72,9 @@ fn shutdown(call: &mut Call, mut args: Args, _: &mut Reply) -> Result {
             b"SAVE" if save != FinalSave::No => save = FinalSave::Yes,
             b"NOSAVE" if save != FinalSave::Yes => save = FinalSave::No,
             b"FORCE" => force = true,
-            // It means not to wait for replicas, and there are none.
-            b"NOW" => {}
+            // These concern replicas and a cluster's slots, and there are none.
+            b"NOW" | b"SAFE" => {}
+            b"FAILOVER" => return Err(Error::FailoverNeedsCluster),
             b"ABORT" => return Err(Error::NoShutdown),
             _ => return Err(Error::SYNTAX),
         }

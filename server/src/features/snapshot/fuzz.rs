@@ -43,6 +43,7 @@ fn seal_and_load(header: &[u8], items: &[u8]) -> Result<Loaded, Damage> {
         db_count: 16,
         encodings: Encodings::default(),
         now: 0,
+        skips_module_keys: true,
     };
     load(file, &target, |_| {})
 }

@@ -16,7 +16,12 @@ use crate::state::{State, Stop};
 const PROGRESS_PERIOD: Duration = Duration::from_secs(1);
 
 /// Starts loading the file, if there is one. Call it before the first client connects.
-pub fn restore(state: &Arc<State>, order: &Arc<Order>) -> Result<(), String> {
+/// `on_ready` is called once the data is there.
+pub fn restore(
+    state: &Arc<State>,
+    order: &Arc<Order>,
+    on_ready: impl FnOnce() + Send + 'static,
+) -> Result<(), String> {
     let path = state.settings.current().snapshot_path();
     // Dropping a draft removes it, and none can be made while another server is writing it.
     if draft_path(&path).exists() && Draft::create(&path).is_ok() {
@@ -25,6 +30,7 @@ pub fn restore(state: &Arc<State>, order: &Arc<Order>) -> Result<(), String> {
         state.saves.status.lock().last_error = Some(error.into());
     }
     if path.try_exists().is_ok_and(|exists| !exists) {
+        on_ready();
         return Ok(());
     }
     state.saves.set_loading(true);
@@ -35,6 +41,8 @@ pub fn restore(state: &Arc<State>, order: &Arc<Order>) -> Result<(), String> {
                 "cannot load {} {damage}",
                 path.display()
             )));
+        } else {
+            on_ready();
         }
     })
 }
@@ -50,6 +58,7 @@ fn load_and_adopt(state: &State, order: &Order, path: &Path) -> Result<(), Damag
         db_count: settings.databases,
         encodings: settings.data.encodings.clone(),
         now: state.clock.now(),
+        skips_module_keys: settings.skips_module_keys,
     };
     let (started, mut next_report) = (Instant::now(), PROGRESS_PERIOD);
     let loaded = load(file, &target, |loaded_bytes| {
@@ -70,6 +79,9 @@ fn load_and_adopt(state: &State, order: &Order, path: &Path) -> Result<(), Damag
                 ),
             )
         })?;
+    }
+    for (module_type, keys) in &loaded.skipped_keys {
+        tracing::warn!(module_type, keys, "Left out keys that Keyloom cannot store");
     }
     let keys = loaded
         .shards

@@ -46,6 +46,13 @@ pub fn start(state: &Arc<State>, order: &Arc<Order>) -> Result<Save> {
     Ok(Save { placed, outcome })
 }
 
+pub fn cancel(saves: &Saves) -> Result {
+    let mut status = saves.status.lock();
+    status.saving_since.ok_or(Error::NoSaveToCancel)?;
+    status.is_cancelled = true;
+    Ok(())
+}
+
 /// Waits out any save that is under way, and then makes one of its own. An error from `meanwhile`
 /// ends the wait, though not the save.
 pub fn save_and_wait(
@@ -105,11 +112,15 @@ fn run(state: &State, order: &Order, placing: Sender<()>) -> Result {
         state.stats.changes(),
     );
     tracing::info!(file = %path.display(), "Saving a snapshot");
-    let error = write(state, order, &path, placing)
-        .err()
-        .map(|error| error.to_string());
+    let outcome = write(state, order, &path, placing);
     let (mut status, now) = (state.saves.status.lock(), state.clock.now());
     let started_at = status.saving_since.take().unwrap_or(now);
+    if std::mem::take(&mut status.is_cancelled) && outcome.is_err() {
+        drop(status);
+        tracing::info!("The save was cancelled; the previous file is untouched");
+        return Err(Error::SaveCancelled);
+    }
+    let error = outcome.err().map(|error| error.to_string());
     status.last_attempt = Some((started_at, now));
     status.last_error.clone_from(&error);
     if let Some(error) = error {
@@ -139,8 +150,12 @@ fn write(state: &State, order: &Order, path: &Path, placing: Sender<()>) -> io::
 
     let libraries = libraries.recv().expect("a shard reports the libraries");
     let mut version = preamble(&state.stats, state.clock.now(), &libraries).write(&mut draft);
-    for piece in pieces {
+    let is_cancelled = || state.saves.status.lock().is_cancelled;
+    for piece in pieces.into_iter().filter(|_| !is_cancelled()) {
         version = version.max(piece.write(&mut draft));
+    }
+    if is_cancelled() {
+        return Err(io::ErrorKind::Interrupted.into());
     }
     draft.commit(version)
 }

@@ -37,6 +37,7 @@ struct Entry {
     /// The reason, context, object and user name.
     what: [Vec<u8>; 4],
     count: usize,
+    client_id: u64,
     client: String,
     id: usize,
     created: UnixMillis,
@@ -78,6 +79,7 @@ impl RefusalLog {
             user,
         ];
         let what = what.map(|text| text[..text.len().min(MAX_TEXT_BYTES)].to_vec());
+        let description = client.describe(self.clock.now());
         let (now, recent) = (self.clock.now(), &mut *self.recent.lock());
         recent.totals[reason as usize] += 1;
         let alike = (recent.entries.iter().take(GROUPING_DEPTH))
@@ -90,15 +92,23 @@ impl RefusalLog {
         recent.entries.push_front(Entry {
             what,
             count: count + 1,
-            client: format!(
-                "id={} addr={} laddr={}",
-                client.id, client.peer, client.local
-            ),
+            client: description,
+            client_id: client.id,
             id,
             created,
             updated: now,
         });
         recent.entries.truncate(settings.access.max_log_len);
+    }
+
+    /// Brings the client's latest entry up to date with the report that its core has just made.
+    pub fn describe_again(&self, client: &Client) {
+        let description = client.describe(self.clock.now());
+        let entries = &mut self.recent.lock().entries;
+        let mut latest = entries.iter_mut().take(GROUPING_DEPTH);
+        if let Some(entry) = latest.find(|entry| entry.client_id == client.id) {
+            entry.client = description;
+        }
     }
 
     pub fn clear(&self) {

@@ -268,7 +268,7 @@ impl Commands {
         Ok(())
     }
 
-    /// For a command that Keyloom lacks, and for a command with its first argument. CLUSTER is one
+    /// For a command that Keyloom lacks, and for a command with its first argument. SENTINEL is one
     /// row, so its subcommands are first arguments too.
     fn apply_without_row(&mut self, name: &[u8], allowed: bool, table: &CommandTable) -> Applied {
         let is_foreign = is_foreign_command(name);

@@ -2,29 +2,36 @@
 //!
 //! - `counts`, `recorder`: one core's totals, and gathering them.
 //! - `samples`: rates, and the peak of memory.
-//! - `slowlog`: single slow commands.
+//! - `command_log`, `latency`: single commands that stood out, and delays over time.
 
+mod command_log;
 mod counts;
+mod latency;
 mod recorder;
 mod samples;
-mod slowlog;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use keyloom_shard::{Census, DbIndex, ShardId, UnixMillis};
+use keyloom_shard::{Census, DbIndex, Flags, ShardId, UnixMillis};
 use parking_lot::{Mutex, MutexGuard};
 
+use command_log::CommandLogs;
+pub use command_log::{CommandLog, Finished, request_bytes};
 pub use counts::{CommandStats, Stats, Traffic};
+use latency::LatencyMonitor;
+pub use latency::{LatencyEvent, LatencyHistory};
 pub use recorder::{Failure, Recorder};
 use samples::Samples;
-use slowlog::SlowLog;
 
 use crate::catalog::{CommandTable, Row};
+use crate::config::Settings;
 
 pub struct Statistics {
     cores: Box<[CachePadded<Mutex<Stats>>]>,
-    pub slowlog: CachePadded<SlowLog>,
+    pub logs: CachePadded<CommandLogs>,
+    pub latency: CachePadded<LatencyMonitor>,
     pub samples: CachePadded<Samples>,
 }
 
@@ -32,7 +39,8 @@ impl Statistics {
     pub fn new(cores: usize) -> Self {
         Self {
             cores: (0..cores).map(|_| CachePadded::default()).collect(),
-            slowlog: CachePadded::default(),
+            logs: CachePadded::default(),
+            latency: CachePadded::default(),
             samples: CachePadded::default(),
         }
     }
@@ -40,6 +48,18 @@ impl Statistics {
     #[inline]
     pub fn of(&self, core: ShardId) -> MutexGuard<'_, Stats> {
         self.cores[core.index()].lock()
+    }
+
+    /// For a command that has run for [`Settings::slow_nanos`] or longer.
+    #[cold]
+    pub fn note_slow(&self, command: Finished, nanos: u64, settings: &Settings) {
+        let event = match command.row.is(Flags::FAST) {
+            true => LatencyEvent::FastCommand,
+            false => LatencyEvent::Command,
+        };
+        self.latency
+            .note(event, Duration::from_nanos(nanos), command.now, settings);
+        self.logs.note_time(command, nanos, settings);
     }
 
     pub fn sum(&self, of: impl Fn(&Stats) -> u64) -> u64 {

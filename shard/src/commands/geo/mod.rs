@@ -17,10 +17,18 @@ use crate::value::SortedSet;
 
 pub fn commands() -> Vec<Command> {
     let mut rows = vec![
-        on_key("geoadd", -5, GROW, geoadd).about("Adds places to a sorted set."),
-        on_key("geopos", -2, READ, geopos).about("Returns the coordinates of places."),
-        on_key("geohash", -2, READ, geohash).about("Returns the geohashes of places."),
-        on_key("geodist", -4, READ, geodist).about("Returns the distance between two places."),
+        on_key("geoadd", -5, GROW, geoadd)
+            .syntax("key [NX|XX] [CH] (longitude:float latitude:float member)...")
+            .about("Adds places to a sorted set."),
+        on_key("geopos", -2, READ, geopos)
+            .syntax("key [member...]")
+            .about("Returns the coordinates of places."),
+        on_key("geohash", -2, READ, geohash)
+            .syntax("key [member...]")
+            .about("Returns the geohashes of places."),
+        on_key("geodist", -4, READ, geodist)
+            .syntax("key member1 member2 [M|KM|FT|MI]")
+            .about("Returns the distance between two places."),
     ];
     rows.extend(search::commands());
     rows

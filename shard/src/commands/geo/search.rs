@@ -19,11 +19,23 @@ pub fn commands() -> Vec<Command> {
         on_key("geosearch", -7, READ, |v, a, r| {
             search(v, a, r, Named, Never)
         })
+        .syntax(
+            "key [FROMMEMBER member|FROMLONLAT longitude:float latitude:float] (BYRADIUS \
+                 radius:float (M|KM|FT|MI)|BYBOX width:float height:float \
+                 (M|KM|FT|MI)|BYPOLYGON vertices:int (longitude:float latitude:float)...) \
+                 [COUNT count:int [ANY]] [ASC|DESC] [WITHCOORD] [WITHDIST] [WITHHASH]",
+        )
         .about("Returns the places in a circle, a box or a polygon."),
         row("geosearchstore", -8, GROW, Keys::FIRST_TWO, |v, a, r| {
             search(v, a, r, Named, Always)
         })
         .access(KeyAccess::Store)
+        .syntax(
+            "destination:key source:key [FROMMEMBER member|FROMLONLAT longitude:float \
+                 latitude:float] (BYRADIUS radius:float (M|KM|FT|MI)|BYBOX width:float \
+                 height:float (M|KM|FT|MI)|BYPOLYGON vertices:int (longitude:float \
+                 latitude:float)...) [COUNT count:int [ANY]] [ASC|DESC] [STOREDIST]",
+        )
         .about("Stores the places in a circle, a box or a polygon."),
         row(
             "georadius",
@@ -33,11 +45,24 @@ pub fn commands() -> Vec<Command> {
             |v, a, r| search(v, a, r, AroundPoint, Optional),
         )
         .access(KeyAccess::Copy)
-        .positions(KeyPositions::Movable(1, 1))
+        .syntax(
+            "key longitude:float latitude:float radius:float (M|KM|FT|MI) [WITHCOORD] \
+                 [WITHDIST] [WITHHASH] [COUNT count:int [ANY]] [ASC|DESC] [STORE \
+                 destination:key|STOREDIST destination:key]",
+        )
+        .places(&[
+            KeyPlace::FIRST,
+            KeyPlace::After("STORE", 6),
+            KeyPlace::After("STOREDIST", 6),
+        ])
         .about("Returns or stores the places around a point."),
         on_key("georadius_ro", -6, READ, |v, a, r| {
             search(v, a, r, AroundPoint, Never)
         })
+        .syntax(
+            "key longitude:float latitude:float radius:float (M|KM|FT|MI) [WITHCOORD] \
+                 [WITHDIST] [WITHHASH] [COUNT count:int [ANY]] [ASC|DESC]",
+        )
         .about("GEORADIUS without STORE."),
         row(
             "georadiusbymember",
@@ -47,11 +72,23 @@ pub fn commands() -> Vec<Command> {
             |v, a, r| search(v, a, r, AroundMember, Optional),
         )
         .access(KeyAccess::Copy)
-        .positions(KeyPositions::Movable(1, 1))
+        .syntax(
+            "key member radius:float (M|KM|FT|MI) [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT \
+                 count:int [ANY]] [ASC|DESC] [STORE destination:key|STOREDIST destination:key]",
+        )
+        .places(&[
+            KeyPlace::FIRST,
+            KeyPlace::After("STORE", 5),
+            KeyPlace::After("STOREDIST", 5),
+        ])
         .about("Returns or stores the places around a member."),
         on_key("georadiusbymember_ro", -5, READ, |v, a, r| {
             search(v, a, r, AroundMember, Never)
         })
+        .syntax(
+            "key member radius:float (M|KM|FT|MI) [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT \
+                 count:int [ANY]] [ASC|DESC]",
+        )
         .about("GEORADIUSBYMEMBER without STORE."),
     ]
 }

@@ -16,20 +16,41 @@ pub fn commands() -> Vec<Command> {
     let reader = |name, handler| row(name, -3, READ, Keys::Counted(1), handler);
     let storer = |name, handler| row(name, -4, GROW, Keys::DestinationAndCounted, handler);
     vec![
-        reader("zunion", |v, a, r| read(v, a, r, Union)).about("Returns the union of sorted sets."),
+        reader("zunion", |v, a, r| read(v, a, r, Union))
+            .syntax(
+                "numkeys:int key... [WEIGHTS weight:float...] [AGGREGATE (SUM|MIN|MAX)] \
+                 [WITHSCORES]",
+            )
+            .about("Returns the union of sorted sets."),
         reader("zinter", |v, a, r| read(v, a, r, Intersection))
+            .syntax(
+                "numkeys:int key... [WEIGHTS weight:float...] [AGGREGATE (SUM|MIN|MAX)] \
+                 [WITHSCORES]",
+            )
             .about("Returns the intersection of sorted sets."),
         reader("zdiff", |v, a, r| read(v, a, r, Difference))
+            .syntax("numkeys:int key... [WITHSCORES]")
             .about("Returns the members of one sorted set that are in no other."),
-        reader("zintercard", zintercard).about("Counts the intersection of sorted sets."),
+        reader("zintercard", zintercard)
+            .syntax("numkeys:int key... [LIMIT limit:int]")
+            .about("Counts the intersection of sorted sets."),
         storer("zunionstore", |v, a, r| store(v, a, r, Union))
             .access(KeyAccess::Store)
+            .syntax(
+                "destination:key numkeys:int key... [WEIGHTS weight:float...] [AGGREGATE \
+                 (SUM|MIN|MAX)]",
+            )
             .about("Stores the union of sorted sets."),
         storer("zinterstore", |v, a, r| store(v, a, r, Intersection))
             .access(KeyAccess::Store)
+            .syntax(
+                "destination:key numkeys:int key... [WEIGHTS weight:float...] [AGGREGATE \
+                 (SUM|MIN|MAX)]",
+            )
             .about("Stores the intersection of sorted sets."),
         storer("zdiffstore", |v, a, r| store(v, a, r, Difference))
             .access(KeyAccess::Store)
+            .syntax("destination:key numkeys:int key...")
             .about("Stores the members of one sorted set that are in no other."),
     ]
 }

@@ -7,19 +7,31 @@ use crate::value::{Direction, Scored, SortedSet};
 pub fn commands() -> Vec<Command> {
     vec![
         on_key("zadd", -4, GROW | FAST, zadd)
+            .syntax("key [NX|XX] [GT|LT] [CH] [INCR] (score:float member)...")
             .about("Adds members to a sorted set, or changes their scores."),
         on_key("zincrby", 4, GROW | FAST, zincrby)
             .access(KeyAccess::ReadWrite)
+            .syntax("key increment:float member")
             .about("Adds to a member's score."),
-        on_key("zrem", -3, WRITE | FAST, zrem).about("Removes members from a sorted set."),
+        on_key("zrem", -3, WRITE | FAST, zrem)
+            .syntax("key member...")
+            .access(KeyAccess::Delete)
+            .about("Removes members from a sorted set."),
         on_key("zcard", 2, READ | FAST, zcard)
             .access(KeyAccess::Metadata)
+            .syntax("key")
             .about("Counts a sorted set's members."),
-        on_key("zscore", 3, READ | FAST, zscore).about("Returns a member's score."),
-        on_key("zmscore", -3, READ | FAST, zmscore).about("Returns several members' scores."),
+        on_key("zscore", 3, READ | FAST, zscore)
+            .syntax("key member")
+            .about("Returns a member's score."),
+        on_key("zmscore", -3, READ | FAST, zmscore)
+            .syntax("key member...")
+            .about("Returns several members' scores."),
         on_key("zrank", -3, READ | FAST, zrank)
+            .syntax("key member [WITHSCORE]")
             .about("Returns a member's place, counting from the lowest score."),
         on_key("zrevrank", -3, READ | FAST, zrevrank)
+            .syntax("key member [WITHSCORE]")
             .about("Returns a member's place, counting from the highest score."),
     ]
 }

@@ -10,10 +10,12 @@ pub fn commands() -> Vec<Command> {
     let (quick, waiting) = (WRITE | FAST, WRITE | Flags::BLOCKING);
     vec![
         on_key("zpopmin", -2, quick, |v, a, r| zpop(v, a, r, Ascending))
-            .access(KeyAccess::ReadWrite)
+            .syntax("key [count:int]")
+            .access(KeyAccess::Take)
             .about("Takes the members with the lowest scores."),
         on_key("zpopmax", -2, quick, |v, a, r| zpop(v, a, r, Descending))
-            .access(KeyAccess::ReadWrite)
+            .syntax("key [count:int]")
+            .access(KeyAccess::Take)
             .about("Takes the members with the highest scores."),
         row(
             "bzpopmin",
@@ -22,7 +24,8 @@ pub fn commands() -> Vec<Command> {
             Keys::ALL_BUT_LAST,
             |v, a, r| bzpop(v, a, r, Ascending),
         )
-        .access(KeyAccess::ReadWrite)
+        .syntax("key... timeout:float")
+        .access(KeyAccess::Take)
         .about("Takes the member with the lowest score, waiting for one."),
         row(
             "bzpopmax",
@@ -31,13 +34,16 @@ pub fn commands() -> Vec<Command> {
             Keys::ALL_BUT_LAST,
             |v, a, r| bzpop(v, a, r, Descending),
         )
-        .access(KeyAccess::ReadWrite)
+        .syntax("key... timeout:float")
+        .access(KeyAccess::Take)
         .about("Takes the member with the highest score, waiting for one."),
         row("zmpop", -4, WRITE, Keys::Counted(1), zmpop)
-            .access(KeyAccess::ReadWrite)
+            .syntax("numkeys:int key... (MIN|MAX) [COUNT count:int]")
+            .access(KeyAccess::Take)
             .about("Takes members from the first sorted set that has any."),
         row("bzmpop", -5, waiting, Keys::Counted(2), bzmpop)
-            .access(KeyAccess::ReadWrite)
+            .syntax("timeout:float numkeys:int key... (MIN|MAX) [COUNT count:int]")
+            .access(KeyAccess::Take)
             .about("Like ZMPOP, waiting for a member."),
     ]
 }

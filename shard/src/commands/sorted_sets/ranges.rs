@@ -17,39 +17,59 @@ pub fn commands() -> Vec<Command> {
     let remover = |name, handler| on_key(name, 4, WRITE, handler);
     vec![
         reader("zrange", |v, a, r| read(v, a, r, None, None))
+            .syntax(
+                "key start stop [BYSCORE|BYLEX] [REV] [LIMIT offset:int count:int] [WITHSCORES]",
+            )
             .about("Returns members by rank, score or name."),
         reader("zrevrange", |v, a, r| {
             read(v, a, r, Some(By::Rank), Some(Descending))
         })
+        .syntax("key start:int stop:int [WITHSCORES]")
         .about("An old spelling of ZRANGE REV."),
         reader("zrangebyscore", |v, a, r| {
             read(v, a, r, Some(By::Score), Some(Ascending))
         })
+        .syntax("key min:float max:float [WITHSCORES] [LIMIT offset:int count:int]")
         .about("An old spelling of ZRANGE BYSCORE."),
         reader("zrevrangebyscore", |v, a, r| {
             read(v, a, r, Some(By::Score), Some(Descending))
         })
+        .syntax("key max:float min:float [WITHSCORES] [LIMIT offset:int count:int]")
         .about("An old spelling of ZRANGE BYSCORE REV."),
         reader("zrangebylex", |v, a, r| {
             read(v, a, r, Some(By::Name), Some(Ascending))
         })
+        .syntax("key min max [LIMIT offset:int count:int]")
         .about("An old spelling of ZRANGE BYLEX."),
         reader("zrevrangebylex", |v, a, r| {
             read(v, a, r, Some(By::Name), Some(Descending))
         })
+        .syntax("key max min [LIMIT offset:int count:int]")
         .about("An old spelling of ZRANGE BYLEX REV."),
         row("zrangestore", -5, GROW, Keys::FIRST_TWO, zrangestore)
             .access(KeyAccess::Store)
+            .syntax(
+                "destination:key source:key start stop [BYSCORE|BYLEX] [REV] [LIMIT offset:int \
+                 count:int]",
+            )
             .about("Stores a range of a sorted set."),
         counter("zcount", |v, a, r| count(v, a, r, By::Score))
+            .syntax("key min:float max:float")
             .about("Counts the members between two scores."),
         counter("zlexcount", |v, a, r| count(v, a, r, By::Name))
+            .syntax("key min max")
             .about("Counts the members between two names."),
         remover("zremrangebyrank", |v, a, r| remove(v, a, r, By::Rank))
+            .syntax("key start:int stop:int")
+            .access(KeyAccess::Delete)
             .about("Removes the members between two ranks."),
         remover("zremrangebyscore", |v, a, r| remove(v, a, r, By::Score))
+            .syntax("key min:float max:float")
+            .access(KeyAccess::Delete)
             .about("Removes the members between two scores."),
         remover("zremrangebylex", |v, a, r| remove(v, a, r, By::Name))
+            .syntax("key min max")
+            .access(KeyAccess::Delete)
             .about("Removes the members between two names."),
     ]
 }

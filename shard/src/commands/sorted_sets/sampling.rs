@@ -10,8 +10,13 @@ use crate::value::{Element, Scored, SortedSet};
 
 pub fn commands() -> Vec<Command> {
     vec![
-        on_key("zscan", -3, READ, zscan).about("Walks a sorted set, a few members at a call."),
+        on_key("zscan", -3, READ, zscan)
+            .syntax("key cursor:int [MATCH pattern:pattern] [COUNT count:int] [NOSCORES]")
+            .tips(&[tips::VARIES])
+            .about("Walks a sorted set, a few members at a call."),
         on_key("zrandmember", -2, READ, zrandmember)
+            .syntax("key [count:int [WITHSCORES]]")
+            .tips(&[tips::VARIES])
             .about("Returns random members of a sorted set."),
     ]
 }

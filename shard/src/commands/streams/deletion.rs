@@ -5,8 +5,12 @@ use super::*;
 pub fn commands() -> Vec<Command> {
     vec![
         on_key("xdelex", -5, WRITE | FAST, xdelex)
+            .syntax("key [KEEPREF|DELREF|ACKED] IDS numids:int id...")
+            .access(KeyAccess::Delete)
             .about("Removes entries by ID, with a choice about those that groups still need."),
         on_key("xackdel", -6, WRITE | FAST, xackdel)
+            .syntax("key group [KEEPREF|DELREF|ACKED] IDS numids:int id...")
+            .access(KeyAccess::UpdateAndDelete)
             .about("Acknowledges entries for a group, and removes them."),
     ]
 }

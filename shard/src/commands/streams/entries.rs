@@ -7,16 +7,34 @@ use crate::{Encodings, UnixMillis};
 pub fn commands() -> Vec<Command> {
     vec![
         on_key("xadd", -5, GROW | FAST, xadd)
+            .syntax(
+                "key [NOMKSTREAM] [KEEPREF|DELREF|ACKED] [(MAXLEN|MINID) [=|~] threshold [LIMIT \
+                 count:int]] (*|id) (field value)...",
+            )
+            .tips(&[tips::VARIES])
             .about("Appends an entry to a stream, and may trim it."),
-        on_key("xtrim", -4, WRITE, xtrim).about("Removes a stream's oldest entries."),
-        on_key("xdel", -3, WRITE | FAST, xdel).about("Removes entries from a stream by ID."),
+        on_key("xtrim", -4, WRITE, xtrim)
+            .syntax("key (MAXLEN|MINID) [=|~] threshold [LIMIT count:int] [KEEPREF|DELREF|ACKED]")
+            .access(KeyAccess::Delete)
+            .tips(&[tips::VARIES])
+            .about("Removes a stream's oldest entries."),
+        on_key("xdel", -3, WRITE | FAST, xdel)
+            .syntax("key id...")
+            .access(KeyAccess::Delete)
+            .about("Removes entries from a stream by ID."),
         on_key("xlen", 2, READ | FAST, xlen)
             .access(KeyAccess::Metadata)
+            .syntax("key")
             .about("Returns the number of entries in a stream."),
-        on_key("xrange", -4, READ, xrange).about("Returns the entries between two IDs."),
+        on_key("xrange", -4, READ, xrange)
+            .syntax("key start end [COUNT count:int]")
+            .about("Returns the entries between two IDs."),
         on_key("xrevrange", -4, READ, xrevrange)
+            .syntax("key end start [COUNT count:int]")
             .about("Returns the entries between two IDs, last first."),
-        on_key("xsetid", -3, GROW | FAST, xsetid).about("Sets a stream's last ID and counters."),
+        on_key("xsetid", -3, GROW | FAST, xsetid)
+            .syntax("key last-id [ENTRIESADDED count:int] [MAXDELETEDID id]")
+            .about("Sets a stream's last ID and counters."),
     ]
 }
 

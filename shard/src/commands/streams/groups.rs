@@ -9,10 +9,17 @@ const ITEM_BYTES: usize = 64;
 
 pub fn commands() -> Vec<Command> {
     vec![
-        row("xgroup|create", -5, GROW, Keys::SECOND, create).about("Creates a consumer group."),
+        row("xgroup|create", -5, GROW, Keys::SECOND, create)
+            .syntax("key group (id|$) [MKSTREAM] [ENTRIESREAD count:int]")
+            .access(KeyAccess::Insert)
+            .about("Creates a consumer group."),
         row("xgroup|setid", -5, WRITE, Keys::SECOND, setid)
+            .syntax("key group (id|$) [ENTRIESREAD count:int]")
             .about("Sets the last ID that a group has read."),
-        row("xgroup|destroy", 4, WRITE, Keys::SECOND, destroy).about("Removes a consumer group."),
+        row("xgroup|destroy", 4, WRITE, Keys::SECOND, destroy)
+            .syntax("key group")
+            .access(KeyAccess::Delete)
+            .about("Removes a consumer group."),
         row(
             "xgroup|createconsumer",
             5,
@@ -20,8 +27,12 @@ pub fn commands() -> Vec<Command> {
             Keys::SECOND,
             createconsumer,
         )
+        .syntax("key group consumer")
+        .access(KeyAccess::Insert)
         .about("Adds a consumer to a group."),
         row("xgroup|delconsumer", 5, WRITE, Keys::SECOND, delconsumer)
+            .syntax("key group consumer")
+            .access(KeyAccess::Delete)
             .about("Removes a consumer and its pending entries."),
     ]
 }

@@ -5,10 +5,14 @@ use super::*;
 pub fn commands() -> Vec<Command> {
     vec![
         row("xinfo|stream", -3, READ, Keys::SECOND, stream)
+            .syntax("key [FULL [COUNT count:int]]")
             .about("Describes a stream; with FULL, its entries and groups too."),
         row("xinfo|groups", 3, READ, Keys::SECOND, groups)
+            .syntax("key")
             .about("Describes a stream's consumer groups."),
         row("xinfo|consumers", 4, READ, Keys::SECOND, consumers)
+            .syntax("key group")
+            .tips(&[tips::VARIES])
             .about("Describes a group's consumers."),
     ]
 }

@@ -9,12 +9,23 @@ const LOOKS_PER_CLAIM: usize = 10;
 pub fn commands() -> Vec<Command> {
     vec![
         on_key("xack", -4, WRITE | FAST, xack)
+            .syntax("key group id...")
             .about("Acknowledges entries that a group was delivered."),
         on_key("xpending", -3, READ, xpending)
+            .syntax("key group [[IDLE milliseconds:int] start end count:int [consumer]]")
+            .tips(&[tips::VARIES])
             .about("Describes the entries that a group has not acknowledged."),
         on_key("xclaim", -6, WRITE | FAST, xclaim)
+            .syntax(
+                "key group consumer min-idle-time:int id... [IDLE milliseconds:int] [TIME \
+                 unix-milliseconds:time] [RETRYCOUNT count:int] [FORCE] [JUSTID] [LASTID id]",
+            )
+            .tips(&[tips::VARIES])
             .about("Gives pending entries to a consumer, by ID."),
         on_key("xautoclaim", -6, WRITE | FAST, xautoclaim)
+            .syntax("key group consumer min-idle-time:int start [COUNT count:int] [JUSTID]")
+            .access(KeyAccess::Delete)
+            .tips(&[tips::VARIES])
             .about("Gives a consumer the pending entries that have been idle too long."),
     ]
 }

@@ -9,9 +9,16 @@ pub fn commands() -> Vec<Command> {
     let keys = Keys::Custom(locate_keys);
     vec![
         row("xread", -4, READ | Flags::BLOCKING, keys, xread)
+            .syntax("[COUNT count:int] [BLOCK milliseconds:int] STREAMS key... id...")
+            .places(&[KeyPlace::HalfAfter("STREAMS", 1)])
             .about("Returns the entries after given IDs, and may wait for some."),
         row("xreadgroup", -7, WRITE | Flags::BLOCKING, keys, xreadgroup)
             .access(KeyAccess::Read)
+            .syntax(
+                "GROUP group consumer [COUNT count:int] [BLOCK milliseconds:int] [NOACK] \
+                 STREAMS key... id...",
+            )
+            .places(&[KeyPlace::HalfAfter("STREAMS", 4)])
             .about("Delivers new or pending entries to a group's consumer, and may wait for some."),
     ]
 }

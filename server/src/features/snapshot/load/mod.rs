@@ -11,6 +11,7 @@
 mod builder;
 mod queues;
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::sync::mpsc::channel;
 use std::thread;
@@ -30,6 +31,7 @@ pub struct Destination {
     pub db_count: usize,
     pub encodings: Encodings,
     pub now: UnixMillis,
+    pub skips_module_keys: bool,
 }
 
 impl Destination {
@@ -47,6 +49,8 @@ pub struct Loaded {
     /// The sources of function libraries, each with its offset.
     pub libraries: Vec<(u64, Vec<u8>)>,
     pub expired_keys: u64,
+    /// How many keys were left out, by the name of their module's type.
+    pub skipped_keys: BTreeMap<String, u64>,
 }
 
 /// Why a file cannot be loaded.
@@ -141,6 +145,9 @@ impl Splitter<'_> {
                 continue;
             }
             match Item::read(&mut self.reader, self.version).map_err(damage)? {
+                Item::Key(record) if record.is_of_module() => {
+                    self.skip_module_key(offset, &record)?
+                }
                 Item::Key(record) => self.pass_long_key((self.db, offset), &record)?,
                 Item::Select(number) if number < self.target.db_count as u64 => {
                     self.db = DbIndex(number as u16)
@@ -196,6 +203,19 @@ impl Splitter<'_> {
             Some(shard) => self.queues.send_long(shard, place, len, scratch_bytes)?,
             None => self.loaded.expired_keys += 1,
         }
+        Ok(())
+    }
+
+    fn skip_module_key(&mut self, offset: u64, record: &KeyRecord) -> Result<(), Damage> {
+        let in_key = |fault| Damage::in_key(offset, record, fault);
+        let name = record.skip_module_value(&mut self.reader).map_err(in_key)?;
+        if !self.target.skips_module_keys {
+            let lacking = format!(
+                "the module type {name}. `skip-module-keys yes` loads the file without such keys"
+            );
+            return Err(in_key(Fault::Unsupported(lacking.into())));
+        }
+        *self.loaded.skipped_keys.entry(name).or_default() += 1;
         Ok(())
     }
 
