@@ -1,4 +1,4 @@
-use keyloom_tests::{Frame, Server, bulk, compare, each_setup, items, ok, show, text, texts};
+use keyloom_tests::{Frame, Server, bulk, compare, each_setup, ok};
 
 #[test]
 fn greetings_and_mistakes_are_answered_as_valkey_does() {

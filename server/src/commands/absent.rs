@@ -65,31 +65,20 @@ pub fn commands() -> Vec<Command> {
 }
 
 pub fn client_commands() -> Vec<Command> {
-    let summary = "Not supported: client-side caching.";
-    let mut rows = lacking(summary, "client|trackinginfo client|caching", |_, _, _| {
-        Err(Error::Absent("client-side caching"))
-    });
-    rows.extend(lacking(summary, "client|tracking", tracking));
-    rows.push(
-        row("client|getredir", 2, OWN | Flags::BUSY, getredir)
-            .about("Returns -1: tracking is off."),
-    );
-    rows.push(
+    let mut rows = vec![
         row("wait", 3, Flags::empty(), wait)
             .categories(&["slow", "blocking", "connection"])
             .syntax("replicas:int timeout:int")
             .reported_flags("blocking")
             .tips(&[tips::TO_ALL_SHARDS, tips::MINIMUM])
             .about("Returns 0: there are no replicas."),
-    );
-    rows.push(
         row("waitaof", 4, Flags::empty(), waitaof)
             .categories(&["slow", "blocking", "connection"])
             .syntax("local:int replicas:int timeout:int")
             .reported_flags("blocking")
             .tips(&[tips::TO_ALL_SHARDS, tips::MINIMUM])
             .about("Returns two zeros: there is no append-only file, and there are no replicas."),
-    );
+    ];
     rows.extend(lacking(
         "Not supported: import mode.",
         "client|import-source",
@@ -136,22 +125,9 @@ fn import_source(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn getredir(_: &mut Call, _: Args, reply: &mut Reply) -> Result {
-    reply.integer(-1);
-    Ok(())
-}
-
 fn replicaof(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     if !(args.accept("NO") && args.accept("ONE") && args.is_done()) {
         return Err(Error::Absent("replication"));
-    }
-    reply.ok();
-    Ok(())
-}
-
-fn tracking(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
-    if !args.accept("OFF") {
-        return Err(Error::Absent("client-side caching"));
     }
     reply.ok();
     Ok(())

@@ -79,6 +79,7 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         call.state.stats.logs.fit(settings);
         Ok::<_, Error>(())
     })?;
+    call.state.tracking.trim(&call.state.settings.current());
     reply.ok();
     Ok(())
 }

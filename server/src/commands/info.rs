@@ -161,6 +161,7 @@ fn clients(report: &mut Page) {
         "pubsub_clients",
         clients.iter().filter(is_subscribed).count(),
     );
+    report.field("tracking_clients", state.tracking.client_count());
     let paused = match state.clients.pause.at(state.clock.now()) {
         None => "none",
         Some(Paused::Writes) => "write",
@@ -205,6 +206,7 @@ pub fn overhead_bytes(state: &State) -> u64 {
         Account::Clients,
         Account::Commands,
         Account::Scripts,
+        Account::Tracking,
         Account::Garbage,
         Account::Snapshot,
     ];
@@ -303,6 +305,9 @@ fn stats(report: &mut Page) {
         "pubsubshard_channels",
         state.pubsub.count(Topic::ShardChannel),
     );
+    for (name, total) in state.tracking.totals() {
+        report.field(name, total);
+    }
     report.total("total_error_replies", |stats| stats.error_replies);
     report.zeros("total_forks latest_fork_usec sync_full sync_partial_ok sync_partial_err");
     report.zeros("total_net_repl_input_bytes total_net_repl_output_bytes");

@@ -16,6 +16,7 @@ mod info;
 mod latency;
 mod memory;
 mod pubsub;
+mod tracking;
 
 use command::help;
 use keyloom_shard::Group;
@@ -33,6 +34,7 @@ pub fn table() -> (CommandTable, Vec<ServerHandler>) {
         (Group::Connection, acl::login_commands()),
         (Group::Connection, client::commands()),
         (Group::Connection, client_list::commands()),
+        (Group::Connection, tracking::commands()),
         (Group::Server, diagnostics::commands()),
         (Group::Server, command_log::commands()),
         (Group::Server, latency::commands()),

@@ -232,7 +232,6 @@ pub const DIRECTIVES: &[(&str, &str, Kind)] = &[
     ("tls-session-cache-size", "20480", Integer(0, INT)),
     ("tls-session-cache-timeout", "300", Integer(0, INT)),
     ("tls-session-caching", "yes", Flag),
-    ("tracking-table-max-keys", "1000000", Integer(0, LONG)),
     ("use-exit-on-panic", "no", Flag),
     ("vset-force-single-threaded-execution", "no", Flag),
     ("watchdog-period", "0", Integer(0, INT)),

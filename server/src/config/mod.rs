@@ -67,6 +67,8 @@ pub struct Settings {
     pub large_reply_log: LogLimits,
     /// Zero is off.
     pub latency_threshold_ms: u64,
+    /// Zero is no limit.
+    pub max_tracked_keys: usize,
     pub enable_debug_command: DebugAccess,
     /// Zero is no limit.
     pub maxmemory: usize,
@@ -120,6 +122,7 @@ impl Default for Settings {
             large_request_log: LogLimits::new(1 << 20),
             large_reply_log: LogLimits::new(1 << 20),
             latency_threshold_ms: 0,
+            max_tracked_keys: 1_000_000,
             enable_debug_command: DebugAccess::No,
             maxmemory: 0,
             maxmemory_clients: None,

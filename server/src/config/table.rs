@@ -226,6 +226,10 @@ fn limits() -> Vec<Setting> {
             "The most unprocessed input, queued transaction included, before a client is \
                     closed.",
         ),
+        integer("tracking-table-max-keys", ANY_SIZE, |s| {
+            &mut s.max_tracked_keys
+        })
+        .about("The most keys whose caching clients are remembered; 0 is no limit."),
         integer("max-random-count", 1..=i64::MAX, |s| {
             &mut s.data.max_random_count
         })

@@ -80,7 +80,7 @@ fn kill(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
 }
 
 fn debug(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
-    if !args.accept("NO") {
+    if !(args.accept("NO") && args.is_done()) {
         return Err(Error::NoDebugger);
     }
     reply.ok();
