@@ -265,7 +265,7 @@ fn a_setting_without_effect_checks_its_type() {
     compare(
         "CONFIG GET appendfsync cluster-enabled ; CONFIG SET hz banana ; CONFIG SET hz -1
          CONFIG SET hz 20 ; CONFIG GET hz ; CONFIG SET appendfsync sometimes
-         CONFIG SET appendfsync ALWAYS ; CONFIG GET appendfsync ; CONFIG SET dynamic-hz 1
+         CONFIG SET appendfsync ALWAYS ; CONFIG GET appendfsync ; CONFIG SET activerehashing 1
          CONFIG SET repl-backlog-size 2mb ; CONFIG GET repl-backlog-size
          CONFIG SET repl-backlog-size lots ; CONFIG SET hz 30 maxmemory-samples 0 ; CONFIG GET hz",
     );

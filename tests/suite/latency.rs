@@ -32,12 +32,11 @@ fn large_requests_and_replies_are_logged_with_the_sizes_that_valkey_gives() {
             "SET small v ; SET medium {medium} ; SET long {long} ; GET small ; GET medium ; GET long
              EVAL \"return #redis.call('get', KEYS[1])\" 1 long"
         ));
-        for log in ["large-reply", "large-request"] {
+        for (log, len) in [("large-reply", 3), ("large-request", 2)] {
             let ours = entries(&mut pair.keyloom, log);
-            assert_eq!(ours.len(), 2, "{ours:?}");
+            assert_eq!(ours.len(), len, "{ours:?}");
             assert_eq!(ours, entries(&mut pair.valkey, log)[..]);
             pair.script(&format!("COMMANDLOG RESET {log} ; COMMANDLOG LEN {log}"));
-            pair.call("CONFIG SET commandlog-reply-larger-than -1");
         }
     });
 }

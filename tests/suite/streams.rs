@@ -345,3 +345,17 @@ fn approximate_trimming_minds_references_in_whole_nodes() {
         assert_eq!(items(&client.call("XPENDING s g - + 9")).len(), pending);
     }
 }
+
+#[test]
+fn a_destroyed_group_is_awaited_no_more() {
+    let server = Server::keyloom(&[]);
+    let mut client = server.client();
+    client.pipeline(&[
+        "XADD s 1 f v",
+        "XGROUP CREATE s done $",
+        "XGROUP CREATE s behind 0",
+    ]);
+    assert_eq!(client.integer("XTRIM s MAXLEN 0 ACKED"), 0);
+    client.call("XGROUP DESTROY s behind");
+    assert_eq!(client.integer("XTRIM s MAXLEN 0 ACKED"), 1);
+}

@@ -13,7 +13,7 @@ pub fn commands() -> Vec<Command> {
         row("role", 1, role_flags, role)
             .categories(&["admin", "fast", "dangerous"])
             .about("Says that this is a primary without replicas."),
-        row("module|list", 2, ADMIN, nothing)
+        row("module|list", 2, Flags::ADMIN | Flags::NO_SCRIPT, nothing)
             .tips(&[tips::UNORDERED])
             .about("Lists the modules, of which there are none."),
     ]

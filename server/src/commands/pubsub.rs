@@ -76,6 +76,7 @@ pub fn commands() -> Vec<Command> {
         .syntax("[channel...]")
         .about("Counts shard channels' subscribers."),
         row("pubsub|help", 2, ask, super::help)
+            .reported_flags("loading stale")
             .categories(&["slow"])
             .about("Lists the subcommands."),
         row("pubsub|numpat", 2, ask, numpat).about("Counts the patterns that have subscribers."),

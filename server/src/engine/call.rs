@@ -17,7 +17,7 @@ use crate::catalog::Row;
 use crate::config::Settings;
 use crate::engine::{Interpreter, Origin, admit};
 use crate::order::{Message, Order};
-use crate::state::{Failure, Finished, Pinned, Recorder, Session, State, request_bytes};
+use crate::state::{Failure, Finished, Pinned, Recorder, Session, Sizes, State, request_bytes};
 
 /// A word that is longer is stored outside its entry's cell, where its growth is counted exactly.
 const MAX_CELL_BYTES: usize = 16 << 10;
@@ -114,12 +114,17 @@ impl Call<'_> {
         if nanos >= settings.slow_nanos() && !is_deferred() {
             stats.note_slow(command(), nanos, settings);
         }
-        // A script's commands and their replies cross no network.
-        if !self.view.in_script
-            && (reply_bytes as u64 >= settings.large_reply_log.least()
-                || request_bytes(words) as u64 >= settings.large_request_log.least())
-        {
-            stats.logs.note_sizes(command(), reply_bytes, settings);
+        let sizes = Sizes {
+            // A script's command was never sent.
+            request_bytes: if self.view.in_script {
+                0
+            } else {
+                request_bytes(words)
+            },
+            reply_bytes,
+        };
+        if sizes.are_large(settings) {
+            stats.logs.note_sizes(command(), sizes, settings);
         }
     }
 

@@ -13,7 +13,7 @@ use super::runner::{FREE_REPLY_BYTES, NOTABLE_GROWTH_BYTES, ROUND_LIMITS, count_
 use crate::base::{Account, Address, Charge, Error};
 use crate::config::Settings;
 use crate::order::{Batch, Reading};
-use crate::state::{Failure, Finished, Recorder, Space, State, request_bytes};
+use crate::state::{Failure, Finished, Recorder, Sizes, Space, State, request_bytes};
 
 /// Ops run in groups of about this many keys. A group's keys are prefetched together, so that their
 /// cache misses overlap. Its quick commands share one reading of the clock, which costs a good part
@@ -85,9 +85,11 @@ impl Runner {
                 }
             }
         }
-        if (batch.replies.len() + batch.splices.bytes()) as u64 >= settings.large_reply_log.least()
-            || batch.most_request_bytes() as u64 >= settings.large_request_log.least()
-        {
+        let at_most = Sizes {
+            request_bytes: batch.most_request_bytes(),
+            reply_bytes: batch.replies.len() + batch.splices.bytes(),
+        };
+        if at_most.are_large(settings) {
             log_large(state, settings, batch, first_op..ops.start);
         }
         batch.charge = Some(limits.charge);
@@ -179,8 +181,10 @@ fn run_alike(
 /// Quick commands are timed together. Only its size makes one slow, so the largest is blamed.
 #[cold]
 fn log_largest(state: &State, settings: &Settings, batch: &Batch, ops: Range<usize>, nanos: u64) {
-    let size =
-        |&index: &usize| request_bytes(batch.words(&batch.ops[index])) + reply_bytes(batch, index);
+    let size = |&index: &usize| {
+        let sizes = sizes(batch, index);
+        sizes.request_bytes + sizes.reply_bytes
+    };
     if let Some(index) = ops.max_by_key(size) {
         report(state, batch, index, |command| {
             state.stats.note_slow(command, nanos, settings)
@@ -192,25 +196,25 @@ fn log_largest(state: &State, settings: &Settings, batch: &Batch, ops: Range<usi
 #[cold]
 fn log_large(state: &State, settings: &Settings, batch: &Batch, ops: Range<usize>) {
     for index in ops {
-        let reply_bytes = reply_bytes(batch, index);
-        if reply_bytes as u64 >= settings.large_reply_log.least()
-            || request_bytes(batch.words(&batch.ops[index])) as u64
-                >= settings.large_request_log.least()
-        {
+        let sizes = sizes(batch, index);
+        if sizes.are_large(settings) {
             report(state, batch, index, |command| {
-                state.stats.logs.note_sizes(command, reply_bytes, settings)
+                state.stats.logs.note_sizes(command, sizes, settings)
             });
         }
     }
 }
 
-fn reply_bytes(batch: &Batch, index: usize) -> usize {
+fn sizes(batch: &Batch, index: usize) -> Sizes {
     let start = index
         .checked_sub(1)
         .map_or(0, |before| batch.reply_ends[before]);
     let end = batch.reply_ends[index];
     let blobs = batch.splices.from(start).take_while(|(at, _)| *at < end);
-    end - start + blobs.map(|(_, blob)| blob.len()).sum::<usize>()
+    Sizes {
+        request_bytes: request_bytes(batch.words(&batch.ops[index])),
+        reply_bytes: end - start + blobs.map(|(_, blob)| blob.len()).sum::<usize>(),
+    }
 }
 
 /// Calls `log` unless the op's client has left.

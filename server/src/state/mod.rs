@@ -40,7 +40,7 @@ pub use saves::Saves;
 pub use scripts::{Pinned, Scripts};
 pub use session::{Caching, Opting, Replies, Session};
 pub use stats::{
-    CommandLog, CommandStats, Failure, Finished, LatencyEvent, LatencyHistory, Recorder,
+    CommandLog, CommandStats, Failure, Finished, LatencyEvent, LatencyHistory, Recorder, Sizes,
     Statistics, Stats, Traffic, request_bytes,
 };
 use tracking::Tracking;

@@ -9,17 +9,21 @@ pub fn commands() -> Vec<Command> {
     let flags = Flags::NO_SCRIPT;
     vec![
         row("script|load", 3, flags | Flags::CHANGES_SCRIPTS, load)
+            .reported_flags("noscript stale")
             .syntax("script")
             .tips(&[tips::TO_ALL_NODES, tips::ALL_SUCCEED])
             .about("Caches a script until SCRIPT FLUSH, and returns its SHA-1."),
         row("script|exists", -3, flags, exists)
+            .reported_flags("noscript stale")
             .syntax("sha1...")
             .tips(&[tips::TO_ALL_SHARDS, tips::LOGICAL_AND])
             .about("Tells which of these scripts are cached."),
         row("script|show", 3, flags, show)
+            .reported_flags("noscript stale")
             .syntax("sha1")
             .about("Returns a cached script's source."),
         row("script|flush", -2, flags | Flags::CHANGES_SCRIPTS, flush)
+            .reported_flags("noscript stale")
             .syntax("[ASYNC|SYNC]")
             .tips(&[tips::TO_ALL_NODES, tips::ALL_SUCCEED])
             .about("Empties the script cache."),

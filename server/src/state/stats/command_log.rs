@@ -33,6 +33,21 @@ pub struct Finished<'a> {
     pub now: UnixMillis,
 }
 
+#[derive(Clone, Copy)]
+pub struct Sizes {
+    pub request_bytes: usize,
+    pub reply_bytes: usize,
+}
+
+impl Sizes {
+    /// Whether either log takes a command of these sizes.
+    #[inline]
+    pub fn are_large(self, settings: &Settings) -> bool {
+        self.request_bytes as u64 >= settings.large_request_log.least()
+            || self.reply_bytes as u64 >= settings.large_reply_log.least()
+    }
+}
+
 #[derive(Default)]
 pub struct CommandLogs {
     pub slow: CommandLog,
@@ -47,12 +62,14 @@ impl CommandLogs {
     }
 
     #[cold]
-    pub fn note_sizes(&self, command: Finished, reply_bytes: usize, settings: &Settings) {
-        let request_bytes = request_bytes(command.words) as u64;
-        self.large_requests
-            .note(command, request_bytes, settings.large_request_log);
+    pub fn note_sizes(&self, command: Finished, sizes: Sizes, settings: &Settings) {
+        self.large_requests.note(
+            command,
+            sizes.request_bytes as u64,
+            settings.large_request_log,
+        );
         self.large_replies
-            .note(command, reply_bytes as u64, settings.large_reply_log);
+            .note(command, sizes.reply_bytes as u64, settings.large_reply_log);
     }
 
     pub fn fit(&self, settings: &Settings) {

@@ -18,7 +18,7 @@ use keyloom_shard::{Census, DbIndex, Flags, ShardId, UnixMillis};
 use parking_lot::{Mutex, MutexGuard};
 
 use command_log::CommandLogs;
-pub use command_log::{CommandLog, Finished, request_bytes};
+pub use command_log::{CommandLog, Finished, Sizes, request_bytes};
 pub use counts::{CommandStats, Stats, Traffic};
 use latency::LatencyMonitor;
 pub use latency::{LatencyEvent, LatencyHistory};
