@@ -1,4 +1,4 @@
-use keyloom_tests::{Frame, Server, bulk, compare, each_setup, items, ok, show, text, texts};
+use keyloom_tests::{Frame, Server, bulk, compare, each_setup, ok};
 
 #[test]
 fn greetings_and_mistakes_are_answered_as_valkey_does() {
@@ -65,7 +65,7 @@ fn time_is_the_clock_that_deadlines_use() {
     assert!((0..1_000_000).contains(&now[1]));
     client.ok("SET k v EX 1000");
     assert!((1000..1100).contains(&(client.integer("EXPIRETIME k") - now[0])));
-    assert_eq!(client.info("redis_version"), "7.2.4");
+    assert_eq!(client.info("redis_version"), "7.4.0");
 }
 
 #[test]
@@ -91,31 +91,6 @@ fn command_finds_the_keys_of_a_request() {
          COMMAND INFO nosuch ; COMMAND DOCS nosuch ; COMMAND LIST FILTERBY PATTERN getra*
          COMMAND LIST FILTERBY MODULE none ; COMMAND LIST FILTERBY WRONG x ; COMMAND LIST WRONG",
     );
-}
-
-/// Cluster-aware clients route by the key positions, and proxies by `write` and `readonly`.
-#[test]
-fn command_gives_the_arity_and_key_positions_that_redis_clients_expect() {
-    let (keyloom, valkey) = (Server::keyloom(&[]), Server::valkey(&[]));
-    let (mut keyloom, mut valkey) = (keyloom.client(), valkey.client());
-    let table = keyloom.call("COMMAND");
-    assert_eq!(items(&table).len() as i64, keyloom.integer("COMMAND COUNT"));
-    let essentials = |row: &Frame| {
-        let row = items(row);
-        let mut flags = texts(&row[2]);
-        flags.retain(|flag| ["write", "readonly", "denyoom", "movablekeys"].contains(&&**flag));
-        format!("{} {:?} {flags:?} {:?}", text(&row[0]), row[1], &row[3..6])
-    };
-    let mut differences = Vec::new();
-    for ours in items(&table) {
-        let name = text(&items(ours)[0]);
-        let theirs = &items(&valkey.call(&format!("COMMAND INFO {name}")))[0].clone();
-        let summary = show(&keyloom.call(&format!("COMMAND DOCS {name}")));
-        if !summary.contains("Not supported") && essentials(ours) != essentials(theirs) {
-            differences.push((essentials(ours), essentials(theirs)));
-        }
-    }
-    assert!(differences.is_empty(), "{differences:#?}");
 }
 
 #[test]

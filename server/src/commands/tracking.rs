@@ -11,12 +11,16 @@ pub fn commands() -> Vec<Command> {
     let in_order = OWN - Flags::IMMEDIATE;
     vec![
         row("client|tracking", -3, in_order, tracking)
+            .syntax(
+                "(ON|OFF) [REDIRECT id:int] [PREFIX prefix]... [BCAST] [OPTIN] [OPTOUT] [NOLOOP]",
+            )
             .about("Turns on or off the messages that invalidate this client's cache."),
-        row("client|caching", 3, OWN, caching)
+        row("client|caching", 3, OWN | Flags::BUSY, caching)
+            .syntax("(YES|NO)")
             .about("Says whether the client will cache what its next command reads."),
         row("client|trackinginfo", 2, in_order, trackinginfo)
             .about("Describes how this connection is tracked."),
-        row("client|getredir", 2, OWN, getredir)
+        row("client|getredir", 2, OWN | Flags::BUSY, getredir)
             .about("Returns the id of the client that gets this one's invalidations."),
     ]
 }

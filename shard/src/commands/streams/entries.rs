@@ -7,16 +7,34 @@ use crate::{Encodings, UnixMillis};
 pub fn commands() -> Vec<Command> {
     vec![
         on_key("xadd", -5, GROW | FAST, xadd)
+            .syntax(
+                "key [NOMKSTREAM] [KEEPREF|DELREF|ACKED] [(MAXLEN|MINID) [=|~] threshold [LIMIT \
+                 count:int]] (*|id) (field value)...",
+            )
+            .tips(&[tips::VARIES])
             .about("Appends an entry to a stream, and may trim it."),
-        on_key("xtrim", -4, WRITE, xtrim).about("Removes a stream's oldest entries."),
-        on_key("xdel", -3, WRITE | FAST, xdel).about("Removes entries from a stream by ID."),
+        on_key("xtrim", -4, WRITE, xtrim)
+            .syntax("key (MAXLEN|MINID) [=|~] threshold [LIMIT count:int] [KEEPREF|DELREF|ACKED]")
+            .access(KeyAccess::Delete)
+            .tips(&[tips::VARIES])
+            .about("Removes a stream's oldest entries."),
+        on_key("xdel", -3, WRITE | FAST, xdel)
+            .syntax("key id...")
+            .access(KeyAccess::Delete)
+            .about("Removes entries from a stream by ID."),
         on_key("xlen", 2, READ | FAST, xlen)
             .access(KeyAccess::Metadata)
+            .syntax("key")
             .about("Returns the number of entries in a stream."),
-        on_key("xrange", -4, READ, xrange).about("Returns the entries between two IDs."),
+        on_key("xrange", -4, READ, xrange)
+            .syntax("key start end [COUNT count:int]")
+            .about("Returns the entries between two IDs."),
         on_key("xrevrange", -4, READ, xrevrange)
+            .syntax("key end start [COUNT count:int]")
             .about("Returns the entries between two IDs, last first."),
-        on_key("xsetid", -3, GROW | FAST, xsetid).about("Sets a stream's last ID and counters."),
+        on_key("xsetid", -3, GROW | FAST, xsetid)
+            .syntax("key last-id [ENTRIESADDED count:int] [MAXDELETEDID id]")
+            .about("Sets a stream's last ID and counters."),
     ]
 }
 
@@ -26,13 +44,17 @@ struct TrimOptions {
     threshold: Option<Threshold>,
     approximate: bool,
     limit: Option<usize>,
+    references: Option<References>,
 }
 
 impl TrimOptions {
-    /// Takes the next option, if it is one of these and is not the last word.
+    /// Takes the next option, if it is one of these and has its argument.
     fn accept(&mut self, args: &mut Args) -> Result<bool> {
         let mut rest = args.clone();
-        match rest.keyword().filter(|_| !rest.is_done()).as_deref() {
+        let option = rest.keyword();
+        let references = option.as_deref().and_then(references_named);
+        match option.filter(|_| !rest.is_done()).as_deref() {
+            _ if references.is_some() && self.references.is_none() => self.references = references,
             Some(b"MAXLEN" | b"MINID") if self.threshold.is_some() => {
                 return Err(Error::TwoTrimStrategies);
             }
@@ -142,7 +164,7 @@ fn xadd(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     })?;
     if let Some(threshold) = trim.threshold {
         stream.change_if(Change::unwatched("xtrim"), |stream| {
-            stream.log_mut().trim(threshold, precision)
+            stream.trim(threshold, precision, trim.references.unwrap_or_default())
         });
     }
     write_id(reply, id);
@@ -156,15 +178,18 @@ fn xtrim(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     trim.check_strategy()?;
     let threshold = trim.threshold.ok_or(Error::NoTrimStrategy)?;
     let precision = trim.precision(&view.settings.encodings)?;
-    remove(view, key, "xtrim", reply, |log| {
-        Ok(log.trim(threshold, precision))
+    remove(view, key, "xtrim", reply, |stream| {
+        Ok(stream.trim(threshold, precision, trim.references.unwrap_or_default()))
     })
 }
 
 fn xdel(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    remove(view, args.bytes()?, "xdel", reply, |log| {
+    remove(view, args.bytes()?, "xdel", reply, |stream| {
         let ids: Vec<_> = args.map(parse_id).collect::<Result<_>>()?;
-        Ok(ids.into_iter().filter(|&id| log.delete(id)).count())
+        Ok(ids
+            .into_iter()
+            .filter(|&id| stream.log_mut().delete(id))
+            .count())
     })
 }
 
@@ -174,11 +199,11 @@ fn remove(
     key: &[u8],
     event: &'static str,
     reply: &mut Reply,
-    removal: impl FnOnce(&mut Log) -> Result<usize>,
+    removal: impl FnOnce(&mut Stream) -> Result<usize>,
 ) -> Result {
     let mut removed = 0;
     if let Some(mut stream) = view.edit::<Stream>(key)? {
-        removed = stream.change_if(event, |stream| removal(stream.log_mut()))?;
+        removed = stream.change_if(event, removal)?;
     }
     reply.count(removed);
     Ok(())
