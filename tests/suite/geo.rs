@@ -1,7 +1,7 @@
 //! Geo commands, held against Valkey.
 
 use fastrand::Rng;
-use keyloom_tests::{compare, each_pair};
+use keyloom_tests::{Server, compare, each_pair};
 
 #[test]
 fn places_at_the_edges_of_the_map_encode_as_in_valkey() {
@@ -61,4 +61,13 @@ fn a_polygon_holds_the_places_that_it_does_in_valkey() {
          GEOSEARCH g FROMMEMBER a BYPOLYGON 3 0 0 1 0 1 1 ; GEOSEARCH g FROMLONLAT 0 0 ASC ASC
          GEOSEARCH g BYPOLYGON 3 0 0 1 0 1 1 FROMLONLAT 0 0",
     );
+}
+
+#[test]
+fn a_polygon_whose_centre_is_off_the_map_still_holds_its_places() {
+    let server = Server::keyloom(&[]);
+    let mut client = server.client();
+    client.call("GEOADD g 10 82 inside 10 70 outside");
+    let found = client.texts("GEOSEARCH g BYPOLYGON 4 -90 80 90 80 90 85 -90 85");
+    assert_eq!(found, ["inside"]);
 }

@@ -181,7 +181,7 @@ fn small_keys() -> impl Iterator<Item = String> {
 }
 
 pub fn blocks(request: &str) -> bool {
-    request.starts_with('B')
+    request.starts_with("BL") || request.starts_with("BR")
 }
 
 /// In a replay, only the history says when time passes, waits end and keys are evicted.

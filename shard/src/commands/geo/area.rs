@@ -82,6 +82,17 @@ impl Area<'_> {
     }
 
     fn cells(self) -> Vec<Cell> {
+        if Point::new(self.centre.longitude, self.centre.latitude).is_err() {
+            // A polygon's centre can be nearer a pole than the map goes, so all of the map is searched.
+            let quarter = Point {
+                longitude: 0.0,
+                latitude: 0.0,
+            }
+            .cell(1);
+            return [(0, 0), (0, 1), (1, 0), (1, 1)]
+                .map(|(east, north)| quarter.moved(east, north))
+                .into();
+        }
         let (longitudes, latitudes) = self.bounds();
         let mut level = self.first_level();
         let middle = self.centre.cell(level);
