@@ -2,7 +2,7 @@
 //! its user to say what a handle means and whether it is the one sought.
 //!
 //! A directory, indexed by a hash's first bits, points to segments of at most 8 KiB. A slot is
-//! one word: the next 19 bits of the hash (the tag), and the handle. A segment that fills up is
+//! one word: the next 17 bits of the hash (the tag), and the handle. A segment that fills up is
 //! rebuilt a quarter larger, from its tags alone, and at the largest size it splits in two; sparse
 //! ones shrink and merge. So no step touches more than one pair of segments, and the load stays
 //! between 70% and 88% as the table grows, where doubling would swing from 44%.
@@ -19,12 +19,12 @@ use std::sync::Arc;
 
 use arena::{Segments, Slots};
 pub use prefetch::{prefetch, prefetching};
-use segment::{Segment, Slot, handle_of, occupied, slot, tag_of};
+use segment::{Housing, Segment, Slot, handle_of, occupied, slot, tag_of};
 
-/// A number below 2^45 - 1: an index, or an 8-aligned 48-bit address divided by 8.
+/// A number below 2^47 - 1: an index, or a 48-bit address divided by its alignment, of 2 at least.
 pub type Handle = u64;
 
-const HANDLE_BITS: u32 = 45;
+const HANDLE_BITS: u32 = 47;
 const TAG_BITS: u32 = 64 - HANDLE_BITS;
 const MAX_DEPTH: u32 = 25;
 /// A cursor is the first this many bits of a hash.
@@ -34,8 +34,8 @@ const SPLIT_LEN: usize = 800;
 /// Larger blocks come from larger pages of the allocator, which a few stragglers then keep resident.
 const MAX_SLOTS: usize = 1024;
 const MERGE_LEN: usize = SPLIT_LEN / 2;
-/// The slots that fill a huge page.
-const LARGE_TABLE_SLOTS: usize = (2 << 20) / size_of::<Slot>();
+/// From this many slots on, a database's segments lie in an arena.
+const ARENA_SLOTS: usize = 2 * MAX_SLOTS;
 const PREFETCH_GROUP: usize = 64;
 
 #[derive(Debug, Clone, Default)]
@@ -46,7 +46,7 @@ pub struct Table {
     depth: u32,
     len: usize,
     slot_count: usize,
-    wants_huge_pages: bool,
+    housing: Housing,
 }
 
 /// The handles that a table had at one moment.
@@ -69,11 +69,11 @@ impl FrozenTable {
 }
 
 impl Table {
-    /// A table that moves to huge pages when it is large. Up to one of them may stand unused, which
-    /// would add up for collections, of which there can be many.
+    /// A table that moves to pages of its own as it grows. Those take a mapping, which would add up for
+    /// collections, of which there can be many.
     pub fn for_database() -> Self {
         Self {
-            wants_huge_pages: true,
+            housing: Housing::Arena,
             ..Self::default()
         }
     }
@@ -148,7 +148,7 @@ impl Table {
     /// Adds an entry that is not there yet. A split asks `hash_of` for the hashes in one segment.
     pub fn insert(&mut self, hash: u64, handle: Handle, hash_of: impl Fn(Handle) -> u64) {
         if self.segments.is_empty() {
-            self.push(Segment::new(0, 0, &[]));
+            self.push(Segment::new(0, 0, &[], self.housing));
             self.directory = vec![0];
         }
         let index = self
@@ -160,7 +160,7 @@ impl Table {
         if segment.insert(new) {
             return;
         }
-        let mut slots = Vec::with_capacity(segment.len() + 1);
+        let mut slots = Vec::with_capacity((segment.len() + 1).next_power_of_two());
         slots.extend(segment.from(0));
         slots.insert(slots.partition_point(|&old| tag_of(old) < tag_of(new)), new);
         if slots.len() > SPLIT_LEN && u32::from(segment.depth) < MAX_DEPTH {
@@ -259,7 +259,10 @@ impl Table {
 
     fn rebuild(&mut self, index: usize, sorted: &[Slot]) {
         let old = &self.segments[index];
-        self.set(index, Segment::new(old.prefix, old.depth, sorted));
+        self.set(
+            index,
+            Segment::new(old.prefix, old.depth, sorted, self.housing),
+        );
     }
 
     fn split(&mut self, index: usize, mut slots: Vec<Slot>, hash_of: impl Fn(Handle) -> u64) {
@@ -283,8 +286,8 @@ impl Table {
         let (low, high) = slots.split_at_mut(middle);
         low.sort();
         high.sort();
-        self.set(index, Segment::new(prefix, depth, low));
-        self.push(Segment::new(prefix | 1, depth, high));
+        self.set(index, Segment::new(prefix, depth, low, self.housing));
+        self.push(Segment::new(prefix | 1, depth, high, self.housing));
         self.point_directory_at(self.segments.len() - 1);
     }
 
@@ -310,7 +313,7 @@ impl Table {
         }
         let (prefix, depth) = (self.segments[low].prefix >> 1, self.segments[low].depth - 1);
         let (kept, dropped) = (low.min(high), low.max(high));
-        self.set(kept, Segment::new(prefix, depth, &slots));
+        self.set(kept, Segment::new(prefix, depth, &slots, self.housing));
         self.slot_count -= self.segments[dropped].size();
         self.segments.remove(dropped);
         self.point_directory_at(kept);
@@ -339,7 +342,7 @@ impl Table {
     }
 
     fn house_if_large(&mut self, index: usize) {
-        if self.wants_huge_pages && self.slot_count >= LARGE_TABLE_SLOTS {
+        if self.housing == Housing::Arena && self.slot_count >= ARENA_SLOTS {
             self.segments.house(index);
         }
     }
@@ -391,7 +394,7 @@ mod tests {
     }
 
     #[test]
-    fn entries_survive_the_move_to_huge_pages_and_back() {
+    fn entries_survive_the_move_to_an_arena_and_back() {
         let holds = |table: &Table, handles: std::ops::Range<u64>| {
             let found = |handle| table.find(hash(handle), |other| other == handle).is_some();
             table.iter().count() == handles.clone().count() && handles.into_iter().all(found)
