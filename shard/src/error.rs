@@ -123,6 +123,8 @@ pub enum Error {
     HashValueNotFloat,
     #[error("ERR value is NaN or Infinity")]
     AmountNotFinite,
+    #[error("ERR numfields should be greater than 0 and match the provided number of fields")]
+    FieldCount,
 
     // Sets.
     #[error("ERR Number of keys can't be greater than number of args")]

@@ -31,6 +31,18 @@ pub struct Settings {
     /// Some client caches keys, and is to be told of changes.
     pub reports_invalidations: bool,
     pub policy: Policy,
+    /// Whose form DUMP and snapshots give to what Redis and Valkey write differently.
+    pub dialect: Dialect,
+}
+
+/// Whose form is written where Redis and Valkey differ: in the deadlines of a hash's fields, and in a
+/// listpack's back-lengths. For an element of 16,383, 2,097,151 or 268,435,455 bytes Redis
+/// takes one byte more than Valkey has since 9.1, and neither reads the other's. No form suits both:
+/// a string that long has only one header, and each side checks the first byte that follows it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Dialect {
+    Redis,
+    Valkey,
 }
 
 /// What may be evicted, by Redis's names. The LRU and LFU policies work alike.
@@ -93,6 +105,7 @@ impl Default for Settings {
             notify: EventClass::empty(),
             reports_invalidations: false,
             policy: Policy::NoEviction,
+            dialect: Dialect::Redis,
         }
     }
 }

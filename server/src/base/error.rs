@@ -231,6 +231,10 @@ pub enum Error {
     MigrateRead,
     #[error("ERR Target instance replied with error: {0}")]
     MigrateRefused(String),
+    #[error(
+        "ERR cannot migrate key '{0}': its fields have deadlines, which need Redis 7.4 or Valkey 9.0"
+    )]
+    MigrateFieldDeadlines(Quoted),
     #[error("ERR {0} MIGRATE commands are under way already")]
     TooManyMigrations(usize),
     #[error("ERR cannot start a thread: {0}")]

@@ -40,12 +40,6 @@ pub fn commands() -> Vec<Command> {
             |_, _, _| Err(Error::Absent("the append-only file")),
         ),
         lacking(
-            "Not supported: hash field expiry.",
-            "hexpire hpexpire hexpireat hpexpireat httl hpttl hexpiretime hpexpiretime hpersist \
-             hgetex hsetex hgetdel",
-            |_, _, _| Err(Error::Absent("hash field expiry")),
-        ),
-        lacking(
             "Not supported: modules.",
             "module|load module|loadex module|unload",
             |_, _, _| Err(Error::Absent("modules")),

@@ -287,6 +287,7 @@ fn stats(report: &mut Page) {
         report.field(name, total);
     }
     report.total("expired_keys", |stats| stats.keyspace.expired);
+    report.total("expired_fields", |stats| stats.keyspace.expired_fields);
     report.total("evicted_keys", |stats| stats.keyspace.evicted);
     report.field(
         "evicted_clients",
@@ -422,8 +423,8 @@ fn keyspace(report: &mut Page) {
         report.field(
             format_args!("db{}", index.0),
             format_args!(
-                "keys={},expires={},avg_ttl={mean_ttl}",
-                db.keys, db.volatile_keys
+                "keys={},expires={},avg_ttl={mean_ttl},keys_with_volatile_items={}",
+                db.keys, db.volatile_keys, db.timed_hashes
             ),
         );
     }

@@ -291,6 +291,8 @@ fn snapshots() -> Vec<Setting> {
         value("skip-module-keys", |s| &mut s.skips_module_keys)
             .at_start()
             .about("Whether to load a snapshot without its keys of modules' types, such as vector sets."),
+        value("rdb-dialect", |s| &mut s.data.dialect)
+            .about("Whose form snapshots and DUMP take where the two differ: redis or valkey."),
         value("save", |s| &mut s.save).words().about(
             "Pairs of seconds and changes after which to save; if any is set, stopping \
                     saves too.",

@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 
 use keyloom_shard::Policy;
+use keyloom_shard::rdb::Dialect;
 
 use super::BindAddress;
 
@@ -111,6 +112,25 @@ impl Text for String {
     }
 }
 
+const DIALECTS: [(Dialect, &str); 2] = [(Dialect::Redis, "redis"), (Dialect::Valkey, "valkey")];
+
+impl Text for Dialect {
+    fn parse(text: &str) -> Parsed<Self> {
+        named(&DIALECTS, text)
+    }
+
+    fn show(&self) -> String {
+        DIALECTS[*self as usize].1.into()
+    }
+}
+
+fn named<T: Copy, const N: usize>(choices: &[(T, &str); N], text: &str) -> Parsed<T> {
+    let found = choices.iter().find(|(_, name)| text.eq_ignore_ascii_case(name));
+    found
+        .map(|&(choice, _)| choice)
+        .ok_or_else(|| none_of(&choices.map(|(_, name)| name)))
+}
+
 const POLICIES: [(Policy, &str); 8] = [
     (Policy::VolatileLru, "volatile-lru"),
     (Policy::VolatileLfu, "volatile-lfu"),
@@ -124,12 +144,7 @@ const POLICIES: [(Policy, &str); 8] = [
 
 impl Text for Policy {
     fn parse(text: &str) -> Parsed<Self> {
-        let found = POLICIES
-            .iter()
-            .find(|(_, name)| text.eq_ignore_ascii_case(name));
-        found
-            .map(|&(policy, _)| policy)
-            .ok_or_else(|| none_of(&POLICIES.map(|(_, name)| name)))
+        named(&POLICIES, text)
     }
 
     fn show(&self) -> String {

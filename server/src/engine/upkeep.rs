@@ -6,6 +6,7 @@
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use keyloom_shard::rdb::Dialect;
 use keyloom_shard::{Keyspace, LockId, UnixMillis, View};
 
 use super::Runner;
@@ -46,8 +47,8 @@ impl Upkeep {
         self.interrupted_at.is_none_or(waited)
     }
 
-    pub fn begin_snapshot(&mut self, keyspace: &mut Keyspace, feed: Feed) {
-        keyspace.begin_snapshot();
+    pub fn begin_snapshot(&mut self, keyspace: &mut Keyspace, feed: Feed, dialect: Dialect) {
+        keyspace.begin_snapshot(dialect);
         (self.feed, self.due_at) = (Some(feed), 0);
     }
 

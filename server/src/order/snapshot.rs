@@ -1,7 +1,7 @@
 //! What saving and loading put in the order, and what the shards send back.
 
 use crossbeam_channel::Sender;
-use keyloom_shard::rdb::{Output, Version};
+use keyloom_shard::rdb::{Dialect, Output, Version};
 use keyloom_shard::{Keyspace, Piece};
 
 use crate::base::{Account, Charge, Ledger};
@@ -12,7 +12,7 @@ pub type LibrarySources = Vec<Box<[u8]>>;
 pub enum SnapshotStep {
     /// One shard also reports the function libraries. A transaction that changes them holds every
     /// shard, so none is then half done.
-    BeginSave(Feed, Option<Sender<LibrarySources>>),
+    BeginSave(Feed, Dialect, Option<Sender<LibrarySources>>),
     Adopt(Box<Keyspace>),
 }
 

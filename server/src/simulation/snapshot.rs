@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use crossbeam_channel::{Receiver, TryRecvError};
 use keyloom_protocol::Frame;
+use keyloom_shard::rdb::Dialect;
 use keyloom_shard::UnixMillis;
 use keyloom_shard::rdb::{Input, Item, Version};
 
@@ -32,7 +33,7 @@ pub struct Snapshot {
 
 impl Snapshot {
     pub fn begin(order: &Order, now: UnixMillis, steps: usize) -> Self {
-        let (pieces, libraries) = snapshot::place(order);
+        let (pieces, libraries) = snapshot::place(order, Dialect::Redis);
         Self {
             begun_at: steps,
             finished_at: None,

@@ -31,9 +31,10 @@ pub fn commands() -> Vec<Command> {
 }
 
 fn dump(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let (room, entry) = (view.room, view.get(args.bytes()?));
+    let (room, dialect) = (view.room, view.settings.dialect);
+    let entry = view.get(args.bytes()?);
     room.reserve(entry.map_or(0, Entry::used_bytes))?;
-    reply.bulk_or_null(entry.map(|entry| rdb::dump(entry.value())));
+    reply.bulk_or_null(entry.map(|entry| rdb::dump(entry.value(), dialect)));
     Ok(())
 }
 

@@ -78,9 +78,15 @@ impl TimeArg {
     }
 
     #[inline]
-    fn deadline(self, time: i64, now: UnixMillis) -> Option<UnixMillis> {
+    pub fn deadline(self, time: i64, now: UnixMillis) -> Option<UnixMillis> {
         let (origin, unit_ms) = self.scale(now);
         time.checked_mul(unit_ms)?.checked_add(origin)
+    }
+
+    /// The inverse of [`Self::deadline`], to the nearest unit.
+    pub fn express(self, deadline: UnixMillis, now: UnixMillis) -> i64 {
+        let (origin, unit_ms) = self.scale(now);
+        (deadline - origin).saturating_add(unit_ms / 2) / unit_ms
     }
 
     /// Where the count starts, and its unit.
@@ -95,32 +101,54 @@ impl TimeArg {
     }
 }
 
-fn expire(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let (key, mut time) = (args.bytes()?, args.split_off(1)?);
-    let [mut nx, mut xx, mut gt, mut lt] = [false; 4];
-    while let (Some(word), Some(option)) = (args.peek(), args.keyword()) {
-        match &*option {
-            b"NX" => nx = true,
-            b"XX" => xx = true,
-            b"GT" => gt = true,
-            b"LT" => lt = true,
-            _ => return Err(Error::UnsupportedOption(word.into())),
+/// The options that say which old deadlines a new one may replace.
+#[derive(Default)]
+pub struct Condition {
+    nx: bool,
+    xx: bool,
+    gt: bool,
+    lt: bool,
+}
+
+impl Condition {
+    pub fn parse(mut options: Args) -> Result<Self> {
+        let mut given = Self::default();
+        while let (Some(word), Some(option)) = (options.peek(), options.keyword()) {
+            match &*option {
+                b"NX" => given.nx = true,
+                b"XX" => given.xx = true,
+                b"GT" => given.gt = true,
+                b"LT" => given.lt = true,
+                _ => return Err(Error::UnsupportedOption(word.into())),
+            }
+        }
+        if given.nx && (given.xx || given.gt || given.lt) {
+            return Err(Error::ExpiryNxConflict);
+        }
+        if given.gt && given.lt {
+            return Err(Error::ExpiryGtLtConflict);
+        }
+        Ok(given)
+    }
+
+    pub fn allows(&self, old: Option<UnixMillis>, new: UnixMillis) -> bool {
+        match old {
+            None => !self.xx && !self.gt,
+            Some(old) => !self.nx && (!self.gt || new > old) && (!self.lt || new < old),
         }
     }
-    if nx && (xx || gt || lt) {
-        return Err(Error::ExpiryNxConflict);
-    }
-    if gt && lt {
-        return Err(Error::ExpiryGtLtConflict);
-    }
+}
+
+fn expire(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    let (key, mut time) = (args.bytes()?, args.split_off(1)?);
+    let condition = Condition::parse(args.clone())?;
     let new = form
         .deadline(time.integer()?, view.now)
         .ok_or(Error::InvalidExpiry(args.name()))?;
     let mut key = view.open(key);
-    let applies = key.entry().is_some_and(|entry| match entry.deadline() {
-        None => !xx && !gt,
-        Some(old) => !nx && (!gt || new > old) && (!lt || new < old),
-    });
+    let applies = key
+        .entry()
+        .is_some_and(|entry| condition.allows(entry.deadline(), new));
     if applies {
         key.expire_at(new);
     }
@@ -129,12 +157,12 @@ fn expire(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) -> 
 }
 
 fn ttl(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let (origin, unit_ms) = form.scale(view.now);
+    let now = view.now;
     reply.integer(
         match view.inspect(args.bytes()?).map(|entry| entry.deadline()) {
             None => -2,
             Some(None) => -1,
-            Some(Some(deadline)) => (deadline - origin).saturating_add(unit_ms / 2) / unit_ms,
+            Some(Some(deadline)) => form.express(deadline, now),
         },
     );
     Ok(())

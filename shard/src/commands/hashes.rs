@@ -128,7 +128,7 @@ fn hincrby(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let new = old.ok_or(Error::HashValueNotInteger)?.checked_add(amount);
     let new = new.ok_or(Error::Overflow)?;
     hash.change("hincrby", |hash| {
-        hash.insert(field, itoa::Buffer::new().format(new).as_bytes(), encodings)
+        hash.update(field, itoa::Buffer::new().format(new).as_bytes(), encodings)
     });
     reply.integer(new);
     Ok(())
@@ -147,7 +147,7 @@ fn hincrbyfloat(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let new = old.ok_or(Error::HashValueNotFloat)?.checked_add(amount);
     let new = new.ok_or(Error::NotFinite)?.to_string();
     hash.change("hincrbyfloat", |hash| {
-        hash.insert(field, new.as_bytes(), encodings)
+        hash.update(field, new.as_bytes(), encodings)
     });
     reply.bulk(new);
     Ok(())

@@ -9,6 +9,7 @@ mod expiry;
 #[cfg(test)]
 mod fuzz;
 mod geo;
+mod hash_expiry;
 mod hashes;
 mod hyperloglog;
 mod keys;
@@ -77,6 +78,7 @@ pub fn data_commands() -> impl Iterator<Item = (Group, Command)> {
         (Group::List, list_ends::commands()),
         (Group::List, lists::commands()),
         (Group::Hash, hashes::commands()),
+        (Group::Hash, hash_expiry::commands()),
         (Group::Set, sets::commands()),
         (Group::Set, set_algebra::commands()),
         (Group::SortedSet, sorted_sets::commands()),

@@ -107,7 +107,7 @@ fn scan(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
                 visited += 1;
                 let wanted =
                     kind.is_none_or(|kind| kind == entry.kind()) && options.matches(entry.key());
-                if wanted && !entry.is_expired(view.now) {
+                if wanted && !entry.is_gone(view.now) {
                     keys.push(entry.key());
                 }
             })

@@ -42,6 +42,7 @@ impl Counted {
         census += Census {
             keys: self.db.len(),
             volatile_keys: self.db.volatile_len(),
+            timed_hashes: self.db.timed_hash_len(),
             deadline_sum: self.db.deadline_sum(),
             used_bytes: self.db.used_bytes(),
         };

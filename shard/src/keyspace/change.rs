@@ -8,7 +8,7 @@ use super::observers::Observers;
 use super::{DbKey, Edit, Effects, Event, Invalidation, Notification, Room};
 use crate::store::{Entry, KeyRef};
 use crate::stored::{Access, Payload, Stored, ValueRef};
-use crate::value::{Kind, Typed, Value};
+use crate::value::{Hash, Kind, Typed, Value};
 use crate::{DbIndex, Error, EventClass, Result, Settings, UnixMillis};
 
 /// What has changed.
@@ -37,7 +37,14 @@ pub enum Ttl {
     Until(UnixMillis),
 }
 
-/// A key opened for changing. If it had expired, it is already gone.
+/// What a database has noted of a value that is about to be changed in place.
+#[derive(Clone, Copy)]
+pub(super) struct Counted {
+    heap_bytes: usize,
+    field_deadline: Option<UnixMillis>,
+}
+
+/// A key opened for changing. If it or any of its fields had expired, they are already gone.
 pub struct KeyMut<'a> {
     pub(super) place: KeyRef<'a>,
     pub(super) observers: &'a mut Observers,
@@ -209,6 +216,68 @@ impl<'a> KeyMut<'a> {
     pub(super) fn expire(&mut self) {
         let existed = self.delete(Event::EXPIRED);
         self.effects.counters.expired += u64::from(existed);
+    }
+
+    /// Expires all the fields of a hash that are due, and frees up to `limit` of those that have
+    /// expired. Returns how many it freed.
+    #[cold]
+    pub(super) fn expire_fields(&mut self, limit: usize) -> usize {
+        let now = self.now;
+        let Some(Ok(hash)) = self.entry().map(Entry::typed::<Hash>) else {
+            return 0;
+        };
+        let (due, len, counted) = (hash.count_due(now), hash.len(), self.counted::<Hash>());
+        self.effects.counters.expired_fields += due as u64;
+        if due == len {
+            self.delete(Event::FIELDS_EXPIRED);
+            self.notify(Event::DEL);
+            return len.min(limit);
+        }
+        let hash = self.place_to_change().value_mut().and_then(Hash::of_mut);
+        let freed = hash.map_or(0, |hash| hash.expire(now, limit));
+        self.recount::<Hash>(counted);
+        if due > 0 {
+            self.changed(Event::FIELDS_EXPIRED);
+        }
+        freed
+    }
+
+    /// The value, unless it is stored as bytes.
+    #[inline]
+    pub(super) fn stored_value(&self) -> Option<&Value> {
+        match self.entry()?.value() {
+            ValueRef::Value(value) => Some(value),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn counted<T: Typed>(&self) -> Counted {
+        let entry = self.entry().filter(|_| T::KIND == Kind::Hash);
+        Counted {
+            heap_bytes: self.stored_value().and_then(T::of).map_or(0, T::heap_bytes),
+            field_deadline: entry.and_then(Entry::field_deadline),
+        }
+    }
+
+    /// Counts a value that was changed where it is. One that has become small moves into its cell.
+    #[inline]
+    pub(super) fn recount<T: Typed>(&mut self, old: Counted) {
+        let Some(value) = self.stored_value() else {
+            return;
+        };
+        let contents = T::of(value).expect("a change in place keeps the type");
+        let heap_bytes = contents.heap_bytes();
+        let moves = value.flat().is_some() && !contents.is_spent();
+        self.place.resized(old.heap_bytes, heap_bytes);
+        self.effects.grown_bytes += heap_bytes as isize - old.heap_bytes as isize;
+        if T::KIND == Kind::Hash {
+            self.place.rescheduled(old.field_deadline);
+        }
+        if moves && let Some(stored) = self.place.take() {
+            self.effects.grown_bytes -= heap_bytes as isize;
+            self.place.put(stored);
+        }
     }
 
     /// A key that comes back soon after its eviction has shown that it is in use.

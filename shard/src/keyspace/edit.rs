@@ -4,11 +4,12 @@
 use std::marker::PhantomData;
 use std::ops::Deref;
 
+use super::change::Counted;
 use super::{Event, KeyMut};
-use crate::Result;
 use crate::store::Entry;
-use crate::stored::{Access, Payload, Stored, ValueRef};
-use crate::value::{Typed, Value};
+use crate::stored::{Access, Payload, Stored};
+use crate::value::{Hash, Typed, Value};
+use crate::{Encodings, Result, UnixMillis};
 
 /// How a change is made known.
 #[derive(Debug, Clone, Copy)]
@@ -98,7 +99,7 @@ pub struct Edit<'a, T: Typed> {
     key: KeyMut<'a>,
     /// The value, if the key has none or has it as bytes. It is stored when the edit ends.
     detached: Option<Value>,
-    counted_bytes: usize,
+    counted: Counted,
     /// The key does not exist, and no one has been told that it will.
     is_new: bool,
     /// An attempt has had the value. Even one that changed nothing may have changed its form.
@@ -110,18 +111,14 @@ impl<'a, T: Typed> Edit<'a, T> {
     /// `detached` is a `T`, or else `key` holds one. A snapshot does not need the key as it is.
     #[inline]
     pub(super) fn new(key: KeyMut<'a>, detached: Option<Value>) -> Self {
-        let mut edit = Self {
+        Self {
             is_new: !key.exists(),
+            counted: key.counted::<T>(),
             key,
             detached,
-            counted_bytes: 0,
             was_opened: false,
             value: PhantomData,
-        };
-        if edit.detached.is_none() {
-            edit.counted_bytes = edit.heap_bytes();
         }
-        edit
     }
 
     #[inline(always)]
@@ -175,14 +172,6 @@ impl<'a, T: Typed> Edit<'a, T> {
     }
 
     #[inline]
-    fn stored_value(&self) -> Option<&Value> {
-        match self.key.entry()?.value() {
-            ValueRef::Value(value) => Some(value),
-            _ => None,
-        }
-    }
-
-    #[inline]
     fn attach(&mut self, value: Value) {
         let old = self.key.entry();
         let is_new = old.is_none();
@@ -197,21 +186,25 @@ impl<'a, T: Typed> Edit<'a, T> {
             self.key.admit();
         }
     }
+}
 
-    /// Counts the new size of a value that was changed where it is. One that has become small moves
-    /// into its cell.
-    #[inline]
-    fn recount(&mut self, is_spent: bool) {
-        let heap_bytes = self.heap_bytes();
-        self.key.place.resized(self.counted_bytes, heap_bytes);
-        self.key.effects.grown_bytes += heap_bytes as isize - self.counted_bytes as isize;
-        if !is_spent
-            && self.stored_value().and_then(Value::flat).is_some()
-            && let Some(stored) = self.key.place.take()
-        {
-            self.key.effects.grown_bytes -= heap_bytes as isize;
-            self.key.place.put(stored);
-        }
+impl<'a> Edit<'a, Hash> {
+    pub fn now(&self) -> UnixMillis {
+        self.key.now
+    }
+
+    pub fn encodings(&self) -> &'a Encodings {
+        &self.key.settings.encodings
+    }
+
+    /// Reports an event that is not itself a change.
+    pub fn notify(&mut self, event: Event) {
+        self.key.notify(event);
+    }
+
+    /// For fields that a command has given a deadline in the past.
+    pub fn count_expired_fields(&mut self, count: usize) {
+        self.key.effects.counters.expired_fields += count as u64;
     }
 }
 
@@ -223,7 +216,7 @@ impl<T: Typed> Deref for Edit<'_, T> {
         let value = self
             .detached
             .as_ref()
-            .or_else(|| self.stored_value())
+            .or_else(|| self.key.stored_value())
             .and_then(T::of);
         value.expect("checked when the edit began")
     }
@@ -239,7 +232,7 @@ impl<T: Typed> Drop for Edit<'_, T> {
         match self.detached.take() {
             Some(_) if is_spent && self.key.exists() => {}
             Some(value) => self.attach(value),
-            None => self.recount(is_spent),
+            None => self.key.recount::<T>(self.counted),
         }
         if is_spent {
             self.key.delete(Event::DEL);
@@ -250,6 +243,7 @@ impl<T: Typed> Drop for Edit<'_, T> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::stored::ValueRef;
     use crate::value::{End, List};
     use crate::{Effects, Keyspace, Router, Settings, ShardId, View};
 

@@ -30,6 +30,7 @@ impl Event {
     pub const DEL: Event = Event::generic("del");
     pub const EXPIRE: Event = Event::generic("expire");
     pub const EXPIRED: Event = Event::new(EventClass::EXPIRED, "expired");
+    pub(super) const FIELDS_EXPIRED: Event = Event::new(EventClass::EXPIRED, "hexpired");
     pub(super) const EVICTED: Event = Event::new(EventClass::EVICTED, "evicted");
     pub(super) const MISS: Event = Event::new(EventClass::MISS, "keymiss");
     pub(super) const UNANNOUNCED: Event = Event::new(EventClass::empty(), "");
@@ -71,7 +72,7 @@ pub struct Notification {
 pub enum Invalidation {
     /// The command has written it.
     Written(DbKey),
-    /// It has expired, or been evicted.
+    /// It or some of its fields have expired, or it has been evicted.
     Lost(DbKey),
     Everything,
 }
@@ -81,6 +82,7 @@ pub struct Counters {
     pub hits: u64,
     pub misses: u64,
     pub expired: u64,
+    pub expired_fields: u64,
     pub evicted: u64,
     pub changes: u64,
 }
@@ -90,6 +92,7 @@ impl std::ops::AddAssign for Counters {
         self.hits += other.hits;
         self.misses += other.misses;
         self.expired += other.expired;
+        self.expired_fields += other.expired_fields;
         self.evicted += other.evicted;
         self.changes += other.changes;
     }

@@ -53,6 +53,7 @@ impl Keyspace {
                 item.share = Census {
                     keys: 1,
                     volatile_keys: entry.deadline().iter().count(),
+                    timed_hashes: entry.field_deadline().iter().count(),
                     deadline_sum: entry.deadline().unwrap_or(0).into(),
                     used_bytes: entry.used_bytes(),
                 };

@@ -1,7 +1,7 @@
 //! A shard's part in saving a snapshot, and in loading one. `store::walk` says why it is right.
 
 use super::{Effects, Keyspace};
-use crate::rdb::{self, Chunk, Decoded, Fault, KeyRecord, Output, Version};
+use crate::rdb::{self, Chunk, Decoded, Dialect, Fault, KeyRecord, Output, Version};
 use crate::store::{Db, FrozenKey, Key, Stop};
 use crate::{DbIndex, Encodings, UnixMillis};
 
@@ -40,15 +40,17 @@ impl Piece {
                 let saved = take_saved(&mut db).map(|piece| piece.write(out));
                 let mut version = saved.fold(Version::PLAIN, Version::max);
                 rdb::write_select(out, db.walk_index().unwrap_or_default());
+                let dialect = db.walk_dialect().expect("its walk was under way");
                 for entry in db.iter().filter(|&entry| db.is_unsaved(entry)) {
                     let (key, value) = (entry.key(), entry.value());
-                    version = version.max(rdb::write_key(out, key, value, entry.deadline()));
+                    version =
+                        version.max(rdb::write_key(out, key, value, entry.deadline(), dialect));
                 }
                 version
             }
             Source::Frozen(key) => {
                 rdb::write_select(out, key.db);
-                rdb::write_frozen_key(out, &key.name, &key.value, key.deadline)
+                rdb::write_frozen_key(out, &key.name, &key.value, key.deadline, key.dialect)
             }
         }
     }
@@ -66,9 +68,9 @@ fn take_saved(db: &mut Db) -> impl Iterator<Item = Piece> + use<> {
 
 impl Keyspace {
     /// Fixes the snapshot's content. No key may be on loan.
-    pub fn begin_snapshot(&mut self) {
+    pub fn begin_snapshot(&mut self, dialect: Dialect) {
         for index in self.dbs.indexes().to_vec() {
-            self.open_db(index).0.begin_walk(index);
+            self.open_db(index).0.begin_walk(index, dialect);
         }
     }
 
@@ -220,7 +222,7 @@ mod tests {
         for _ in 0..20 {
             (0..1000).for_each(|_| change_at_random(&mut keyspace, &mut rng));
             let (expected, mut file) = (contents(&keyspace), Vec::new());
-            keyspace.begin_snapshot();
+            keyspace.begin_snapshot(Dialect::Redis);
             loop {
                 (0..60).for_each(|_| change_at_random(&mut keyspace, &mut rng));
                 keyspace.tidy();

@@ -8,6 +8,9 @@ use crate::{LockId, UnixMillis};
 /// A slice of expiry ends after this many pages, or once this many keys are gone.
 const SLICE_PAGES: usize = 16;
 const SLICE_KEYS: usize = 500;
+/// The same for fields, and a hash counts as this many besides.
+const SLICE_FIELDS: usize = 500;
+const HASH_FIELDS: usize = 3;
 /// Expiry hurries while more than one in this many of the entries that it reads has expired.
 const HURRY_RATIO: usize = 32;
 
@@ -16,7 +19,7 @@ impl Keyspace {
     pub fn has_due_keys(&self, now: UnixMillis) -> bool {
         self.dbs
             .iter()
-            .any(|(_, db)| db.pages_due(now).next().is_some())
+            .any(|(_, db)| db.pages_due(now).next().is_some() || db.has_hashes_due(now))
     }
 
     /// One slice of giving memory back. Returns whether there is more to do.
@@ -32,9 +35,44 @@ impl Keyspace {
 }
 
 impl View<'_> {
-    /// Deletes expired keys, but for locked ones: a command that waits for its lock has an earlier
+    /// Deletes expired keys and fields, but for locked ones: a command that waits for its lock has an earlier
     /// timestamp, at which the key may be alive. Returns whether to go on without a break.
     pub fn expire_slice(&mut self, is_locked: impl Fn(LockId) -> bool) -> bool {
+        let hurries = self.expire_keys(&is_locked) | self.expire_fields(&is_locked);
+        self.release_waiters();
+        hurries
+    }
+
+    fn expire_fields(&mut self, is_locked: impl Fn(LockId) -> bool) -> bool {
+        let (now, router) = (self.now, self.router());
+        let due = self.shards[0]
+            .dbs
+            .iter()
+            .filter(|(_, db)| db.has_hashes_due(now));
+        let mut due: Vec<_> = due.map(|(index, _)| index).collect();
+        self.effects.rng.shuffle(&mut due);
+        let (mut budget, mut keys) = (SLICE_FIELDS, Request::default());
+        for index in due {
+            keys.clear();
+            let hashes = self.shards[0].open_db(index).0.hashes_due(now);
+            let free = hashes.filter(|key| !is_locked(router.hash(key).in_db(index)));
+            free.take(budget.div_ceil(HASH_FIELDS))
+                .for_each(|key| keys.push(&key));
+            for key in keys.words().iter() {
+                let mut key = self.open_as_stored(index, key);
+                if key.entry().is_some_and(|entry| entry.is_expired(now)) {
+                    key.expire();
+                }
+                budget = budget.saturating_sub(key.expire_fields(budget) + HASH_FIELDS);
+                if budget == 0 {
+                    return true;
+                }
+            }
+        }
+        false
+    }
+
+    fn expire_keys(&mut self, is_locked: impl Fn(LockId) -> bool) -> bool {
         let (now, router) = (self.now, self.router());
         let due = self.shards[0].dbs.iter().flat_map(|(index, db)| {
             db.pages_due(now)
@@ -68,7 +106,6 @@ impl View<'_> {
                 break;
             }
         }
-        self.release_waiters();
         expired * HURRY_RATIO > read
     }
 }

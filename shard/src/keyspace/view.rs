@@ -11,6 +11,9 @@ use crate::stored::Payload;
 use crate::value::Typed;
 use crate::{Args, DbIndex, Error, KeyHash, Result, Router, Settings, ShardId, UnixMillis};
 
+/// The most expired fields that using a hash frees. Upkeep frees the rest.
+const ACCESS_FIELDS: usize = 32;
+
 /// The body of a data command. On an error, whatever it has replied so far is discarded.
 pub type Handler = fn(&mut View, Args, &mut Reply) -> Result;
 
@@ -127,7 +130,7 @@ impl<'a> View<'a> {
         self.shards[shard]
             .db(self.db)?
             .get(key)
-            .filter(|entry| !entry.is_expired(self.now))
+            .filter(|entry| !entry.is_gone(self.now))
     }
 
     #[inline]
@@ -165,21 +168,29 @@ impl<'a> View<'a> {
     /// Opens a key of any database, which is not an access.
     #[inline(always)]
     pub fn open_in<'s>(&'s mut self, db: DbIndex, key: &'s [u8]) -> KeyMut<'s> {
+        let mut key = self.open_as_stored(db, key);
+        match key.entry() {
+            Some(entry) if entry.is_expired(key.now) => key.expire(),
+            Some(entry) if entry.has_due_fields(key.now) => _ = key.expire_fields(ACCESS_FIELDS),
+            _ => {}
+        }
+        key
+    }
+
+    /// Without regard to any deadline.
+    #[inline(always)]
+    pub(super) fn open_as_stored<'s>(&'s mut self, db: DbIndex, key: &'s [u8]) -> KeyMut<'s> {
         let (shard, key) = self.locate(key);
         let (store, observers) = self.shards[shard].open_db(db);
         let place = store.key_ref(key);
-        let mut key = KeyMut {
+        KeyMut {
             place,
             observers,
             effects: self.effects,
             settings: self.settings,
             db,
             now: self.now,
-        };
-        if key.entry().is_some_and(|entry| entry.is_expired(key.now)) {
-            key.expire();
         }
-        key
     }
 
     #[inline]
@@ -223,7 +234,7 @@ impl<'a> View<'a> {
         self.open_in(self.db, key).delete(Event::DEL);
     }
 
-    /// Deletes the key if it has expired, which trips its watches.
+    /// Deletes the key or its fields if they have expired, which trips its watches.
     pub fn expire_if_due(&mut self, db: DbIndex, key: &[u8]) {
         self.open_in(db, key);
     }

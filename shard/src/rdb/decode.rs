@@ -2,7 +2,7 @@
 
 use keyloom_protocol::parse_double;
 
-use super::{Decoded, Fault, Source, Version, legacy, listpack, stream, tag};
+use super::{Decoded, Fault, Source, Version, legacy, listpack, stream, tag, timed_hash};
 use crate::Encodings;
 use crate::stored::Payload;
 use crate::value::stream::Element;
@@ -47,9 +47,7 @@ fn layout(tag: u8, version: Version) -> Decoded<(Kind, Layout)> {
         tag::ZSET => return Ok((Kind::SortedSet, Layout::BinaryScores)),
         tag::ZSET_ZIPLIST => return Ok((Kind::SortedSet, Layout::Blob(legacy::ziplist))),
         tag::ZSET_LISTPACK => return Ok((Kind::SortedSet, Layout::Blob(listpack::read))),
-        22 if version.is_valkey() => "hashes with field expiry (Valkey's type 22)".into(),
         23.. if version.is_valkey() => format!("Valkey's type {tag}"),
-        22..=25 if version.0 >= 12 => format!("hashes with field expiry (Redis's type {tag})"),
         26.. if version.0 >= 13 => format!("Redis's type {tag}"),
         _ => return Err(Fault::Corrupt("the value's type is unknown")),
     };
@@ -68,7 +66,10 @@ pub fn value<'a>(
         tag::STRING => return Ok(Some(Payload::Bytes(input.string()?))),
         tag::OLD_MODULE | tag::MODULE => return Err(module_value(input)?),
         tag::STREAM_1 | tag::STREAM_2 | tag::STREAM_3 => stream::read(input, tag)?.into(),
-        _ => collection(input, layout(tag, version)?, encodings)?,
+        _ => match timed_hash::Layout::of(tag, version) {
+            Some(layout) => timed_hash::read(input, layout, encodings)?.into(),
+            None => collection(input, layout(tag, version)?, encodings)?,
+        },
     };
     Ok((!value.contents().is_spent()).then_some(Payload::Value(value)))
 }
@@ -82,7 +83,10 @@ pub fn skip<'a>(input: &mut impl Source<'a>, tag: u8, version: Version) -> Decod
         tag::STREAM_1 | tag::STREAM_2 | tag::STREAM_3 => {
             return stream::skip(input, tag).map(|()| 0);
         }
-        _ => layout(tag, version)?,
+        _ => match timed_hash::Layout::of(tag, version) {
+            Some(layout) => return timed_hash::skip(input, layout),
+            None => layout(tag, version)?,
+        },
     };
     let mut longest = 0;
     for _ in 0..part_count(input, layout)? {

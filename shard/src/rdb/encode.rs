@@ -1,17 +1,33 @@
 //! Writing one value, in its type's plain layout.
 
-use super::{Dialect, Output, Version, stream, tag};
+use super::{Dialect, Output, Version, stream, tag, timed_hash};
+use crate::UnixMillis;
 use crate::stored::ValueRef;
 use crate::value::stream::Node;
-use crate::value::{Frozen, FrozenForm, Kind, Value};
+use crate::value::{Frozen, FrozenDeadlines, FrozenForm, Hash, Kind, Value};
 
 /// The value's tag, and the oldest version that has it.
 #[inline]
-pub fn layout(value: ValueRef) -> (u8, Version) {
+pub fn layout(value: ValueRef, dialect: Dialect) -> (u8, Version) {
     let kind = match value {
         ValueRef::Bytes(_) => Kind::String,
         ValueRef::Flat(flat) => flat.kind,
-        ValueRef::Value(Value::Stream(stream)) => return stream::layout(stream),
+        ValueRef::Value(Value::Stream(stream)) => {
+            let (tag, oldest) = stream::layout(stream);
+            // Redis refuses Valkey's version, so it never takes in a listpack that would crash it.
+            let is_valkeys = dialect == Dialect::Valkey && dispute(value).is_some();
+            return (
+                tag,
+                if is_valkeys {
+                    Version::VALKEY_9
+                } else {
+                    oldest
+                },
+            );
+        }
+        ValueRef::Value(Value::Hash(hash)) if next_deadline(hash).is_some() => {
+            return timed_hash::layout(dialect);
+        }
         ValueRef::Value(value) => value.kind(),
     };
     let tag = match kind {
@@ -25,10 +41,26 @@ pub fn layout(value: ValueRef) -> (u8, Version) {
     (tag, Version::PLAIN)
 }
 
-/// Whether the dialects write it differently.
-pub fn is_disputed(value: ValueRef) -> bool {
-    matches!(value, ValueRef::Value(Value::Stream(stream))
-        if stream.log().nodes().any(Node::is_disputed))
+/// What the dialects write differently.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Dispute {
+    FieldDeadlines,
+    BackLengths,
+}
+
+pub fn dispute(value: ValueRef) -> Option<Dispute> {
+    match value {
+        ValueRef::Value(Value::Hash(hash)) => next_deadline(hash).map(|_| Dispute::FieldDeadlines),
+        ValueRef::Value(Value::Stream(stream)) => {
+            let mut nodes = stream.log().nodes();
+            nodes.any(Node::is_disputed).then_some(Dispute::BackLengths)
+        }
+        _ => None,
+    }
+}
+
+fn next_deadline(hash: &Hash) -> Option<UnixMillis> {
+    hash.deadlines()?.next()
 }
 
 #[inline]
@@ -46,17 +78,26 @@ fn boxed(out: &mut impl Output, value: &Value, dialect: Dialect) {
         Value::Blob(blob) => out.string(blob),
         Value::List(list) => strings(out, list.len(), list.iter()),
         Value::Set(set) => strings(out, set.len(), set.iter()),
-        Value::Hash(hash) => pairs(out, hash.len(), hash.iter()),
+        Value::Hash(hash) => match next_deadline(hash) {
+            Some(next) => {
+                let fields = hash.iter().map(|pair| (pair, hash.deadline(&pair.0)));
+                timed_hash::write(out, (hash.len(), next), fields, dialect);
+            }
+            None => pairs(out, hash.len(), hash.iter()),
+        },
         Value::Stream(stream) => stream::write(out, stream, dialect),
         Value::SortedSet(set) => scored(out, set.len(), set.iter()),
     }
 }
 
-pub fn frozen_layout(value: &Frozen) -> (u8, Version) {
+pub fn frozen_layout(value: &Frozen, dialect: Dialect) -> (u8, Version) {
     match value.form() {
-        FrozenForm::Value(value) => layout(ValueRef::Value(value)),
+        FrozenForm::Value(value) => layout(ValueRef::Value(value), dialect),
         FrozenForm::Set(_) => (tag::SET, Version::PLAIN),
-        FrozenForm::Hash(_) => (tag::HASH, Version::PLAIN),
+        FrozenForm::TimedHash(_, deadlines) if deadlines.next.is_some() => {
+            timed_hash::layout(dialect)
+        }
+        FrozenForm::Hash(_) | FrozenForm::TimedHash(..) => (tag::HASH, Version::PLAIN),
         FrozenForm::SortedSet(_) => (tag::ZSET, Version::PLAIN),
     }
 }
@@ -66,7 +107,28 @@ pub fn frozen(out: &mut impl Output, value: &Frozen, dialect: Dialect) {
         FrozenForm::Value(value) => boxed(out, value, dialect),
         FrozenForm::Set(set) => strings(out, set.len(), set.iter().map(|(member, _)| member)),
         FrozenForm::Hash(hash) => pairs(out, hash.len(), hash.iter()),
+        FrozenForm::TimedHash(fields, deadlines) => match fields.form() {
+            FrozenForm::Hash(hash) => timed_pairs(out, hash.len(), hash.iter(), deadlines, dialect),
+            FrozenForm::Value(Value::Hash(hash)) => {
+                timed_pairs(out, hash.len(), hash.iter(), deadlines, dialect);
+            }
+            _ => unreachable!("a timed hash holds one that is not"),
+        },
         FrozenForm::SortedSet(set) => scored(out, set.len(), set.iter()),
+    }
+}
+
+fn timed_pairs<S: AsRef<[u8]>>(
+    out: &mut impl Output,
+    stored_len: usize,
+    stored: impl Iterator<Item = (S, S)>,
+    deadlines: &FrozenDeadlines,
+    dialect: Dialect,
+) {
+    let (len, fields) = (stored_len - deadlines.lapsed, deadlines.attach_to(stored));
+    match deadlines.next {
+        Some(next) => timed_hash::write(out, (len, next), fields, dialect),
+        None => pairs(out, len, fields.map(|(pair, _)| pair)),
     }
 }
 

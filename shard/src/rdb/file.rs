@@ -38,7 +38,10 @@ impl Version {
     }
 
     pub fn header(self) -> Vec<u8> {
-        format!("REDIS{:04}", self.0).into()
+        match self.is_valkey() {
+            true => format!("VALKEY{:03}", self.0).into(),
+            false => format!("REDIS{:04}", self.0).into(),
+        }
     }
 }
 
@@ -132,10 +135,11 @@ pub fn write_key(
     key: &[u8],
     value: ValueRef,
     deadline: Option<UnixMillis>,
+    dialect: Dialect,
 ) -> Version {
-    let (tag, version) = encode::layout(value);
+    let (tag, version) = encode::layout(value, dialect);
     write_key_head(out, key, tag, deadline);
-    encode::value(out, value, Dialect::Redis);
+    encode::value(out, value, dialect);
     version
 }
 
@@ -145,10 +149,11 @@ pub fn write_frozen_key(
     key: &[u8],
     value: &Frozen,
     deadline: Option<UnixMillis>,
+    dialect: Dialect,
 ) -> Version {
-    let (tag, version) = encode::frozen_layout(value);
+    let (tag, version) = encode::frozen_layout(value, dialect);
     write_key_head(out, key, tag, deadline);
-    encode::frozen(out, value, Dialect::Redis);
+    encode::frozen(out, value, dialect);
     version
 }
 

@@ -5,7 +5,7 @@ use std::sync::Barrier;
 use fastrand::Rng;
 
 use crate::Encodings;
-use crate::rdb::{Version, write_frozen_key, write_key};
+use crate::rdb::{Dialect, Version, write_frozen_key, write_key};
 use crate::stored::ValueRef;
 use crate::value::stream::{ConsumerGroup, Precision, Stream, StreamId, Threshold};
 use crate::value::{End, Frozen, Hash, List, Set, SortedSet, Value};
@@ -24,14 +24,23 @@ fn empty_values() -> [Value; 6] {
 fn written(value: &Value) -> (Version, Vec<u8>) {
     let mut out = Vec::new();
     (
-        write_key(&mut out, b"k", ValueRef::Value(value), Some(7)),
+        write_key(
+            &mut out,
+            b"k",
+            ValueRef::Value(value),
+            Some(7),
+            Dialect::Redis,
+        ),
         out,
     )
 }
 
 fn written_frozen(frozen: &Frozen) -> (Version, Vec<u8>) {
     let mut out = Vec::new();
-    (write_frozen_key(&mut out, b"k", frozen, Some(7)), out)
+    (
+        write_frozen_key(&mut out, b"k", frozen, Some(7), Dialect::Redis),
+        out,
+    )
 }
 
 /// A table orders members with equal tags by address, so two alike may be written differently.

@@ -5,7 +5,7 @@
 //! - `source`, `output`: lengths, strings and numbers; `lzf`: compressed strings.
 //! - `input`, `reader`: the two sources, one in memory and one that streams.
 //! - `listpack`, `legacy`: the packed blobs that small collections come in.
-//! - `decode`, `encode`: one value; `stream`: one stream.
+//! - `decode`, `encode`: one value; `stream`: one stream; `timed_hash`: one hash with deadlines.
 //! - `payload`: a value with its version and checksum, as DUMP gives it.
 //! - `file`: the records of a snapshot file.
 
@@ -25,15 +25,16 @@ mod source;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod timed_hash;
 
-pub use crate::value::stream::Dialect;
-pub use encode::is_disputed;
+pub use crate::settings::Dialect;
+pub use encode::{Dispute, dispute};
 pub use file::{Checksum, Chunk, HEADER_BYTES, Item, KeyRecord, write_frozen_key};
 pub(crate) use file::{write_key, write_select};
 pub use input::Input;
 pub use output::Output;
 pub(crate) use payload::undump;
-pub use payload::{dump, dump_in, dump_libraries, seal, undump_libraries, unseal};
+pub use payload::{dump, dump_libraries, seal, undump_libraries, unseal};
 pub use reader::Reader;
 pub use source::Source;
 
@@ -65,6 +66,9 @@ impl Version {
     pub const REDIS_7: Version = Version(10);
     /// Redis 7.2's, which adds when each of a stream's consumers was last active.
     const REDIS_7_2: Version = Version(11);
+    /// Redis 7.4's, which adds the deadlines of a hash's fields.
+    const REDIS_7_4: Version = Version(12);
+    /// Valkey 9.0's, which adds them in another way.
     const VALKEY_9: Version = Version(80);
 
     fn known(number: u16) -> Option<Self> {
@@ -99,4 +103,10 @@ mod tag {
     pub const STREAM_2: u8 = 19;
     pub const SET_LISTPACK: u8 = 20;
     pub const STREAM_3: u8 = 21;
+    pub const VALKEY_TIMED_HASH: u8 = 22;
+    // Redis's. The old two are from the release candidates of 7.4.
+    pub const OLD_TIMED_HASH: u8 = 22;
+    pub const OLD_TIMED_HASH_LISTPACK: u8 = 23;
+    pub const TIMED_HASH: u8 = 24;
+    pub const TIMED_HASH_LISTPACK: u8 = 25;
 }

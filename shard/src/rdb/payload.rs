@@ -7,18 +7,8 @@ use super::{Checksum, Dialect, Fault, Input, Output, Source, Version, decode, en
 use crate::stored::{Payload, ValueRef};
 use crate::{Encodings, Error, Result};
 
-/// For a reader that is not known.
-pub fn dump(value: ValueRef) -> Vec<u8> {
-    dump_in(Dialect::Redis, value)
-}
-
-pub fn dump_in(dialect: Dialect, value: ValueRef) -> Vec<u8> {
-    let (tag, oldest) = encode::layout(value);
-    // Redis refuses Valkey's version, so it never takes in a listpack that would crash it.
-    let version = match dialect {
-        Dialect::Redis => oldest,
-        Dialect::Valkey => Version::VALKEY_9,
-    };
+pub fn dump(value: ValueRef, dialect: Dialect) -> Vec<u8> {
+    let (tag, version) = encode::layout(value, dialect);
     let mut payload = vec![tag];
     encode::value(&mut payload, value, dialect);
     seal(&mut payload, version);

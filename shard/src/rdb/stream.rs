@@ -2,9 +2,9 @@
 //! with its pending entries and its consumers, who list which of those are theirs. The second layout
 //! adds the counters behind a group's lag, and the third a consumer's time of last activity.
 
-use super::{Decoded, Fault, Output, Source, Version, listpack, tag};
+use super::{Decoded, Dialect, Fault, Output, Source, Version, listpack, tag};
 use crate::UnixMillis;
-use crate::value::stream::{ConsumerGroup, Dialect, Log, Node, SavedGroup, Stream, StreamId};
+use crate::value::stream::{ConsumerGroup, Log, Node, SavedGroup, Stream, StreamId};
 
 const UNKNOWN_COUNT: u64 = u64::MAX;
 const NEVER: UnixMillis = -1;

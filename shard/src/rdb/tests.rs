@@ -9,7 +9,10 @@ fn restore(body: &[u8], version: u16) -> crate::Result<Vec<u8>> {
     let mut payload = body.to_vec();
     seal(&mut payload, Version(version));
     let value = undump(b"key", &payload, &Encodings::default())?;
-    Ok(unseal(&dump(value.as_value())).unwrap().0.to_vec())
+    Ok(unseal(&dump(value.as_value(), Dialect::Redis))
+        .unwrap()
+        .0
+        .to_vec())
 }
 
 fn strings(head: &[u8], strings: &[&[u8]]) -> Vec<u8> {
@@ -111,7 +114,7 @@ fn fuzzed_bodies_stream_as_they_read_from_memory() {
     fn read<'a>(mut input: impl Source<'a>) -> Decoded<Option<Vec<u8>>> {
         let tag = input.byte()?;
         let value = decode::value(&mut input, tag, Version(10), &Encodings::default())?;
-        Ok(value.map(|value| dump(value.as_value())))
+        Ok(value.map(|value| dump(value.as_value(), Dialect::Redis)))
     }
     let bodies = Vec::from_iter(samples().into_iter().flat_map(<[_; 2]>::from));
     keyloom_fuzz::run_reaching(&["read", "refused"], |rng, reached| {

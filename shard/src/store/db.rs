@@ -17,7 +17,7 @@ use super::walk::Walk;
 use crate::pages::PageId;
 use crate::stored::Stored;
 use crate::table::{Handle, Table};
-use crate::value::Value;
+use crate::value::{Element, Schedule, Value};
 use crate::{KeyHash, Router, UnixMillis};
 
 /// Pages returned to the kernel in one slice of tidying.
@@ -43,6 +43,8 @@ pub struct Db {
     heap_owners: usize,
     volatile_len: usize,
     deadline_sum: i128,
+    /// The keys of the hashes that have field deadlines, each with its earliest.
+    timed_hashes: Schedule,
     pub(super) victims: Victims,
     /// A copy of the flat value that was read last.
     pub(super) reading: Option<Value>,
@@ -63,6 +65,7 @@ impl Db {
             heap_owners: 0,
             volatile_len: 0,
             deadline_sum: 0,
+            timed_hashes: Schedule::default(),
             victims: Victims::default(),
             reading: None,
             epoch: false,
@@ -84,8 +87,14 @@ impl Db {
         self.deadline_sum
     }
 
+    /// How many hashes have a field with a deadline.
+    pub fn timed_hash_len(&self) -> usize {
+        self.timed_hashes.len()
+    }
+
     pub fn used_bytes(&self) -> usize {
-        self.table.heap_bytes() + self.victims.heap_bytes() + self.entry_bytes()
+        let indexes = self.victims.heap_bytes() + self.timed_hashes.heap_bytes();
+        self.table.heap_bytes() + indexes + self.entry_bytes()
     }
 
     /// What a key takes, on average.
@@ -123,11 +132,13 @@ impl Db {
             .map(|handle| self.entry(handle))
     }
 
-    /// Whether the next entry in the forecast is this key's, and has not expired.
+    /// Whether the next entry in the forecast is this key's, and nothing of it has expired.
     #[inline(always)]
     pub fn expects(&self, key: &[u8], now: UnixMillis) -> bool {
         let entry = self.forecast.peek().map(|handle| self.entry(handle));
-        entry.is_some_and(|entry| entry.has_key(key) && !entry.is_expired(now))
+        entry.is_some_and(|entry| {
+            entry.has_key(key) && !entry.is_expired(now) && !entry.has_due_fields(now)
+        })
     }
 
     /// See [`Self::expects`].
@@ -226,6 +237,30 @@ impl Db {
             .map(|(_, page)| page)
     }
 
+    pub fn has_hashes_due(&self, now: UnixMillis) -> bool {
+        self.timed_hashes
+            .earliest()
+            .is_some_and(|deadline| deadline < now)
+    }
+
+    /// The keys of the hashes that have fields to expire or to free, most overdue first.
+    pub fn hashes_due(&self, now: UnixMillis) -> impl Iterator<Item = Element<'_>> {
+        let due = self
+            .timed_hashes
+            .range(0..self.timed_hashes.count_before(now));
+        due.map(|(key, _)| key)
+    }
+
+    /// Notes a hash's new [`Entry::field_deadline`].
+    #[cold]
+    pub(super) fn reschedule(&mut self, key: &[u8], field_deadline: Option<UnixMillis>) {
+        match field_deadline {
+            // The hash of any one key is as secret as the router's seed.
+            Some(deadline) => self.timed_hashes.set(key, deadline, self.hash(b"").0),
+            None => _ = self.timed_hashes.remove(key),
+        }
+    }
+
     /// Moves a page in the deadline index to the earliest deadline that it really holds.
     pub fn reindex(&mut self, page: PageId) {
         let earliest = self.page_entries(page).filter_map(Entry::deadline).min();
@@ -284,6 +319,9 @@ impl Db {
         if entry.owns_heap() {
             self.heap_bytes += entry.heap_bytes();
             self.heap_owners += 1;
+            if let Some(deadline) = entry.field_deadline() {
+                self.reschedule(key, Some(deadline));
+            }
         }
         if let Some(deadline) = entry.deadline() {
             self.volatile_len += 1;
@@ -303,6 +341,9 @@ impl Db {
             if entry.owns_heap() {
                 self.heap_bytes = self.heap_bytes.saturating_sub(entry.heap_bytes());
                 self.heap_owners -= 1;
+                if entry.field_deadline().is_some() {
+                    self.reschedule(entry.key(), None);
+                }
             }
             if let Some(deadline) = entry.deadline() {
                 self.volatile_len -= 1;

@@ -3,6 +3,7 @@
 use super::db::{Db, Key};
 use super::record::{Entry, Record};
 use super::walk::{FrozenKey, is_large};
+use crate::rdb::Dialect;
 use crate::stored::{Payload, Stored, ValueRef};
 use crate::value::{Contents, Typed, Value};
 use crate::{DbIndex, Error, Result, UnixMillis};
@@ -74,7 +75,7 @@ impl<'a> KeyRef<'a> {
         {
             if is_large(entry) {
                 entry.flip_epoch();
-                walk.frozen.extend(self.freeze(walk.index));
+                walk.frozen.extend(self.freeze(walk.index, walk.dialect));
             } else {
                 walk.save(entry);
             }
@@ -82,7 +83,7 @@ impl<'a> KeyRef<'a> {
         self.db.walk = walk;
     }
 
-    fn freeze(&mut self, db: DbIndex) -> Option<FrozenKey> {
+    fn freeze(&mut self, db: DbIndex, dialect: Dialect) -> Option<FrozenKey> {
         let deadline = self.entry()?.deadline();
         let live = self.value_mut()?;
         let old_bytes = live.contents().heap_bytes();
@@ -91,6 +92,7 @@ impl<'a> KeyRef<'a> {
         self.resized(old_bytes, new_bytes);
         Some(FrozenKey {
             db,
+            dialect,
             name: self.key.bytes.into(),
             value,
             deadline,
@@ -107,6 +109,15 @@ impl<'a> KeyRef<'a> {
     #[inline]
     pub fn resized(&mut self, old_heap_bytes: usize, new_heap_bytes: usize) {
         self.db.heap_bytes = (self.db.heap_bytes + new_heap_bytes).saturating_sub(old_heap_bytes);
+    }
+
+    /// Must follow a change in place to a hash, whose [`Entry::field_deadline`] was `old`.
+    #[inline]
+    pub fn rescheduled(&mut self, old: Option<UnixMillis>) {
+        let new = self.entry().and_then(Entry::field_deadline);
+        if new != old {
+            self.db.reschedule(self.key.bytes, new);
+        }
     }
 
     /// If the value is a blob, makes it a string that can be edited.
@@ -150,7 +161,12 @@ impl<'a> KeyRef<'a> {
         };
         self.db.table.replace(hash, old.handle(), new.handle());
         // SAFETY: the old record has just left the table.
-        unsafe { self.db.destroy(old) }
+        let displaced = unsafe { self.db.destroy(old) };
+        if displaced.is_some() {
+            // The old record may have taken the key out of the schedule.
+            self.rescheduled(None);
+        }
+        displaced
     }
 
     /// Empties the place, and returns its value unless that was mere bytes.

@@ -20,7 +20,7 @@ use super::slab::{Class, Lifetime, MAX_CELL_BYTES};
 use crate::UnixMillis;
 use crate::stored::{Access, Payload, Stored, ValueRef};
 use crate::table::{Handle, prefetch};
-use crate::value::{Flat, Kind, Typed, Value};
+use crate::value::{Flat, Hash, Kind, Typed, Value};
 use crate::{Error, Result};
 
 /// A cell starts with these, low byte first. `SHORT` or `LONG` tells the slab that it is not free.
@@ -159,6 +159,32 @@ impl<'a> Entry<'a> {
     #[inline]
     pub fn is_expired(self, now: UnixMillis) -> bool {
         self.deadline().is_some_and(|deadline| deadline < now)
+    }
+
+    /// Whether it has expired, or is a hash whose every field has.
+    #[inline]
+    pub fn is_gone(self, now: UnixMillis) -> bool {
+        self.is_expired(now)
+            || (self.has_due_fields(now) && self.hash().is_some_and(|hash| hash.ends_before(now)))
+    }
+
+    /// Whether it is a hash with fields to expire, or to free.
+    #[inline(always)]
+    pub fn has_due_fields(self, now: UnixMillis) -> bool {
+        self.field_deadline().is_some_and(|deadline| deadline < now)
+    }
+
+    /// The earliest deadline of a hash's stored fields.
+    #[inline(always)]
+    pub fn field_deadline(self) -> Option<UnixMillis> {
+        self.hash()?.deadlines()?.earliest()
+    }
+
+    /// A hash that is not flat, as none with deadlines is.
+    #[inline(always)]
+    fn hash(self) -> Option<&'a Hash> {
+        // SAFETY: the value is aligned, and lives as long as the record.
+        Hash::of(unsafe { self.owned_value()?.as_ref() })
     }
 
     #[inline(always)]

@@ -54,7 +54,8 @@ fn assert_holds(entry: Option<Entry>, key: &[u8], expected: &Stored) {
     let entry = entry.expect("the key exists");
     assert_eq!((entry.key(), entry.deadline()), (key, expected.deadline));
     assert_eq!(entry.access(), expected.access);
-    assert!(rdb::dump(entry.value()) == rdb::dump(expected.payload.as_value()));
+    let dump = |value| rdb::dump(value, rdb::Dialect::Redis);
+    assert!(dump(entry.value()) == dump(expected.payload.as_value()));
 }
 
 #[test]

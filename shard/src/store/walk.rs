@@ -11,7 +11,7 @@ use std::ops::Range;
 
 use super::{Db, Entry};
 use crate::pages::PageId;
-use crate::rdb::{self, Chunk};
+use crate::rdb::{self, Chunk, Dialect};
 use crate::stored::ValueRef;
 use crate::value::Frozen;
 use crate::{DbIndex, UnixMillis};
@@ -22,6 +22,7 @@ const LARGE_BYTES: usize = 1 << 20;
 pub(super) struct Walk {
     /// The database's number at the flip, whatever SWAPDB has made it since.
     pub index: DbIndex,
+    pub dialect: Dialect,
     pages: Range<PageId>,
     written: Chunk,
     pub frozen: Vec<FrozenKey>,
@@ -29,6 +30,7 @@ pub(super) struct Walk {
 
 pub struct FrozenKey {
     pub db: DbIndex,
+    pub dialect: Dialect,
     pub name: Box<[u8]>,
     pub value: Frozen,
     pub deadline: Option<UnixMillis>,
@@ -44,6 +46,7 @@ impl Walk {
             entry.key(),
             entry.value(),
             entry.deadline(),
+            self.dialect,
         );
         self.written.version = self.written.version.max(version);
         entry.flip_epoch();
@@ -59,12 +62,13 @@ pub enum Stop<'a> {
 }
 
 impl Db {
-    pub fn begin_walk(&mut self, index: DbIndex) {
+    pub fn begin_walk(&mut self, index: DbIndex, dialect: Dialect) {
         assert!(self.walk.is_none(), "one snapshot at a time");
         self.epoch = !self.epoch;
         let (pages, written) = (0..self.slab.page_limit(), Chunk::default());
         self.walk = Some(Box::new(Walk {
             index,
+            dialect,
             pages,
             written,
             frozen: Vec::new(),
@@ -74,6 +78,11 @@ impl Db {
     /// The database's number in the snapshot that is under way.
     pub fn walk_index(&self) -> Option<DbIndex> {
         self.walk.as_ref().map(|walk| walk.index)
+    }
+
+    /// The dialect of that snapshot.
+    pub fn walk_dialect(&self) -> Option<Dialect> {
+        self.walk.as_ref().map(|walk| walk.dialect)
     }
 
     pub fn is_unsaved(&self, entry: Entry) -> bool {

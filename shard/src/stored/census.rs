@@ -5,6 +5,8 @@
 pub struct Census {
     pub keys: usize,
     pub volatile_keys: usize,
+    /// Hashes in which a field has a deadline.
+    pub timed_hashes: usize,
     pub deadline_sum: i128,
     pub used_bytes: usize,
 }
@@ -13,6 +15,7 @@ impl std::ops::AddAssign for Census {
     fn add_assign(&mut self, other: Self) {
         self.keys += other.keys;
         self.volatile_keys += other.volatile_keys;
+        self.timed_hashes += other.timed_hashes;
         self.deadline_sum += other.deadline_sum;
         self.used_bytes += other.used_bytes;
     }
@@ -22,6 +25,7 @@ impl std::ops::SubAssign for Census {
     fn sub_assign(&mut self, other: Self) {
         self.keys -= other.keys;
         self.volatile_keys -= other.volatile_keys;
+        self.timed_hashes -= other.timed_hashes;
         self.deadline_sum -= other.deadline_sum;
         self.used_bytes -= other.used_bytes;
     }

@@ -6,9 +6,11 @@
 
 use keyloom_protocol::Blob;
 
+use super::deadlines::FrozenDeadlines;
 use super::dictionary::FrozenDictionary;
+use super::hash::Body;
 use super::sorted_set::FrozenLarge;
-use super::{Hash, List, Set, SortedSet, Value};
+use super::{Contents, Hash, List, Set, SortedSet, Value};
 
 /// A shorter string is copied, since replies expect a [`Blob`] to be long.
 const SHARED_STRING_BYTES: usize = 16 << 10;
@@ -24,6 +26,8 @@ pub enum FrozenForm {
     /// An ordinary value, though it may share its nodes.
     Value(Value),
     Hash(FrozenDictionary),
+    /// The fields, as a hash that is not timed, and their deadlines.
+    TimedHash(Box<Frozen>, FrozenDeadlines),
     Set(FrozenDictionary),
     SortedSet(FrozenLarge),
 }
@@ -36,6 +40,23 @@ impl Frozen {
     /// Roughly what the freeze allocated. It leaves out what is shared, and never changes.
     pub fn heap_bytes(&self) -> usize {
         self.heap_bytes
+    }
+}
+
+impl Hash {
+    fn freeze(&mut self) -> Frozen {
+        let (heap_bytes, form) = match self {
+            Hash::Packed(_) => (self.heap_bytes(), FrozenForm::Value(self.clone().into())),
+            Hash::Boxed(body) => match &mut **body {
+                Body::Table(table) => (table.sharing_bytes(), FrozenForm::Hash(table.freeze())),
+                Body::Timed(fields, deadlines) => {
+                    let (fields, deadlines) = (fields.freeze(), deadlines.freeze());
+                    let heap_bytes = fields.heap_bytes + deadlines.sharing_bytes();
+                    (heap_bytes, FrozenForm::TimedHash(fields.into(), deadlines))
+                }
+            },
+        };
+        Frozen { form, heap_bytes }
     }
 }
 
@@ -53,9 +74,7 @@ impl Value {
                 let list = List::Long(chain.share().into());
                 (chain.sharing_bytes(), FrozenForm::Value(list.into()))
             }
-            Value::Hash(Hash::Table(table)) => {
-                (table.sharing_bytes(), FrozenForm::Hash(table.freeze()))
-            }
+            Value::Hash(hash) => return hash.freeze(),
             Value::Set(Set::Table(table)) => {
                 (table.sharing_bytes(), FrozenForm::Set(table.freeze()))
             }
@@ -69,7 +88,6 @@ impl Value {
             }
             Value::String(_)
             | Value::List(List::Short(_))
-            | Value::Hash(Hash::Packed(_))
             | Value::Set(Set::Packed(_))
             | Value::SortedSet(SortedSet::Small(_)) => (
                 self.contents().heap_bytes(),

@@ -1,5 +1,6 @@
 //! The value types. Each knows its own size and encoding, and nothing of keys or replies.
 
+mod deadlines;
 mod dictionary;
 mod element;
 mod flat;
@@ -9,17 +10,20 @@ pub mod hyperloglog;
 mod list;
 pub mod packed;
 mod reclaim;
+mod schedule;
 mod set;
 mod shareable;
 mod sorted_set;
 pub mod stream;
 pub mod string;
 
+pub use deadlines::FrozenDeadlines;
 pub use element::Element;
 pub use flat::Flat;
 pub use frozen::{Frozen, FrozenForm};
 pub use hash::{Hash, Pair};
 pub use list::{End, List};
+pub use schedule::Schedule;
 pub use set::Set;
 pub use sorted_set::{Direction, Listed, Scored, SortedSet};
 

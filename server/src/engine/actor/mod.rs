@@ -320,11 +320,11 @@ impl Actor {
     fn run_snapshot_step(&mut self, snapshot_step: SnapshotStep, runner: &mut Runner) {
         let keyspace = self.keyspace.as_mut().expect("the keyspace is home");
         match snapshot_step {
-            SnapshotStep::BeginSave(feed, libraries) => {
+            SnapshotStep::BeginSave(feed, dialect, libraries) => {
                 if let Some(libraries) = libraries {
                     _ = libraries.send(runner.state.scripts.library_sources());
                 }
-                self.upkeep.begin_snapshot(keyspace, feed);
+                self.upkeep.begin_snapshot(keyspace, feed, dialect);
             }
             SnapshotStep::Adopt(loaded) => keyspace.adopt(*loaded, &mut runner.effects),
         }

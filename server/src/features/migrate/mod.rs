@@ -3,6 +3,7 @@
 #[cfg(test)]
 pub mod fake;
 mod socket;
+mod target;
 
 use std::net::TcpStream;
 use std::time::Duration;
@@ -12,6 +13,7 @@ use keyloom_shard::{Footprint, UnixMillis, ValueRef, rdb};
 
 use crate::engine::prelude::*;
 use socket::{Peer, TargetSocket};
+use target::Formats;
 
 use crate::base::Clock;
 use crate::catalog::{Body, redaction};
@@ -177,26 +179,33 @@ impl Migration<'_> {
             peer.ask(&[b"SELECT", self.db.to_string().as_bytes()])?;
             *peer.db() = Some(self.db);
         }
-        let dialect = match outgoing.iter().any(|item| rdb::is_disputed(item.value)) {
-            true => peer.dialect()?,
-            false => rdb::Dialect::Redis,
+        let disputes = Vec::from_iter(outgoing.iter().map(|item| rdb::dispute(item.value)));
+        let formats = match disputes.iter().any(Option::is_some) {
+            true => peer.formats()?,
+            false => Formats::REDIS,
         };
-        let (mut answered, mut first_refusal) = (0, None);
-        for (item, queued) in outgoing.iter().zip(1..) {
+        let (mut readable, mut answered, mut first_refusal) = (Vec::new(), 0, None);
+        for (index, (item, dispute)) in outgoing.iter().zip(disputes).enumerate() {
+            match formats.dialect_for(dispute) {
+                Some(dialect) => readable.push((index, item, dialect)),
+                None => _ = first_refusal.get_or_insert(Error::MigrateFieldDeadlines(item.key.into())),
+            }
+        }
+        for (&(_, item, dialect), queued) in readable.iter().zip(1..) {
             let left_ms = |deadline: UnixMillis| deadline.saturating_sub(clock.now()).max(1);
             let (ttl, payload) = (
                 item.deadline.map_or(0, left_ms).to_string(),
-                rdb::dump_in(dialect, item.value),
+                rdb::dump(item.value, dialect),
             );
             let restore = [b"RESTORE", item.key, ttl.as_bytes(), &payload, b"REPLACE"];
             peer.queue(&restore[..4 + usize::from(self.replace)]);
-            if peer.queued_bytes() < WINDOW_BYTES && queued < outgoing.len() {
+            if peer.queued_bytes() < WINDOW_BYTES && queued < readable.len() {
                 continue;
             }
             peer.send()?;
             for index in std::mem::replace(&mut answered, queued)..queued {
                 match peer.receive()? {
-                    Ok(()) => confirmed.push(index),
+                    Ok(()) => confirmed.push(readable[index].0),
                     Err(refusal) => _ = first_refusal.get_or_insert(refusal),
                 }
             }

@@ -5,8 +5,8 @@ use std::net::{TcpStream, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
 use keyloom_protocol::{Frame, write_request};
-use keyloom_shard::rdb::Dialect;
 
+use super::target::Formats;
 use crate::base::{Error, Result};
 use crate::state::{Endpoint, IdleSocket, Migrations};
 
@@ -30,9 +30,9 @@ pub trait Peer {
         self.receive()?
     }
 
-    /// The dialect that the target reads. No reply may be outstanding.
-    fn dialect(&mut self) -> Result<Dialect> {
-        Ok(Dialect::Redis)
+    /// What the target reads. No reply may be outstanding.
+    fn formats(&mut self) -> Result<Formats> {
+        Ok(Formats::REDIS)
     }
 }
 
@@ -165,7 +165,7 @@ impl Peer for TargetSocket {
     }
 
     /// It asks with HELLO, which no access rule can forbid.
-    fn dialect(&mut self) -> Result<Dialect> {
+    fn formats(&mut self) -> Result<Formats> {
         self.queue(&[b"HELLO"]);
         self.send()?;
         let (mut reply, deadline) = (Vec::new(), Instant::now() + self.timeout);
@@ -173,25 +173,11 @@ impl Peer for TargetSocket {
             self.read_line(&mut reply, deadline)?;
             if let Some((hello, _)) = Frame::parse(&reply).or(Err(Error::MigrateRead))? {
                 self.unanswered -= 1;
-                return Ok(dialect_of(&hello));
+                return Ok(Formats::of(&hello));
             }
         }
         Err(Error::MigrateRead)
     }
-}
-
-/// Valkey read listpacks as Redis does until 9.1. So does any server too old to know HELLO.
-fn dialect_of(hello: &Frame) -> Dialect {
-    if let Frame::Array(fields) = hello
-        && let [_, Frame::Bulk(server), _, Frame::Bulk(version), ..] = &fields[..]
-        && server == b"valkey"
-        && (String::from_utf8_lossy(version).split('.'))
-            .map_while(|number| number.parse::<u32>().ok())
-            .ge([9, 1])
-    {
-        return Dialect::Valkey;
-    }
-    Dialect::Redis
 }
 
 /// As a socket's timeout, which the socket refuses once it is zero.

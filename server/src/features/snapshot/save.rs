@@ -9,7 +9,7 @@ use std::{fs, io, thread};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use keyloom_shard::UnixMillis;
-use keyloom_shard::rdb::Chunk;
+use keyloom_shard::rdb::{Chunk, Dialect};
 
 use super::file::{Draft, draft_path};
 use crate::base::{Error, Result, VERSION, process};
@@ -144,7 +144,7 @@ fn write(state: &State, order: &Order, path: &Path, placing: Sender<()>) -> io::
             None => thread::sleep(POLL),
         }
     };
-    let (pieces, libraries) = place(order);
+    let (pieces, libraries) = place(order, state.settings.current().data.dialect);
     drop((permit, placing));
     order.broadcast(|| Message::Resume);
 
@@ -162,12 +162,12 @@ fn write(state: &State, order: &Order, path: &Path, placing: Sender<()>) -> io::
 
 /// Fixes the content, for a caller that has the permit for whole shards. Returns where the keys and the function
 /// libraries will arrive.
-pub fn place(order: &Order) -> (Receiver<SavedPiece>, Receiver<LibrarySources>) {
+pub fn place(order: &Order, dialect: Dialect) -> (Receiver<SavedPiece>, Receiver<LibrarySources>) {
     let (feed, pieces) = crossbeam_channel::unbounded();
     let (report, libraries) = crossbeam_channel::bounded(1);
     let mut report = Some(report);
     order.send_to_shards(std::iter::repeat_with(|| {
-        SnapshotStep::BeginSave(feed.clone(), report.take())
+        SnapshotStep::BeginSave(feed.clone(), dialect, report.take())
     }));
     (pieces, libraries)
 }

@@ -3,19 +3,12 @@
 
 use keyloom_protocol::parse_integer;
 
+use crate::settings::Dialect;
+
 /// The bytes of the integers that the tags from `0xf1` on introduce.
 const INTEGER_WIDTHS: [usize; 4] = [2, 3, 4, 8];
 /// The tag and the length of a string of 4,096 bytes or more.
 const LONG_HEADER_LEN: usize = 5;
-
-/// Whose back-lengths a listpack has. For an element of 16,383, 2,097,151 or 268,435,455 bytes Redis
-/// takes one byte more than Valkey has since 9.1, and neither reads the other's. No form suits both:
-/// a string that long has only one header, and each side checks the first byte that follows it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Dialect {
-    Redis,
-    Valkey,
-}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Element<'a> {

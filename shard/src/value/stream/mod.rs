@@ -14,7 +14,7 @@ mod references;
 
 use std::collections::BTreeMap;
 
-pub use element::{Dialect, Element, Elements};
+pub use element::{Element, Elements};
 pub use group::{ConsumerGroup, SavedGroup};
 pub use id::StreamId;
 pub use log::{Log, Precision, Threshold};

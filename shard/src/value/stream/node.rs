@@ -9,7 +9,8 @@
 use std::borrow::Cow;
 
 use super::StreamId;
-use super::element::{Dialect, Element, Elements, back_length};
+use super::element::{Element, Elements, back_length};
+use crate::settings::Dialect;
 use crate::value::shareable::Shareable;
 
 const DELETED: u8 = 1;
