@@ -115,6 +115,8 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     });
     let outcome = host.finish(outcome.map_err(Error::from));
     call.set_in_script(false);
+    // A blocking command in a script has had its null reply, and must not make the script wait.
+    call.view.take_block();
     *call.interpreter = interpreter;
     (call.session.db, call.session.version) = session;
     outcome
