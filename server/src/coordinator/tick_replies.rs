@@ -9,6 +9,9 @@ use super::merge::OpRef;
 use super::output::Output;
 use crate::order::{Batch, SPENT_BYTES};
 
+/// Shorter replies are copied, which leaves each buffer in its own pool.
+const MOVED_BYTES: usize = 8 << 10;
+
 /// A batch's index among its tick's.
 pub type Source = usize;
 
@@ -98,7 +101,11 @@ impl TickReplies {
         }
         let source = self.sources[shard.index()];
         let batch = &mut self.batches[source];
-        if ops.len() == batch.ops.len() && batch.splices.is_empty() && output.buffer().is_empty() {
+        if ops.len() == batch.ops.len()
+            && batch.replies.len() >= MOVED_BYTES
+            && batch.splices.is_empty()
+            && output.buffer().is_empty()
+        {
             // The batch has no one else's replies, so they move rather than being copied.
             batch.charge = None;
             return std::mem::swap(output.buffer(), &mut batch.replies);
