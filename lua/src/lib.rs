@@ -2,7 +2,7 @@
 //! script reaches the server through a [`Host`].
 //!
 //! - `source`: scripts and libraries as data that every core shares.
-//! - `engine`: one interpreter, which compiles them on first use and runs them.
+//! - `vm`: one interpreter, which compiles them on first use and runs them.
 //! - `api`: the `redis` table; `registration` is the one that a loading library sees.
 //! - `error`, `misuse`: the error replies, and those that the `redis` table raises.
 //! - `convert`: replies to Lua values, and back.
@@ -17,7 +17,6 @@ mod analysis;
 mod api;
 mod context;
 mod convert;
-mod engine;
 mod error;
 mod hash;
 mod host;
@@ -28,12 +27,13 @@ mod registry;
 mod sandbox;
 mod source;
 mod stack;
+mod vm;
 
 pub use analysis::{Argument, Judge, Reach};
-pub use engine::{Engine, Inputs};
 pub use error::Error;
 pub use host::{Host, LogLevel, Verdict};
 pub use source::{Digest, Function, Library, Script, ScriptFlags};
+pub use vm::{Inputs, Vm};
 // Only so that its examples can name it: nothing outside this crate can get one.
 #[doc(hidden)]
 pub use stack::Stack;

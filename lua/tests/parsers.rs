@@ -2,7 +2,7 @@
 
 use keyloom_fuzz::{Reached, blame, mutate, pick, run_reaching};
 use keyloom_protocol::{Frame, Reply, Request, Version, Words};
-use keyloom_script::{Argument, Engine, Error, Host, Inputs, LogLevel, Reach, Script, Verdict};
+use keyloom_script::{Argument, Error, Host, Inputs, LogLevel, Reach, Script, Verdict, Vm};
 
 const MEMORY_LIMIT_BYTES: usize = 4 << 20;
 const DECLARED_KEY: &[u8] = b"declared";
@@ -41,7 +41,7 @@ impl Host for Witness {
 }
 
 /// Runs `script` with one key and no arguments.
-fn run(engine: &mut Engine, script: &Script, host: &mut Witness) -> Result<Frame, Error> {
+fn run(engine: &mut Vm, script: &Script, host: &mut Witness) -> Result<Frame, Error> {
     let (none, mut out) = (Request::default(), Vec::new());
     let keys = Request::from_iter([DECLARED_KEY]);
     let inputs = Inputs {
@@ -62,11 +62,11 @@ fn fuzz(
     samples: &[&[u8]],
     tokens: &[u8],
     branches: &[&str],
-    check: impl Fn(&mut Engine, &[u8], &mut Reached) + Sync,
+    check: impl Fn(&mut Vm, &[u8], &mut Reached) + Sync,
 ) {
     let tokens: Vec<_> = tokens.split(|&byte| byte == b' ').collect();
     let cases = || {
-        let mut engine = Engine::new(MEMORY_LIMIT_BYTES);
+        let mut engine = Vm::new(MEMORY_LIMIT_BYTES);
         run_reaching(branches, |rng, reached| {
             let sample = pick(rng, samples);
             let input = mutate(rng, sample, &tokens);
@@ -74,7 +74,7 @@ fn fuzz(
         });
     };
     std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().stack_size(Engine::STACK_BYTES);
+        let thread = std::thread::Builder::new().stack_size(Vm::STACK_BYTES);
         thread.spawn_scoped(scope, cases).unwrap();
     });
 }

@@ -1,8 +1,8 @@
-//! A runner's Lua engine. A paused task keeps its runner, so no two scripts ever share an engine.
+//! A runner's Lua VM. A paused task keeps its runner, so no two scripts ever share a VM.
 
 use std::sync::atomic::Ordering;
 
-use keyloom_script::{Engine, Error};
+use keyloom_script::{Error, Vm};
 
 use crate::base::{Account, Charge};
 use crate::config::Settings;
@@ -17,7 +17,7 @@ pub struct Interpreter {
 }
 
 struct Started {
-    engine: Engine,
+    vm: Vm,
     generation: usize,
     charge: Charge,
 }
@@ -27,22 +27,22 @@ impl Interpreter {
         &mut self,
         state: &State,
         settings: &Settings,
-        work: impl FnOnce(&mut Engine) -> Result<T, Error>,
+        work: impl FnOnce(&mut Vm) -> Result<T, Error>,
     ) -> Result<T, Error> {
         let generation = state.scripts.generation.load(Ordering::Relaxed);
-        // Taken out, so that a panic drops an engine that it has left in mid-call.
+        // Taken out, so that a panic drops a VM that it has left in mid-call.
         let kept = self
             .started
             .take()
             .filter(|started| started.generation == generation);
         let mut started = kept.unwrap_or_else(|| Started {
-            engine: Engine::new(settings.lua_memory_limit),
+            vm: Vm::new(settings.lua_memory_limit),
             generation,
             charge: state.memory.ledger.charge(Account::Scripts),
         });
-        started.engine.set_limit(settings.lua_memory_limit);
-        let outcome = work(&mut started.engine);
-        let used_bytes = started.engine.used_bytes();
+        started.vm.set_limit(settings.lua_memory_limit);
+        let outcome = work(&mut started.vm);
+        let used_bytes = started.vm.used_bytes();
         started.charge.set_roughly(used_bytes);
         // Compiled code or a library's state may be what fills it, and would fail every later call.
         let is_full = outcome.is_err() && used_bytes > settings.lua_memory_limit / 2;

@@ -13,7 +13,7 @@ use crate::engine::Server;
 use crate::order::LentKeys;
 
 /// Address space: only what a task touches becomes resident.
-const STACK_BYTES: usize = keyloom_script::Engine::STACK_BYTES;
+const STACK_BYTES: usize = keyloom_script::Vm::STACK_BYTES;
 /// Idle stacks and runners kept for reuse.
 const SPARES: usize = 4;
 

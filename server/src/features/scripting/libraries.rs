@@ -31,7 +31,7 @@ pub fn load(
     let mut arrivals = Vec::new();
     for source in sources.iter().map(AsRef::as_ref) {
         has_room_for(source, state.memory.ledger)?;
-        let library = interpreter.with(state, settings, |engine| engine.load_library(source))?;
+        let library = interpreter.with(state, settings, |vm| vm.load_library(source))?;
         let profile = read_profile(&state.commands, |judge| library.reach(judge));
         arrivals.push(Arc::new(Loaded { library, profile }));
     }

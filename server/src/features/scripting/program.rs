@@ -143,7 +143,7 @@ pub fn add_script(
 ) -> Result<Arc<Cached>> {
     has_room_for(source, state.memory.ledger)?;
     let script = Script::new(source)?;
-    interpreter.with(state, settings, |engine| engine.compile(&script))?;
+    interpreter.with(state, settings, |vm| vm.compile(&script))?;
     let profile = read_profile(&state.commands, |judge| script.reach(judge));
     let (cached, evicted) =
         state

@@ -103,9 +103,9 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         registration: None,
         last_error: Vec::new(),
     };
-    let outcome = interpreter.with(state, settings, |engine| match &program {
-        Program::Script(cached) => engine.run_script(&cached.script, inputs, &mut host, reply),
-        Program::Function(callable) => engine.run_function(
+    let outcome = interpreter.with(state, settings, |vm| match &program {
+        Program::Script(cached) => vm.run_script(&cached.script, inputs, &mut host, reply),
+        Program::Function(callable) => vm.run_function(
             &callable.owner.library,
             callable.function(),
             inputs,

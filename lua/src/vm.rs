@@ -37,7 +37,7 @@ pub struct Inputs<'a> {
     pub arguments: Words<'a>,
 }
 
-pub struct Engine {
+pub struct Vm {
     interpreter: Interpreter,
     /// The owners of everything in [`Slot::Compiled`], by address.
     compiled: BTreeMap<usize, Weak<()>>,
@@ -47,7 +47,7 @@ pub struct Engine {
     settled_bytes: usize,
 }
 
-impl Engine {
+impl Vm {
     /// The native stack that a run may need, with Lua's recursion at its limits.
     pub const STACK_BYTES: usize = 8 << 20;
 

@@ -1,7 +1,7 @@
 //! The engine's limits and its sandbox, against a host that only echoes.
 
 use keyloom_protocol::{Reply, Request, Version, Words};
-use keyloom_script::{Engine, Host, Inputs, LogLevel, Script, Verdict};
+use keyloom_script::{Host, Inputs, LogLevel, Script, Verdict, Vm};
 
 const MEMORY_LIMIT: usize = 16 << 20;
 
@@ -30,7 +30,7 @@ impl Host for Echo {
 }
 
 /// The reply or the error, as text.
-fn run(engine: &mut Engine, source: &str) -> String {
+fn run(engine: &mut Vm, source: &str) -> String {
     let (none, mut out) = (Request::default(), Vec::new());
     let inputs = Inputs {
         keys: none.words(),
@@ -57,7 +57,7 @@ fn run(engine: &mut Engine, source: &str) -> String {
 /// Each script's outcome contains `expected`, and leaves the engine in working order.
 fn assert_outcomes(expected: &str, sources: &[&str]) {
     let check = || {
-        let mut engine = Engine::new(MEMORY_LIMIT);
+        let mut engine = Vm::new(MEMORY_LIMIT);
         for source in sources {
             let outcome = run(&mut engine, source);
             assert!(outcome.contains(expected), "{source}: {outcome:.200}");
@@ -70,7 +70,7 @@ fn assert_outcomes(expected: &str, sources: &[&str]) {
         }
     };
     std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().stack_size(Engine::STACK_BYTES);
+        let thread = std::thread::Builder::new().stack_size(Vm::STACK_BYTES);
         thread.spawn_scoped(scope, check).unwrap();
     });
 }
@@ -171,7 +171,7 @@ fn deep_recursion_is_an_error_rather_than_a_crash() {
 
 #[test]
 fn compiled_code_goes_when_its_script_does() {
-    let mut engine = Engine::new(MEMORY_LIMIT);
+    let mut engine = Vm::new(MEMORY_LIMIT);
     let padding = "x".repeat(100_000);
     for number in 0..500 {
         let source = format!("return #'{number}{padding}' and 7");
