@@ -112,6 +112,10 @@ impl Pair {
             // The two servers read their clocks at different moments.
             ("TTL" | "EXPIRETIME", Integer(a @ 0..), Integer(b @ 0..)) => a.abs_diff(b) <= 2,
             ("PTTL" | "PEXPIRETIME", Integer(a @ 0..), Integer(b @ 0..)) => a.abs_diff(b) <= 2000,
+            ("HTTL" | "HPTTL" | "HEXPIRETIME" | "HPEXPIRETIME", Array(a), Array(b)) => {
+                let mut fields = a.iter().cloned().zip(b.iter().cloned());
+                a.len() == b.len() && fields.all(|(a, b)| self.agree(&name[1..], a, b))
+            }
             ("SPOP" | "SRANDMEMBER" | "HRANDFIELD" | "ZRANDMEMBER" | "RANDOMKEY", a, b) => {
                 outline(a) == outline(b)
             }

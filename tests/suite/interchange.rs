@@ -149,29 +149,6 @@ fn function_libraries_cross_in_files() {
 }
 
 #[test]
-fn a_type_that_keyloom_lacks_is_named_with_its_key() {
-    let (mut keyloom, valkey) = (Server::keyloom(&[]), Server::valkey(&[]));
-    let mut client = valkey.client();
-    client.pipeline(&[
-        "HSET session user 1",
-        "HEXPIRE session 1000 FIELDS 1 user",
-        "SAVE",
-    ]);
-    let names_both =
-        |text: &str| text.contains("session") && text.contains("hashes with field expiry");
-    let refusal = client.call(&format!(
-        "MIGRATE 127.0.0.1 {} session 0 20000",
-        keyloom.port
-    ));
-    assert!(
-        matches!(&refusal, Frame::Error(text) if names_both(text)),
-        "{refusal:?}"
-    );
-    std::fs::copy(valkey.snapshot(), keyloom.snapshot()).unwrap();
-    assert!(names_both(&keyloom.fail_to_restart()));
-}
-
-#[test]
 fn restore_asking_restores_a_key() {
     each_pair(|pair| {
         pair.call("SET source value");

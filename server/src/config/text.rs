@@ -125,7 +125,9 @@ impl Text for Dialect {
 }
 
 fn named<T: Copy, const N: usize>(choices: &[(T, &str); N], text: &str) -> Parsed<T> {
-    let found = choices.iter().find(|(_, name)| text.eq_ignore_ascii_case(name));
+    let found = choices
+        .iter()
+        .find(|(_, name)| text.eq_ignore_ascii_case(name));
     found
         .map(|&(choice, _)| choice)
         .ok_or_else(|| none_of(&choices.map(|(_, name)| name)))

@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 
 use crossbeam_channel::{Receiver, TryRecvError};
 use keyloom_protocol::Frame;
-use keyloom_shard::rdb::Dialect;
-use keyloom_shard::UnixMillis;
-use keyloom_shard::rdb::{Input, Item, Version};
+use keyloom_shard::rdb::{self, Dialect, Input, Item, KeyRecord, Version};
+use keyloom_shard::{DbIndex, Effects, Keyspace, Router, Settings, ShardId, UnixMillis, View};
 
 use super::workload;
 use super::world::World;
@@ -75,13 +74,19 @@ impl Snapshot {
 
     fn contents(&self) -> Contents {
         let (mut input, mut db, mut contents) = (Input::new(&self.file), 0, Contents::new());
+        let version = Version::of_header(*b"REDIS0012").unwrap();
         while !input.rest().is_empty() {
-            match Item::read(&mut input, Version::PLAIN).unwrap() {
+            match Item::read(&mut input, version).unwrap() {
                 Item::Select(number) => db = number,
                 Item::Key(record) => {
                     let rest = input.rest();
                     record.skip_value(&mut input).unwrap();
-                    let value = rest[..COMPARED_BYTES.min(rest.len() - input.rest().len())].into();
+                    let saved = &rest[..rest.len() - input.rest().len()];
+                    let value = match record.key[0] {
+                        b't' => without_expired_fields(&record, saved, self.now),
+                        _ => Some(saved[..COMPARED_BYTES.min(saved.len())].into()),
+                    };
+                    let Some(value) = value else { continue };
                     let key = String::from_utf8_lossy(&record.key).into();
                     let earlier = contents.insert((db, key), (value, record.deadline));
                     assert!(earlier.is_none(), "a key is saved twice");
@@ -91,6 +96,19 @@ impl Snapshot {
         }
         contents
     }
+}
+
+/// A saved hash as DUMP would give it at `now`, if anything is left of it.
+fn without_expired_fields(record: &KeyRecord, saved: &[u8], now: UnixMillis) -> Option<Vec<u8>> {
+    let (mut effects, settings) = (Effects::new(0), Settings::default());
+    let mut scratch = [Keyspace::new(ShardId(0), Router::new(0, 1), 1)];
+    let (input, encodings) = (&mut Input::new(saved), &settings.encodings);
+    scratch[0]
+        .load_key(DbIndex(0), record, input, encodings, now)
+        .unwrap();
+    let mut view = View::new(&mut scratch, &mut effects, &settings, now);
+    let payload = rdb::dump(view.get(&record.key)?.value(), Dialect::Redis);
+    Some(rdb::unseal(&payload)?.0[1..].into())
 }
 
 fn contents_of(oracle: &mut World) -> Contents {

@@ -1,5 +1,5 @@
-//! What simulated users ask for. In a shape, `$k` is a string's key, `$l` a list's, `$b` that of a
-//! bulky string, `$v` a value, and `$h` the host of a MIGRATE.
+//! What simulated users ask for. In a shape, `$k` is a string's key, `$l` a list's, `$t` a hash's,
+//! `$b` that of a bulky string, `$v` a value, and `$h` the host of a MIGRATE.
 
 use fastrand::Rng;
 use keyloom_protocol::Frame;
@@ -64,6 +64,18 @@ const EXPIRING: &[&str] = &[
     "MSETEX 2 $k $v $k $v PX 6",
     "PTTL $k",
     "PERSIST $k",
+    "HSETEX $t PX 5 FIELDS 2 a $v b $v",
+    "HSETEX $t FNX PX 9 FIELDS 1 c $v",
+    "HSET $t a $v",
+    "HINCRBY $t b 1",
+    "HPEXPIRE $t 4 LT FIELDS 2 a c",
+    "HGETEX $t PX 7 FIELDS 2 b c",
+    "HPERSIST $t FIELDS 1 b",
+    "HGETDEL $t FIELDS 1 a",
+    "HPTTL $t FIELDS 3 a b c",
+    "HGETALL $t",
+    "RENAME $t $t",
+    "COPY $t $t REPLACE",
 ];
 const MIGRATING: &[&str] = &[
     "MIGRATE $h 1 \"\" 0 6 REPLACE KEYS $k $l $k",
@@ -141,7 +153,7 @@ impl Mix {
         let shapes = match rng.u8(..20) {
             0 => RARE,
             1..=2 if self.blocks => BLOCKING,
-            3..=4 if self.expires => EXPIRING,
+            3..=4 | 16..=17 if self.expires => EXPIRING,
             // DBSIZE counts expired keys until they are reclaimed, which has no set time.
             3 => &["DBSIZE"],
             5..=10 => SPANNING,
@@ -153,7 +165,9 @@ impl Mix {
         let words = shapes[rng.usize(..shapes.len())]
             .split(' ')
             .map(|word| match word {
-                "$k" | "$l" | "$b" => format!("{}{}", &word[1..], rng.usize(..KEYS_PER_KIND)),
+                "$k" | "$l" | "$t" | "$b" => {
+                    format!("{}{}", &word[1..], rng.usize(..KEYS_PER_KIND))
+                }
                 "$v" => rng.usize(..1000).to_string(),
                 "$h" => fake::choose_host(rng),
                 word => word.into(),
@@ -177,7 +191,7 @@ pub fn all_keys() -> impl Iterator<Item = String> {
 }
 
 fn small_keys() -> impl Iterator<Item = String> {
-    (0..KEYS_PER_KIND).flat_map(|number| ['k', 'l', 'b'].map(|kind| format!("{kind}{number}")))
+    (0..KEYS_PER_KIND).flat_map(|number| ['k', 'l', 't', 'b'].map(|kind| format!("{kind}{number}")))
 }
 
 pub fn blocks(request: &str) -> bool {

@@ -456,9 +456,12 @@ impl World {
                 let keyspace = keyspace.expect("a shard is left borrowed");
                 assert_eq!(keyspace.observed_keys(), 0, "a watch or a waiter is left");
                 assert!(
-                    keyspace
-                        .census()
-                        .all(|db| (db.keys, db.volatile_keys, db.deadline_sum) == (0, 0, 0)),
+                    keyspace.census().all(|db| (
+                        db.keys,
+                        db.volatile_keys,
+                        db.timed_hashes,
+                        db.deadline_sum
+                    ) == (0, 0, 0, 0)),
                     "a key is left counted"
                 );
                 assert_eq!(keyspace.entry_bytes(), 0, "bytes are left counted");

@@ -93,6 +93,7 @@ fn small_settings(rng: &mut Rng) -> Settings {
     };
     Settings {
         encodings,
+        dialect: *pick(rng, &[rdb::Dialect::Redis, rdb::Dialect::Valkey]),
         max_string_len: 20_000,
         max_random_count: 300,
         ..Settings::default()

@@ -73,10 +73,11 @@ fn options<'a>(args: &mut Args<'a>) -> Result<Args<'a>> {
     args.split_off(count.ok_or(Error::FieldCount)?)
 }
 
-/// Takes `FIELDS numfields`, which must leave `width` words for each field. As in Valkey, the first
-/// word is not looked at.
+/// Takes `FIELDS numfields`, which must leave `width` words for each field.
 fn field_count(args: &mut Args, width: usize, mismatch: Error) -> Result<usize> {
-    args.bytes()?;
+    if !args.accept("FIELDS") {
+        return Err(Error::Syntax);
+    }
     let count = usize::try_from(args.integer()?).ok();
     let count = count.filter(|&count| count > 0 && count.checked_mul(width) == Some(args.len()));
     count.ok_or(mismatch)

@@ -109,3 +109,45 @@ impl View<'_> {
         expired * HURRY_RATIO > read
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::value::Hash;
+    use crate::{Effects, Router, Settings, ShardId};
+
+    #[test]
+    fn fields_are_freed_in_slices_that_spare_locked_keys_and_keep_the_count_of_bytes() {
+        let mut keyspace = [Keyspace::new(ShardId(0), Router::new(1, 1), 1)];
+        let (mut effects, settings) = (Effects::new(0), Settings::default());
+        let mut view = View::new(&mut keyspace, &mut effects, &settings, 0);
+        let (count, encodings) = (20 * SLICE_FIELDS, &settings.encodings);
+        let mut hash = view.edit_or_create::<Hash>(b"key").unwrap();
+        hash.change("test", |hash| {
+            hash.insert(b"lasting", b"value", encodings);
+            for field in (0..count).map(usize::to_le_bytes) {
+                hash.insert(&field, b"value", encodings);
+                hash.set_deadline(&field, 5, encodings);
+            }
+        });
+        drop(hash);
+        view.now = 6;
+        assert!(!view.expire_slice(|_| true));
+        assert_eq!(view.effects().counters.expired_fields, 0);
+        let mut slices = 0;
+        while view.shards()[0].has_due_keys(6) {
+            assert!(view.expire_slice(|_| false));
+            slices += 1;
+            assert_eq!(view.effects().counters.expired_fields, count as u64);
+            let entry = view.peek(b"key").unwrap();
+            assert_eq!(entry.typed::<Hash>().unwrap().len(), 1);
+            assert_eq!(view.shards()[0].entry_bytes(), entry.used_bytes());
+        }
+        assert_eq!(slices, 20);
+        view.delete(b"key");
+        assert_eq!(
+            (view.shards()[0].entry_bytes(), view.effects().grown_bytes),
+            (0, 0)
+        );
+    }
+}

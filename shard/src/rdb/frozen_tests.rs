@@ -10,8 +10,12 @@ use crate::stored::ValueRef;
 use crate::value::stream::{ConsumerGroup, Precision, Stream, StreamId, Threshold};
 use crate::value::{End, Frozen, Hash, List, Set, SortedSet, Value};
 
-fn empty_values() -> [Value; 6] {
+fn first_values() -> [Value; 7] {
+    let (mut timed, encodings) = (Hash::default(), &Encodings::default());
+    timed.insert(b"timed", b"value", encodings);
+    timed.set_deadline(b"timed", 5000, encodings);
     [
+        timed.into(),
         Vec::new().into(),
         List::default().into(),
         Hash::default().into(),
@@ -78,7 +82,14 @@ fn change(value: &mut Value, rng: &mut Rng, count: usize, removal_percent: u8) {
             Value::String(bytes) => bytes.extend(text),
             Value::List(list) => change_list(list, rng, text, removes, encodings),
             Value::Hash(hash) if removes => _ = hash.remove(name),
-            Value::Hash(hash) => _ = hash.insert(name, text, encodings),
+            Value::Hash(hash) => {
+                let is_timed = hash.deadlines().is_some();
+                hash.insert(name, text, encodings);
+                if is_timed && rng.bool() {
+                    hash.set_deadline(name, rng.i64(1..1000), encodings);
+                    hash.expire(rng.i64(0..300), rng.usize(..40) / 39);
+                }
+            }
             Value::Set(set) if removes => _ = set.remove(name),
             Value::Set(set) => _ = set.insert(name, encodings),
             Value::SortedSet(set) if removes && rng.bool() => set.remove_range(0..set.len().min(2)),
@@ -178,13 +189,13 @@ fn play(mut live: Value, seed: u64) {
 #[test]
 fn a_frozen_copy_is_written_as_the_value_was_whatever_becomes_of_that() {
     for seed in 0..2 {
-        empty_values().into_iter().for_each(|live| play(live, seed));
+        first_values().into_iter().for_each(|live| play(live, seed));
     }
 }
 
 #[test]
 fn a_frozen_copy_takes_little_of_its_own_and_outlives_its_value() {
-    for mut live in empty_values() {
+    for mut live in first_values() {
         change(&mut live, &mut Rng::with_seed(1), 5000, 0);
         let (expected, live_bytes) = (written(&live), live.contents().heap_bytes());
         let frozen = live.freeze();

@@ -5,6 +5,10 @@ use keyloom_fuzz::{RDB_TOKENS, blame, mutate, pick};
 use super::*;
 use crate::{Encodings, Error};
 
+/// A hash whose field `a` has the value 2 and the deadline 7, in Redis's dialect and in Valkey's.
+const TIMED: &[u8] = b"\x18\x07\0\0\0\0\0\0\0\x01\x01\x01a\x012";
+const VALKEY_TIMED: &[u8] = b"\x16\x01\x01a\x012\x07\0\0\0\0\0\0\0";
+
 fn restore(body: &[u8], version: u16) -> crate::Result<Vec<u8>> {
     let mut payload = body.to_vec();
     seal(&mut payload, Version(version));
@@ -68,6 +72,10 @@ fn samples() -> Vec<(Vec<u8>, Vec<u8>)> {
         b"\x04\x01\x01a\x012".to_vec(),
         [b"\x05\x01\x01a", &2f64.to_le_bytes()[..]].concat(),
     );
+    let (triplet, timed) = (
+        b"\x0e\0\0\0\x03\0\x81a\x02\x02\x01\x07\x01\xff",
+        TIMED.to_vec(),
+    );
     vec![
         (b"\0\xc1\x39\x30".into(), b"\0\x0512345".into()),
         (b"\0\xc3\x04\x06\0a\x60\0".into(), b"\0\x06aaaaaa".into()),
@@ -93,6 +101,13 @@ fn samples() -> Vec<(Vec<u8>, Vec<u8>)> {
         ),
         (strings(b"\x0d", &[&pair]), hash.clone()),
         (strings(b"\x10", &[packed]), hash),
+        (b"\x16\x01\x07\x01a\x012".into(), timed.clone()),
+        (strings(b"\x17", &[triplet]), timed.clone()),
+        (
+            strings(b"\x19\x07\0\0\0\0\0\0\0", &[triplet]),
+            timed.clone(),
+        ),
+        (b"\x18\x05\0\0\0\0\0\0\0\x01\x03\x01a\x012".into(), timed),
         (b"\x03\x01\x01a\x032.0".into(), scored.clone()),
         (strings(b"\x0c", &[&pair]), scored.clone()),
         (strings(b"\x11", &[packed]), scored),
@@ -102,9 +117,9 @@ fn samples() -> Vec<(Vec<u8>, Vec<u8>)> {
 #[test]
 fn every_layout_reads_as_its_plain_form_and_can_be_skipped() {
     for (body, plain) in samples() {
-        assert_eq!(restore(&body, 10), Ok(plain));
+        assert_eq!(restore(&body, 12), Ok(plain));
         let mut input = Input::new(&body[1..]);
-        assert!(decode::skip(&mut input, body[0], Version(10)).is_ok());
+        assert!(decode::skip(&mut input, body[0], Version(12)).is_ok());
         assert!(input.rest().is_empty());
     }
 }
@@ -113,7 +128,7 @@ fn every_layout_reads_as_its_plain_form_and_can_be_skipped() {
 fn fuzzed_bodies_stream_as_they_read_from_memory() {
     fn read<'a>(mut input: impl Source<'a>) -> Decoded<Option<Vec<u8>>> {
         let tag = input.byte()?;
-        let value = decode::value(&mut input, tag, Version(10), &Encodings::default())?;
+        let value = decode::value(&mut input, tag, Version(12), &Encodings::default())?;
         Ok(value.map(|value| dump(value.as_value(), Dialect::Redis)))
     }
     let bodies = Vec::from_iter(samples().into_iter().flat_map(<[_; 2]>::from));
@@ -135,7 +150,7 @@ fn fuzzed_bodies_stream_as_they_read_from_memory() {
 fn a_cut_body_is_refused() {
     for body in samples().into_iter().flat_map(<[_; 2]>::from) {
         for len in 0..body.len() {
-            assert_eq!(restore(&body[..len], 10), Err(Error::BadPayload));
+            assert_eq!(restore(&body[..len], 12), Err(Error::BadPayload));
         }
     }
 }
@@ -147,9 +162,9 @@ fn fuzzed_bodies_give_an_error_or_a_sound_value() {
         let sample = pick(rng, &bodies);
         let body = mutate(rng, sample, RDB_TOKENS);
         blame(&[&body], || {
-            if let Ok(plain) = restore(&body, 10) {
+            if let Ok(plain) = restore(&body, 12) {
                 reached.note("sound");
-                let again = restore(&plain, 10);
+                let again = restore(&plain, 12);
                 assert_eq!(again.map(|again| again.len()), Ok(plain.len()));
             }
         });
@@ -157,8 +172,28 @@ fn fuzzed_bodies_give_an_error_or_a_sound_value() {
 }
 
 #[test]
+fn fuzzed_hashes_in_valkeys_dialect_give_an_error_or_a_sound_value() {
+    assert_eq!(restore(VALKEY_TIMED, 80), Ok(TIMED.into()));
+    keyloom_fuzz::run_reaching(&["sound"], |rng, reached| {
+        let body = mutate(rng, VALKEY_TIMED, RDB_TOKENS);
+        blame(&[&body], || {
+            if let Ok(plain) = restore(&body, 80) {
+                reached.note("sound");
+                assert!(restore(&plain, 12).is_ok());
+                let mut input = Input::new(&body[1..]);
+                assert!(decode::skip(&mut input, body[0], Version(80)).is_ok());
+                assert!(input.rest().is_empty());
+            }
+        });
+    });
+}
+
+#[test]
 fn lies_are_refused() {
-    let bodies: [&[u8]; 8] = [
+    let bodies: [&[u8]; 11] = [
+        b"\x16\x01\x81\xff\xff\xff\xff\xff\xff\xff\xff\x01a\0",
+        b"\x16\x02\x07\x01a\0\x07\x01a\0",
+        b"\x18\0\0\0\0\0\0\0\x80\x01\x01\x01a\0",
         b"\0\x81\x7f\xff\xff\xff\xff\xff\xff\xff",
         b"\0\xc3\x02\x81\x7f\xff\xff\xff\xff\xff\xff\xff\0a",
         b"\x01\x81\xff\xff\xff\xff\xff\xff\xff\xff\x01a",
@@ -169,7 +204,7 @@ fn lies_are_refused() {
         b"\0\x01atrailing",
     ];
     for body in bodies {
-        assert_eq!(restore(body, 9), Err(Error::BadPayload));
+        assert_eq!(restore(body, 12), Err(Error::BadPayload));
     }
     assert_eq!(restore(b"\0\x01a", 79), Err(Error::PayloadChecksum));
     assert_eq!(unseal(b"\0\x01a\x09\0\0\0\0\0\0\0\0\0"), None);
@@ -178,7 +213,7 @@ fn lies_are_refused() {
 #[test]
 fn a_missing_type_is_named_in_its_writers_dialect() {
     for (body, version, name) in [
-        (&b"\x18"[..], 12, "field expiry (Redis's type 24)"),
+        (&b"\x1a"[..], 13, "Redis's type 26"),
         (b"\x18", 80, "Valkey's type 24"),
         (
             b"\x07\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03",

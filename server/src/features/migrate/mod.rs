@@ -188,7 +188,9 @@ impl Migration<'_> {
         for (index, (item, dispute)) in outgoing.iter().zip(disputes).enumerate() {
             match formats.dialect_for(dispute) {
                 Some(dialect) => readable.push((index, item, dialect)),
-                None => _ = first_refusal.get_or_insert(Error::MigrateFieldDeadlines(item.key.into())),
+                None => {
+                    _ = first_refusal.get_or_insert(Error::MigrateFieldDeadlines(item.key.into()))
+                }
             }
         }
         for (&(_, item, dialect), queued) in readable.iter().zip(1..) {

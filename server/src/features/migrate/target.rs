@@ -30,7 +30,9 @@ impl Formats {
         };
         let version = String::from_utf8_lossy(version);
         let is_at_least = |least: [u32; 2]| {
-            let numbers = version.split('.').map_while(|part| part.parse::<u32>().ok());
+            let numbers = version
+                .split('.')
+                .map_while(|part| part.parse::<u32>().ok());
             numbers.ge(least)
         };
         match &server[..] {
