@@ -37,6 +37,25 @@ fn slow_commands(client: &mut Client) -> Vec<String> {
 }
 
 #[test]
+fn an_error_that_a_script_passes_on_is_counted_once() {
+    each_setup(|setup| {
+        let server = setup.start(&[]);
+        let mut client = server.client();
+        for body in [
+            "redis.call('select', 99)",
+            "return redis.pcall('select', 99)",
+            "return {err = 'MINE no'}",
+        ] {
+            client.error(&format!("EVAL \"{body}\" 0"));
+        }
+        assert_eq!(client.info("total_error_replies"), "3");
+        assert_eq!(client.info("errorstat_ERR"), "count=2");
+        assert_eq!(client.info("errorstat_MINE"), "count=1");
+        assert!(client.info("cmdstat_eval").ends_with("failed_calls=3"));
+    });
+}
+
+#[test]
 fn info_counts_across_shards_until_reset() {
     each_setup(|setup| {
         let server = setup.start(&[]);

@@ -242,6 +242,7 @@ fn memory(report: &mut Page) {
         "mem_fragmentation_bytes",
         resident.saturating_sub(used + overhead),
     );
+    report.field("mem_not_counted_for_evict", 0);
     report.field("mem_clients_normal", ledger.sum([Account::Clients]));
     report.zeros("mem_clients_slaves mem_replication_backlog mem_total_replication_buffers");
     report.zeros("mem_cluster_links mem_aof_buffer");

@@ -20,6 +20,8 @@ use crate::state::{Failure, Space};
 const TIME_SLICE: Duration = Duration::from_millis(1);
 /// How many milliseconds a script waits for keys to be evicted, when there is no room for it.
 const EVICTION_WAITS: usize = 100;
+/// An error that a script returns counts as `ERR` if its first word is longer.
+const MAX_CODE_BYTES: usize = 32;
 /// With more declared keys than this, a set finds one faster than a search does.
 const FEW_KEYS: usize = 16;
 
@@ -81,6 +83,7 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         call.recorder.scripts_on_all_shards += 1;
     }
 
+    let (row, reply_start) = (call.row(), reply.position());
     let session = (call.session.db, call.session.version);
     let mut interpreter = std::mem::take(call.interpreter);
     call.set_in_script(true);
@@ -113,7 +116,11 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
             reply,
         ),
     });
-    let outcome = host.finish(outcome.map_err(Error::from));
+    let outcome = host.finish(
+        outcome.map_err(Error::from),
+        row,
+        &reply.written()[reply_start..],
+    );
     call.set_in_script(false);
     // A blocking command in a script has had its null reply, and must not make the script wait.
     call.view.take_block();
@@ -282,7 +289,7 @@ impl Bridge<'_, '_> {
         }
     }
 
-    fn finish(self, outcome: Result) -> Result {
+    fn finish(self, outcome: Result, row: &'static Row, reply: &[u8]) -> Result {
         match outcome {
             // It may have caught the refusal of a write, and ended before its next tick.
             Ok(()) | Err(Error::Script(keyloom_script::Error::OutOfMemory))
@@ -290,7 +297,23 @@ impl Bridge<'_, '_> {
             {
                 Err(self.killed())
             }
-            Ok(()) => Ok(()),
+            Ok(()) => {
+                if let Some(text) = reply.strip_prefix(b"-") {
+                    if reply == self.last_error {
+                        self.call.recorder.uncount_last_error();
+                    }
+                    let code_len = text
+                        .iter()
+                        .take(MAX_CODE_BYTES)
+                        .position(|&byte| byte == b' ');
+                    let code =
+                        code_len.map_or("ERR".into(), |len| String::from_utf8_lossy(&text[..len]));
+                    self.call
+                        .recorder
+                        .error(Some(row), Failure::Failed, code.into());
+                }
+                Ok(())
+            }
             Err(error) => {
                 let passed_on = self.last_error.trim_ascii_end().strip_prefix(b"-");
                 if passed_on.is_some_and(|text| error.to_string().as_bytes().starts_with(text)) {

@@ -121,7 +121,7 @@ impl Recorder {
             }
         }
         for (row, failure, code) in self.errors.drain(..) {
-            stats.error_replies += 1;
+            stats.error_replies += u64::from(code.is_some());
             match row.map(|row| stats.command(row)) {
                 Some(command) if failure == Failure::Rejected => command.rejected += 1,
                 Some(command) => command.failed += 1,
