@@ -71,3 +71,8 @@ fn a_polygon_whose_centre_is_off_the_map_still_holds_its_places() {
     let found = client.texts("GEOSEARCH g BYPOLYGON 4 -90 80 90 80 90 85 -90 85");
     assert_eq!(found, ["inside"]);
 }
+
+#[test]
+fn a_score_that_is_no_place_has_valkeys_geohash() {
+    compare("ZADD z inf a -inf b 1e30 c -1 d 1e19 e ; GEOHASH z a b c d e");
+}

@@ -58,7 +58,12 @@ impl Point {
 
     /// The middle of the cell that `score` names.
     pub fn from_score(score: f64) -> Self {
-        let code = score as i64 as u64;
+        // ZADD can give any score. These are the codes that Valkey makes of those out of range.
+        let code = match score {
+            ..0.0 => score as i64 as u64,
+            _ if score < u64::MAX as f64 => score as u64,
+            _ => 0,
+        };
         let cell = Cell {
             column: gather(code >> 1),
             row: gather(code),
