@@ -242,7 +242,6 @@ impl<T: Typed> Drop for Edit<'_, T> {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use crate::stored::ValueRef;
     use crate::value::{End, List};
     use crate::{Effects, Keyspace, Router, Settings, ShardId, View};

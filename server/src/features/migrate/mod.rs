@@ -205,9 +205,9 @@ impl Migration<'_> {
                 continue;
             }
             peer.send()?;
-            for index in std::mem::replace(&mut answered, queued)..queued {
+            for &(index, ..) in &readable[std::mem::replace(&mut answered, queued)..queued] {
                 match peer.receive()? {
-                    Ok(()) => confirmed.push(readable[index].0),
+                    Ok(()) => confirmed.push(index),
                     Err(refusal) => _ = first_refusal.get_or_insert(refusal),
                 }
             }
