@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, TryRecvError};
 use keyloom_protocol::{Reply, Words};
 use keyloom_shard::{Args, Flags, View};
 
-use super::execution::{Caller, Scope, execute};
+use super::execution::{Caller, execute};
 use super::jobs::Borrowed;
 use super::runner::count_growth;
 use super::task::{Loans, Pause, Pauser};
@@ -52,8 +52,20 @@ pub struct Call<'a> {
 
 impl Call<'_> {
     /// Runs a command whose arity is right and whose keys are in the view. An error is its reply.
+    #[inline]
     pub fn run_nested(&mut self, row: &'static Row, words: Words, reply: &mut Reply) {
-        let (mut start, earlier_bytes) = (self.state.clock.instant(), reply.total_bytes());
+        self.run_timed(row, words, reply, &mut self.state.clock.instant());
+    }
+
+    /// The same, timed from a reading of the clock that is at hand. That is moved to the end.
+    pub(super) fn run_timed(
+        &mut self,
+        row: &'static Row,
+        words: Words,
+        reply: &mut Reply,
+        start: &mut Instant,
+    ) {
+        let earlier_bytes = reply.total_bytes();
         (self.view.db, self.view.touches) = (self.session.db, self.session.touches);
         reply.set_version(self.session.version);
         self.view.take_block();
@@ -75,7 +87,7 @@ impl Call<'_> {
                 state: self.state,
                 settings: self.settings,
             };
-            execute(row, words, &caller, Scope::Full(self), reply);
+            execute(row, words, &caller, &mut *self, reply);
         }
         if grows {
             let cell_bytes = words.iter().map(|word| word.len().min(MAX_CELL_BYTES) + 8);
@@ -83,7 +95,7 @@ impl Call<'_> {
         }
         count_growth(self.view.effects(), self.reserved);
         self.recorder.ran(row, 1, 1);
-        let nanos = self.recorder.lap(&mut start, &self.state.clock);
+        let nanos = self.recorder.lap(start, &self.state.clock);
         self.log(
             (row, words),
             nanos,

@@ -6,16 +6,54 @@ use keyloom_protocol::{Reply, Words};
 use keyloom_shard::{Effects, Flags, Footprint, View};
 
 use super::Call;
-use crate::base::{Address, Error};
+use crate::base::{Address, Error, Result};
 use crate::catalog::{Body, Row};
 use crate::config::Settings;
 use crate::state::{Failure, Recorder, State};
 
-/// What a command is run with.
-pub enum Scope<'s, 'a> {
-    /// Enough for a data command.
-    Keys(&'s mut View<'a>, &'s mut Recorder),
-    Full(&'s mut Call<'a>),
+/// What a command is run with. It is a trait so that the path of GET is compiled for itself.
+pub trait Scope<'a> {
+    fn parts(&mut self) -> (&mut View<'a>, &mut Recorder);
+    fn call_handler(&mut self, row: &'static Row, words: Words, reply: &mut Reply) -> Result;
+}
+
+/// Enough for a data command.
+impl<'a> Scope<'a> for (&mut View<'a>, &mut Recorder) {
+    #[inline(always)]
+    fn parts(&mut self) -> (&mut View<'a>, &mut Recorder) {
+        (self.0, self.1)
+    }
+
+    #[inline(always)]
+    fn call_handler(&mut self, row: &'static Row, words: Words, reply: &mut Reply) -> Result {
+        let Body::Data(handler) = row.body else {
+            unreachable!("only data commands are batched, or block")
+        };
+        Ok(handler(self.0, row.args(words), reply)?)
+    }
+}
+
+impl<'a> Scope<'a> for &mut Call<'a> {
+    #[inline(always)]
+    fn parts(&mut self) -> (&mut View<'a>, &mut Recorder) {
+        (&mut self.view, self.recorder)
+    }
+
+    #[inline(always)]
+    fn call_handler(&mut self, row: &'static Row, words: Words, reply: &mut Reply) -> Result {
+        match row.body {
+            Body::Data(_) => self.parts().call_handler(row, words, reply),
+            Body::Server(index) => {
+                self.row = Some(row);
+                self.handlers[index](self, row.args(words), reply)
+            }
+            // Only UNWATCH can be queued, and EXEC has done its work by the time that it runs.
+            Body::Control(_) => {
+                reply.ok();
+                Ok(())
+            }
+        }
+    }
 }
 
 /// Whose command it is.
@@ -50,33 +88,19 @@ impl Caller<'_> {
 /// Runs an admitted command whose keys are in the view. It always leaves exactly one reply, even
 /// if the handler panics, and an error is counted.
 #[inline(always)]
-pub fn execute(
+pub fn execute<'a>(
     row: &'static Row,
     words: Words,
     caller: &Caller,
-    mut scope: Scope,
+    mut scope: impl Scope<'a>,
     reply: &mut Reply,
 ) {
-    let (start, args) = (reply.position(), row.args(words));
-    let body = || match (row.body, &mut scope) {
-        (Body::Data(handler), Scope::Keys(view, _)) => Ok(handler(view, args, reply)?),
-        (Body::Data(handler), Scope::Full(call)) => Ok(handler(&mut call.view, args, reply)?),
-        (Body::Server(index), Scope::Full(call)) => {
-            call.row = Some(row);
-            call.handlers[index](call, args, reply)
-        }
-        // Only UNWATCH can be queued, and EXEC has done its work by the time that it runs.
-        (Body::Control(_), Scope::Full(_)) => {
-            reply.ok();
-            Ok(())
-        }
-        (_, Scope::Keys(..)) => unreachable!("only data commands are batched, or block"),
-    };
-    let outcome = catch_unwind(AssertUnwindSafe(body));
-    let (view, recorder) = match scope {
-        Scope::Keys(view, recorder) => (view, recorder),
-        Scope::Full(call) => (&mut call.view, &mut *call.recorder),
-    };
+    let start = reply.position();
+    let outcome = catch_unwind(AssertUnwindSafe(
+        #[inline(always)]
+        || scope.call_handler(row, words, reply),
+    ));
+    let (view, recorder) = scope.parts();
     if caller.settings.data.reports_invalidations {
         caller.track(row, words, view.effects());
     }
@@ -104,12 +128,6 @@ pub fn serve_waiters(view: &mut View, recorder: &mut Recorder, state: &State, se
             settings,
         };
         let row = state.commands.rows[waiter.command];
-        execute(
-            row,
-            waiter.words(),
-            &caller,
-            Scope::Keys(view, recorder),
-            reply,
-        );
+        execute(row, waiter.words(), &caller, (view, &mut *recorder), reply);
     });
 }

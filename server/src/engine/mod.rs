@@ -40,7 +40,7 @@ pub use eviction::wake_evictors;
 pub use interpreter::Interpreter;
 use jobs::Jobs;
 pub use runner::Runner;
-pub use task::Pause;
+pub use task::{Pause, TASK_SLICE};
 use upkeep::IDLE_PAUSE_MS;
 
 /// What commands run against.

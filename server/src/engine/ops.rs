@@ -8,7 +8,7 @@ use keyloom_protocol::Reply;
 use keyloom_shard::{Flags, Keyspace, Room, View};
 
 use super::Runner;
-use super::execution::{Caller, Scope, execute, serve_waiters};
+use super::execution::{Caller, execute, serve_waiters};
 use super::runner::{FREE_REPLY_BYTES, NOTABLE_GROWTH_BYTES, ROUND_LIMITS, count_growth};
 use crate::base::{Account, Address, Charge, Error};
 use crate::config::Settings;
@@ -156,7 +156,7 @@ fn run_alike(
                 header.row,
                 batch.words(op),
                 &caller,
-                Scope::Keys(view, recorder),
+                (&mut *view, &mut *recorder),
                 &mut reply,
             );
             calls += u32::from(op.counts);

@@ -10,7 +10,7 @@ use keyloom_shard::{Effects, Flags, Keyspace, Room, ShardId, View, Waiter};
 use super::call::Call;
 use super::execution::serve_waiters;
 use super::jobs::{Finished, Gathered};
-use super::task::{Loans, Pauser};
+use super::task::{Loans, Pause, Pauser, TASK_SLICE};
 use crate::base::{Account, Address, Charge, Error};
 use crate::catalog::Row;
 use crate::config::SettingsCache;
@@ -258,7 +258,14 @@ impl Runner {
             Work::Pipeline(commands) => {
                 let mut pinned = std::mem::take(&mut commands.pinned).into_iter().peekable();
                 with_call(&mut |call| {
+                    let mut now = state.clock.instant();
+                    let mut slice_end = now + TASK_SLICE;
                     for (index, (row, words)) in commands.iter().enumerate() {
+                        if now >= slice_end {
+                            call.pause_script(Pause::ToShare);
+                            now = state.clock.instant();
+                            slice_end = now + TASK_SLICE;
+                        }
                         let (max_bytes, paid_bytes) = prepare(&mut reply, row);
                         reply.limit_next(max_bytes);
                         reply.pay_at(&charge, paid_bytes);
@@ -267,7 +274,7 @@ impl Runner {
                             let code = Error::OUT_OF_MEMORY.write(&mut reply);
                             call.recorder.error(Some(row), Failure::Rejected, code);
                         } else {
-                            call.run_nested(row, words, &mut reply);
+                            call.run_timed(row, words, &mut reply, &mut now);
                         }
                         serve_waiters(&mut call.view, call.recorder, state, call.settings);
                     }

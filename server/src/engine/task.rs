@@ -17,6 +17,9 @@ const STACK_BYTES: usize = keyloom_script::Vm::STACK_BYTES;
 /// Idle stacks and runners kept for reuse.
 const SPARES: usize = 4;
 
+/// How long a task may keep its core before everything else is served.
+pub const TASK_SLICE: Duration = Duration::from_millis(1);
+
 /// Why a task pauses.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Pause {

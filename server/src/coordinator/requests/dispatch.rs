@@ -59,12 +59,8 @@ impl RoundBuilder<'_> {
         if space == Space::Wait {
             return self.wait_for_space();
         }
-        if self.pace == Pace::Ordered && self.conn.transaction.is_none() {
-            if self.add_to_group(row, words, len) {
-                return Disposition::Grouped;
-            } else if self.group.is_some() {
-                return Disposition::NextRound;
-            }
+        if let Some(disposition) = self.try_group(row, words, len) {
+            return disposition;
         }
         if let (Some(key), None, ..MOVED_BYTES) = (row.plain_key, &self.conn.transaction, len)
             && self
@@ -213,7 +209,7 @@ impl RoundBuilder<'_> {
         Disposition::NextRound
     }
 
-    fn may_take_shards(&mut self) -> bool {
+    pub(super) fn may_take_shards(&mut self) -> bool {
         match self
             .outbox
             .order

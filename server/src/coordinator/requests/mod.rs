@@ -2,12 +2,12 @@
 //!
 //! - `dispatch`: decides what becomes of each request.
 //! - `control`: the commands that steer the connection.
-//! - `ordered`: keeping keyspace events in order.
+//! - `groups`: sending several commands as one job.
 //! - `slow_path`: CLIENT PAUSE, CLIENT REPLY and MONITOR.
 
 mod control;
 mod dispatch;
-mod ordered;
+mod groups;
 mod slow_path;
 
 use keyloom_protocol::{Allowance, Parser, Reply};
@@ -31,7 +31,7 @@ const ROUND_BYTES: usize = 256 << 10;
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Pace {
     Pipelined,
-    /// Someone listens to keyspace events: see `ordered`.
+    /// Someone listens to keyspace events: see `groups`.
     Ordered,
     /// The slow log takes every command, and is to show them whole and in order.
     OneAtATime,
@@ -46,7 +46,7 @@ enum Route {
 /// What became of a request.
 enum Disposition {
     Taken,
-    /// Taken into the group of an ordered round.
+    /// Taken into a group, which the next may join too.
     Grouped,
     /// Answered with an error, without having started.
     Refused,
@@ -70,7 +70,9 @@ pub struct RoundBuilder<'a> {
     outbox: &'a mut Outbox,
     now: UnixMillis,
     pace: Pace,
-    group: Option<ordered::Group>,
+    group: Option<groups::Group>,
+    /// The length of the input, from the request at hand on.
+    unparsed_bytes: usize,
     route: Route,
     /// What the login allows: of one request, and of the round.
     allowance: Allowance,
@@ -92,6 +94,7 @@ impl<'a> RoundBuilder<'a> {
         Self {
             pace: Pace::Pipelined,
             group: None,
+            unparsed_bytes: 0,
             conn,
             plan,
             runner,
@@ -180,6 +183,7 @@ impl<'a> RoundBuilder<'a> {
                 }
             };
             let words = parser.words(input.unused());
+            self.unparsed_bytes = input.len();
             #[cfg(test)]
             {
                 self.plan.rank = self.conn.round.first_rank + self.conn.round.commands;
@@ -191,6 +195,9 @@ impl<'a> RoundBuilder<'a> {
             };
             self.conn.round.commands += usize::from(!matches!(disposition, Disposition::NextRound));
             let is_grouped = matches!(disposition, Disposition::Grouped);
+            if !is_grouped {
+                self.close_group();
+            }
             match disposition {
                 Disposition::Grouped => input.consume(len),
                 Disposition::Taken | Disposition::Refused => {

@@ -202,7 +202,13 @@ impl Actor {
         self.next_place += 1;
         self.next = self.early.remove(&self.next_place);
         self.now = batch.now;
-        if batch.lock_requests.len() > 1 {
+        if batch
+            .lock_requests
+            .iter()
+            .flat_map(|(_, it)| it.need.keys())
+            .nth(1)
+            .is_some()
+        {
             let needs = batch.lock_requests.iter().map(|(_, request)| &request.need);
             let lent = needs.flat_map(Need::keys).map(|key| (key.db, key.hash));
             self.home().foresee(&Vec::from_iter(lent));

@@ -10,14 +10,12 @@ use keyloom_shard::Footprint;
 use super::program::{find, inputs};
 use crate::catalog::{Body, Row};
 use crate::engine::prelude::*;
-use crate::engine::{Origin, Pause, admit};
+use crate::engine::{Origin, Pause, TASK_SLICE, admit};
 use crate::state::scripts::Program;
 use crate::state::scripts::growth::{Refusal, Share};
 use crate::state::scripts::running::{Kind, Progress, Registration, Run, Running};
 use crate::state::{Failure, Space};
 
-/// How long a script may keep its core before everything else is served.
-const TIME_SLICE: Duration = Duration::from_millis(1);
 /// How many milliseconds a script waits for keys to be evicted, when there is no room for it.
 const EVICTION_WAITS: usize = 100;
 /// An error that a script returns counts as `ERR` if its first word is longer.
@@ -368,7 +366,7 @@ impl Host for Bridge<'_, '_> {
 
     fn tick(&mut self) -> Verdict {
         let now = self.call.state.clock.instant();
-        if now - *self.slice_start.get_or_insert(now) < TIME_SLICE {
+        if now - *self.slice_start.get_or_insert(now) < TASK_SLICE {
             return Verdict::Continue;
         }
         self.pause(Pause::ToShare)
