@@ -206,3 +206,67 @@ fn a_unix_socket_serves_survives_a_crash_and_is_removed_at_the_end() {
         assert!(server.wait_for_exit().success() && !path.exists());
     }
 }
+
+#[test]
+fn connections_move_between_cores_and_lose_nothing() {
+    let (files, port) = (Files::new(), free_port());
+    let own = [
+        "--shards",
+        "4",
+        "--io",
+        "epoll",
+        "--pack-connections",
+        "no",
+        "--enable-debug-command",
+        "yes",
+    ];
+    let server = files.with_flags(port, "no", |flags| {
+        keyloom_tests::Server::keyloom(&[flags, &own].concat())
+    });
+    let (mut admin, mut secure) = (server.client(), files.connect(port, None));
+    let mut idle = Vec::from_iter((0..4).map(|_| server.client()));
+    let ids = Vec::from_iter(idle.iter_mut().map(|client| client.integer("CLIENT ID")));
+    let is_done = std::sync::atomic::AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        for number in 0..6 {
+            let (mut client, is_done) = (server.client(), &is_done);
+            scope.spawn(move || {
+                client.ok(&format!("SELECT {}", number + 1));
+                for count in
+                    (1..).take_while(|_| !is_done.load(std::sync::atomic::Ordering::Relaxed))
+                {
+                    let replies =
+                        client.pipeline(&["INCR a", "RENAME a b", "MULTI", "RENAME b a", "EXEC"]);
+                    assert_eq!(replies[0], keyloom_tests::Frame::Integer(count));
+                }
+            });
+        }
+        let moved = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+            for cores in [1, 4, 2, 3, 1, 4, 1] {
+                admin.ok(&format!("DEBUG SERVING-CORES {cores}"));
+                keyloom_tests::wait_until("they are spread evenly", || {
+                    let expected = |core| if core < cores { 12 / cores } else { 0 };
+                    (0..4).all(|core| {
+                        admin
+                            .info(&format!("shard{core}"))
+                            .ends_with(&format!("connections={}", expected(core)))
+                    })
+                });
+                let mut pong = [0; 7];
+                secure
+                    .write_all(b"PING\r\n")
+                    .and_then(|()| secure.read_exact(&mut pong))
+                    .unwrap();
+                assert_eq!(&pong, b"+PONG\r\n");
+            }
+        }));
+        is_done.store(true, std::sync::atomic::Ordering::Relaxed);
+        moved.unwrap();
+    });
+    for (client, id) in idle.iter_mut().zip(ids) {
+        assert_eq!(client.integer("CLIENT ID"), id);
+        assert_eq!(admin.integer(&format!("CLIENT KILL ID {id}")), 1);
+        assert_eq!(client.read_or_closed(), None);
+    }
+    assert_carries_large_values(secure);
+}

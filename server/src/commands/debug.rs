@@ -4,9 +4,10 @@ use std::net::SocketAddr;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use crate::config::DebugAccess;
+use crate::config::{DebugAccess, Driver};
 use crate::engine::Pause;
 use crate::engine::prelude::*;
+use crate::order::Message;
 
 /// The statistics keep an error's first word.
 const MAX_ERROR_BYTES: usize = 4096;
@@ -28,6 +29,9 @@ pub fn commands() -> Vec<Command> {
         row("debug|error", 3, flags, error)
             .syntax("message")
             .about("Replies with a given error."),
+        row("debug|serving-cores", 3, flags, serving_cores)
+            .syntax("count:int")
+            .about("Moves the connections to that many cores."),
         row("debug|shard", 3, flags, shard)
             .syntax("key")
             .about("Returns the index of the shard that owns a key."),
@@ -85,5 +89,17 @@ fn shard(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     permit(call)?;
     let (key, router) = (args.bytes()?, call.state.router);
     reply.count(router.shard_of(key, router.hash(key)).index());
+    Ok(())
+}
+
+fn serving_cores(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    permit(call)?;
+    let cores = args.integer_in(1..=call.settings.shards as i64)?;
+    if call.settings.io != Driver::Epoll {
+        return Err(Error::Absent("moving connections under glommio"));
+    }
+    call.state.clients.set_serving_cores(cores as usize);
+    call.order.broadcast(|| Message::Rebalance);
+    reply.ok();
     Ok(())
 }

@@ -401,13 +401,14 @@ fn shards(report: &mut Page) {
         let (keys, traffic) = (stats.keys(), stats.traffic);
         let value = format!(
             "keys={keys},claims={},lock_waits={},messages={},wakes={},\
-             gate_passes={},gate_wait_usec={}",
+             gate_passes={},gate_wait_usec={},connections={}",
             stats.claims,
             traffic.lock_waits,
             traffic.messages,
             traffic.wakes,
             traffic.gate_passes,
-            traffic.gate_wait.as_micros()
+            traffic.gate_wait.as_micros(),
+            state.clients.count_on(id).load(Ordering::Relaxed)
         );
         report.field(format_args!("shard{}", id.0), value);
     }

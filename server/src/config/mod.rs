@@ -50,6 +50,8 @@ pub struct Settings {
     pub bind: Vec<BindAddress>,
     pub shards: usize,
     pub io: Driver,
+    pub polls_adaptively: bool,
+    pub packs_connections: bool,
     pub databases: usize,
     pub loglevel: LogLevel,
     /// Empty if none was read.
@@ -111,6 +113,8 @@ impl Default for Settings {
             shards: std::thread::available_parallelism()
                 .map_or(1, |cpus| cpus.get().min(MAX_SHARDS)),
             io: Driver::Auto,
+            polls_adaptively: true,
+            packs_connections: true,
             databases: 16,
             loglevel: LogLevel::Notice,
             config_file: Default::default(),

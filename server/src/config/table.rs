@@ -41,6 +41,11 @@ fn process() -> Vec<Setting> {
         value("io", |s| &mut s.io)
             .at_start()
             .about("The I/O driver: auto, glommio or epoll."),
+        value("adaptive-polling", |s| &mut s.polls_adaptively).about(
+            "Lets a core poll briefly before it sleeps, while that pays for its CPU. Needs epoll.",
+        ),
+        value("pack-connections", |s| &mut s.packs_connections)
+            .about("Lets fewer cores serve the connections while CPUs are short. Needs epoll."),
         integer("databases", 1..=u16::MAX.into(), |s| &mut s.databases)
             .at_start()
             .about("The number of databases."),

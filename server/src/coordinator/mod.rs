@@ -12,6 +12,7 @@
 //! - `transaction`: what MULTI and WATCH keep.
 //! - `blocked`, `key_links`: connections that wait for a key.
 //! - `usage`, `uploads`: the memory that a connection holds, and waiting for room to read more.
+//! - `moving`: handing connections to other cores.
 //! - `report`: what CLIENT LIST shows.
 
 mod blocked;
@@ -19,6 +20,7 @@ mod buffers;
 mod connection;
 mod key_links;
 mod merge;
+mod moving;
 mod output;
 mod plan;
 mod report;
@@ -40,6 +42,7 @@ use slab::Slab;
 
 use buffers::Spares;
 use connection::{Connection, NextRequest, Phase, SocketState};
+pub use moving::Moving;
 use plan::Plan;
 use requests::RoundBuilder;
 pub use socket::{Readiness, Received, Stream};
@@ -65,6 +68,9 @@ pub struct Coordinator {
     /// Connections that may have something to read or to run, and to write.
     to_serve: VecDeque<ConnId>,
     to_flush: Vec<ConnId>,
+    /// This core has too many connections, and these may be free to go.
+    is_shedding: bool,
+    to_move: Vec<ConnId>,
     /// How many at the front of `to_serve` belong to the current sweep.
     unswept: usize,
     /// Connections whose next command cannot start yet, and when they next try.
@@ -102,6 +108,8 @@ impl Coordinator {
             conns: Slab::new(),
             to_serve: VecDeque::new(),
             to_flush: Vec::new(),
+            is_shedding: false,
+            to_move: Vec::new(),
             unswept: 0,
             postponed: Vec::new(),
             retry_at: 0,
@@ -402,6 +410,9 @@ impl Coordinator {
     pub fn send_replies(&mut self, outbox: &mut Outbox) {
         self.publish(outbox);
         let mut ids = std::mem::take(&mut self.to_flush);
+        if self.is_shedding {
+            self.to_move.extend(&ids);
+        }
         for id in ids.drain(..) {
             let Some(conn) = self.conns.get_mut(id.index()) else {
                 continue;

@@ -13,7 +13,7 @@ pub enum Received {
 }
 
 /// A connection's socket. Neither call waits. Dropping it closes the socket.
-pub trait Stream {
+pub trait Stream: std::any::Any {
     /// Appends what has arrived, into `buffer`'s spare capacity if that is enough.
     fn read(&mut self, buffer: &mut Vec<u8>) -> io::Result<Received>;
 

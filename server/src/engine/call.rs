@@ -82,7 +82,7 @@ impl Call<'_> {
             );
         } else {
             let caller = Caller {
-                address: self.session.client.address,
+                address: self.session.client.address(),
                 caches: self.session.tracks_reads(),
                 state: self.state,
                 settings: self.settings,
@@ -178,7 +178,7 @@ impl Call<'_> {
     /// Makes the statistics include the commands that this runner has just run.
     pub fn publish_stats(&mut self) {
         self.recorder
-            .publish(&mut self.state.stats.of(self.session.client.address.core));
+            .publish(&mut self.state.stats.of(self.session.client.address().core));
     }
 
     /// Lets the core do other work. The job keeps its keys. Only for commands flagged `PAUSES`.

@@ -21,9 +21,13 @@ impl Engine {
     /// Runs or posts the batches of a tick that has just passed the gate.
     #[expect(clippy::vec_box, reason = "batches travel in their boxes")]
     pub fn submit(&mut self, batches: &mut Vec<Box<Batch>>, slice: Slice, outbox: &mut Outbox) {
-        let me = outbox.me;
-        let is_large =
-            |batch: &mut Box<Batch>| batch.keys.len() > MAX_VISITING_KEYS && batch.shard != me;
+        // A core that serves no connections has been left without a CPU.
+        let (me, serving_cores) = (outbox.me, self.jobs.runner.state.clients.serving_cores());
+        let is_large = |batch: &mut Box<Batch>| {
+            batch.keys.len() > MAX_VISITING_KEYS
+                && batch.shard != me
+                && batch.shard.index() < serving_cores
+        };
         for batch in batches.extract_if(.., is_large) {
             outbox.send(batch.shard, ToEngine::Batch(batch));
         }

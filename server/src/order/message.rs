@@ -20,6 +20,10 @@ pub struct Accepted {
 pub enum Message {
     /// From the listener.
     Accepted(Box<Accepted>),
+    /// From another core: a `coordinator::Moving`, which this layer cannot name.
+    Moved(Box<dyn std::any::Any + Send>),
+    /// The number of cores that are to serve connections has changed.
+    Rebalance,
     /// Paused tasks and postponed commands should look again at what they wait for.
     Resume,
     /// Asks for nothing but to be dropped, which shows that the core has finished planning a tick.

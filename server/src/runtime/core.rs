@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use keyloom_shard::{ShardId, UnixMillis};
+use rustls::ServerConfig;
 use socket2::Socket;
 
 use crate::base::allocator::Effort;
 use crate::base::{ConnId, Pressure, allocator};
-use crate::coordinator::{Coordinator, Stream};
+use crate::coordinator::{Coordinator, Moving, Stream};
 use crate::engine::{Engine, Server, Slice, wake_evictors};
 use crate::order::{Accepted, Mailbox, Message, Outbox};
 use crate::state::State;
@@ -24,7 +25,22 @@ const SHEDDING_PERIOD_MS: UnixMillis = 10;
 /// The driver, as a core sees it.
 pub trait Attach {
     /// The driver reports this socket's events under `id`.
-    fn attach(&mut self, id: ConnId, socket: Socket) -> std::io::Result<Box<dyn Stream>>;
+    fn attach(
+        &mut self,
+        id: ConnId,
+        socket: Socket,
+        tls: Option<Arc<ServerConfig>>,
+    ) -> std::io::Result<Box<dyn Stream>>;
+
+    /// Frees one of its streams to go to another core.
+    fn detach(&mut self, _: Box<dyn Stream>) -> Box<dyn Stream + Send> {
+        unreachable!("connections move only under epoll")
+    }
+
+    /// Takes over a stream that another core has detached.
+    fn reattach(&mut self, _: ConnId, _: &dyn Stream) -> std::io::Result<()> {
+        unreachable!("connections move only under epoll")
+    }
 }
 
 pub struct Core {
@@ -106,6 +122,8 @@ impl Core {
         }
         self.engine.publish(self.outbox.me);
         self.coordinator.send_replies(&mut self.outbox);
+        self.coordinator
+            .shed(&mut self.outbox, |stream| io.detach(stream));
         self.watch_memory(now);
         if self.state.lifecycle.is_stopping() {
             self.state
@@ -194,12 +212,18 @@ impl Core {
                 self.engine.resume_tasks(UnixMillis::MAX, &mut self.outbox);
                 self.coordinator.retry_postponed();
             }
+            Message::Rebalance => self.coordinator.rebalance(),
+            Message::Moved(moving) => {
+                let moving = *moving.downcast::<Moving>().expect("nothing else is moved");
+                self.coordinator
+                    .adopt(moving, &mut self.outbox, |id, stream| {
+                        io.reattach(id, stream)
+                    });
+            }
             Message::Accepted(accepted) => {
                 let Accepted { socket, tls, names } = *accepted;
-                self.coordinator.open(names, |id: ConnId| match tls {
-                    Some(config) => super::io::tls::wrap(io.attach(id, socket)?, config),
-                    None => io.attach(id, socket),
-                });
+                self.coordinator
+                    .open(names, |id| io.attach(id, socket, tls));
             }
         }
     }

@@ -206,8 +206,7 @@ impl Listener {
         }) {
             self.turn_away(&socket, &Error::ProtectedMode, &state.clients);
         } else {
-            let core = state.router.shards().min_by_key(|&id| load(id));
-            let (core, tls) = (core.unwrap_or_default(), self.tls.clone());
+            let (core, tls) = (state.clients.emptiest_core(), self.tls.clone());
             state.clients.count_on(core).fetch_add(1, Ordering::Relaxed);
             order
                 .mailbox(core)

@@ -3,6 +3,7 @@
 //! - `startup`, `stop`: starting the threads, signals, and stopping.
 //! - `core`: one core's tick.
 //! - `io`, `listener`: the epoll and glommio drivers, and accepting connections.
+//! - `packing`: serving the connections on fewer cores while CPUs are short.
 //! - `logging`, `http`, `metrics`: the log, and the metrics port.
 
 mod core;
@@ -11,6 +12,7 @@ mod io;
 mod listener;
 pub mod logging;
 mod metrics;
+mod packing;
 mod startup;
 mod stop;
 

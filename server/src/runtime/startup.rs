@@ -8,10 +8,10 @@ use signal_hook::iterator::Signals;
 
 use super::core::Core;
 use super::stop::wait_for_stop;
-use super::{http, io, listener};
+use super::{http, io, listener, packing};
 use crate::base::{Clock, VERSION, process};
 use crate::commands;
-use crate::config::{Settings, safe_maxmemory};
+use crate::config::{Driver, Settings, safe_maxmemory};
 use crate::engine::Server;
 use crate::features::snapshot;
 use crate::order::{Message, Order};
@@ -55,6 +55,12 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
     }
     for start in starts.iter().take(shards) {
         start.map_err(|error| format!("cannot start the {driver} driver: {error}"))?;
+    }
+    if driver == Driver::Epoll && shards > 1 {
+        let (state, order) = (state.clone(), order.clone());
+        process::spawn("packing".into(), move || {
+            packing::adjust_for_ever(&state, &order)
+        })?;
     }
     state.stats.samples.note_startup();
     snapshot::restore(state, order, move || {

@@ -77,7 +77,12 @@ enum Event {
 struct NoSockets;
 
 impl Attach for NoSockets {
-    fn attach(&mut self, _: ConnId, _: socket2::Socket) -> std::io::Result<Box<dyn Stream>> {
+    fn attach(
+        &mut self,
+        _: ConnId,
+        _: socket2::Socket,
+        _: Option<Arc<rustls::ServerConfig>>,
+    ) -> std::io::Result<Box<dyn Stream>> {
         unreachable!("simulated users have pipes")
     }
 }

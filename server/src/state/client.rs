@@ -1,7 +1,7 @@
 //! The side of a connection that other connections, on any core, can see and reach.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 use keyloom_protocol::{Blob, Meter, Reply, Splices, Version};
 use keyloom_shard::{DbIndex, Outcome, UnixMillis, Waiter};
@@ -24,14 +24,15 @@ pub trait HomeCore: Send + Sync {
 
 pub struct Client {
     pub id: u64,
-    pub address: Address,
     pub peer: String,
     pub local: String,
     pub connected_at: UnixMillis,
     pub details: Mutex<Details>,
     /// What the jobs of its present round have replied so far. They share one output limit.
     pub job_reply_bytes: AtomicUsize,
-    home: Arc<dyn HomeCore>,
+    /// It changes only under the lock of `home`, and only while the connection is idle.
+    address: AtomicU64,
+    home: Mutex<Arc<dyn HomeCore>>,
     inbox: Mutex<Inbox>,
     killed: AtomicBool,
     closing: AtomicBool,
@@ -115,11 +116,11 @@ impl Client {
     ) -> Self {
         Self {
             id,
-            address,
+            address: AtomicU64::new(address.into()),
             peer,
             local,
             connected_at: now,
-            home,
+            home: Mutex::new(home),
             details: Mutex::default(),
             job_reply_bytes: AtomicUsize::new(0),
             inbox: Mutex::new(Inbox {
@@ -132,6 +133,18 @@ impl Client {
             killed: AtomicBool::new(false),
             closing: AtomicBool::new(false),
         }
+    }
+
+    #[inline]
+    pub fn address(&self) -> Address {
+        self.address.load(Ordering::Relaxed).into()
+    }
+
+    /// A nudge may have gone to the old core, so the new one must look for itself.
+    pub fn move_to(&self, address: Address, core: Arc<dyn HomeCore>) {
+        let mut home = self.home.lock();
+        *home = core;
+        self.address.store(address.into(), Ordering::Relaxed);
     }
 
     pub fn user(&self) -> Arc<str> {
@@ -151,14 +164,14 @@ impl Client {
             None => reply.null_array(),
         }
         let outcome = Outcome::Served(bytes);
-        self.home.unblock(self.address.conn, outcome);
+        self.home.lock().unblock(self.address().conn, outcome);
         true
     }
 
     /// Has the connection closed, without the replies that it has not been sent yet.
     pub fn kill(&self) {
         self.killed.store(true, Ordering::Release);
-        self.home.nudge(self.address.conn);
+        self.home.lock().nudge(self.address().conn);
     }
 
     /// Sends a RESP3 push, which a RESP2 client gets as an array, or any other RESP as it is. A long
@@ -186,7 +199,7 @@ impl Client {
             inbox.bytes[start] = b'*';
         }
         if start == 0 {
-            self.home.nudge(self.address.conn);
+            self.home.lock().nudge(self.address().conn);
         }
     }
 

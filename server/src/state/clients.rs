@@ -21,6 +21,7 @@ pub struct Clients {
     last_id: AtomicU64,
     /// By core, counting those that are on their way to it.
     counts: Box<[AtomicUsize]>,
+    serving_cores: AtomicUsize,
 }
 
 impl Clients {
@@ -31,6 +32,7 @@ impl Clients {
             rejected: AtomicU64::new(0),
             by_id: CachePadded::default(),
             last_id: AtomicU64::new(0),
+            serving_cores: cores.into(),
             counts: (0..cores).map(|_| AtomicUsize::new(0)).collect(),
         }
     }
@@ -58,13 +60,45 @@ impl Clients {
         let clients = self.by_id.lock();
         clients
             .values()
-            .find(|client| client.address == address)
+            .find(|client| client.address() == address)
             .cloned()
     }
 
     /// A copy, so that the list is not locked while each client is looked at.
     pub fn all(&self) -> Vec<Arc<Client>> {
         self.by_id.lock().values().cloned().collect()
+    }
+
+    /// How many cores, from the first on, are to have connections.
+    pub fn serving_cores(&self) -> usize {
+        self.serving_cores.load(Relaxed)
+    }
+
+    /// Every core is then to be told.
+    pub fn set_serving_cores(&self, cores: usize) {
+        self.serving_cores
+            .store(cores.clamp(1, self.counts.len()), Relaxed);
+    }
+
+    /// The serving core that has the fewest connections.
+    pub fn emptiest_core(&self) -> ShardId {
+        let cores = (0..self.serving_cores() as u16).map(ShardId);
+        cores
+            .min_by_key(|&core| self.count_on(core).load(Relaxed))
+            .unwrap_or_default()
+    }
+
+    /// Where one of `core`'s connections should go, if it has too many.
+    pub fn better_core(&self, core: ShardId) -> Option<ShardId> {
+        let (target, count) = (self.emptiest_core(), |core| {
+            self.count_on(core).load(Relaxed)
+        });
+        let kept = if core.index() < self.serving_cores() {
+            count(target) + 1
+        } else {
+            0
+        };
+        (count(core) > kept).then_some(target)
     }
 
     pub fn count_on(&self, core: ShardId) -> &AtomicUsize {

@@ -1,17 +1,23 @@
 //! The epoll driver, edge-triggered: one system call to wait, one to read and one to write.
 
+use std::any::Any;
 use std::convert::Infallible;
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
 
 use rustix::buffer::spare_capacity;
 use rustix::event::Timespec;
-use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
+use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, recv, send, sendmsg};
+use rustls::ServerConfig;
 use socket2::Socket;
 
 use super::linger::Linger;
+use super::polling::Polling;
+use super::tls::{self, TlsStream};
 use crate::base::ConnId;
 use crate::coordinator::{Readiness, Received, Stream};
 use crate::runtime::core::{Attach, Core};
@@ -31,16 +37,25 @@ pub fn run(mut core: Core, announce: impl FnOnce()) -> io::Result<Infallible> {
         EventFlags::IN | EventFlags::ET,
     )?;
     let mut linger = Linger::new(YIELDS);
+    let mut polling = Polling::default();
     announce();
     let mut events = Vec::with_capacity(EVENTS_PER_WAIT);
     loop {
         let allowed = core.sweep(&mut poller);
-        let timeout =
-            Timespec::try_from(linger.prepare_to_wait(&core, allowed)).unwrap_or_default();
-        match epoll::wait(&poller.0, spare_capacity(&mut events), Some(&timeout)) {
-            Ok(_) | Err(Errno::INTR) => core.mailbox().awake(),
-            Err(error) => return Err(error.into()),
+        let is_idle = !allowed.is_zero();
+        if is_idle && polling.is_on() && !core.expects_mail() {
+            polling.poll(|| {
+                poller.wait(&mut events, Duration::ZERO)?;
+                Ok(!events.is_empty() || !core.mailbox().is_empty())
+            })?;
         }
+        if events.is_empty() {
+            poller.wait(&mut events, linger.prepare_to_wait(&core, allowed))?;
+            core.mailbox().awake();
+        }
+        polling.note(events.len(), || {
+            core.coordinator.settings().polls_adaptively
+        });
         for event in events.drain(..) {
             let (flags, token) = (event.flags, event.data.u64());
             let hung_up = flags.intersects(EventFlags::RDHUP | EventFlags::HUP | EventFlags::ERR);
@@ -58,11 +73,55 @@ pub fn run(mut core: Core, announce: impl FnOnce()) -> io::Result<Infallible> {
 
 struct Poller(OwnedFd);
 
-impl Attach for Poller {
-    fn attach(&mut self, id: ConnId, socket: Socket) -> io::Result<Box<dyn Stream>> {
+impl Poller {
+    fn watch(&self, id: ConnId, socket: BorrowedFd) -> io::Result<()> {
         let interest = EventFlags::IN | EventFlags::OUT | EventFlags::RDHUP | EventFlags::ET;
-        epoll::add(&self.0, &socket, EventData::new_u64(id.0.into()), interest)?;
-        Ok(Box::new(socket))
+        Ok(epoll::add(
+            &self.0,
+            socket,
+            EventData::new_u64(id.0.into()),
+            interest,
+        )?)
+    }
+
+    fn wait(&self, events: &mut Vec<Event>, timeout: Duration) -> io::Result<()> {
+        let timeout = Timespec::try_from(timeout).unwrap_or_default();
+        match epoll::wait(&self.0, spare_capacity(events), Some(&timeout)) {
+            Ok(_) | Err(Errno::INTR) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+fn descriptor_of(stream: &dyn Stream) -> BorrowedFd<'_> {
+    // SAFETY: this driver's streams own their descriptors.
+    unsafe { BorrowedFd::borrow_raw(stream.descriptor()) }
+}
+
+impl Attach for Poller {
+    fn attach(
+        &mut self,
+        id: ConnId,
+        socket: Socket,
+        tls: Option<Arc<ServerConfig>>,
+    ) -> io::Result<Box<dyn Stream>> {
+        self.watch(id, socket.as_fd())?;
+        tls::wrap(socket, tls)
+    }
+
+    fn detach(&mut self, stream: Box<dyn Stream>) -> Box<dyn Stream + Send> {
+        // Should this fail, the events that still come are stale, and so harmless.
+        _ = epoll::delete(&self.0, descriptor_of(&*stream));
+        match (stream as Box<dyn Any>).downcast::<Socket>() {
+            Ok(plain) => plain,
+            Err(other) => other
+                .downcast::<TlsStream<Socket>>()
+                .expect("this driver made it"),
+        }
+    }
+
+    fn reattach(&mut self, id: ConnId, stream: &dyn Stream) -> io::Result<()> {
+        self.watch(id, descriptor_of(stream))
     }
 }
 

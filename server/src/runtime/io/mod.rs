@@ -3,6 +3,7 @@
 
 mod epoll;
 mod linger;
+mod polling;
 pub mod tls;
 mod uring;
 

@@ -81,7 +81,11 @@ fn unusable<E: Display>(path: &str) -> impl Fn(E) -> String {
     move |error| format!("cannot use {path}: {error}")
 }
 
-pub fn wrap(socket: Box<dyn Stream>, config: Arc<ServerConfig>) -> io::Result<Box<dyn Stream>> {
+/// Boxes a stream, inside TLS if there is a `config`.
+pub fn wrap(socket: impl Stream, config: Option<Arc<ServerConfig>>) -> io::Result<Box<dyn Stream>> {
+    let Some(config) = config else {
+        return Ok(Box::new(socket));
+    };
     let mut tls = ServerConnection::new(config).map_err(io::Error::other)?;
     tls.set_buffer_limit(None);
     Ok(Box::new(TlsStream {
@@ -92,8 +96,8 @@ pub fn wrap(socket: Box<dyn Stream>, config: Arc<ServerConfig>) -> io::Result<Bo
     }))
 }
 
-struct TlsStream {
-    socket: Box<dyn Stream>,
+pub struct TlsStream<S: Stream> {
+    socket: S,
     tls: ServerConnection,
     /// Records that the socket has not taken yet.
     unsent: Vec<u8>,
@@ -102,7 +106,7 @@ struct TlsStream {
     unreported: usize,
 }
 
-impl TlsStream {
+impl<S: Stream> TlsStream<S> {
     /// Returns whether all has gone.
     fn send_records(&mut self) -> io::Result<bool> {
         while self.tls.wants_write() {
@@ -137,7 +141,7 @@ impl TlsStream {
     }
 }
 
-impl Stream for TlsStream {
+impl<S: Stream> Stream for TlsStream<S> {
     fn descriptor(&self) -> i32 {
         self.socket.descriptor()
     }
@@ -173,7 +177,7 @@ impl Stream for TlsStream {
     }
 }
 
-impl Drop for TlsStream {
+impl<S: Stream> Drop for TlsStream<S> {
     /// Sends the alert that explains a failure, or else an orderly close, if there is room.
     fn drop(&mut self) {
         self.tls.send_close_notify();

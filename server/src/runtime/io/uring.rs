@@ -167,20 +167,28 @@ pub fn run(mut core: Core, announce: impl FnOnce()) -> io::Result<Infallible> {
 struct Ring;
 
 impl Attach for Ring {
-    fn attach(&mut self, id: ConnId, socket: Socket) -> io::Result<Box<dyn Stream>> {
+    fn attach(
+        &mut self,
+        id: ConnId,
+        socket: Socket,
+        tls: Option<Arc<rustls::ServerConfig>>,
+    ) -> io::Result<Box<dyn Stream>> {
         let waker = |readiness| Waker::from(Arc::new(SocketWaker(id, readiness)));
-        Ok(Box::new(RingStream {
-            descriptor: std::os::fd::AsRawFd::as_raw_fd(&socket),
-            stream: TcpStream::from(socket).buffered_with(Preallocated::new(RECEIVE_BYTES)),
-            id,
-            armed: false,
-            replied: Rc::default(),
-            on_readable: waker(READABLE),
-            on_writable: waker(Readiness {
-                writable: true,
-                ..Readiness::default()
-            }),
-        }))
+        super::tls::wrap(
+            RingStream {
+                descriptor: std::os::fd::AsRawFd::as_raw_fd(&socket),
+                stream: TcpStream::from(socket).buffered_with(Preallocated::new(RECEIVE_BYTES)),
+                id,
+                armed: false,
+                replied: Rc::default(),
+                on_readable: waker(READABLE),
+                on_writable: waker(Readiness {
+                    writable: true,
+                    ..Readiness::default()
+                }),
+            },
+            tls,
+        )
     }
 }
 

@@ -44,7 +44,7 @@ impl Tracker {
     pub fn new(client: &Arc<Client>, mode: Mode, options: Options) -> Self {
         Self {
             id: client.id,
-            address: client.address,
+            address: client.address(),
             mode,
             options: Mutex::new(options),
             client: Arc::downgrade(client),
