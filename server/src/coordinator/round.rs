@@ -17,7 +17,7 @@ use crate::state::Session;
 /// as the last, and shorter if its replies were large, so that they come to `ROUND_REPLY_BYTES`.
 const FIRST_ROUND_COMMANDS: usize = 16;
 const ROUND_GROWTH: usize = 4;
-const MAX_ROUND_COMMANDS: usize = 512;
+pub const MAX_ROUND_COMMANDS: usize = 512;
 const ROUND_REPLY_BYTES: usize = 256 << 10;
 /// Takes its place while memory is short.
 const FRUGAL_REPLY_BYTES: usize = 16 << 10;

@@ -1,4 +1,4 @@
-//! Serving the connections on fewer cores while CPUs are short.
+//! Serving the connections on fewer cores while CPUs are short, or the load is light.
 //!
 //! When the clients, or anything else, take some of the CPUs, a thread that shares one waits out
 //! whole time slices, and all its connections with it. Fewer threads then serve as many requests
@@ -16,7 +16,11 @@ use crate::state::{State, Stats};
 
 const PERIOD: Duration = Duration::from_millis(100);
 /// Below this many CPUs' worth of work, nothing is measured or changed.
-const LEAST_BUSY_CPUS: f64 = 0.3;
+const LEAST_BUSY_CPUS: f64 = 0.1;
+/// Work of up to this much is given to one core, which is then woken less often for each request.
+/// The serving cores are full from the second on.
+const LIGHT_CPUS: f64 = 0.6;
+const FULL_SHARE: f64 = 0.75;
 /// CPUs are short if threads wait for one for this share of the time that they run.
 const CONTENDED_SHARE: f64 = 0.2;
 /// More cores are tried when this much of a CPU is idle, and kept if each could have this much.
@@ -72,15 +76,14 @@ impl Policy {
             return serving;
         }
         // A whole CPU that is free while the serving ones are full need not wait for its trial.
-        let is_urgent = serving < self.cores
-            && load.idle >= WHOLE_CPU
-            && load.busy >= WHOLE_CPU * serving as f64;
+        let may_grow = serving < self.cores && load.busy >= FULL_SHARE * serving as f64;
+        let is_urgent = may_grow && load.idle >= WHOLE_CPU;
         self.periods_to_trial = self.periods_to_trial.saturating_sub(1);
         let next = if self.periods_to_trial > 0 && !is_urgent {
             serving
-        } else if load.idle >= SPARE_CPUS && serving < self.cores {
+        } else if may_grow && load.idle >= SPARE_CPUS {
             self.cores.min(serving + (load.idle as usize).max(1))
-        } else if load.waiting >= CONTENDED_SHARE * load.busy {
+        } else if load.busy <= LIGHT_CPUS || load.waiting >= CONTENDED_SHARE * load.busy {
             (load.busy.round() as usize).clamp(1, serving)
         } else {
             serving
@@ -148,7 +151,11 @@ pub fn adjust_for_ever(state: &State, order: &Order) {
         waiting: waiting_seconds(&threads),
         idle: idle_seconds(),
     };
-    let (mut policy, mut is_loaded, mut was_on) = (Policy::new(cores), false, true);
+    let (mut policy, mut is_loaded, mut was_on) = (
+        Policy::new(cores),
+        false,
+        state.settings.current().packs_connections,
+    );
     loop {
         let (start, busy, before) = (Instant::now(), cpu_seconds(), is_loaded.then(totals));
         sleep(PERIOD);
@@ -204,6 +211,22 @@ mod tests {
     fn all_cores_serve_while_there_are_cpus_for_them() {
         assert_eq!(periods_by_cores(8, 8.0, |cores| cores as f64)[8], 1000);
         assert_eq!(periods_by_cores(1, 8.0, |cores| cores as f64)[8], 999);
+    }
+
+    #[test]
+    fn a_light_load_fills_one_core_and_a_burst_gets_them_all_in_one_period() {
+        let load = |busy| Load {
+            commands: 1.0,
+            busy,
+            waiting: 0.0,
+            idle: 8.0 - busy,
+        };
+        let mut policy = Policy::new(8);
+        assert_eq!(
+            [8, 1, 1].map(|serving| policy.choose(serving, load(0.4))),
+            [1; 3]
+        );
+        assert_eq!(policy.choose(1, load(1.0)), 8);
     }
 
     #[test]

@@ -31,7 +31,7 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
         0 => Vec::new(),
         port => listener::bind_port(&settings, port)?,
     };
-    settings.io = io::choose(settings.io, settings.shards)?;
+    settings.io = io::choose(settings.io)?;
     if let Some(limit) = settings.memory_limit
         && settings.maxmemory == safe_maxmemory(limit)
     {

@@ -18,6 +18,7 @@ use super::connection::{
     Connection, MOVED_BYTES, NextRequest, Phase, ReadAhead, UNAUTHENTICATED_BYTES,
 };
 use super::plan::{JobKeys, Plan};
+use super::round::MAX_ROUND_COMMANDS;
 use crate::base::Error;
 use crate::catalog::{Body, Control, Row};
 use crate::config::SettingsCache;
@@ -164,7 +165,7 @@ impl<'a> RoundBuilder<'a> {
         (self.conn.round.is_muted, self.conn.active_at) = (false, self.now);
         self.choose_route();
         self.pace = self.due_pace();
-        let max_commands = if self.pace == Pace::OneAtATime {
+        let mut max_commands = if self.pace == Pace::OneAtATime {
             1
         } else {
             self.conn.round.max_commands(self.plan.is_frugal)
@@ -237,6 +238,14 @@ impl<'a> RoundBuilder<'a> {
                         break;
                     }
                 }
+            }
+            // The limit guards against replies whose size is not known yet.
+            let is_quick = || {
+                self.conn.transaction.is_some()
+                    || self.conn.last_command.is_some_and(|row| row.quick)
+            };
+            if !self.conn.round.is_pending() && self.pace != Pace::OneAtATime && is_quick() {
+                max_commands = MAX_ROUND_COMMANDS.min(max_commands + 1);
             }
             let replied = self.conn.output.len() - output_len + self.conn.round.literal_bytes();
             if (input_len - input.len()).max(replied) >= self.round_bytes

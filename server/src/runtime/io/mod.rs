@@ -15,25 +15,16 @@ use super::core::Core;
 use crate::config::Driver;
 
 /// Settles `auto`, and says why.
-pub fn choose(wanted: Driver, shards: usize) -> Result<Driver, String> {
-    if wanted == Driver::Epoll {
-        return Ok(wanted);
-    }
-    let (driver, reason) = match uring::probe() {
-        // Cores that exchange messages often wait, which costs glommio far more; see
-        // docs/performance.md.
-        Ok(()) if wanted == Driver::Auto && shards > 1 => {
-            (Driver::Epoll, "it is the faster with several shards".into())
-        }
-        Ok(()) => (Driver::Glommio, "io_uring is available".into()),
-        Err(reason) if wanted == Driver::Auto => (
-            Driver::Epoll,
-            format!("io_uring is not available: {reason}"),
-        ),
-        Err(reason) => {
-            return Err(format!(
-                "--io glommio needs io_uring, which is not available: {reason}"
-            ));
+pub fn choose(wanted: Driver) -> Result<Driver, String> {
+    let (driver, reason) = match wanted {
+        Driver::Epoll => return Ok(wanted),
+        // It would be glommio wherever that came within 10% of epoll; see docs/performance.md.
+        Driver::Auto => (Driver::Epoll, "it is the faster, and takes less CPU"),
+        Driver::Glommio => {
+            uring::probe().map_err(|reason| {
+                format!("--io glommio needs io_uring, which is not available: {reason}")
+            })?;
+            (wanted, "io_uring is available")
         }
     };
     tracing::info!("Using the {driver} driver: {reason}");
