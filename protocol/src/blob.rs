@@ -27,6 +27,13 @@ impl Blob {
         Arc::strong_count(&self.0) > 1
     }
 
+    /// Replaces the string with one of the same length, unless it has another owner.
+    pub fn overwrite(&mut self, bytes: &[u8]) -> bool {
+        let own = Arc::get_mut(&mut self.0).filter(|(_, range)| range.len() == bytes.len());
+        own.map(|(buffer, range)| buffer[range.clone()].copy_from_slice(bytes))
+            .is_some()
+    }
+
     /// The buffer, unless it has another owner.
     pub fn into_buffer(self) -> Option<Vec<u8>> {
         Arc::into_inner(self.0).map(|(buffer, _)| buffer)

@@ -102,3 +102,27 @@ fn a_long_string_is_counted_at_about_its_length_however_it_arrived() {
         assert!(left < 100_000, "{left}");
     });
 }
+
+#[test]
+fn overwriting_a_long_value_changes_no_reply_or_copy_that_still_shares_it() {
+    keyloom_tests::each_scale(|setup| {
+        let server = setup.start(&[]);
+        let mut client = server.client();
+        let [a, b, c] = ["a", "b", "c"].map(|letter| letter.repeat(20_000));
+        let lines = [
+            format!("SET k {a} EX 1000"),
+            "GET k".into(),
+            format!("SET k {b} EX 5000"),
+            "COPY k copy".into(),
+            "GET k".into(),
+        ];
+        let replies = client.pipeline(&lines);
+        assert!(replies[1] == keyloom_tests::bulk(&a) && replies[4] == keyloom_tests::bulk(&b));
+        client.ok(&format!("SET k {a} EX 6000"));
+        let used_bytes = client.figure("used_memory");
+        client.ok(&format!("SET k {c} EX 9000"));
+        assert!(client.text("GET k") == c && client.text("GET copy") == b);
+        assert!(client.integer("TTL k") > 8000);
+        assert_eq!(client.figure("used_memory"), used_bytes);
+    });
+}

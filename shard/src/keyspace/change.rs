@@ -103,8 +103,15 @@ impl<'a> KeyMut<'a> {
     #[inline]
     pub fn put_announced(&mut self, stored: Stored, event: Event) {
         let is_new = !self.exists();
+        let had_blob = matches!(
+            self.entry().map(Entry::value),
+            Some(ValueRef::Value(Value::Blob(_)))
+        );
         let old = self.place_to_change().put(stored);
-        if let Some(ValueRef::Value(value)) = self.place.entry().map(Entry::value) {
+        let is_overwritten = had_blob && old.is_none();
+        if !is_overwritten
+            && let Some(ValueRef::Value(value)) = self.place.entry().map(Entry::value)
+        {
             self.effects.grown_bytes += value.contents().heap_bytes() as isize;
         }
         if is_new {

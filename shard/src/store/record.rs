@@ -580,7 +580,7 @@ impl Record {
         unsafe { self.reshape(key_len, stored) }
     }
 
-    /// [`Self::overwrite`], for a value of another length or type.
+    /// [`Self::overwrite`], for a long string, or a value of another length or type.
     ///
     /// # Safety
     /// The same.
@@ -588,6 +588,18 @@ impl Record {
     unsafe fn reshape(self, key_len: usize, stored: &Stored) -> bool {
         // SAFETY: as the caller promised; the entry is not used once writing starts.
         let entry = unsafe { self.entry() };
+        let (flags, has_deadline) = (entry.flags(), entry.has(HAS_DEADLINE));
+        if let Payload::Bytes(string) = &stored.payload
+            && has_deadline == stored.deadline.is_some()
+            && stored.deadline.is_none_or(is_short_deadline)
+            // SAFETY: as the caller promised.
+            && let Some(Value::Blob(blob)) = unsafe { self.value_mut() }
+            && blob.overwrite(string)
+        {
+            // SAFETY: the header and the deadline keep their sizes.
+            unsafe { self.put_header(flags, stored) };
+            return true;
+        }
         let Some(inline) = Inline::of(key_len, stored) else {
             return false;
         };
