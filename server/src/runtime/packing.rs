@@ -23,11 +23,13 @@ const LIGHT_CPUS: f64 = 0.6;
 const FULL_SHARE: f64 = 0.75;
 /// CPUs are short if threads wait for one for this share of the time that they run.
 const CONTENDED_SHARE: f64 = 0.2;
+/// Fewer cores may have this much less CPU, since they spend less of it on switching.
+const FORGONE_CPUS: f64 = 0.12;
 /// More cores are tried when this much of a CPU is idle, and kept if each could have this much.
-const SPARE_CPUS: f64 = 0.3;
+const SPARE_CPUS: f64 = 0.15;
 const WHOLE_CPU: f64 = 0.9;
 /// The rate that fewer cores must keep, as a share of that of more.
-const KEPT_RATE: f64 = 0.93;
+const KEPT_RATE: f64 = 0.96;
 /// The periods between trials double, from the one to the other, while trials go on.
 const PAUSES: (u32, u32) = (2, 100);
 
@@ -84,7 +86,7 @@ impl Policy {
         } else if may_grow && load.idle >= SPARE_CPUS {
             self.cores.min(serving + (load.idle as usize).max(1))
         } else if load.busy <= LIGHT_CPUS || load.waiting >= CONTENDED_SHARE * load.busy {
-            (load.busy.round() as usize).clamp(1, serving)
+            ((load.busy - FORGONE_CPUS).ceil() as usize).clamp(1, serving)
         } else {
             serving
         };
