@@ -16,7 +16,7 @@ def commands(client: Redis) -> None:
     print(client.xadd("log", {"a": 1}, id="1-1"), client.xgroup_create("log", "group", id="0"))
     print(client.xreadgroup("group", "me", {"log": ">"}), client.xpending("log", "group"))
     print(client.client_setname("scenario"), client.client_info()["name"])
-    print(client.info()["redis_version"], client.info("keyspace")["db0"]["keys"])
+    print(client.info()["redis_version"].split(".")[0], client.info("keyspace")["db0"]["keys"])
 
 
 def pipelines(client: Redis) -> None:

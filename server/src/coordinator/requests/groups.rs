@@ -14,7 +14,6 @@ use crate::catalog::{Body, Row};
 use crate::coordinator::connection::MOVED_BYTES;
 use crate::coordinator::plan::JobKeys;
 use crate::order::{Commands, Work};
-use crate::state::Pinned;
 
 /// The commands gathered so far. Their job already has its place among the round's replies.
 pub struct Group {
@@ -25,7 +24,8 @@ pub struct Group {
     rank: usize,
 }
 
-/// A long script holds up the keys of those that follow it in its group, so they are few.
+/// A script that turns out long holds up the keys of those that follow it in its group. So they are
+/// few, and each has been brief before.
 const MAX_SCRIPTS: usize = 32;
 
 impl RoundBuilder<'_> {
@@ -80,7 +80,9 @@ impl RoundBuilder<'_> {
         let joins = (runs_alone || needed.everything)
             && (self.group.is_none() || needed.everything == had_everything)
             && !needed.keys[known..].iter().any(is_linked)
-            && !pinned.as_ref().is_some_and(Pinned::ends_round);
+            && pinned
+                .as_ref()
+                .is_none_or(|it| it.is_brief() && !it.ends_round());
         let must_wait =
             joins && needed.everything && self.group.is_none() && !self.may_take_shards();
         if !joins || must_wait {

@@ -30,6 +30,7 @@ pub fn read_profile(commands: &CommandTable, reach: impl FnOnce(Judge) -> Reach)
     Profile {
         reach,
         publishes: publishes.get(),
+        is_brief: false.into(),
     }
 }
 

@@ -114,6 +114,7 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
             reply,
         ),
     });
+    program.profile().note_run(host.registration.is_some());
     let outcome = host.finish(
         outcome.map_err(Error::from),
         row,

@@ -16,15 +16,21 @@ use crate::config::Driver;
 
 /// Settles `auto`, and says why.
 pub fn choose(wanted: Driver) -> Result<Driver, String> {
-    let (driver, reason) = match wanted {
-        Driver::Epoll => return Ok(wanted),
+    if wanted == Driver::Epoll {
+        return Ok(wanted);
+    }
+    let (driver, reason) = match (wanted, uring::probe()) {
         // It would be glommio wherever that came within 10% of epoll; see docs/performance.md.
-        Driver::Auto => (Driver::Epoll, "it is the faster, and takes less CPU"),
-        Driver::Glommio => {
-            uring::probe().map_err(|reason| {
-                format!("--io glommio needs io_uring, which is not available: {reason}")
-            })?;
-            (wanted, "io_uring is available")
+        (Driver::Auto, Ok(())) => (Driver::Epoll, "it is the faster, and takes less CPU".into()),
+        (Driver::Auto, Err(reason)) => (
+            Driver::Epoll,
+            format!("io_uring is not available: {reason}"),
+        ),
+        (_, Ok(())) => (wanted, "io_uring is available".into()),
+        (_, Err(reason)) => {
+            return Err(format!(
+                "--io glommio needs io_uring, which is not available: {reason}"
+            ));
         }
     };
     tracing::info!("Using the {driver} driver: {reason}");

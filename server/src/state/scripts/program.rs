@@ -1,18 +1,30 @@
 //! A script or a function, and what is known of it before it runs.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use keyloom_script::{Reach, ScriptFlags};
 
 use super::{Cached, Callable};
 use crate::base::Result;
 
-/// What the planner needs to know of a program, read from its source.
-#[derive(Clone, Copy)]
+/// What the planner needs to know of a program.
 pub struct Profile {
     pub reach: Reach,
     /// Only worked out for a program that keeps to its keys.
     pub publishes: bool,
+    /// Its last run ended without a pause.
+    pub is_brief: AtomicBool,
+}
+
+impl Profile {
+    #[inline]
+    pub fn note_run(&self, has_paused: bool) {
+        // Cores share its cache line for as long as nothing is stored.
+        if self.is_brief.load(Relaxed) == has_paused {
+            self.is_brief.store(!has_paused, Relaxed);
+        }
+    }
 }
 
 pub enum Program {
@@ -21,10 +33,10 @@ pub enum Program {
 }
 
 impl Program {
-    pub fn profile(&self) -> Profile {
+    pub fn profile(&self) -> &Profile {
         match self {
-            Program::Script(cached) => cached.profile,
-            Program::Function(callable) => callable.owner.profile,
+            Program::Script(cached) => &cached.profile,
+            Program::Function(callable) => &callable.owner.profile,
         }
     }
 
@@ -47,6 +59,12 @@ impl Pinned {
         self.0
             .as_ref()
             .is_ok_and(|program| program.profile().publishes)
+    }
+
+    pub fn is_brief(&self) -> bool {
+        self.0
+            .as_ref()
+            .is_ok_and(|program| program.profile().is_brief.load(Relaxed))
     }
 
     pub fn needs_every_shard(&self) -> bool {
