@@ -10,7 +10,9 @@ const readAll = (client) => Promise.all(keys.map((key) => client.get(key)));
 async function write(writer, offset) {
   for (let step = 0; step < 20; step++) {
     const [key, other] = [keys[(step + offset) % 8], keys[(3 * step + 1) % 8]];
-    await (step % 5 === offset ? writer.multi().incr(key).rename(key, other).exec() : writer.incr(key));
+    await (step % 5 === offset
+      ? writer.multi().incr(key).rename(key, other).exec()
+      : writer.incr(key));
   }
 }
 
