@@ -1,4 +1,4 @@
-use keyloom_tests::{compare, each_setup, wait_until};
+use keyloom_tests::{Frame, compare, each_setup, wait_until};
 
 #[test]
 fn conditions_treat_no_deadline_as_the_latest() {
@@ -73,5 +73,37 @@ fn expired_keys_are_reclaimed_without_being_touched() {
         client.pipeline(&lines);
         wait_until("they are counted", || client.info("expired_keys") == "500");
         assert_eq!(client.integer("DBSIZE"), 2000);
+    });
+}
+
+#[test]
+fn lifetimes_count_from_when_a_command_runs_however_long_it_waited() {
+    const SLOW: &str = "EVAL \"local stop = os.clock() + 0.2 while os.clock() < stop do end \
+        local time = redis.call('time') return time[1] * 1000 + time[2] / 1000\" 1 key";
+    const LIFETIME_MS: i64 = 60_000;
+    let writes = [
+        ("SET key v PX 60000", "PEXPIRETIME key"),
+        ("PSETEX key 60000 v", "PEXPIRETIME key"),
+        ("MSETEX 2 key v other v PX 60000", "PEXPIRETIME other"),
+        (
+            "EVAL \"redis.call('set', KEYS[1], 'v', 'px', 60000)\" 1 key",
+            "PEXPIRETIME key",
+        ),
+    ];
+    each_setup(|setup| {
+        let server = setup.start(&[]);
+        let mut client = server.client();
+        for (write, ask) in writes {
+            let replies = client.pipeline(&[SLOW, write, ask]);
+            let [Frame::Integer(script_end), _, Frame::Integer(deadline)] = replies[..] else {
+                panic!("{write}: {replies:?}");
+            };
+            assert!(
+                deadline + 50 >= script_end + LIFETIME_MS,
+                "{write}: {replies:?}"
+            );
+        }
+        let replies = client.pipeline(&[SLOW, "PEXPIRE key 0", "EXISTS key"]);
+        assert_eq!(replies[2], Frame::Integer(0));
     });
 }

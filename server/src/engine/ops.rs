@@ -37,6 +37,7 @@ impl Runner {
         let shards = std::slice::from_mut(keyspace);
         let mut view = View::new(shards, &mut self.effects, &self.settings.data, batch.now);
         view.room = Room(Some(&self.reserved));
+        view.start_at(state.clock.coarse_now());
         let (settings, slow_nanos) = (&*self.settings, self.settings.slow_nanos());
         let (mut start, mut first_untimed) = (self.last_reading, ops.start);
         let mut lap = |recorder: &mut Recorder, batch: &Batch, end: usize| {

@@ -211,6 +211,7 @@ impl Runner {
                 job.now,
             );
             (view.db, view.room) = (job.session.db, Room(Some(&self.reserved)));
+            view.start_at(state.clock.coarse_now());
             let (settings, recorder) = (&*self.settings, &mut self.recorder);
             body(&mut Call {
                 state,
@@ -265,6 +266,7 @@ impl Runner {
                             call.pause_script(Pause::ToShare);
                             now = state.clock.instant();
                             slice_end = now + TASK_SLICE;
+                            call.view.start_at(state.clock.coarse_now());
                         }
                         let (max_bytes, paid_bytes) = prepare(&mut reply, row);
                         reply.limit_next(max_bytes);

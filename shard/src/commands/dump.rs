@@ -40,7 +40,7 @@ fn dump(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 
 fn restore(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, mut ttl, payload) = (args.bytes()?, args.split_off(1)?, args.bytes()?);
-    let (mut replace, mut ttl_base) = (false, view.now);
+    let (mut replace, mut ttl_base) = (false, view.started);
     let (mut idle_seconds, mut frequency) = (None, None);
     while let Some(option) = args.keyword() {
         match &*option {
@@ -77,7 +77,7 @@ fn restore(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         deadline,
         access: Access::restored(view.now, idle_seconds.unwrap_or(0), frequency),
     };
-    if deadline.is_some_and(|deadline| deadline <= view.now) {
+    if deadline.is_some_and(|deadline| deadline <= view.started) {
         view.open(key).delete(Event::DEL);
     } else {
         view.open(key).put(stored, Event::generic("restore"));

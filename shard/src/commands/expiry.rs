@@ -86,7 +86,7 @@ impl TimeArg {
     /// The inverse of [`Self::deadline`], to the nearest unit.
     pub fn express(self, deadline: UnixMillis, now: UnixMillis) -> i64 {
         let (origin, unit_ms) = self.scale(now);
-        (deadline - origin).saturating_add(unit_ms / 2) / unit_ms
+        (deadline - origin).max(0).saturating_add(unit_ms / 2) / unit_ms
     }
 
     /// Where the count starts, and its unit.
@@ -143,7 +143,7 @@ fn expire(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) -> 
     let (key, mut time) = (args.bytes()?, args.split_off(1)?);
     let condition = Condition::parse(args.clone())?;
     let new = form
-        .deadline(time.integer()?, view.now)
+        .deadline(time.integer()?, view.started)
         .ok_or(Error::InvalidExpiry(args.name()))?;
     let mut key = view.open(key);
     let applies = key
@@ -157,7 +157,7 @@ fn expire(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) -> 
 }
 
 fn ttl(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let now = view.now;
+    let now = view.started;
     reply.integer(
         match view.inspect(args.bytes()?).map(|entry| entry.deadline()) {
             None => -2,

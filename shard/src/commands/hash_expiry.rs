@@ -134,7 +134,7 @@ fn expire_fields(
     deadline: UnixMillis,
     mut wants: impl FnMut(&Hash, &[u8]) -> bool,
 ) {
-    let (has_passed, encodings) = (deadline <= hash.now(), hash.encodings());
+    let (has_passed, encodings) = (deadline <= hash.started(), hash.encodings());
     let event = if has_passed { "hexpired" } else { "hexpire" };
     let count = hash.change_if(event, |hash| {
         let mut count = 0;
@@ -159,8 +159,12 @@ fn hexpire(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) ->
     let (key, time) = (args.bytes()?, args.bytes()?);
     let condition = Condition::parse(options(&mut args)?)?;
     reply.array(field_count(&mut args, 1, Error::FieldCount)?);
-    let new = deadline(form, time, view.now, &args)?;
-    let success = if new <= view.now { DELETED } else { CHANGED };
+    let new = deadline(form, time, view.started, &args)?;
+    let success = if new <= view.started {
+        DELETED
+    } else {
+        CHANGED
+    };
     let Some(mut hash) = view.edit::<Hash>(key)? else {
         args.for_each(|_| reply.integer(NO_FIELD));
         return Ok(());
@@ -178,7 +182,7 @@ fn hexpire(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) ->
 }
 
 fn httl(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let (key, now) = (args.bytes()?, view.now);
+    let (key, now) = (args.bytes()?, view.started);
     reply.array(field_count(&mut args, 1, Error::Syntax)?);
     let hash = view.read::<Hash>(key)?;
     for field in args {
@@ -223,7 +227,7 @@ fn hgetex(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         expiry.take(&option, b"PERSIST", &mut options)?;
     }
     reply.array(field_count(&mut args, 1, Error::FieldCount)?);
-    let deadline = expiry.deadline(view.now, &args);
+    let deadline = expiry.deadline(view.started, &args);
     let mut key = view.open(key);
     key.count_lookup();
     match (key.edit::<Hash>()?, deadline?) {
@@ -257,7 +261,7 @@ fn hsetex(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         }
     }
     field_count(&mut args, 2, Error::FieldCount)?;
-    let (now, encodings) = (view.now, &view.settings.encodings);
+    let (now, encodings) = (view.started, &view.settings.encodings);
     let mut hash = view.edit_or_create::<Hash>(key)?;
     if key_must_exist == Some(hash.is_new()) {
         reply.flag(false);

@@ -236,7 +236,7 @@ impl Condition<'_> {
 }
 
 fn getex(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let (name, now) = (args.bytes()?, view.now);
+    let (name, now) = (args.bytes()?, view.started);
     let mut expiry = Expiry::Unstated;
     while let Some(option) = args.keyword() {
         expiry = expiry.then(&option, b"PERSIST", &mut args)?;
@@ -256,7 +256,7 @@ fn getex(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 }
 
 fn set(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let (name, value, now) = (args.bytes()?, args.bytes()?, view.now);
+    let (name, value, now) = (args.bytes()?, args.bytes()?, view.started);
     let (mut condition, mut returns_old, mut expiry) = (Condition::Always, false, Expiry::Unstated);
     while let Some(option) = args.keyword() {
         match &*option {
@@ -303,7 +303,7 @@ fn psetex(view: &mut View, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn set_for(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let (name, time, now) = (args.bytes()?, args.bytes()?, view.now);
+    let (name, time, now) = (args.bytes()?, args.bytes()?, view.started);
     let ttl = Ttl::Until(form.positive_deadline(time, now, &args)?);
     store(&mut view.open(name), args.bytes()?, ttl, now);
     reply.ok();
@@ -330,7 +330,7 @@ fn msetnx(view: &mut View, args: Args, reply: &mut Reply) -> Result {
 
 fn msetex(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let count = (args.integer_in(1..=i32::MAX.into())).map_err(|_| Error::InvalidKeyCount)?;
-    let (pairs, now) = (args.split_off(2 * count as usize)?.pairs()?, view.now);
+    let (pairs, now) = (args.split_off(2 * count as usize)?.pairs()?, view.started);
     let (mut condition, mut expiry) = (Condition::Always, Expiry::Unstated);
     while let Some(option) = args.keyword() {
         match &*option {

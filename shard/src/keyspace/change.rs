@@ -52,6 +52,7 @@ pub struct KeyMut<'a> {
     pub(super) settings: &'a Settings,
     pub(super) db: DbIndex,
     pub(super) now: UnixMillis,
+    pub(super) started: UnixMillis,
 }
 
 impl<'a> KeyMut<'a> {
@@ -147,7 +148,7 @@ impl<'a> KeyMut<'a> {
 
     /// Sets an existing key's deadline. One that has passed deletes the key.
     pub fn expire_at(&mut self, deadline: UnixMillis) {
-        if deadline <= self.now {
+        if deadline <= self.started {
             self.expire();
         } else if self.exists() {
             self.place_to_change().set_deadline(Some(deadline));

@@ -189,8 +189,8 @@ impl<'a, T: Typed> Edit<'a, T> {
 }
 
 impl<'a> Edit<'a, Hash> {
-    pub fn now(&self) -> UnixMillis {
-        self.key.now
+    pub fn started(&self) -> UnixMillis {
+        self.key.started
     }
 
     pub fn encodings(&self) -> &'a Encodings {

@@ -13,6 +13,8 @@ use crate::{Args, DbIndex, Error, KeyHash, Result, Router, Settings, ShardId, Un
 
 /// The most expired fields that using a hash frees. Upkeep frees the rest.
 const ACCESS_FIELDS: usize = 32;
+/// A delay up to this is ignored, so that the parts of a transaction give equal deadlines.
+const ORDINARY_DELAY_MS: UnixMillis = 20;
 
 /// The body of a data command. On an error, whatever it has replied so far is discarded.
 pub type Handler = fn(&mut View, Args, &mut Reply) -> Result;
@@ -23,8 +25,10 @@ pub struct View<'a> {
     pub(super) block: Option<Box<Block>>,
     router: Router,
     pub settings: &'a Settings,
-    /// The same for a whole transaction, on all its shards.
+    /// Decides what has expired. It is the same for a whole transaction, on all its shards.
     pub now: UnixMillis,
+    /// Lifetimes and idle times count from here: `now`, unless the work has been held up.
+    pub started: UnixMillis,
     pub db: DbIndex,
     /// Whether using a key counts as an access to it.
     pub touches: bool,
@@ -50,10 +54,20 @@ impl<'a> View<'a> {
             router,
             settings,
             now,
+            started: now,
             db: DbIndex(0),
             touches: true,
             in_script: false,
             room: Room::default(),
+        }
+    }
+
+    /// Tells the view what the clock says as the work starts. Without it, a lock that had waited
+    /// behind a slow script would be granted already expired.
+    #[inline]
+    pub fn start_at(&mut self, clock: UnixMillis) {
+        if clock - self.now > ORDINARY_DELAY_MS {
+            self.started = clock;
         }
     }
 
@@ -190,6 +204,7 @@ impl<'a> View<'a> {
             settings: self.settings,
             db,
             now: self.now,
+            started: self.started,
         }
     }
 

@@ -135,7 +135,7 @@ impl NewId {
 }
 
 fn xadd(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let (key, now, encodings) = (args.bytes()?, view.now, &view.settings.encodings);
+    let (key, now, encodings) = (args.bytes()?, view.started, &view.settings.encodings);
     let (mut trim, mut creates) = (TrimOptions::default(), true);
     let new_id = loop {
         if args.accept("NOMKSTREAM") {

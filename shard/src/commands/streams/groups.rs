@@ -142,7 +142,7 @@ fn destroy(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 }
 
 fn createconsumer(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let (key, name, consumer, now) = (args.bytes()?, args.bytes()?, args.bytes()?, view.now);
+    let (key, name, consumer, now) = (args.bytes()?, args.bytes()?, args.bytes()?, view.started);
     let mut stream = edit(view, key)?;
     let added = change_group(&mut stream, name, NEW_CONSUMER, |group, _| {
         group.add_consumer(consumer, now)

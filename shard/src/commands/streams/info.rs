@@ -142,7 +142,7 @@ fn groups(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 }
 
 fn consumers(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let (key, name, now) = (args.bytes()?, args.bytes()?, view.now);
+    let (key, name, now) = (args.bytes()?, args.bytes()?, view.started);
     let group = read(view, key)?
         .groups()
         .get(name)

@@ -52,7 +52,7 @@ fn read_group<'v>(view: &'v mut View, key: &'v [u8], name: &[u8]) -> Result<&'v 
 }
 
 fn xpending(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let (key, name, now) = (args.bytes()?, args.bytes()?, view.now);
+    let (key, name, now) = (args.bytes()?, args.bytes()?, view.started);
     match args.len() {
         0 => return read_group(view, key, name).map(|group| summarize(group, reply)),
         3..=6 => {}
@@ -196,7 +196,7 @@ impl<'a> Claim<'a> {
 }
 
 fn xclaim(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let now = view.now;
+    let now = view.started;
     // A missing group is reported before any bad argument.
     read_group(view, args.words().at(1), args.words().at(2))?;
     let mut claim = Claim::parse(&mut args, "XCLAIM", now)?;
@@ -243,7 +243,7 @@ fn xclaim(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 }
 
 fn xautoclaim(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let mut claim = Claim::parse(&mut args, "XAUTOCLAIM", view.now)?;
+    let mut claim = Claim::parse(&mut args, "XAUTOCLAIM", view.started)?;
     let (start, mut count) = (parse_start(args.bytes()?)?, 100);
     while let Some(option) = args.keyword() {
         match (&*option, args.len()) {

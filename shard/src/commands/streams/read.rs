@@ -167,7 +167,7 @@ fn xread(view: &mut View, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn xreadgroup(view: &mut View, args: Args, reply: &mut Reply) -> Result {
-    let now = view.now;
+    let now = view.started;
     let options = Options::parse(args, Reader::InGroup, now)?;
     let (group, consumer) = options.member.ok_or(Error::MissingGroupOption)?;
     // Everything is checked before anything is delivered. `None` asks for new entries.
