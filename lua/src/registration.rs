@@ -3,7 +3,7 @@
 use crate::api::refuse;
 use crate::error::lossy;
 use crate::misuse::Misuse;
-use crate::registry::{Slot, push_slot};
+use crate::registry::{RegistryKey, push_slot};
 use crate::stack::{Index, Kind, Results, Stack};
 use crate::{Function, ScriptFlags};
 
@@ -27,7 +27,7 @@ pub extern "C-unwind" fn register_function(stack: &mut Stack) -> Results {
     let flags = flags(stack);
 
     // Callbacks are filed under their names in lower case, which is how FCALL matches them.
-    push_slot(stack, Slot::Callbacks);
+    push_slot(stack, RegistryKey::Callbacks);
     let callbacks = stack.top();
     push_lower_case(stack, stack.expect_bytes(NAME));
     stack.push_copy(-1);

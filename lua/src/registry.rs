@@ -6,7 +6,7 @@ use crate::stack::{REGISTRY, Stack};
 
 /// The engine's own places in Lua's registry.
 #[derive(Clone, Copy)]
-pub enum Slot {
+pub enum RegistryKey {
     /// The real table behind the global facade.
     Globals = 1,
     /// The same, while a library loads.
@@ -23,10 +23,10 @@ pub enum Slot {
 }
 
 #[inline]
-pub fn push_slot(stack: &Stack, slot: Slot) {
+pub fn push_slot(stack: &Stack, slot: RegistryKey) {
     stack.get_item(REGISTRY, slot as c_int);
 }
 
-pub fn set_slot(stack: &mut Stack, slot: Slot) {
+pub fn set_slot(stack: &mut Stack, slot: RegistryKey) {
     stack.set_item(REGISTRY, slot as c_int);
 }

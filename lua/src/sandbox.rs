@@ -9,7 +9,7 @@ use std::ffi::{CStr, c_int};
 use mlua_sys as ffi;
 
 use crate::convert::text_field;
-use crate::registry::{Slot, push_slot, set_slot};
+use crate::registry::{RegistryKey, push_slot, set_slot};
 use crate::stack::{Function, GLOBALS, Index, Kind, Output, Results, Stack, upvalue};
 use crate::{api, libraries, registration};
 
@@ -24,7 +24,7 @@ const REMOVED_GLOBALS: [&str; 6] = [
 ];
 
 /// Chooses the table that global names are read from.
-pub fn show_globals(stack: &mut Stack, slot: Slot) {
+pub fn show_globals(stack: &mut Stack, slot: RegistryKey) {
     stack.get_metatable(GLOBALS);
     push_slot(stack, slot);
     stack.set_field(-2, "__index");
@@ -32,7 +32,7 @@ pub fn show_globals(stack: &mut Stack, slot: Slot) {
 }
 
 pub fn build(stack: &mut Stack) {
-    for slot in [Slot::Facades, Slot::Compiled] {
+    for slot in [RegistryKey::Facades, RegistryKey::Compiled] {
         stack.push_table(0, 0);
         set_slot(stack, slot);
     }
@@ -87,11 +87,11 @@ pub fn build(stack: &mut Stack) {
 
     forbid_missing_names(stack);
     stack.push_copy(globals);
-    set_slot(stack, Slot::Globals);
+    set_slot(stack, RegistryKey::Globals);
     seal(stack);
     stack.push_copy(-1);
     stack.replace(GLOBALS);
-    push_slot(stack, Slot::Globals);
+    push_slot(stack, RegistryKey::Globals);
     stack.insert(-2);
     stack.set_field(-2, "_G");
 }
@@ -122,7 +122,7 @@ fn build_loading_globals(stack: &mut Stack) {
     forbid_missing_names(stack);
     install_api(stack, globals);
     forbid_missing_names(stack);
-    set_slot(stack, Slot::LoadingGlobals);
+    set_slot(stack, RegistryKey::LoadingGlobals);
 }
 
 fn install_api(stack: &mut Stack, globals: Index) {
@@ -157,7 +157,7 @@ fn seal(stack: &mut Stack) {
     stack.set_field(metatable, "__metatable");
     stack.set_metatable(facade);
 
-    push_slot(stack, Slot::Facades);
+    push_slot(stack, RegistryKey::Facades);
     stack.push_copy(facade);
     stack.push_copy(table);
     stack.set(-3);
@@ -198,7 +198,7 @@ fn unveil(stack: &mut Stack) -> bool {
     let top = stack.top();
     let mut is_facade = false;
     if top > 0 && stack.get_metatable(1) {
-        push_slot(stack, Slot::Facades);
+        push_slot(stack, RegistryKey::Facades);
         stack.push_copy(1);
         is_facade = stack.get(-2) == Kind::Table;
         if is_facade {

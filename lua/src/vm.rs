@@ -14,7 +14,7 @@ use crate::context::{Context, GRANT_BYTES, Loading};
 use crate::convert::{text_field, without_line_end, write_result};
 use crate::error::lossy;
 use crate::registration::push_lower_case;
-use crate::registry::{Slot, push_slot, set_slot};
+use crate::registry::{RegistryKey, push_slot, set_slot};
 use crate::source::{Identity, code, is_valid_name};
 use crate::stack::{Index, Interpreter, Kind, Results, Stack, upvalue};
 use crate::{Error, Function, Host, Library, Script, Verdict, sandbox};
@@ -39,7 +39,7 @@ pub struct Inputs<'a> {
 
 pub struct Vm {
     interpreter: Interpreter,
-    /// The owners of everything in [`Slot::Compiled`], by address.
+    /// The owners of everything in [`RegistryKey::Compiled`], by address.
     compiled: BTreeMap<usize, Weak<()>>,
     /// The length of `compiled` at which to look for owners that are gone.
     sweep_at: usize,
@@ -63,13 +63,13 @@ impl Vm {
         let stack = engine.interpreter.stack();
         sandbox::build(stack);
         stack.push_closure(note_error, 0);
-        set_slot(stack, Slot::ErrorHandler);
-        push_slot(stack, Slot::Globals);
-        push_slot(stack, Slot::Compiled);
+        set_slot(stack, RegistryKey::ErrorHandler);
+        push_slot(stack, RegistryKey::Globals);
+        push_slot(stack, RegistryKey::Compiled);
         stack.push_bytes("KEYS");
         stack.push_bytes("ARGV");
         stack.push_closure(enter, 4);
-        set_slot(stack, Slot::Entry);
+        set_slot(stack, RegistryKey::Entry);
         stack.set_top(0);
         stack.set_hook(tick, INSTRUCTIONS_PER_TICK);
         engine.set_limit(limit_bytes);
@@ -168,7 +168,7 @@ impl Vm {
     /// Frees what was compiled for scripts and libraries that have since been dropped.
     fn sweep(&mut self) {
         let stack = self.interpreter.stack();
-        push_slot(stack, Slot::Compiled);
+        push_slot(stack, RegistryKey::Compiled);
         // Clearing a field that exists allocates nothing, so it needs no protection.
         self.compiled.retain(|&address, owner| {
             let is_alive = owner.strong_count() > 0;
@@ -195,14 +195,14 @@ impl Vm {
                 return false;
             }
             stack.push_table(0, 0);
-            set_slot(stack, Slot::Callbacks);
-            sandbox::show_globals(stack, Slot::LoadingGlobals);
+            set_slot(stack, RegistryKey::Callbacks);
+            sandbox::show_globals(stack, RegistryKey::LoadingGlobals);
             stack.call(0, 0);
-            push_slot(stack, Slot::Callbacks);
+            push_slot(stack, RegistryKey::Callbacks);
             true
         });
         let loading = self.context().loading.take();
-        self.without_limit(|stack| sandbox::show_globals(stack, Slot::Globals));
+        self.without_limit(|stack| sandbox::show_globals(stack, RegistryKey::Globals));
         outcome.map_err(|failure| match failure {
             Failure::Syntax(message) => Error::LibrarySyntax(message),
             Failure::Raised(error) => Error::Registration(error.to_string()),
@@ -283,8 +283,8 @@ impl Vm {
         let stack = self.interpreter.stack();
         let context = stack.context();
         context.position.take();
-        push_slot(stack, Slot::ErrorHandler);
-        push_slot(stack, Slot::Entry);
+        push_slot(stack, RegistryKey::ErrorHandler);
+        push_slot(stack, RegistryKey::Entry);
         stack.push_pointer((&raw mut body).cast());
         let succeeded = stack.try_call(1, 0, HANDLER);
         let interruption = context.interruption.take();

@@ -270,3 +270,15 @@ fn a_setting_without_effect_checks_its_type() {
          CONFIG SET repl-backlog-size lots ; CONFIG SET hz 30 maxmemory-samples 0 ; CONFIG GET hz",
     );
 }
+
+#[test]
+fn both_spellings_of_a_setting_without_effect_have_one_value() {
+    compare(
+        "CONFIG SET slave-priority 7
+        CONFIG GET replica-priority
+        CONFIG SET min-replicas-max-lag 3
+        CONFIG GET min-slaves-max-lag
+        CONFIG SET masteruser app
+        CONFIG GET primaryuser",
+    );
+}

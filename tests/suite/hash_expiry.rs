@@ -1,6 +1,8 @@
 //! The deadlines of a hash's fields.
 
-use keyloom_tests::{Client, Frame, Server, compare, each_pair, each_scale, show, wait_until};
+use keyloom_tests::{
+    Client, Frame, Server, compare, each_pair, each_scale, each_setup, show, wait_until,
+};
 
 const NO_ACTIVE_EXPIRY: &str = "DEBUG SET-ACTIVE-EXPIRE 0";
 
@@ -185,4 +187,38 @@ fn an_expiry_trips_watch_and_is_told_even_to_the_client_that_meets_it() {
         assert!(frames.contains(&Frame::Null), "{frames:?}");
         assert!(frames.iter().any(|frame| matches!(frame, Frame::Push(_))));
     });
+}
+
+#[test]
+fn a_random_field_is_not_sought_among_all_that_have_expired() {
+    each_setup(|setup| {
+        let server = setup.start(&[]);
+        let mut client = server.client();
+        client.ok(NO_ACTIVE_EXPIRY);
+        client.call("HSET h kept v");
+        fill(&mut client, "h", 20_000, "PX 1");
+        let full_bytes = client.integer("MEMORY USAGE h");
+        wait_until("the fields expire", || client.integer("HLEN h") == 1);
+        assert_eq!(client.text("HRANDFIELD h"), "kept");
+        assert!(client.integer("MEMORY USAGE h") < full_bytes / 10);
+    });
+}
+
+#[test]
+fn a_large_hash_is_restored_with_each_fields_deadline() {
+    const FIELDS: usize = 100_000;
+    let server = Server::keyloom(&[]);
+    let mut client = server.client();
+    let write = "for i = 1, ARGV[1] do \
+        redis.call('hsetex', 'h', 'pxat', 4e12 + i % 1000, 'fields', 1, string.format('%040d', i), 'v') end";
+    client.call_args(&["EVAL", write, "0", &FIELDS.to_string()]);
+    let Frame::Bulk(payload) = client.call("DUMP h") else {
+        panic!("no payload");
+    };
+    client.call_args(&[&b"RESTORE"[..], b"copy", b"0", &payload]);
+    let count = "local right = 0 for i = 1, ARGV[1] do \
+        local time = redis.call('hpexpiretime', 'copy', 'fields', 1, string.format('%040d', i))[1] \
+        if time == 4e12 + i % 1000 then right = right + 1 end end return right";
+    let right = client.call_args(&["EVAL", count, "0", &FIELDS.to_string()]);
+    assert_eq!(right, Frame::Integer(FIELDS as i64));
 }

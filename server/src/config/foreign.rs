@@ -53,7 +53,10 @@ pub fn values(settings: &Settings) -> impl Iterator<Item = (&'static str, &str)>
     defaults.map(|(name, default)| {
         (
             name,
-            settings.inert.get(name).map_or(default, String::as_str),
+            settings
+                .inert
+                .get(usual_name(name))
+                .map_or(default, String::as_str),
         )
     })
 }
@@ -61,7 +64,16 @@ pub fn values(settings: &Settings) -> impl Iterator<Item = (&'static str, &str)>
 /// Notes a directive that can be ignored. `None` if `name` is not one of these.
 pub fn set(settings: &mut Settings, name: &[u8], value: &str) -> Option<Parsed<()>> {
     let name = names().find(|known| name.eq_ignore_ascii_case(known.as_bytes()))?;
-    Some(read(name, value).map(|value| _ = settings.inert.insert(name, value)))
+    Some(read(name, value).map(|value| _ = settings.inert.insert(usual_name(name), value)))
+}
+
+/// Some directives have an older spelling too, and one value under both.
+fn usual_name(name: &'static str) -> &'static str {
+    let respelled = name
+        .replace("slave", "replica")
+        .replace("master", "primary")
+        .replace('_', "-");
+    names().find(|&known| known == respelled).unwrap_or(name)
 }
 
 /// Fails unless the directive can be ignored with this value.

@@ -213,6 +213,7 @@ fn hgetall(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 
 fn hrandfield(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, mut rng, settings) = (args.bytes()?, view.rng(), view.settings);
+    view.thin_lapsed_fields(key);
     if args.is_done() {
         let pair = view
             .read::<Hash>(key)?

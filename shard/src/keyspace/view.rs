@@ -8,11 +8,12 @@ use keyloom_protocol::Reply;
 use super::{Block, Edit, Effects, Event, KeyMut, Keyspace, Room, Ttl, Watch};
 use crate::store::{Entry, Key};
 use crate::stored::Payload;
-use crate::value::Typed;
+use crate::value::{Hash, Typed};
 use crate::{Args, DbIndex, Error, KeyHash, Result, Router, Settings, ShardId, UnixMillis};
 
 /// The most expired fields that using a hash frees. Upkeep frees the rest.
 const ACCESS_FIELDS: usize = 32;
+const LAPSED_PER_LIVE: usize = 256;
 /// A delay up to this is ignored, so that the parts of a transaction give equal deadlines.
 const ORDINARY_DELAY_MS: UnixMillis = 20;
 
@@ -157,6 +158,18 @@ impl<'a> View<'a> {
         let mut key = self.open(key);
         key.count_lookup();
         key.place.into_typed()
+    }
+
+    /// For a command that draws fields at random. It frees lapsed ones until a draw finds a live one
+    /// soon, which is work that upkeep would do anyway.
+    pub fn thin_lapsed_fields(&mut self, key: &[u8]) {
+        let mut key = self.open_in(self.db, key);
+        if let Some(Ok(hash)) = key.entry().map(Entry::typed::<Hash>)
+            && let Some(deadlines) = hash.deadlines()
+            && let excess @ 1.. = (deadlines.lapsed()).saturating_sub(LAPSED_PER_LIVE * hash.len())
+        {
+            key.expire_fields(excess);
+        }
     }
 
     /// Reads several keys at once.

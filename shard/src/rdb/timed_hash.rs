@@ -8,6 +8,8 @@
 //! Redis's 25:  earliest (8) | a listpack as in 23
 //! ```
 
+use std::ops::Range;
+
 use super::{Decoded, Dialect, Fault, Output, Source, Version, listpack, tag};
 use crate::value::Hash;
 use crate::value::stream::Element;
@@ -89,15 +91,18 @@ pub fn read<'a>(
     layout: Layout,
     encodings: &Encodings,
 ) -> Decoded<Hash> {
-    let mut hash = Hash::default();
+    let (mut hash, mut unset) = (Hash::default(), Unset::default());
     let mut add = |field: &[u8], value: &[u8], deadline: Option<UnixMillis>| {
         if !hash.insert(field, value, encodings) {
             return Err(Fault::Corrupt("an element occurs twice"));
         }
         match deadline {
             Some(..0) => return Err(BAD_DEADLINE),
-            Some(deadline) => hash.set_deadline(field, deadline, encodings),
+            Some(deadline) => unset.push(field, deadline),
             None => {}
+        }
+        if unset.is_full() {
+            unset.apply(&mut hash, encodings);
         }
         Ok(())
     };
@@ -116,6 +121,7 @@ pub fn read<'a>(
             let (field, value) = (field.text(&mut field_digits), value.text(&mut value_digits));
             add(field, value, Some(deadline).filter(|&time| time != 0))?;
         }
+        unset.apply(&mut hash, encodings);
         return Ok(hash);
     }
     for _ in 0..input.length()? {
@@ -132,7 +138,38 @@ pub fn read<'a>(
             add(&input.string()?, &input.string()?, deadline.transpose()?)?;
         }
     }
+    unset.apply(&mut hash, encodings);
     Ok(hash)
+}
+
+/// Deadlines that have been read. Setting many in their order keeps the schedule's path in the cache.
+#[derive(Default)]
+struct Unset {
+    names: Vec<u8>,
+    deadlines: Vec<(UnixMillis, Range<usize>)>,
+}
+
+impl Unset {
+    const MAX_BYTES: usize = 4 << 20;
+
+    fn push(&mut self, field: &[u8], deadline: UnixMillis) {
+        let start = self.names.len();
+        self.names.extend_from_slice(field);
+        self.deadlines.push((deadline, start..self.names.len()));
+    }
+
+    fn is_full(&self) -> bool {
+        self.names.len() + size_of_val(&self.deadlines[..]) >= Self::MAX_BYTES
+    }
+
+    fn apply(&mut self, hash: &mut Hash, encodings: &Encodings) {
+        let name = |place: &Range<usize>| &self.names[place.clone()];
+        (self.deadlines).sort_unstable_by_key(|(deadline, place)| (*deadline, name(place)));
+        for (deadline, place) in self.deadlines.drain(..) {
+            hash.set_deadline(name(&place), deadline, encodings);
+        }
+        self.names.clear();
+    }
 }
 
 /// Returns the length of the longest string.

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::MAX_SLOTS;
-use super::segment::{Segment, Slot};
+use super::segment::{Segment, TableSlot};
 use crate::pages::{PAGE_BYTES, PageId, PageSize, Pages, discard_range};
 
 /// A large table has few segments of other sizes.
@@ -29,7 +29,7 @@ const SHARED: u32 = ON_HEAP - 1;
 /// of slots that [`Segments::shared`] keeps alive.
 #[derive(Debug)]
 pub(super) struct Slots {
-    start: NonNull<Slot>,
+    start: NonNull<TableSlot>,
     len: u32,
     place: u32,
 }
@@ -46,8 +46,8 @@ impl Slots {
     }
 }
 
-impl From<Vec<Slot>> for Slots {
-    fn from(slots: Vec<Slot>) -> Self {
+impl From<Vec<TableSlot>> for Slots {
+    fn from(slots: Vec<TableSlot>) -> Self {
         Self {
             len: u32::try_from(slots.len()).expect("a segment is small"),
             start: NonNull::from(Box::leak(slots.into_boxed_slice())).cast(),
@@ -63,10 +63,10 @@ impl Clone for Slots {
 }
 
 impl Deref for Slots {
-    type Target = [Slot];
+    type Target = [TableSlot];
 
     #[inline]
-    fn deref(&self) -> &[Slot] {
+    fn deref(&self) -> &[TableSlot] {
         // SAFETY: `start` points to `len` slots, which are this value's own or do not change.
         unsafe { std::slice::from_raw_parts(self.start.as_ptr(), self.len as usize) }
     }
@@ -74,7 +74,7 @@ impl Deref for Slots {
 
 impl DerefMut for Slots {
     #[inline]
-    fn deref_mut(&mut self) -> &mut [Slot] {
+    fn deref_mut(&mut self) -> &mut [TableSlot] {
         debug_assert!(self.place != SHARED);
         // SAFETY: the slots are its own: `Segments::get_mut` hands out no view of shared ones.
         unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.len as usize) }
@@ -100,7 +100,7 @@ struct Row {
 
 impl Row {
     fn per_page(&self) -> usize {
-        PAGE_BYTES / (self.size * size_of::<Slot>())
+        PAGE_BYTES / (self.size * size_of::<TableSlot>())
     }
 
     /// Copies `slots` to `place`, and points them there.
@@ -111,7 +111,9 @@ impl Row {
         let page = memory.address(self.pages[place / self.per_page()]);
         // SAFETY: `per_page` segments fit the page, and no one else uses this one's part.
         let start = unsafe {
-            let start = page.cast::<Slot>().add(place % self.per_page() * self.size);
+            let start = page
+                .cast::<TableSlot>()
+                .add(place % self.per_page() * self.size);
             start.copy_from_nonoverlapping(slots.start, self.size);
             start
         };
@@ -264,7 +266,7 @@ impl Segments {
             arena.memory.give_back(page);
             arena.memory.release_spare(1);
         } else if arena.memory.held_bytes() <= THRIFTY_BYTES {
-            let used_bytes = row.tenants.len() % row.per_page() * row.size * size_of::<Slot>();
+            let used_bytes = row.tenants.len() % row.per_page() * row.size * size_of::<TableSlot>();
             let page = arena.memory.address(row.pages[row.pages.len() - 1]);
             // SAFETY: the row's last tenant ends there, so the rest of its page is unused.
             unsafe { discard_range(page.add(used_bytes).as_ptr(), PAGE_BYTES - used_bytes) };

@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use arena::{Segments, Slots};
 pub use prefetch::{prefetch, prefetching};
-use segment::{Housing, Segment, Slot, handle_of, occupied, slot, tag_of};
+use segment::{Housing, Segment, TableSlot, handle_of, occupied, slot, tag_of};
 
 /// A number below 2^47 - 1: an index, or a 48-bit address divided by its alignment, of 2 at least.
 pub type Handle = u64;
@@ -84,7 +84,7 @@ impl Table {
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.slot_count * size_of::<Slot>()
+        self.slot_count * size_of::<TableSlot>()
             + self.segments.capacity() * size_of::<Segment>()
             + self.directory.capacity() * size_of::<u32>()
     }
@@ -257,7 +257,7 @@ impl Table {
         (self.len > 0).then(|| draws.flatten().next().map(handle_of))?
     }
 
-    fn rebuild(&mut self, index: usize, sorted: &[Slot]) {
+    fn rebuild(&mut self, index: usize, sorted: &[TableSlot]) {
         let old = &self.segments[index];
         self.set(
             index,
@@ -265,7 +265,7 @@ impl Table {
         );
     }
 
-    fn split(&mut self, index: usize, mut slots: Vec<Slot>, hash_of: impl Fn(Handle) -> u64) {
+    fn split(&mut self, index: usize, mut slots: Vec<TableSlot>, hash_of: impl Fn(Handle) -> u64) {
         let (prefix, depth) = (
             self.segments[index].prefix << 1,
             self.segments[index].depth + 1,

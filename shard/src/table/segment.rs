@@ -13,7 +13,7 @@ const MIN_SLOTS: usize = 8;
 /// A search nearly always ends within this many slots of its home.
 const WINDOW: usize = 6;
 
-pub(super) type Slot = u64;
+pub(super) type TableSlot = u64;
 
 /// Where a table's segments are to lie, which decides their sizes.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -25,7 +25,7 @@ pub(super) enum Housing {
 
 impl Housing {
     fn size_after(self, size: usize) -> usize {
-        const PAGE_SLOTS: usize = PAGE_BYTES / size_of::<Slot>();
+        const PAGE_SLOTS: usize = PAGE_BYTES / size_of::<TableSlot>();
         /// Each divides a page with next to nothing left over.
         const ARENA_SIZES: [usize; 4] =
             [PAGE_SLOTS / 13, PAGE_SLOTS / 11, PAGE_SLOTS / 9, MAX_SLOTS];
@@ -40,18 +40,18 @@ impl Housing {
 }
 
 #[inline]
-pub(super) fn slot(tag: u64, handle: Handle) -> Slot {
+pub(super) fn slot(tag: u64, handle: Handle) -> TableSlot {
     debug_assert!(handle < (1 << HANDLE_BITS) - 1);
     tag << HANDLE_BITS | handle
 }
 
 #[inline]
-pub(super) fn tag_of(slot: Slot) -> u64 {
+pub(super) fn tag_of(slot: TableSlot) -> u64 {
     slot >> HANDLE_BITS
 }
 
 #[inline]
-pub(super) fn handle_of(slot: Slot) -> Handle {
+pub(super) fn handle_of(slot: TableSlot) -> Handle {
     slot & ((1 << HANDLE_BITS) - 1)
 }
 
@@ -72,7 +72,7 @@ impl Segment {
     /// The number of homes follows from the number of slots alone. Tags can crowd the high end,
     /// as when entries are deleted in scan order, and then only the overflow grows: spreading
     /// them out would take as many homes as the table had at its largest.
-    pub fn new(prefix: u32, depth: u8, sorted: &[Slot], housing: Housing) -> Self {
+    pub fn new(prefix: u32, depth: u8, sorted: &[TableSlot], housing: Housing) -> Self {
         let homes = |size: usize| size - (size / 8).clamp(2, 24);
         let mut size = MIN_SLOTS;
         while sorted.len() * 5 > homes(size) * 4 {
@@ -91,7 +91,7 @@ impl Segment {
         segment
     }
 
-    fn fill(&mut self, sorted: &[Slot]) -> bool {
+    fn fill(&mut self, sorted: &[TableSlot]) -> bool {
         let mut next = 0;
         for &slot in sorted {
             let at = next.max(self.home(tag_of(slot)));
@@ -174,7 +174,7 @@ impl Segment {
     }
 
     /// Returns false, having changed nothing, when the segment must grow first.
-    pub fn insert(&mut self, slot: Slot) -> bool {
+    pub fn insert(&mut self, slot: TableSlot) -> bool {
         if (self.len() + 1) * 8 > self.homes as usize * 7 {
             return false;
         }
@@ -209,17 +209,17 @@ impl Segment {
         self.slots[at] = slot(tag_of(self.slots[at]), handle);
     }
 
-    pub fn get(&self, at: usize) -> Option<Slot> {
+    pub fn get(&self, at: usize) -> Option<TableSlot> {
         self.slots.get(at).copied().filter(|&slot| slot != EMPTY)
     }
 
     /// The slots with at least `tag`, in order.
-    pub fn from(&self, tag: u64) -> impl Iterator<Item = Slot> + Clone + '_ {
+    pub fn from(&self, tag: u64) -> impl Iterator<Item = TableSlot> + Clone + '_ {
         occupied(&self.slots[self.lower_bound(tag)..])
     }
 }
 
 #[inline]
-pub(super) fn occupied(slots: &[Slot]) -> impl Iterator<Item = Slot> + Clone + '_ {
+pub(super) fn occupied(slots: &[TableSlot]) -> impl Iterator<Item = TableSlot> + Clone + '_ {
     slots.iter().copied().filter(|&slot| slot != EMPTY)
 }

@@ -34,8 +34,13 @@ impl Schedule {
             hash_seed: seed,
             ..Encodings::default()
         };
+        let len = self.len();
         self.names.insert(name, score_of(time), &encodings);
-        self.settle();
+        if self.len() > len {
+            self.earliest = Some(self.earliest.map_or(time, |earliest| earliest.min(time)));
+        } else {
+            self.settle();
+        }
     }
 
     /// Returns the time that the name had.

@@ -10,7 +10,7 @@ use keyloom_shard::rdb::{Input, KeyRecord, Reader, Source, Version};
 use keyloom_shard::{Keyspace, ShardId};
 use parking_lot::Mutex;
 
-use super::queues::{Order, Position, STREAM_BYTES, Work};
+use super::queues::{Items, Parcel, Position, STREAM_BYTES};
 use super::{Damage, Destination};
 
 pub struct Builder<'a> {
@@ -25,13 +25,18 @@ impl<'a> Builder<'a> {
         Self { keyspace, target }
     }
 
-    pub fn run(&self, queue: Receiver<Order>, file: &File, version: Version) -> Result<(), Damage> {
-        for order in queue {
-            match order.work {
-                Work::Short(ref batch) => {
-                    self.add_items(&batch.places, &mut Input::new(&batch.items), version)?
+    pub fn run(
+        &self,
+        queue: Receiver<Parcel>,
+        file: &File,
+        version: Version,
+    ) -> Result<(), Damage> {
+        for parcel in queue {
+            match parcel.work {
+                Items::Short(ref bundle) => {
+                    self.add_items(&bundle.places, &mut Input::new(&bundle.items), version)?
                 }
-                Work::Long { place, len } => {
+                Items::Long { place, len } => {
                     let part = FilePart(file, place.1..place.1 + len);
                     self.add_items(&[place], &mut Reader::new(part, len, STREAM_BYTES), version)?
                 }

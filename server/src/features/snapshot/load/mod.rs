@@ -2,7 +2,7 @@
 //! item ends; a thread for each shard builds that shard's keyspace.
 //!
 //! No item is ever held whole unless it is short. Short ones are copied to their builders in
-//! batches. A long one is only stepped over, and its builder streams it from the file by itself, so
+//! bundles. A long one is only stepped over, and its builder streams it from the file by itself, so
 //! that it holds up no other shard. A pipe cannot be read twice, so there the first thread builds it.
 //!
 //! - `builder`: one shard's part.

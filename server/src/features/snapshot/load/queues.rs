@@ -9,10 +9,10 @@ use super::Damage;
 
 /// The buffer through which a builder reads a long item.
 pub const STREAM_BYTES: usize = if cfg!(test) { 0 } else { 64 << 10 };
-const MAX_BATCH_BYTES: usize = 64 << 10;
-/// A batch has a place for each so many of its bytes.
+const MAX_BUNDLE_BYTES: usize = 64 << 10;
+/// A bundle has a place for each so many of its bytes.
 const USUAL_ITEM_BYTES: usize = 32;
-/// What the batches that are being filled may hold together.
+/// What the bundles that are being filled may hold together.
 const MAX_FILLING_BYTES: usize = 1 << 20;
 /// What the work that has been sent may take together. Work that needs more runs alone.
 const MAX_SENT_BYTES: u64 = 3 << 20;
@@ -20,8 +20,8 @@ const MAX_SENT_BYTES: u64 = 3 << 20;
 /// An item's database, and its offset in the file.
 pub type Position = (DbIndex, u64);
 
-pub enum Work {
-    Short(Batch),
+pub enum Items {
+    Short(Bundle),
     /// One item, which is left in the file.
     Long {
         place: Position,
@@ -30,19 +30,19 @@ pub enum Work {
 }
 
 #[derive(Default)]
-pub struct Batch {
+pub struct Bundle {
     pub items: Vec<u8>,
     pub places: Vec<Position>,
     /// The most that reading any one of them takes besides its value.
     scratch_bytes: u64,
 }
 
-impl Batch {
-    /// A batch never grows, so the allocator can reuse the same few blocks for all of them.
+impl Bundle {
+    /// A bundle never grows, so the allocator can reuse the same few blocks for all of them.
     fn with_room(bytes: usize) -> Self {
         Self {
             items: Vec::with_capacity(bytes),
-            places: Vec::with_capacity(bytes.min(MAX_BATCH_BYTES) / USUAL_ITEM_BYTES),
+            places: Vec::with_capacity(bytes.min(MAX_BUNDLE_BYTES) / USUAL_ITEM_BYTES),
             scratch_bytes: 0,
         }
     }
@@ -54,37 +54,37 @@ impl Batch {
     }
 }
 
-/// Work that goes back to its sender on drop, done or not. A builder that freed a batch itself would
+/// Work that goes back to its sender on drop, done or not. A builder that freed a bundle itself would
 /// take over the allocator's page that it lies in, and each shard would come to hold one.
-pub struct Order {
-    pub work: Work,
+pub struct Parcel {
+    pub work: Items,
     bytes: u64,
-    sender: Sender<(Work, u64)>,
+    sender: Sender<(Items, u64)>,
 }
 
-impl Drop for Order {
+impl Drop for Parcel {
     fn drop(&mut self) {
-        let work = std::mem::replace(&mut self.work, Work::Short(Batch::default()));
+        let work = std::mem::replace(&mut self.work, Items::Short(Bundle::default()));
         // The sender may have reached the end of the file.
         _ = self.sender.send((work, self.bytes));
     }
 }
 
 pub struct Queues {
-    queues: Vec<Sender<Order>>,
-    batches: Vec<Batch>,
-    batch_bytes: usize,
+    queues: Vec<Sender<Parcel>>,
+    bundles: Vec<Bundle>,
+    bundle_bytes: usize,
     sent_bytes: u64,
-    way_back: Sender<(Work, u64)>,
-    returned: Receiver<(Work, u64)>,
+    way_back: Sender<(Items, u64)>,
+    returned: Receiver<(Items, u64)>,
 }
 
 impl Queues {
-    pub fn new(queues: Vec<Sender<Order>>) -> Self {
+    pub fn new(queues: Vec<Sender<Parcel>>) -> Self {
         let (way_back, returned) = channel();
         Self {
-            batches: queues.iter().map(|_| Batch::default()).collect(),
-            batch_bytes: MAX_BATCH_BYTES.min(MAX_FILLING_BYTES / queues.len()),
+            bundles: queues.iter().map(|_| Bundle::default()).collect(),
+            bundle_bytes: MAX_BUNDLE_BYTES.min(MAX_FILLING_BYTES / queues.len()),
             queues,
             sent_bytes: 0,
             way_back,
@@ -101,16 +101,16 @@ impl Queues {
         scratch_bytes: u64,
     ) -> Result<(), Damage> {
         let index = shard.index();
-        if !self.batches[index].has_room(item) {
+        if !self.bundles[index].has_room(item) {
             self.flush(index)?;
-            self.batches[index] = Batch::with_room(self.batch_bytes.max(item.len()));
+            self.bundles[index] = Bundle::with_room(self.bundle_bytes.max(item.len()));
         }
-        let batch = &mut self.batches[index];
-        batch.items.extend_from_slice(item);
-        batch.places.push(place);
-        batch.scratch_bytes = batch.scratch_bytes.max(scratch_bytes);
-        // An item too long for a usual batch does not wait, or every shard could have one waiting.
-        if item.len() > self.batch_bytes {
+        let bundle = &mut self.bundles[index];
+        bundle.items.extend_from_slice(item);
+        bundle.places.push(place);
+        bundle.scratch_bytes = bundle.scratch_bytes.max(scratch_bytes);
+        // An item too long for a usual bundle does not wait, or every shard could have one waiting.
+        if item.len() > self.bundle_bytes {
             self.flush(index)?;
         }
         Ok(())
@@ -124,7 +124,7 @@ impl Queues {
         scratch_bytes: u64,
     ) -> Result<(), Damage> {
         let bytes = scratch_bytes.saturating_add(STREAM_BYTES as u64);
-        self.send(shard.index(), Work::Long { place, len }, bytes)
+        self.send(shard.index(), Items::Long { place, len }, bytes)
     }
 
     pub fn finish(mut self) -> Result<(), Damage> {
@@ -132,16 +132,16 @@ impl Queues {
     }
 
     fn flush(&mut self, index: usize) -> Result<(), Damage> {
-        let batch = std::mem::take(&mut self.batches[index]);
-        if batch.places.is_empty() {
+        let bundle = std::mem::take(&mut self.bundles[index]);
+        if bundle.places.is_empty() {
             return Ok(());
         }
-        let own_bytes = batch.items.capacity() + batch.places.capacity() * size_of::<Position>();
-        let bytes = batch.scratch_bytes.saturating_add(own_bytes as u64);
-        self.send(index, Work::Short(batch), bytes)
+        let own_bytes = bundle.items.capacity() + bundle.places.capacity() * size_of::<Position>();
+        let bytes = bundle.scratch_bytes.saturating_add(own_bytes as u64);
+        self.send(index, Items::Short(bundle), bytes)
     }
 
-    fn send(&mut self, index: usize, work: Work, bytes: u64) -> Result<(), Damage> {
+    fn send(&mut self, index: usize, work: Items, bytes: u64) -> Result<(), Damage> {
         let bytes = bytes.min(MAX_SENT_BYTES);
         self.sent_bytes -= self
             .returned
@@ -153,7 +153,7 @@ impl Queues {
         }
         self.sent_bytes += bytes;
         let sender = self.way_back.clone();
-        let sent = self.queues[index].send(Order {
+        let sent = self.queues[index].send(Parcel {
             work,
             bytes,
             sender,
