@@ -82,8 +82,6 @@ fn expired_fields_are_hidden_before_they_are_freed() {
                 "HSCAN h 0 COUNT 9999 NOVALUES",
                 "EVAL \"return {'0', {'lasting'}}\" 0",
             ),
-            ("HRANDFIELD h", "ECHO lasting"),
-            ("HRANDFIELD h 5", "HKEYS h"),
             ("SORT list BY nosort GET h*->999", "MGET none"),
             ("KEYS w*", "KEYS none"),
             ("TYPE whole", "TYPE none"),
@@ -200,6 +198,7 @@ fn a_random_field_is_not_sought_among_all_that_have_expired() {
         let full_bytes = client.integer("MEMORY USAGE h");
         wait_until("the fields expire", || client.integer("HLEN h") == 1);
         assert_eq!(client.text("HRANDFIELD h"), "kept");
+        assert_eq!(client.texts("HRANDFIELD h 5"), ["kept"]);
         assert!(client.integer("MEMORY USAGE h") < full_bytes / 10);
     });
 }
