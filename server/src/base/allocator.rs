@@ -204,6 +204,14 @@ mod tests {
     }
 
     #[test]
+    fn small_blocks_come_in_steps_of_eight_bytes_and_keep_a_stated_alignment() {
+        // SAFETY: it only computes a size.
+        assert_eq!(unsafe { libmimalloc_sys::mi_good_size(34) }, 40);
+        let blocks = Vec::from_iter((0..100).map(|_| Box::new([0_u128; 3])));
+        assert!(blocks.iter().all(|it| it.as_ptr().addr() % 16 == 0));
+    }
+
+    #[test]
     fn the_option_that_is_set_by_number_is_the_one_that_defaults_to_a_second() {
         // SAFETY: nothing sets options in tests.
         let delay_ms = unsafe { libmimalloc_sys::mi_option_get(super::PURGE_DELAY) };

@@ -31,11 +31,11 @@ use keyloom_protocol::Blob;
 
 use crate::Result;
 
-/// What the allocator takes for a block. Its sizes come in steps of 16 bytes, then four to a
+/// What the allocator takes for a block. Its sizes come in steps of 8 bytes, then four to a
 /// doubling, and then in steps of 64 KiB.
 #[inline]
 fn block_bytes(len: usize) -> usize {
-    let step = (len.next_power_of_two() / 8).clamp(16, 64 << 10);
+    let step = (len.next_power_of_two() / 8).clamp(8, 64 << 10);
     (len + step - 1) & !(step - 1)
 }
 
