@@ -52,6 +52,13 @@ fn an_error_that_a_script_passes_on_is_counted_once() {
         assert_eq!(client.info("errorstat_ERR"), "count=2");
         assert_eq!(client.info("errorstat_MINE"), "count=1");
         assert!(client.info("cmdstat_eval").ends_with("failed_calls=3"));
+        for body in [
+            r"error({err = 'MINE\r\nis two'})",
+            r"return {err = 'MINE\nis two'}",
+        ] {
+            client.call_args(&["EVAL", body, "0"]);
+        }
+        assert_eq!(client.info("errorstat_MINE"), "count=3");
     });
 }
 

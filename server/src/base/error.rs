@@ -320,7 +320,7 @@ impl Error {
     pub fn write(&self, reply: &mut Reply) -> String {
         let mut text = self.to_string();
         reply.error(&text);
-        text.truncate(text.find(' ').unwrap_or(text.len()));
+        text.truncate(text.find([' ', '\r', '\n']).unwrap_or(text.len()));
         text
     }
 }

@@ -304,7 +304,7 @@ impl Bridge<'_, '_> {
                     let code_len = text
                         .iter()
                         .take(MAX_CODE_BYTES)
-                        .position(|byte| b" \r\n".contains(byte));
+                        .position(|&byte| byte == b' ');
                     let code =
                         code_len.map_or("ERR".into(), |len| String::from_utf8_lossy(&text[..len]));
                     self.call
