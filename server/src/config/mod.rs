@@ -196,7 +196,12 @@ impl Settings {
 
     /// What each core may keep of each kind of spare buffer.
     pub fn spare_bytes(&self) -> usize {
-        let share = self.memory_limit.map(|limit| limit / 64 / self.shards);
+        let limits = [self.memory_limit, Some(self.maxmemory).filter(|&it| it > 0)];
+        let share = limits
+            .into_iter()
+            .flatten()
+            .min()
+            .map(|limit| limit / 64 / self.shards);
         share.unwrap_or(usize::MAX).min(4 << 20)
     }
 

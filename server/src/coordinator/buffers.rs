@@ -25,10 +25,6 @@ impl Spares {
         }
     }
 
-    pub fn release(&mut self) {
-        while self.take().is_some() {}
-    }
-
     #[inline]
     fn take(&mut self) -> Option<Vec<u8>> {
         let buffer = self.buffers.pop()?;

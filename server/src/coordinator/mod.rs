@@ -89,6 +89,8 @@ pub struct Coordinator {
     /// Runs the commands that name no key.
     runner: Runner,
     spares: Spares,
+    /// The most that it keeps of each kind of spare.
+    spare_bytes: usize,
     /// Since the last chores. An idle core keeps no spare buffers.
     sent_work: bool,
     traffic: Traffic,
@@ -122,6 +124,7 @@ impl Coordinator {
             totals: BufferTotals::new(state.memory.ledger),
             runner: Runner::new(server, seed),
             spares: Spares::new(spare_bytes),
+            spare_bytes,
             sent_work: false,
             traffic: Traffic::default(),
             #[cfg(test)]
@@ -459,7 +462,7 @@ impl Coordinator {
 
     /// Runs about ten times a second.
     pub fn chores(&mut self, now: UnixMillis, outbox: &mut Outbox) {
-        if !std::mem::take(&mut self.sent_work) {
+        if !std::mem::take(&mut self.sent_work) || self.spare_bytes != self.settings.spare_bytes() {
             self.release_spares();
         }
         if self.id == ShardId(0) {
@@ -481,8 +484,9 @@ impl Coordinator {
     }
 
     pub fn release_spares(&mut self) {
-        self.spares.release();
-        self.plan.release_spares();
+        self.spare_bytes = self.settings.spare_bytes();
+        self.spares = Spares::new(self.spare_bytes);
+        self.plan.release_spares(self.spare_bytes);
     }
 
     pub fn settings(&self) -> &Settings {

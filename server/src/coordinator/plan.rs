@@ -406,8 +406,10 @@ impl Plan {
         Some(batch)
     }
 
-    pub fn release_spares(&mut self) {
-        while self.take_spare().is_some() {}
+    /// From now on it keeps up to `room_bytes` of them.
+    pub fn release_spares(&mut self, room_bytes: usize) {
+        self.spare_batches.clear();
+        self.spare_room_bytes = room_bytes;
     }
 
     pub fn recycle_conn_list(&mut self, list: Vec<ConnId>) {
