@@ -257,10 +257,13 @@ impl Connection {
             .awaited_end()
             .filter(|&end| end >= MOVED_BYTES.max(before + 1));
         while self.wants_to_read() && self.input.len() - before < self.allowed(READ_SLICE_BYTES) {
+            let len = self.input.len();
             match self.stream.read(self.input.with_room(spares, awaited)) {
                 Ok(Received::Drained) if self.socket == SocketState::Readable => {
                     self.socket = SocketState::Drained
                 }
+                // The rest is behind a receive that is queued in the ring, which ends between ticks.
+                Ok(Received::Drained) if self.input.len() == len => break,
                 Ok(Received::More | Received::Drained) => {}
                 Ok(Received::Closed) => self.phase = Phase::Finishing,
                 Err(_) => {
