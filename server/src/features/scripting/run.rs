@@ -16,8 +16,9 @@ use crate::state::scripts::growth::{Refusal, Share};
 use crate::state::scripts::running::{Kind, Progress, Registration, Run, Running};
 use crate::state::{Failure, Space};
 
-/// How many milliseconds a script waits for keys to be evicted, when there is no room for it.
-const EVICTION_WAITS: usize = 100;
+/// How many milliseconds a script waits when there is no room for it. Meanwhile keys are evicted, and
+/// idle cores, in their chores, give back what earlier scripts have freed.
+const ROOM_WAITS: usize = 300;
 /// An error that a script returns counts as `ERR` if its first word is longer.
 const MAX_CODE_BYTES: usize = 32;
 /// With more declared keys than this, a set finds one faster than a search does.
@@ -374,16 +375,12 @@ impl Host for Bridge<'_, '_> {
     }
 
     fn grow(&mut self, bytes: usize) -> bool {
-        let (state, settings, mut waits) = (self.call.state, self.call.settings, 0);
+        let (settings, mut waits) = (self.call.settings, 0);
         loop {
             match self.share.extend(bytes, settings) {
                 Ok(()) => return true,
                 Err(Refusal::NotItsTurn) => {}
-                Err(Refusal::NoRoom)
-                    if waits < EVICTION_WAITS && state.memory.budget.can_evict(settings) =>
-                {
-                    waits += 1
-                }
+                Err(Refusal::NoRoom) if waits < ROOM_WAITS => waits += 1,
                 Err(Refusal::NoRoom) => return false,
             }
             if self.pause(Pause::ForMemory) == Verdict::Kill {

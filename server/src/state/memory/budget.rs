@@ -140,7 +140,7 @@ impl Budget {
         maxmemory.min(marks.high_bytes.saturating_sub(rest_bytes))
     }
 
-    pub fn can_evict(&self, settings: &Settings) -> bool {
+    fn can_evict(&self, settings: &Settings) -> bool {
         let mut shares = self.shares.iter();
         settings.data.policy != Policy::NoEviction
             && shares.any(|share| share.evictable(settings) > 0)
