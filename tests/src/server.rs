@@ -1,7 +1,7 @@
 //! Server processes, each with its own port and directory.
 
 use std::fs::{self, File};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -277,12 +277,13 @@ pub fn refusal_to_start(flags: &[&str]) -> String {
 }
 
 /// Counts through ports below the ephemeral range, so that neither another test nor an outgoing
-/// connection takes one between this check and the server's bind.
+/// connection takes one between this check and the server's bind. It binds nothing itself, as a child
+/// that another test is spawning would hold that listener for a moment, and take a client.
 pub fn free_port() -> u16 {
     static NEXT: AtomicU32 = AtomicU32::new(0);
     let start = process::id() % 20_000 * 977;
     (0..1000)
         .map(|_| (10_000 + (start + NEXT.fetch_add(1, Ordering::Relaxed)) % 20_000) as u16)
-        .find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok())
+        .find(|&port| TcpStream::connect(("127.0.0.1", port)).is_err())
         .expect("a free port")
 }
