@@ -110,8 +110,8 @@ fn debians_redis_conf_starts_with_a_warning() {
 #[test]
 fn a_bad_line_stops_the_start_and_is_named() {
     for (line, reason) in [
-        ("appendonly yes", "no append-only file"),
-        ("replicaof 127.0.0.1 1", "no replication"),
+        ("appendfilename a/b", "just a filename"),
+        ("replicaof 127.0.0.1 65536", "Invalid primary port"),
         ("maxmemroy 1gb", "did you mean maxmemory?"),
         ("maxmemory lots", "memory value"),
         ("requirepass", "needs a value"),

@@ -55,8 +55,8 @@ fn parse_line(line: &[u8]) -> Result<Option<(String, Vec<String>)>, String> {
         (_, []) => return Err(format!("{name:?} needs a value, after a space")),
         // Were it part of the value, a password or a file name would silently be another one.
         _ if has_comment => return Err("a comment must be on a line of its own".into()),
-        ("requirepass", [_, _, ..]) => {
-            return Err("requirepass takes one value; put quotes around it".into());
+        ("requirepass" | "masterauth" | "primaryauth", [_, _, ..]) => {
+            return Err(format!("{name} takes one value; put quotes around it"));
         }
         _ => {}
     }

@@ -17,12 +17,8 @@ pub const PROMISES: &[(&str, &[&str], &str)] = &[
     ("loadmodule", &[], "modules"),
     ("lua-enable-deprecated-api", &["no"], "unsafe Lua functions"),
     ("lua-enable-insecure-api", &["no"], "unsafe Lua functions"),
-    ("min-replicas-to-write", &["0"], "replication"),
-    ("min-slaves-to-write", &["0"], "replication"),
     ("rdma-port", &["0"], "RDMA"),
-    ("replicaof", &["", "no one"], "replication"),
     ("sentinel", &[], "Sentinel"),
-    ("slaveof", &["", "no one"], "replication"),
     ("socket-mark-id", &["0"], "marks on sockets"),
     ("supervised", &["no", "auto"], "way to notify a supervisor"),
     ("tls-auth-clients-user", &["off"], "login by certificate"),
@@ -69,10 +65,7 @@ pub fn set(settings: &mut Settings, name: &[u8], value: &str) -> Option<Parsed<(
 
 /// Some directives have an older spelling too, and one value under both.
 fn usual_name(name: &'static str) -> &'static str {
-    let respelled = name
-        .replace("slave", "replica")
-        .replace("master", "primary")
-        .replace('_', "-");
+    let respelled = name.replace("slave", "replica").replace('_', "-");
     names().find(|&known| known == respelled).unwrap_or(name)
 }
 

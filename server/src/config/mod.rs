@@ -2,6 +2,7 @@
 //! CONFIG GET and SET, and the manual.
 
 mod access;
+mod aof;
 mod cgroup;
 mod clients_limit;
 mod command_line;
@@ -18,6 +19,7 @@ mod log_level;
 mod manual;
 mod output_limits;
 mod paths;
+mod replication;
 mod shutdown;
 mod sources;
 mod table;
@@ -28,11 +30,14 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::PathBuf;
 
 pub use access::{ClientCertificates, ConnectionSettings, NewChannels, UserLine};
+pub use aof::{AofSettings, Fsync};
 pub use cgroup::safe_maxmemory;
 pub use clients_limit::ClientsLimit;
 pub use foreign::{set as set_foreign, values as foreign_values};
 use keyloom_shard::MAX_SHARDS;
 pub use log_level::{log_filter, set_log_level};
+pub use output_limits::OutputLimit;
+pub use replication::{PrimaryAddress, ReplicationSettings};
 pub use shutdown::ShutdownOptions;
 pub use sources::load;
 pub use table::{Change, setting_named, settings_table};
@@ -89,6 +94,8 @@ pub struct Settings {
     pub dbfilename: FileName,
     pub save: Vec<SavePoint>,
     pub skips_module_keys: bool,
+    pub aof: AofSettings,
+    pub replication: ReplicationSettings,
     pub on_sigterm: ShutdownOptions,
     pub on_sigint: ShutdownOptions,
     /// Those that data commands obey.
@@ -142,6 +149,8 @@ impl Default for Settings {
             dbfilename: FileName("dump.rdb".into()),
             save: Vec::new(),
             skips_module_keys: false,
+            aof: Default::default(),
+            replication: Default::default(),
             on_sigterm: Default::default(),
             on_sigint: Default::default(),
             data: keyloom_shard::Settings::default(),

@@ -24,8 +24,7 @@ impl OutputLimit {
 #[derive(Debug, Clone, Copy)]
 pub struct OutputLimits {
     pub normal: OutputLimit,
-    /// Kept only to be shown again: there are no replicas.
-    replica: OutputLimit,
+    pub replica: OutputLimit,
     pub pubsub: OutputLimit,
 }
 

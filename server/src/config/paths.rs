@@ -42,6 +42,7 @@ pub fn enter_dir(settings: &mut Settings, warnings: &mut Vec<String>) -> Result<
     for file in [
         &mut access.acl_file,
         &mut access.password_file,
+        &mut settings.replication.primary_password_file,
         &mut connections.tls_cert_file,
         &mut connections.tls_key_file,
         &mut connections.tls_ca_cert_file,

@@ -87,6 +87,7 @@ impl Loader {
         self.settings
             .suit_memory_limit(|name| self.given.contains(name));
         paths::enter_dir(&mut self.settings, &mut self.warnings)?;
+        self.settings.replication.read_password_file()?;
         Ok((self.settings, self.warnings))
     }
 

@@ -50,3 +50,24 @@ pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
         .flat_map(|line| line.split(|&byte| byte == b'\r'))
         .map(|line| line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line))
 }
+
+/// An empty file is an error, since it would leave the server open.
+pub fn read_password(path: &str) -> Result<Vec<u8>, String> {
+    let text = read(path)?;
+    let filled = lines(&text).filter(|line| !line.trim_ascii().is_empty());
+    let [password] = Vec::from_iter(filled)[..] else {
+        return Err(format!("{path} must hold one line, the password"));
+    };
+    let shown = String::from_utf8_lossy(password);
+    if shown.trim() != shown {
+        tracing::warn!(
+            "The line in {path} starts or ends with spaces, which are part of the password"
+        );
+    }
+    if shown.as_bytes() != password {
+        tracing::warn!(
+            "The password in {path} is not UTF-8, so clients must send these very bytes"
+        );
+    }
+    Ok(password.into())
+}

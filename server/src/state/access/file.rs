@@ -12,27 +12,6 @@ use crate::base::{Error, directory};
 use crate::catalog::CommandTable;
 use crate::config::{NewChannels, UserLine, text_file};
 
-/// An empty file is an error, since it would leave the server open.
-pub fn read_password(path: &str) -> Result<Vec<u8>, String> {
-    let text = text_file::read(path)?;
-    let filled = text_file::lines(&text).filter(|line| !line.trim_ascii().is_empty());
-    let [password] = Vec::from_iter(filled)[..] else {
-        return Err(format!("{path} must hold one line, the password"));
-    };
-    let shown = String::from_utf8_lossy(password);
-    if shown.trim() != shown {
-        tracing::warn!(
-            "The line in {path} starts or ends with spaces, which are part of the password"
-        );
-    }
-    if shown.as_bytes() != password {
-        tracing::warn!(
-            "The password in {path} is not UTF-8, so clients must send these very bytes"
-        );
-    }
-    Ok(password.into())
-}
-
 pub fn read_users(
     path: &str,
     table: &CommandTable,

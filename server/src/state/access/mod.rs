@@ -24,7 +24,7 @@ pub use users::{DEFAULT_USER, Users};
 
 use crate::base::{Clock, Error, Live, Result};
 use crate::catalog::{CommandTable, Row};
-use crate::config::Settings;
+use crate::config::{Settings, text_file};
 use crate::state::{Client, Clients, Session};
 
 pub struct Accounts {
@@ -178,7 +178,7 @@ impl Accounts {
             if !access.password.is_empty() {
                 return Err("give `requirepass` or `requirepass-file`, not both".into());
             }
-            users.require_password(&file::read_password(&access.password_file)?);
+            users.require_password(&text_file::read_password(&access.password_file)?);
         }
         let channels = access.new_channels;
         let (source, loaded) = match (&*access.acl_file, &access.user_lines[..]) {

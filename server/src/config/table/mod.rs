@@ -1,5 +1,8 @@
 //! The table of settings. Where Redis has a setting, it has Redis's name and meaning.
 
+mod aof;
+mod replication;
+
 use std::ops::RangeInclusive;
 use std::sync::LazyLock;
 
@@ -8,6 +11,7 @@ use keyloom_shard::MAX_SHARDS;
 use super::Settings;
 use super::text::{self, Parsed, Text};
 
+const ANY_INT: RangeInclusive<i64> = 0..=i32::MAX as i64;
 const ANY_SIZE: RangeInclusive<i64> = 0..=i64::MAX;
 /// A request's words are found by 32-bit offsets.
 const REQUEST_SIZE: RangeInclusive<i64> = 1 << 20..=u32::MAX as i64;
@@ -22,6 +26,9 @@ fn rows() -> Vec<Setting> {
         limits,
         events_and_scripts,
         snapshots,
+        aof::rows,
+        replication::as_replica,
+        replication::as_primary,
         encodings,
     ];
     groups.iter().flat_map(|group| group()).collect()
@@ -212,11 +219,9 @@ fn limits() -> Vec<Setting> {
             |s, text| s.connections.set_max_clients(text),
         )
         .about("The most connections at once."),
-        integer("timeout", 0..=i32::MAX.into(), |s| {
-            &mut s.connections.idle_seconds
-        })
-        .about("Seconds after which an idle client is closed; 0 is never."),
-        integer("tcp-keepalive", 0..=i32::MAX.into(), |s| {
+        integer("timeout", ANY_INT, |s| &mut s.connections.idle_seconds)
+            .about("Seconds after which an idle client is closed; 0 is never."),
+        integer("tcp-keepalive", ANY_INT, |s| {
             &mut s.connections.keepalive_seconds
         })
         .about("Seconds of silence before TCP probes a client; 0 is never."),
@@ -249,8 +254,8 @@ fn limits() -> Vec<Setting> {
         )
         .words()
         .about(
-            "For `normal` or `pubsub` clients: the unsent bytes that close one at once, and \
-                    those that do after some seconds.",
+            "For `normal`, `replica` or `pubsub` clients: the unsent bytes that close one at once, \
+                    and those that do after some seconds.",
         ),
     ]
 }
@@ -308,15 +313,6 @@ fn snapshots() -> Vec<Setting> {
         value("shutdown-on-sigint", |s| &mut s.on_sigint)
             .words()
             .about("The same for SIGINT."),
-        custom(
-            "appendonly",
-            |_| "no".into(),
-            |_, text| match bool::parse(text)? {
-                true => Err("Keyloom has no append-only file; `save` writes snapshots".into()),
-                false => Ok(()),
-            },
-        )
-        .about("Only for tools that ask: it cannot be turned on."),
     ]
 }
 
