@@ -42,8 +42,9 @@ pub use commands::{data_commands, scan_start};
 pub use error::{Error, Quoted, Result};
 pub use glob::glob_matches;
 pub use keyspace::{
-    Block, Counters, DbKey, Effects, Garbage, Handler, Invalidation, Keyspace, Loan, Notification,
-    Outcome, Piece, Room, Usage, View, Waiter, Watch,
+    Audience, Block, Counters, DbKey, Effects, Expiry, Garbage, Handler, Invalidation, Keyspace,
+    Loan, Notification, Outcome, Piece, Position, Record, Recording, Records, Room, Usage, View,
+    Waiter, Watch,
 };
 pub use locks::{Claim, Locks};
 pub use pages::{discard_pages, discard_range};

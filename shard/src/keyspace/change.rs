@@ -9,12 +9,16 @@ use super::{DbKey, Edit, Effects, Event, Invalidation, Notification, Room};
 use crate::store::{Entry, KeyRef};
 use crate::stored::{Access, Payload, Stored, ValueRef};
 use crate::value::{Hash, Kind, Typed, Value};
-use crate::{DbIndex, Error, EventClass, Result, Settings, UnixMillis};
+use crate::{DbIndex, Error, Result, Settings, UnixMillis};
 
 /// What has changed.
 pub(super) enum Changed {
     Key,
-    Flush { keys: usize },
+    /// By expiry or eviction, and not by the running command.
+    Lost,
+    Flush {
+        keys: usize,
+    },
     Swap,
 }
 
@@ -22,8 +26,9 @@ impl Effects {
     /// Every change ends here.
     #[inline]
     pub(super) fn record(&mut self, changed: Changed) {
+        self.recording.has_changed |= !matches!(changed, Changed::Lost);
         self.counters.changes += match changed {
-            Changed::Key | Changed::Swap => 1,
+            Changed::Key | Changed::Lost | Changed::Swap => 1,
             Changed::Flush { keys } => keys as u64,
         };
     }
@@ -132,6 +137,10 @@ impl<'a> KeyMut<'a> {
         if existed {
             if let Some(old) = self.place_to_change().remove() {
                 self.effects.discard(old, 0);
+            }
+            if event.is_loss() && self.effects.recording.is_on() {
+                let words = [b"DEL", self.place.key().bytes];
+                self.effects.recording.add(self.db, words.iter());
             }
             self.changed(event);
         }
@@ -302,10 +311,7 @@ impl<'a> KeyMut<'a> {
     #[inline(never)]
     fn invalidate(&mut self, event: Event) {
         let key = DbKey::of(self.db, self.place.key());
-        let is_lost = event
-            .class
-            .intersects(EventClass::EXPIRED | EventClass::EVICTED);
-        self.effects.invalidations.push(if is_lost {
+        self.effects.invalidations.push(if event.is_loss() {
             Invalidation::Lost(key)
         } else {
             Invalidation::Written(key)
@@ -322,7 +328,11 @@ impl<'a> KeyMut<'a> {
     /// ...and ends here.
     #[inline]
     pub(super) fn changed(&mut self, event: Event) {
-        self.effects.record(Changed::Key);
+        self.effects.record(if event.is_loss() {
+            Changed::Lost
+        } else {
+            Changed::Key
+        });
         if self.settings.reports_invalidations {
             self.invalidate(event);
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use keyloom_protocol::Blob;
 
-use super::{DbKey, Outcome, Waiter};
+use super::{DbKey, Outcome, Recording, Waiter};
 use crate::EventClass;
 use crate::stored::Payload;
 use crate::value::{Kind, Value, string};
@@ -42,6 +42,13 @@ impl Event {
             name,
             is_watched: true,
         }
+    }
+
+    /// An expiry or an eviction.
+    #[inline]
+    pub(super) fn is_loss(self) -> bool {
+        self.class
+            .intersects(EventClass::EXPIRED | EventClass::EVICTED)
     }
 
     pub const fn generic(name: &'static str) -> Self {
@@ -114,6 +121,7 @@ impl Garbage {
 /// One for each core. The server drains the public fields.
 pub struct Effects {
     pub counters: Counters,
+    pub recording: Recording,
     pub notifications: Vec<Notification>,
     pub invalidations: Vec<Invalidation>,
     /// Where the server keeps those that it announces together, each with its number for the writer.
@@ -135,6 +143,7 @@ impl Effects {
     pub fn new(seed: u64) -> Self {
         Self {
             counters: Counters::default(),
+            recording: Recording::default(),
             notifications: Vec::new(),
             invalidations: Vec::new(),
             broadcasts: Vec::new(),

@@ -6,6 +6,7 @@
 //! - `change`: the one place where changes to a key pass.
 //! - `edit`: changing a value in place, by way of it.
 //! - `effects`: what changes leave for the server to do: events, freeing, replies to waiters.
+//! - `records`: changes in the form that replicas and the append-only file replay.
 //! - `observers`: who watches or waits for a key.
 //! - `blocking`: serving the waiters.
 //! - `databases`: changes to whole databases.
@@ -23,6 +24,7 @@ mod effects;
 mod eviction;
 mod lending;
 mod observers;
+mod records;
 mod room;
 mod snapshot;
 mod upkeep;
@@ -37,9 +39,10 @@ pub use edit::{Attempt, Change, Edit};
 pub use effects::{Counters, Effects, Event, Garbage, Invalidation, Notification};
 pub use lending::Loan;
 pub use observers::Watch;
+pub use records::{Audience, Position, Record, Recording, Records};
 pub use room::Room;
 pub use snapshot::Piece;
-pub use view::{Handler, View};
+pub use view::{Expiry, Handler, View};
 
 use crate::store::{Db, Key};
 use crate::{Census, DbIndex, KeyHash, LockId, Router, ShardId};

@@ -20,6 +20,16 @@ const ORDINARY_DELAY_MS: UnixMillis = 20;
 /// The body of a data command. On an error, whatever it has replied so far is discarded.
 pub type Handler = fn(&mut View, Args, &mut Reply) -> Result;
 
+/// What a command makes of a key or a field whose deadline has passed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Expiry {
+    Deletes,
+    /// It seems gone, but stays: on a replica, or while writes are paused. Only for reads.
+    Hides,
+    /// The command is being replayed, and no deadline passes until the stream says so.
+    Ignores,
+}
+
 pub struct View<'a> {
     pub(super) shards: &'a mut [Keyspace],
     pub(super) effects: &'a mut Effects,
@@ -30,6 +40,7 @@ pub struct View<'a> {
     pub now: UnixMillis,
     /// Lifetimes and idle times count from here: `now`, unless the work has been held up.
     pub started: UnixMillis,
+    pub expiry: Expiry,
     pub db: DbIndex,
     /// Whether using a key counts as an access to it.
     pub touches: bool,
@@ -56,6 +67,7 @@ impl<'a> View<'a> {
             settings,
             now,
             started: now,
+            expiry: Expiry::Deletes,
             db: DbIndex(0),
             touches: true,
             in_script: false,
