@@ -61,6 +61,10 @@ impl Program {
             Self::Memcached => ("--listen", &["--user", "nobody"]),
         };
         let mut command = Command::new(self.path());
+        // A configuration file must come first.
+        let has_file = flags.first().is_some_and(|first| first.ends_with(".conf"));
+        let (file, flags) = flags.split_at(has_file.into());
+        command.args(file);
         command.args(["--port", &port.to_string()]).args(own_flags);
         if !flags.contains(&bind) {
             command.args([bind, "127.0.0.1"]);
@@ -119,11 +123,16 @@ impl Server {
     }
 
     pub fn start(program: Program, flags: &[&str]) -> Self {
+        Self::start_with(program, flags, &[])
+    }
+
+    pub fn start_with(program: Program, flags: &[&str], env: &[(&str, &str)]) -> Self {
         for _ in 0..5 {
             let (dir, port) = (TempDir::new().unwrap(), free_port());
             let log = File::create(dir.path().join("log")).unwrap();
             let mut command = program.command(port, flags);
             command
+                .envs(env.iter().copied())
                 .current_dir(&dir)
                 .stdout(log.try_clone().unwrap())
                 .stderr(log);

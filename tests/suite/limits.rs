@@ -21,7 +21,7 @@ const FLAGS: [&str; 10] = [
     "normal 8mb 0 0",
 ];
 
-fn set_limit(server: &Server, resource: libc::__rlimit_resource_t, value: u64) {
+pub fn set_limit(server: &Server, resource: libc::__rlimit_resource_t, value: u64) {
     let limit = libc::rlimit {
         rlim_cur: value,
         rlim_max: value,

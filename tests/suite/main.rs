@@ -9,6 +9,7 @@ mod clients;
 mod command_line;
 mod command_table;
 mod compatibility;
+mod config_rewrite;
 mod configuration;
 mod connection;
 mod dialects;

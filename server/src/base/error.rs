@@ -130,6 +130,10 @@ pub enum Error {
     UnknownSetting(Quoted),
     #[error("ERR CONFIG SET failed (possibly related to argument '{0}') - {1}")]
     BadSetting(Quoted, String),
+    #[error("ERR The server is running without a config file")]
+    NoConfigFile,
+    #[error("ERR Rewriting config file: {0}")]
+    RewriteFailed(String),
     #[error(
         "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you \
          can run it from a local connection, otherwise you need to set this option in the \

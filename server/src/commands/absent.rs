@@ -49,11 +49,6 @@ pub fn commands() -> Vec<Command> {
             "vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrem vsetattr vsim",
             |_, _, _| Err(Error::Absent("vector sets")),
         ),
-        lacking(
-            "Not supported: rewriting the configuration file.",
-            "config|rewrite",
-            |_, _, _| Err(Error::Absent("rewriting the configuration file")),
-        ),
     ];
     features.into_iter().flatten().collect()
 }

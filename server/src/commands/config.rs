@@ -1,11 +1,16 @@
 //! CONFIG.
 
+use std::sync::Arc;
+
 use keyloom_shard::glob_matches;
+use parking_lot::Mutex;
 
 use crate::config::{
-    Change, foreign_values, set_foreign, set_log_level, setting_named, settings_table,
+    self, Change, Origins, foreign_values, is_secret, set_foreign, set_log_level, setting_named,
+    settings_table,
 };
 use crate::engine::prelude::*;
+use crate::state::State;
 
 pub fn commands() -> Vec<Command> {
     vec![
@@ -17,6 +22,14 @@ pub fn commands() -> Vec<Command> {
             .syntax("(setting value)...")
             .tips(&[tips::TO_ALL_NODES, tips::ALL_SUCCEED])
             .about("Changes settings: all of them, or none."),
+        row(
+            "config|rewrite",
+            2,
+            ADMIN | Flags::PAUSES | Flags::DETACHED,
+            rewrite,
+        )
+        .tips(&[tips::TO_ALL_NODES, tips::ALL_SUCCEED])
+        .about("Writes the settings and users now in force to the configuration file."),
         row("config|resetstat", 2, ADMIN, resetstat)
             .tips(&[tips::TO_ALL_NODES, tips::ALL_SUCCEED])
             .about("Zeroes the statistics."),
@@ -24,8 +37,7 @@ pub fn commands() -> Vec<Command> {
 }
 
 fn is_password(words: Words, index: usize) -> bool {
-    let name = words.at(index - 1).to_ascii_lowercase();
-    index % 2 == 1 && (name.ends_with(b"pass") || name.ends_with(b"auth"))
+    index % 2 == 1 && is_secret(words.at(index - 1))
 }
 
 fn get(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
@@ -81,6 +93,46 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     })?;
     call.state.tracking.trim(&call.state.settings.current());
     reply.ok();
+    Ok(())
+}
+
+fn rewrite(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
+    let origins = call.settings.origins.as_ref().ok_or(Error::NoConfigFile)?;
+    let state = call.state;
+    call.return_keyspaces();
+    call.off_core(|| rewrite_file(state, origins))?
+        .inspect_err(|reason| tracing::warn!("CONFIG REWRITE failed: {reason}"))
+        .map_err(Error::RewriteFailed)?;
+    reply.ok();
+    Ok(())
+}
+
+fn rewrite_file(state: &State, origins: &Origins) -> std::result::Result<(), String> {
+    // The settings are read under this lock, so the last to write has the latest.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock();
+    // CONFIG SET requirepass changes both, and must not be seen half done.
+    let (settings, users) = loop {
+        let (settings, users) = (state.settings.current(), state.accounts.users.current());
+        if Arc::ptr_eq(&settings, &state.settings.current()) {
+            break (settings, users);
+        }
+    };
+    let lines = (state.accounts).config_lines(&users, &settings, origins, &state.commands);
+    let overridden = config::rewrite(&settings, origins, &lines.users)?;
+    tracing::info!("Rewrote {}", settings.config_file.display());
+    if !overridden.is_empty() {
+        tracing::warn!(
+            "At the next start, flags, variables or password files will undo the changes to: {}",
+            overridden.join(", ")
+        );
+    }
+    if !lines.overridden.is_empty() {
+        tracing::warn!(
+            "Changes to users that are declared outside that file were not written: {:?}",
+            lines.overridden
+        );
+    }
     Ok(())
 }
 

@@ -5,13 +5,18 @@ use super::text::{self, Parsed, choice};
 
 choice!(NewChannels { All = "allchannels", None = "resetchannels" });
 
+/// In the default user's line, it stands for the password of `requirepass` or `requirepass-file`.
+pub const REQUIREPASS_RULE: &str = "requirepass";
+
 /// A `user` setting. Its rules are read once there is a command table.
 #[derive(Clone)]
 pub struct UserLine {
     /// For messages.
     pub origin: String,
     pub name: String,
-    pub rules: Vec<String>,
+    pub rules: Vec<Vec<u8>>,
+    /// It had [`REQUIREPASS_RULE`], which is not among `rules`.
+    pub takes_requirepass: bool,
 }
 
 #[derive(Clone)]
@@ -49,25 +54,34 @@ impl std::fmt::Debug for AccessSettings {
     }
 }
 
-impl AccessSettings {
-    /// A word may hold several rules, as a variable's value does. Only a password holds spaces.
-    pub(super) fn declare_user(&mut self, origin: &str, words: &[String]) -> Parsed<()> {
-        let mut split = Vec::new();
-        for word in words {
-            let parts = word.split_ascii_whitespace();
-            if word.starts_with(['>', '<']) {
-                split.push(word.clone());
-            } else if parts.clone().any(|part| part.starts_with(['"', '\''])) {
-                split.extend(file::words(word.as_bytes())?);
-            } else {
-                split.extend(parts.map(String::from));
-            }
+/// A word may hold several rules, as a variable's value does. Only a password holds spaces.
+pub(super) fn user_words(words: &[String]) -> Parsed<Vec<Vec<u8>>> {
+    let mut split = Vec::new();
+    for word in words {
+        let parts = word.split_ascii_whitespace();
+        if word.starts_with(['>', '<']) {
+            split.push(word.clone().into());
+        } else if parts.clone().any(|part| part.starts_with(['"', '\''])) {
+            split.extend(file::byte_words(word.as_bytes())?);
+        } else {
+            split.extend(parts.map(Vec::from));
         }
-        let (name, rules) = split.split_first().ok_or("give a name, and then rules")?;
+    }
+    Ok(split)
+}
+
+impl AccessSettings {
+    pub(super) fn declare_user(&mut self, origin: &str, words: &[String]) -> Parsed<()> {
+        let mut words = user_words(words)?.into_iter();
+        let name = file::utf8(words.next().ok_or("give a name, and then rules")?)?;
+        let (marks, rules): (Vec<_>, _) = words.partition(|rule| {
+            name == "default" && rule.eq_ignore_ascii_case(REQUIREPASS_RULE.as_bytes())
+        });
         self.user_lines.push(UserLine {
             origin: origin.into(),
-            name: name.clone(),
-            rules: rules.into(),
+            name,
+            rules,
+            takes_requirepass: !marks.is_empty(),
         });
         Ok(())
     }

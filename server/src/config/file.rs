@@ -29,15 +29,21 @@ pub fn parse(source: &str, text: &[u8]) -> Result<Vec<Directive>, String> {
 }
 
 /// Splits at white space, outside quotes.
-pub fn words(line: &[u8]) -> Result<Vec<String>, String> {
+pub fn byte_words(line: &[u8]) -> Result<Vec<Vec<u8>>, String> {
     let request = split_words(line).map_err(|_| "a quote is not closed")?;
-    let words = request.words().iter().map(|word| word.to_vec().try_into());
-    let words: Result<_, _> = words.collect();
-    words.map_err(|_| "this is not UTF-8 text; save the file as UTF-8".into())
+    Ok(request.words().iter().map(Vec::from).collect())
+}
+
+pub fn words(line: &[u8]) -> Result<Vec<String>, String> {
+    byte_words(line)?.into_iter().map(utf8).collect()
+}
+
+pub fn utf8(word: Vec<u8>) -> Result<String, String> {
+    String::from_utf8(word).map_err(|_| "this is not UTF-8 text; save the file as UTF-8".into())
 }
 
 /// A line's directive and value. Comments may be in any encoding.
-fn parse_line(line: &[u8]) -> Result<Option<(String, Vec<String>)>, String> {
+pub fn parse_line(line: &[u8]) -> Result<Option<(String, Vec<String>)>, String> {
     if line.trim_ascii_start().starts_with(b"#") {
         return Ok(None);
     }

@@ -2,7 +2,7 @@
 //! effect. Those that promise something are refused.
 
 use super::Settings;
-use super::inert::DIRECTIVES;
+use super::inert::{DIRECTIVES, Kind};
 use super::text::Parsed;
 
 const MAX_VALUE_BYTES: usize = 4096;
@@ -37,24 +37,33 @@ pub fn names() -> impl Iterator<Item = &'static str> {
     DIRECTIVES.iter().map(|(name, ..)| *name).chain(promises)
 }
 
-/// Those that have a value, each as it was given or else with its default.
-pub fn values(settings: &Settings) -> impl Iterator<Item = (&'static str, &str)> {
+fn defaults() -> impl Iterator<Item = (&'static str, &'static str)> {
     let promises = PROMISES
         .iter()
         .filter_map(|(name, harmless, _)| Some((*name, *harmless.first()?)));
-    let defaults = DIRECTIVES
+    DIRECTIVES
         .iter()
         .map(|&(name, default, _)| (name, default))
-        .chain(promises);
-    defaults.map(|(name, default)| {
-        (
-            name,
-            settings
-                .inert
-                .get(usual_name(name))
-                .map_or(default, String::as_str),
-        )
-    })
+        .chain(promises)
+}
+
+fn value_or<'a>(settings: &'a Settings, name: &'static str, default: &'a str) -> &'a str {
+    (settings.inert.get(usual_name(name))).map_or(default, String::as_str)
+}
+
+/// Those that have a value, each as it was given or else with its default.
+pub fn values(settings: &Settings) -> impl Iterator<Item = (&'static str, &str)> {
+    defaults().map(|(name, default)| (name, value_or(settings, name, default)))
+}
+
+/// Empty for a directive that has no value.
+pub fn value<'a>(settings: &'a Settings, name: &str) -> &'a str {
+    let found = defaults().find(|(known, _)| *known == name);
+    found.map_or("", |(name, default)| value_or(settings, name, default))
+}
+
+pub fn takes_words(name: &str) -> bool {
+    (DIRECTIVES.iter()).any(|(known, _, kind)| *known == name && matches!(kind, Kind::Numbers))
 }
 
 /// Notes a directive that can be ignored. `None` if `name` is not one of these.
@@ -64,7 +73,7 @@ pub fn set(settings: &mut Settings, name: &[u8], value: &str) -> Option<Parsed<(
 }
 
 /// Some directives have an older spelling too, and one value under both.
-fn usual_name(name: &'static str) -> &'static str {
+pub fn usual_name(name: &'static str) -> &'static str {
     let respelled = name.replace("slave", "replica").replace('_', "-");
     names().find(|&known| known == respelled).unwrap_or(name)
 }

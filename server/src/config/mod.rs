@@ -1,5 +1,5 @@
 //! Settings. One table (`table`) drives the file, the environment and the flags (`sources`),
-//! CONFIG GET and SET, and the manual.
+//! CONFIG GET, SET and REWRITE, and the manual.
 
 mod access;
 mod aof;
@@ -14,12 +14,15 @@ mod help;
 mod hosts;
 mod inert;
 mod key_events;
+mod layer;
 mod log_level;
 #[cfg(test)]
 mod manual;
+mod origins;
 mod output_limits;
 mod paths;
 mod replication;
+mod rewrite;
 mod shutdown;
 mod sources;
 mod table;
@@ -28,16 +31,19 @@ pub mod text_file;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::PathBuf;
+use std::sync::Arc;
 
-pub use access::{ClientCertificates, ConnectionSettings, NewChannels, UserLine};
+pub use access::{ClientCertificates, ConnectionSettings, NewChannels, REQUIREPASS_RULE, UserLine};
 pub use aof::{AofSettings, Fsync};
 pub use cgroup::safe_maxmemory;
 pub use clients_limit::ClientsLimit;
 pub use foreign::{set as set_foreign, values as foreign_values};
 use keyloom_shard::MAX_SHARDS;
 pub use log_level::{log_filter, set_log_level};
+pub use origins::Origins;
 pub use output_limits::OutputLimit;
 pub use replication::{PrimaryAddress, ReplicationSettings};
+pub use rewrite::{UserWords, rewrite};
 pub use shutdown::ShutdownOptions;
 pub use sources::load;
 pub use table::{Change, setting_named, settings_table};
@@ -61,6 +67,8 @@ pub struct Settings {
     pub loglevel: LogLevel,
     /// Empty if none was read.
     pub config_file: PathBuf,
+    /// `None` if no file was read.
+    pub origins: Option<Arc<Origins>>,
     /// The directives without effect that have been given, to be shown again.
     pub inert: std::collections::BTreeMap<&'static str, String>,
     pub log_format: LogFormat,
@@ -125,6 +133,7 @@ impl Default for Settings {
             databases: 16,
             loglevel: LogLevel::Notice,
             config_file: Default::default(),
+            origins: None,
             inert: Default::default(),
             log_format: LogFormat::Text,
             metrics_port: 0,
@@ -230,6 +239,22 @@ impl Settings {
 fn known_names() -> impl Iterator<Item = &'static str> {
     let settings = settings_table().iter().flat_map(|setting| setting.names());
     settings.chain(foreign::names())
+}
+
+/// The one name that stands for all of a directive's spellings.
+fn usual_name(name: &str) -> Option<&'static str> {
+    match setting_named(name.as_bytes()) {
+        Some(setting) => Some(setting.name),
+        None => foreign::names()
+            .find(|&known| known == name)
+            .map(foreign::usual_name),
+    }
+}
+
+/// Whether a directive's value is a password.
+pub fn is_secret(name: &[u8]) -> bool {
+    let name = name.to_ascii_lowercase();
+    name.ends_with(b"pass") || name.ends_with(b"auth")
 }
 
 /// Whether a line of a file, or a flag, may have this name.

@@ -196,6 +196,14 @@ impl Call<'_> {
         self.suspend(pause, borrowed);
     }
 
+    /// Gives back the keyspaces that a transaction has borrowed for its other commands' keys, so
+    /// that a command without keys may pause in it.
+    pub fn return_keyspaces(&mut self) {
+        if self.loans.are_due() {
+            self.pause_script(Pause::For(Duration::ZERO));
+        }
+    }
+
     fn suspend(&self, pause: Pause, borrowed: Borrowed) {
         let pauser = self.pauser.expect("the command is flagged PAUSES");
         pauser.suspend((pause, borrowed));

@@ -1,5 +1,5 @@
-//! The ACL file, a line `user NAME RULE...` for each user, the `user` settings and the password
-//! file. Errors reach the server's log, so they never quote what might be a password.
+//! The ACL file, a line `user NAME RULE...` for each user, and the `user` settings.
+//! Errors reach the server's log, so they never quote what might be a password.
 
 use std::io::{self, Write};
 use std::path::Path;
@@ -37,7 +37,7 @@ pub fn declared_users(
 ) -> Result<ByName, String> {
     let mut users = ByName::new();
     for line in lines {
-        let rules = Vec::from_iter(line.rules.iter().map(String::as_bytes));
+        let rules = Vec::from_iter(line.rules.iter().map(Vec::as_slice));
         declare(&mut users, line.name.as_bytes(), &rules, table, channels)
             .map_err(|reason| format!("{}: {reason}", line.origin))?;
     }

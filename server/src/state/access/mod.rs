@@ -5,8 +5,10 @@
 //!
 //! - `users`, `user`, `selector`: the users, and the rules that describe them.
 //! - `file`: the ACL file.
+//! - `config_lines`: the users as CONFIG REWRITE writes them.
 //! - `log`: recent refusals.
 
+mod config_lines;
 pub mod file;
 mod log;
 mod selector;
@@ -19,6 +21,7 @@ use keyloom_protocol::Words;
 pub use log::Context;
 use log::{Reason, RefusalLog};
 pub use selector::{Denial, Selector};
+use user::Digest;
 pub use user::User;
 pub use users::{DEFAULT_USER, Users};
 
@@ -30,6 +33,8 @@ use crate::state::{Client, Clients, Session};
 pub struct Accounts {
     pub users: Live<Users>,
     pub refusals: RefusalLog,
+    /// What `requirepass-file` held at the start.
+    file_password: Option<Digest>,
 }
 
 #[derive(Clone)]
@@ -174,20 +179,32 @@ impl Accounts {
     ) -> std::result::Result<Self, String> {
         let (access, mut users) = (&settings.access, Users::default());
         users.require_password(access.password.as_bytes());
+        let mut file_password = None;
         if !access.password_file.is_empty() {
             if !access.password.is_empty() {
                 return Err("give `requirepass` or `requirepass-file`, not both".into());
             }
-            users.require_password(&text_file::read_password(&access.password_file)?);
+            let password = text_file::read_password(&access.password_file)?;
+            users.require_password(&password);
+            file_password = Some(Digest::of(&password));
         }
         let channels = access.new_channels;
-        let (source, loaded) = match (&*access.acl_file, &access.user_lines[..]) {
+        let (source, mut loaded) = match (&*access.acl_file, &access.user_lines[..]) {
             ("", lines) => ("user", file::declared_users(lines, table, channels)?),
             (path, []) => (path, file::read_users(path, table, channels)?),
             _ => return Err("give `aclfile` or `user`, not both".into()),
         };
         let has_password = !access.password.is_empty() || !access.password_file.is_empty();
-        if has_password && loaded.contains_key(DEFAULT_USER) {
+        if access.user_lines.iter().any(|line| line.takes_requirepass)
+            && let Some(default) = loaded.get_mut(DEFAULT_USER)
+        {
+            let required = users.default_user().passwords.first();
+            let required = required.ok_or(
+                "the default user has the rule `requirepass`, so give `requirepass` or \
+                 `requirepass-file`",
+            )?;
+            Arc::make_mut(default).add_password(required.clone());
+        } else if has_password && loaded.contains_key(DEFAULT_USER) {
             tracing::warn!("`{source}` defines the default user, so `requirepass` has no effect");
         } else if !has_password
             && !loaded.contains_key(DEFAULT_USER)
@@ -199,6 +216,7 @@ impl Accounts {
         Ok(Self {
             users: Live::new(users),
             refusals: RefusalLog::new(clock),
+            file_password,
         })
     }
 

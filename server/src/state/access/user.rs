@@ -184,7 +184,7 @@ impl User {
         Ok(())
     }
 
-    fn add_password(&mut self, digest: Digest) {
+    pub(super) fn add_password(&mut self, digest: Digest) {
         self.takes_any_password = false;
         if !self.passwords.contains(&digest) {
             self.passwords.push(digest);
