@@ -227,14 +227,14 @@ extern "C-unwind" fn log(stack: &mut Stack) -> Results {
     0
 }
 
-/// There is no replica or append-only file to steer writes to, so this only checks its argument.
 extern "C-unwind" fn set_repl(stack: &mut Stack) -> Results {
     if stack.top() != 1 {
         refuse(stack, Misuse::ReplicationArity);
     }
-    if !(0..=3).contains(&(stack.number(1) as i64)) {
+    let Ok(bits @ 0..=3) = u8::try_from(stack.number(1) as i64) else {
         refuse(stack, Misuse::ReplicationFlags);
-    }
+    };
+    stack.context().with_host(|host| host.set_audience(bits));
     0
 }
 

@@ -12,6 +12,9 @@ pub trait Host {
 
     fn log(&mut self, level: LogLevel, message: &[u8]);
 
+    /// Who is to get the script's later writes: 1 for the append-only file, plus 2 for replicas.
+    fn set_audience(&mut self, _bits: u8) {}
+
     /// Called every thousand instructions or so.
     fn tick(&mut self) -> Verdict;
 

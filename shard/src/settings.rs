@@ -43,6 +43,8 @@ pub struct Settings {
 pub enum Dialect {
     Redis,
     Valkey,
+    /// Redis's, less what 7.2 added to streams: for a reader that may be Redis 7.0. No setting names it.
+    Redis7,
 }
 
 /// What may be evicted, by Redis's names. The LRU and LFU policies work alike.

@@ -13,7 +13,7 @@ pub fn layout(value: ValueRef, dialect: Dialect) -> (u8, Version) {
         ValueRef::Bytes(_) => Kind::String,
         ValueRef::Flat(flat) => flat.kind,
         ValueRef::Value(Value::Stream(stream)) => {
-            let (tag, oldest) = stream::layout(stream);
+            let (tag, oldest) = stream::layout(stream, dialect);
             // Redis refuses Valkey's version, so it never takes in a listpack that would crash it.
             let is_valkeys = dialect == Dialect::Valkey && dispute(value).is_some();
             return (

@@ -10,6 +10,7 @@ use crate::value::Frozen;
 use crate::{Census, DbIndex, Encodings, UnixMillis};
 
 pub const HEADER_BYTES: usize = 9;
+const MAX_NOTE_BYTES: u64 = 256;
 
 /// Redis: a module's notes on a key. Valkey: a cluster slot that is being imported.
 const DIALECT: u8 = 243;
@@ -175,7 +176,9 @@ pub enum Item<'a> {
     Library(Cow<'a, [u8]>),
     /// State that the named module kept outside any key.
     ModuleState(String),
-    /// A note or a size, which Keyloom has no use for.
+    /// A name and a value that the writer has noted, such as `repl-id`.
+    Note(Cow<'a, [u8]>, Cow<'a, [u8]>),
+    /// A size or a long note, which Keyloom has no use for.
     Hint,
     /// The checksum comes next, for [`super::Reader::verify`].
     End,
@@ -197,9 +200,11 @@ impl<'a> Item<'a> {
             SELECT => input.length().map(Item::Select),
             LIBRARY => input.string().map(Item::Library),
             MODULE_STATE => skip_module_data(input).map(Item::ModuleState),
-            NOTE => (0..2)
-                .try_for_each(|_| input.skip_string().map(drop))
-                .map(hint),
+            NOTE => {
+                let name = input.short_string(MAX_NOTE_BYTES)?;
+                let note = name.zip(input.short_string(MAX_NOTE_BYTES)?);
+                Ok(note.map_or(Item::Hint, |(name, value)| Item::Note(name, value)))
+            }
             DB_SIZES => (0..2).try_for_each(|_| input.length().map(drop)).map(hint),
             SLOT_SIZES => (0..3).try_for_each(|_| input.length().map(drop)).map(hint),
             _ => Ok(Item::End),
@@ -264,6 +269,11 @@ impl<'a> KeyRecord<'a> {
     #[inline]
     pub fn skip_value<'s>(&self, input: &mut impl Source<'s>) -> Decoded<u64> {
         decode::skip(input, self.tag, self.version)
+    }
+
+    /// Reads the value as a load would, and drops it.
+    pub fn check_value<'s>(&self, input: &mut impl Source<'s>, encodings: &Encodings) -> Decoded {
+        decode::value(input, self.tag, self.version, encodings).map(drop)
     }
 
     /// Whether its value is a module's, and one that [`Self::skip_module_value`] can step over.

@@ -65,11 +65,19 @@ impl Version {
     /// Redis 7.0's, which adds those counters and function libraries.
     pub const REDIS_7: Version = Version(10);
     /// Redis 7.2's, which adds when each of a stream's consumers was last active.
-    const REDIS_7_2: Version = Version(11);
+    pub const REDIS_7_2: Version = Version(11);
     /// Redis 7.4's, which adds the deadlines of a hash's fields.
-    const REDIS_7_4: Version = Version(12);
+    pub const REDIS_7_4: Version = Version(12);
     /// Valkey 9.0's, which adds them in another way.
-    const VALKEY_9: Version = Version(80);
+    pub const VALKEY_9: Version = Version(80);
+
+    /// The version that holds all that can be written in a dialect.
+    pub fn highest_of(dialect: Dialect) -> Self {
+        match dialect {
+            Dialect::Redis | Dialect::Redis7 => Self::REDIS_7_4,
+            Dialect::Valkey => Self::VALKEY_9,
+        }
+    }
 
     fn known(number: u16) -> Option<Self> {
         matches!(number, 1..=14 | 80).then_some(Self(number))

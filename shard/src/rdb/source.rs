@@ -60,11 +60,22 @@ pub trait Source<'a>: Sized {
 
     #[inline]
     fn string(&mut self) -> Decoded<Cow<'a, [u8]>> {
-        Ok(match string_head(self)? {
-            StringHead::Plain { len } => self.take(len)?,
-            StringHead::Integer(number) => number.to_string().into_bytes().into(),
-            StringHead::Compressed { len, full_len } => lzf::expand(self, len, full_len)?.into(),
-        })
+        string_head(self)?.read_on(self)
+    }
+
+    /// Steps over a string that is longer than `max_len`.
+    fn short_string(&mut self, max_len: u64) -> Decoded<Option<Cow<'a, [u8]>>> {
+        match string_head(self)? {
+            StringHead::Plain {
+                len: len @ full_len,
+            }
+            | StringHead::Compressed { len, full_len }
+                if full_len > max_len =>
+            {
+                self.skip(len).map(|()| None)
+            }
+            head => head.read_on(self).map(Some),
+        }
     }
 
     /// Returns the bytes that reading it would take, which for an integer are too few to count.
@@ -89,6 +100,17 @@ enum StringHead {
     Plain { len: u64 },
     Integer(i64),
     Compressed { len: u64, full_len: u64 },
+}
+
+impl StringHead {
+    #[inline]
+    fn read_on<'a>(self, input: &mut impl Source<'a>) -> Decoded<Cow<'a, [u8]>> {
+        Ok(match self {
+            Self::Plain { len } => input.take(len)?,
+            Self::Integer(number) => number.to_string().into_bytes().into(),
+            Self::Compressed { len, full_len } => lzf::expand(input, len, full_len)?.into(),
+        })
+    }
 }
 
 #[inline]

@@ -11,11 +11,14 @@ const NEVER: UnixMillis = -1;
 const ID_BYTES: u64 = 16;
 const TIME_BYTES: u64 = 8;
 
-/// The oldest layout from which a reader would rebuild exactly this stream.
-pub fn layout(stream: &Stream) -> (u8, Version) {
+/// The oldest layout from which a reader would rebuild exactly this stream, or as much of it as the
+/// dialect holds.
+pub fn layout(stream: &Stream, dialect: Dialect) -> (u8, Version) {
     let (log, mut groups) = (stream.log(), stream.groups().values());
     let mut consumers = groups.clone().flat_map(|group| group.consumers().values());
-    if consumers.any(|consumer| consumer.active_at != Some(consumer.seen_at)) {
+    if dialect != Dialect::Redis7
+        && consumers.any(|consumer| consumer.active_at != Some(consumer.seen_at))
+    {
         (tag::STREAM_3, Version::REDIS_7_2)
     } else if log.entries_added != log.len() as u64
         || log.max_deleted_id != StreamId::MIN
@@ -28,7 +31,7 @@ pub fn layout(stream: &Stream) -> (u8, Version) {
 }
 
 pub fn write(out: &mut impl Output, stream: &Stream, dialect: Dialect) {
-    let ((tag, _), log) = (layout(stream), stream.log());
+    let ((tag, _), log) = (layout(stream, dialect), stream.log());
     out.length(log.nodes().len() as u64);
     for node in log.nodes() {
         out.string(&raw_id(node.base));
@@ -249,7 +252,7 @@ mod tests {
     }
 
     fn assert_reads_back(stream: &Stream) {
-        let (bytes, (tag, _)) = (encoded(stream), layout(stream));
+        let (bytes, (tag, _)) = (encoded(stream), layout(stream, Dialect::Redis));
         assert_eq!(encoded(&read(&mut Input::new(&bytes), tag).unwrap()), bytes);
         let mut input = Input::new(&bytes);
         assert_eq!((skip(&mut input, tag), input.rest().len()), (Ok(()), 0));
@@ -258,9 +261,20 @@ mod tests {
     #[test]
     fn each_stream_takes_the_oldest_layout_that_holds_it() {
         for tag in [tag::STREAM_1, tag::STREAM_2, tag::STREAM_3] {
-            assert_eq!(layout(&sample(tag)).0, tag);
+            assert_eq!(layout(&sample(tag), Dialect::Redis).0, tag);
             assert_reads_back(&sample(tag));
         }
+    }
+
+    #[test]
+    fn a_stream_for_redis_7_loses_only_its_consumers_times_of_activity() {
+        let (stream, mut bytes) = (sample(tag::STREAM_3), Vec::new());
+        assert_eq!(
+            layout(&stream, Dialect::Redis7),
+            (tag::STREAM_2, Version::REDIS_7)
+        );
+        write(&mut bytes, &stream, Dialect::Redis7);
+        assert_eq!(bytes, encoded(&sample(tag::STREAM_2)));
     }
 
     #[test]

@@ -225,3 +225,16 @@ fn a_missing_type_is_named_in_its_writers_dialect() {
         assert!(error.contains("'key'") && error.contains(name), "{error}");
     }
 }
+
+#[test]
+fn short_notes_are_read_and_long_ones_stepped_over() {
+    let mut chunk = Chunk::default();
+    chunk.note("long", &"x".repeat(257));
+    chunk.note("repl-offset", "77");
+    let mut input = Input::new(&chunk.bytes);
+    let mut next = || Item::read(&mut input, Version::PLAIN).unwrap();
+    assert!(matches!(next(), Item::Hint));
+    assert!(
+        matches!(next(), Item::Note(name, value) if *name == *b"repl-offset" && *value == *b"77")
+    );
+}

@@ -57,7 +57,7 @@ impl Layout {
 /// The tag that is written, and the oldest version that has it.
 pub fn layout(dialect: Dialect) -> (u8, Version) {
     match dialect {
-        Dialect::Redis => (tag::TIMED_HASH, Version::REDIS_7_4),
+        Dialect::Redis | Dialect::Redis7 => (tag::TIMED_HASH, Version::REDIS_7_4),
         Dialect::Valkey => (tag::VALKEY_TIMED_HASH, Version::VALKEY_9),
     }
 }
@@ -70,12 +70,12 @@ pub fn write<S: AsRef<[u8]>>(
     dialect: Dialect,
 ) {
     let for_redis = |deadline: UnixMillis| deadline.clamp(1, REDIS_LATEST);
-    if dialect == Dialect::Redis {
+    if dialect != Dialect::Valkey {
         out.put(&for_redis(earliest).to_le_bytes());
     }
     out.length(len as u64);
     for ((field, value), deadline) in fields {
-        if dialect == Dialect::Redis {
+        if dialect != Dialect::Valkey {
             out.length(deadline.map_or(0, |time| for_redis(time) - for_redis(earliest) + 1) as u64);
         }
         out.string(field.as_ref());

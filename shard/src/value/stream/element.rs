@@ -75,7 +75,7 @@ fn sign_extend(number: i64, bits: usize) -> i64 {
 /// Seven bits a byte, highest first; all but the first byte have the top bit set.
 #[inline]
 pub(super) fn back_length(len: usize, dialect: Dialect) -> impl ExactSizeIterator<Item = u8> {
-    let widens_early = dialect == Dialect::Redis && len > 0x7f;
+    let widens_early = dialect != Dialect::Valkey && len > 0x7f;
     let width = (len + usize::from(widens_early)).ilog2() as usize / 7 + 1;
     (0..width).map(move |at| (len >> (7 * (width - 1 - at))) as u8 & 0x7f | u8::from(at > 0) << 7)
 }

@@ -165,7 +165,7 @@ impl Splitter<'_> {
                         "leaving out the state of module {name}, which belongs to no key"
                     );
                 }
-                Item::Hint => {}
+                Item::Note(..) | Item::Hint => {}
                 Item::End => return self.finish(),
             }
         }
