@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 /// A count of the [`Permit`]s that exist.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Counter(Arc<AtomicUsize>);
 
 pub struct Permit(Arc<AtomicUsize>);
@@ -15,6 +15,7 @@ impl Counter {
         Permit(self.0.clone())
     }
 
+    #[inline]
     pub fn count(&self) -> usize {
         self.0.load(SeqCst)
     }

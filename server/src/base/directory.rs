@@ -27,3 +27,8 @@ mod tests {
         assert!(sync(&unsyncable.join("absent")).is_err());
     }
 }
+
+/// A file without a name: in `dir` if that can be written, or else where such files usually go.
+pub fn scratch_file(dir: &Path) -> io::Result<File> {
+    tempfile::tempfile_in(dir).or_else(|_| tempfile::tempfile())
+}

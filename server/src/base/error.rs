@@ -244,6 +244,75 @@ pub enum Error {
     #[error("ERR cannot start a thread: {0}")]
     NoThread(String),
 
+    // Replication and the append-only file.
+    #[error("READONLY You can't write against a read only replica.")]
+    ReadOnlyReplica,
+    #[error("READONLY Can not run script with write flag on readonly replica")]
+    WritingScriptOnReplica,
+    #[error("MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.")]
+    PrimaryDown,
+    #[error(
+        "MASTERDOWN Link with MASTER is down, replica-serve-stale-data is set to 'no' and \
+         'allow-stale' flag is not set on the script."
+    )]
+    StaleScript,
+    #[error("ERR Can not execute the command on a stale replica")]
+    StaleInScript,
+    #[error("NOREPLICAS Not enough good replicas to write.")]
+    NoReplicas,
+    #[error("REDIRECT {0}")]
+    Redirect(String),
+    #[error("MISCONF Errors writing to the AOF file: {0}")]
+    FileUnwritable(String),
+    #[error(
+        "UNBLOCKED force unblock from blocking operation, instance state changed (master -> \
+         replica?)"
+    )]
+    Demoted,
+    #[error("ERR can only reset normal client connections")]
+    ResetOfLink,
+    #[error("ERR Invalid master port")]
+    PrimaryPort,
+    #[error("ERR {0}")]
+    PrimaryHost(String),
+    #[error("ERR REPLICAOF not allowed while failing over.")]
+    ReplicaOfDuringFailover,
+    #[error("ERR Command is not valid when client is a replica.")]
+    FromReplica,
+    #[error("NOMASTERLINK Can't SYNC while failing over")]
+    SyncDuringFailover,
+    #[error("NOMASTERLINK Can't SYNC while not connected with my master")]
+    SyncWithoutLink,
+    #[error("ERR a connection that is subscribed or monitors cannot become a replica")]
+    SyncWhileListening,
+    #[error("ERR Filtered replica requires EOF capability")]
+    FilterNeedsMark,
+    #[error("ERR Unsupported rdb-filter-only option: {0}")]
+    UnknownFilter(Quoted),
+    #[error("ERR Unrecognized version format: {0}")]
+    ReplicaVersion(Quoted),
+    #[error("ERR Unrecognized REPLCONF option: {0}")]
+    UnknownReplicaOption(Quoted),
+    #[error("ERR PSYNC FAILOVER can't be sent to a master.")]
+    TakeOverByPrimary,
+    #[error("ERR PSYNC FAILOVER replid must match my replid.")]
+    TakeOverOfOtherStream,
+    #[error("ERR No failover in progress.")]
+    NoFailover,
+    #[error("ERR FAILOVER {0}")]
+    Failover(&'static str),
+    #[error(
+        "ERR WAIT cannot be used with replica instances. Please also note that if a replica is \
+         configured to be writable (which is not the default) writes to replicas are just local \
+         and are not propagated."
+    )]
+    WaitOnReplica,
+    #[error(
+        "ERR WAITAOF cannot be used with replica instances. Please also note that writes to \
+         replicas are just local and are not propagated."
+    )]
+    WaitAofOnReplica,
+
     // Access and limits.
     #[error("NOAUTH Authentication required.")]
     NotAuthenticated,

@@ -1,4 +1,4 @@
-//! How a connection is named, on its core and among all.
+//! How connections, runs and streams are named.
 
 use keyloom_shard::ShardId;
 
@@ -32,4 +32,13 @@ impl From<u64> for Address {
             conn: ConnId(bits as u32),
         }
     }
+}
+
+/// Forty hexadecimal digits, as Redis names a run or a stream.
+pub fn random_id() -> String {
+    let mut bytes = [0; 20];
+    if getrandom::getrandom(&mut bytes).is_err() {
+        fastrand::fill(&mut bytes);
+    }
+    hex::encode(bytes)
 }

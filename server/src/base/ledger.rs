@@ -41,12 +41,14 @@ pub enum Account {
     Garbage,
     /// What waits to be written to a snapshot.
     Snapshot,
+    /// The stream of changes: the backlog, and what waits for replicas or the append-only file.
+    Stream,
     /// Resident, and in no other account: stacks, statistics, the allocator's own slack.
     Other,
 }
 
 impl Account {
-    pub const ALL: [(Account, &str); 10] = [
+    pub const ALL: [(Account, &str); 11] = [
         (Account::Data, "data"),
         (Account::Lent, "lent"),
         (Account::Slack, "slack"),
@@ -56,6 +58,7 @@ impl Account {
         (Account::Tracking, "tracking"),
         (Account::Garbage, "garbage"),
         (Account::Snapshot, "snapshot"),
+        (Account::Stream, "stream"),
         (Account::Other, "other"),
     ];
 }

@@ -20,7 +20,7 @@ pub use clock::Clock;
 pub use counter::{Counter, Permit};
 pub use error::{Error, Result};
 pub use freer::Freer;
-pub use ids::{Address, ConnId};
+pub use ids::{Address, ConnId, random_id};
 pub use ledger::{Account, Charge, Ledger, Pressure};
 pub use live::{Live, LiveCopy};
 

@@ -19,7 +19,10 @@ pub fn flag_names(row: &Row) -> Vec<&'static str> {
         (row.is(Flags::BLOCKING), "blocking"),
         (row.is(Flags::LOADING), "loading"),
         // What needs no data needs no fresh data, and a script's commands are judged one by one.
-        (row.is(Flags::LOADING | Flags::RUNS_SCRIPT), "stale"),
+        (
+            row.is(Flags::LOADING | Flags::STALE | Flags::RUNS_SCRIPT),
+            "stale",
+        ),
         (row.is(Flags::RUNS_SCRIPT), "skip_monitor"),
         (row.is(Flags::FAST), "fast"),
         (row.is(Flags::NO_AUTH), "no_auth"),

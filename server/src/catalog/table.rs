@@ -121,6 +121,15 @@ impl CommandTable {
         rows.find(|row| row.spec.name.as_bytes() == name)
     }
 
+    /// What a request would name if no command had been renamed.
+    pub fn resolve_original(&self, words: Words) -> Option<&'static Row> {
+        let row = self.by_original_name(&words.at(0).to_ascii_lowercase())?;
+        match row.subcommands.is_empty() {
+            true => Some(row),
+            false => subcommand(row, words.at(1)),
+        }
+    }
+
     /// Commands, without their subcommands, by name.
     pub fn top_level(&self) -> impl Iterator<Item = &'static Row> + Clone + '_ {
         self.rows

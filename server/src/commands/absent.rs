@@ -5,7 +5,7 @@ use crate::engine::ServerHandler;
 use crate::engine::prelude::*;
 
 const CLUSTER_COMMANDS: &str = "\
-    asking readonly readwrite clusterscan cluster|addslots cluster|addslotsrange \
+    asking clusterscan cluster|addslots cluster|addslotsrange \
     cluster|bumpepoch cluster|cancelslotmigrations cluster|count-failure-reports \
     cluster|countkeysinslot cluster|delslots cluster|delslotsrange cluster|failover \
     cluster|flushslot cluster|flushslots cluster|forget cluster|getkeysinslot \
@@ -16,16 +16,6 @@ const CLUSTER_COMMANDS: &str = "\
 
 pub fn commands() -> Vec<Command> {
     let features = [
-        lacking(
-            "Not supported: replication.",
-            "replicaof slaveof",
-            replicaof,
-        ),
-        lacking(
-            "Not supported: replication.",
-            "sync psync replconf failover",
-            |_, _, _| Err(Error::Absent("replication")),
-        ),
         lacking("Not supported: Sentinel.", "sentinel", |_, _, _| {
             Err(Error::Absent("Sentinel"))
         }),
@@ -54,26 +44,11 @@ pub fn commands() -> Vec<Command> {
 }
 
 pub fn client_commands() -> Vec<Command> {
-    let mut rows = vec![
-        row("wait", 3, Flags::empty(), wait)
-            .categories(&["slow", "blocking", "connection"])
-            .syntax("replicas:int timeout:int")
-            .reported_flags("blocking")
-            .tips(&[tips::TO_ALL_SHARDS, tips::MINIMUM])
-            .about("Returns 0: there are no replicas."),
-        row("waitaof", 4, Flags::empty(), waitaof)
-            .categories(&["slow", "blocking", "connection"])
-            .syntax("local:int replicas:int timeout:int")
-            .reported_flags("blocking")
-            .tips(&[tips::TO_ALL_SHARDS, tips::MINIMUM])
-            .about("Returns two zeros: there is no append-only file, and there are no replicas."),
-    ];
-    rows.extend(lacking(
+    lacking(
         "Not supported: import mode.",
         "client|import-source",
         import_source,
-    ));
-    rows
+    )
 }
 
 /// Rows that take any arguments, since the answer does not depend on them.
@@ -85,38 +60,9 @@ fn lacking(summary: &'static str, names: &'static str, handler: ServerHandler) -
     names.split(' ').map(row_of).collect()
 }
 
-/// No replica can ever attach, so there is nothing to wait for.
-fn wait(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
-    args.integer()?;
-    args.timeout_millis(call.state.clock.now())?;
-    reply.integer(0);
-    Ok(())
-}
-
-fn waitaof(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
-    let needs_local_file = args.integer_in(0..=1)? == 1;
-    args.at_least(0, keyloom_shard::Error::NotPositive)?;
-    args.timeout_millis(call.state.clock.now())?;
-    if needs_local_file {
-        return Err(Error::NoAppendOnlyFile);
-    }
-    reply.array(2);
-    reply.integer(0);
-    reply.integer(0);
-    Ok(())
-}
-
 fn import_source(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     if !(args.accept("OFF") && args.is_done()) {
         return Err(Error::Absent("import mode"));
-    }
-    reply.ok();
-    Ok(())
-}
-
-fn replicaof(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
-    if !(args.accept("NO") && args.accept("ONE") && args.is_done()) {
-        return Err(Error::Absent("replication"));
     }
     reply.ok();
     Ok(())

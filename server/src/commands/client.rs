@@ -1,7 +1,7 @@
 //! CLIENT.
 
 use crate::engine::prelude::*;
-use crate::state::{Paused, Replies};
+use crate::state::{Paused, Replies, WaitEnding};
 
 /// CLIENT LIST and the slow log copy names, so they are kept short.
 const MAX_NAME_BYTES: usize = 4096;
@@ -162,6 +162,14 @@ fn unblock(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     args.finish()?;
     let id = id.integer()? as u64;
     let client = call.state.clients.get(id);
+    if let Some(client) = &client
+        && let Some(ending @ WaitEnding::WhenDue) = &mut client.details.lock().wait
+    {
+        *ending = error.map_or(WaitEnding::Now, |_| WaitEnding::WithError);
+        client.nudge();
+        reply.flag(true);
+        return Ok(());
+    }
     let waiter = client
         .as_ref()
         .and_then(|client| client.details.lock().waiter.clone());

@@ -6,7 +6,7 @@ use keyloom_protocol::parse_integer;
 use keyloom_shard::UnixMillis;
 
 use crate::engine::prelude::*;
-use crate::state::Client;
+use crate::state::{Client, Side};
 
 /// Each filter is tried on each client, and a request can hold millions.
 const MAX_FILTERS: usize = 32;
@@ -40,8 +40,7 @@ enum Filter<'a> {
     IdleSince(UnixMillis),
     Normal,
     Subscriber,
-    /// A replica or a primary, of which there are none.
-    Replication,
+    Link(Side),
 }
 
 impl<'a> Filter<'a> {
@@ -103,9 +102,12 @@ impl<'a> Filter<'a> {
             Filter::Capabilities(ref letters) => has_all(letters, details().capabilities),
             Filter::ConnectedBy(time) => client.connected_at <= time,
             Filter::IdleSince(time) => details().report.active_at.max(client.connected_at) <= time,
-            Filter::Normal => details().subscriptions.is_empty(),
+            Filter::Normal => {
+                let details = details();
+                details.subscriptions.is_empty() && details.side == Side::Client
+            }
             Filter::Subscriber => !details().subscriptions.is_empty(),
-            Filter::Replication => false,
+            Filter::Link(side) => details().side == side,
         }
     }
 }
@@ -178,7 +180,8 @@ fn kind(name: &[u8]) -> Result<Filter<'_>> {
     match &*name.to_ascii_lowercase() {
         b"normal" => Ok(Filter::Normal),
         b"pubsub" => Ok(Filter::Subscriber),
-        b"master" | b"primary" | b"replica" | b"slave" => Ok(Filter::Replication),
+        b"master" | b"primary" => Ok(Filter::Link(Side::Primary)),
+        b"replica" | b"slave" => Ok(Filter::Link(Side::Replica)),
         _ => Err(Error::UnknownClientType(name.into())),
     }
 }

@@ -92,6 +92,7 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         Ok::<_, Error>(())
     })?;
     call.state.tracking.trim(&call.state.settings.current());
+    call.state.replication.ring();
     reply.ok();
     Ok(())
 }
@@ -141,10 +142,12 @@ fn resetstat(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
     let state = call.state;
     state.stats.reset();
     state.accounts.refusals.reset();
-    for count in [
+    let of_clients = [
         &state.clients.rejected,
         &state.memory.client_eviction.evicted,
-    ] {
+    ];
+    let of_replication = state.replication.counts.by_name().map(|(_, count)| count);
+    for count in of_clients.into_iter().chain(of_replication) {
         count.store(0, std::sync::atomic::Ordering::Relaxed);
     }
     reply.ok();

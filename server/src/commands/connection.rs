@@ -13,7 +13,7 @@ pub fn commands() -> Vec<Command> {
         row(
             "ping",
             -1,
-            instant | Flags::SUBSCRIBED | Flags::LEAVES_KEYS,
+            instant | Flags::SUBSCRIBED | Flags::LEAVES_KEYS | Flags::IN_STREAM,
             ping,
         )
         .syntax("[message]")
@@ -35,6 +35,17 @@ pub fn commands() -> Vec<Command> {
         )
         .syntax("db:int")
         .about("Chooses the database."),
+        row("readonly", 1, instant | Flags::LOADING, |call, _, reply| {
+            read_from_replica(call, true, reply)
+        })
+        .about("Has a replica answer this connection's reads, and not redirect them."),
+        row(
+            "readwrite",
+            1,
+            instant | Flags::LOADING,
+            |call, _, reply| read_from_replica(call, false, reply),
+        )
+        .about("Undoes READONLY."),
         row("hello", -1, OWN | always, hello)
             .secrets(is_login)
             .syntax("[version:int [AUTH username password] [SETNAME name]]")
@@ -48,6 +59,12 @@ pub fn commands() -> Vec<Command> {
 
 fn is_login(words: Words, index: usize) -> bool {
     redaction::follows(words, index, "auth", 2)
+}
+
+fn read_from_replica(call: &mut Call, reads_from_replica: bool, reply: &mut Reply) -> Result {
+    call.session.reads_from_replica = reads_from_replica;
+    reply.ok();
+    Ok(())
 }
 
 fn ping(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
@@ -116,7 +133,13 @@ fn hello(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     reply.count(if version == Version::Resp3 { 3 } else { 2 });
     reply.bulk("id");
     reply.integer(call.session.client.id as i64);
-    for word in ["mode", "standalone", "role", "master", "modules"] {
+    let role = call
+        .settings
+        .replication
+        .primary
+        .as_ref()
+        .map_or("master", |_| "replica");
+    for word in ["mode", "standalone", "role", role, "modules"] {
         reply.bulk(word);
     }
     reply.array(0);

@@ -1,18 +1,14 @@
-//! MONITOR, ROLE, MODULE LIST and LOLWUT.
+//! MONITOR, MODULE LIST and LOLWUT.
 
 use crate::base::VERSION;
 use crate::engine::prelude::*;
 
 pub fn commands() -> Vec<Command> {
-    let role_flags = Flags::NO_SCRIPT | Flags::LOADING | Flags::FAST | Flags::DANGEROUS;
     vec![
         row("monitor", 1, ADMIN, monitor).about("Streams every command that the server receives."),
         row("lolwut", -1, Flags::READ | Flags::FAST, lolwut)
             .syntax("[VERSION version:int]")
             .about("Draws a piece of cloth, and names the version."),
-        row("role", 1, role_flags, role)
-            .categories(&["admin", "fast", "dangerous"])
-            .about("Says that this is a primary without replicas."),
         row("module|list", 2, Flags::ADMIN | Flags::NO_SCRIPT, nothing)
             .tips(&[tips::UNORDERED])
             .about("Lists the modules, of which there are none."),
@@ -28,14 +24,6 @@ fn monitor(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
         call.state.clients.monitors.add(call.session.client.clone());
         reply.ok();
     }
-    Ok(())
-}
-
-fn role(_: &mut Call, _: Args, reply: &mut Reply) -> Result {
-    reply.array(3);
-    reply.bulk("master");
-    reply.integer(0);
-    reply.array(0);
     Ok(())
 }
 

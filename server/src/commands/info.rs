@@ -9,7 +9,8 @@ use crate::base::{Account, VERSION, process};
 use crate::catalog::Topic;
 use crate::config::Text;
 use crate::engine::prelude::*;
-use crate::state::{Client, Paused, State, Stats};
+use crate::features::replication;
+use crate::state::{Client, Paused, Side, State, Stats};
 
 pub fn commands() -> Vec<Command> {
     vec![
@@ -155,7 +156,11 @@ fn clients(report: &mut Page) {
     } = report.call;
     let clients = state.clients.all();
     let is_subscribed = |client: &&Arc<Client>| !client.details.lock().subscriptions.is_empty();
-    report.field("connected_clients", clients.len());
+    let is_replica = |client: &&Arc<Client>| client.details.lock().side == Side::Replica;
+    report.field(
+        "connected_clients",
+        clients.len() - clients.iter().filter(is_replica).count(),
+    );
     report.field("maxclients", settings.connections.max_clients);
     report.field(
         "pubsub_clients",
@@ -171,7 +176,12 @@ fn clients(report: &mut Page) {
     let pause_ms = state.clients.pause.remaining_ms(state.clock.now());
     report.field(
         "paused_reason",
-        if pause_ms > 0 { "client_pause" } else { "none" },
+        match pause_ms {
+            1.. => "client_pause",
+            _ if state.replication.failover.lock().is_some() => "failover_in_progress",
+            _ if state.lifecycle.awaits_replicas.load(Ordering::Relaxed) => "shutdown_in_progress",
+            _ => "none",
+        },
     );
     report.field("paused_timeout_milliseconds", pause_ms);
     report.zeros("cluster_connections");
@@ -209,6 +219,7 @@ pub fn overhead_bytes(state: &State) -> u64 {
         Account::Tracking,
         Account::Garbage,
         Account::Snapshot,
+        Account::Stream,
     ];
     state.stats.samples.startup_bytes() + state.memory.ledger.sum(besides_data) as u64
 }
@@ -244,8 +255,23 @@ fn memory(report: &mut Page) {
     );
     report.field("mem_not_counted_for_evict", 0);
     report.field("mem_clients_normal", ledger.sum([Account::Clients]));
-    report.zeros("mem_clients_slaves mem_replication_backlog mem_total_replication_buffers");
-    report.zeros("mem_cluster_links mem_aof_buffer");
+    let (stream_bytes, unwritten_bytes) = {
+        let logs = report.call.order.journal.logs();
+        let stream_bytes = logs
+            .backlog
+            .start()
+            .map_or(0, |start| logs.backlog.offset() - start);
+        (
+            stream_bytes,
+            logs.unwritten.as_ref().map_or(0, |it| it.log.len()),
+        )
+    };
+    let backlog_bytes = stream_bytes.min(settings.replication.backlog_bytes as u64);
+    report.field("mem_clients_slaves", stream_bytes - backlog_bytes);
+    report.field("mem_replication_backlog", backlog_bytes);
+    report.field("mem_total_replication_buffers", stream_bytes);
+    report.field("mem_aof_buffer", unwritten_bytes);
+    report.zeros("mem_cluster_links");
     report.field("mem_limit", settings.memory_limit.unwrap_or(0));
     report.field("mem_ledger_total", ledger.total_bytes());
     for (account, name) in Account::ALL {
@@ -311,21 +337,16 @@ fn stats(report: &mut Page) {
         report.field(name, total);
     }
     report.total("total_error_replies", |stats| stats.error_replies);
-    report.zeros("total_forks latest_fork_usec sync_full sync_partial_ok sync_partial_err");
-    report.zeros("total_net_repl_input_bytes total_net_repl_output_bytes");
+    report.zeros("total_forks latest_fork_usec");
+    for (name, count) in state.replication.counts.by_name() {
+        report.field(name, count.load(Ordering::Relaxed));
+    }
 }
 
 fn replication(report: &mut Page) {
-    report.field("role", "master");
-    report.field("connected_slaves", 0);
-    report.field("master_failover_state", "no-failover");
-    report.field("master_replid", &report.call.state.lifecycle.run_id);
-    report.field("master_replid2", "0".repeat(40));
-    report.field("master_repl_offset", 0);
-    report.field("second_repl_offset", -1);
-    report.zeros(
-        "repl_backlog_active repl_backlog_size repl_backlog_first_byte_offset repl_backlog_histlen",
-    );
+    for (name, value) in replication::info_fields(report.call.state, report.call.order) {
+        report.field(name, value);
+    }
 }
 
 fn cpu(report: &mut Page) {

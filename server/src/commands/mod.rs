@@ -24,7 +24,7 @@ use keyloom_shard::Group;
 use crate::catalog::{Body, CommandTable, Control};
 use crate::engine::ServerHandler;
 use crate::engine::prelude::*;
-use crate::features::{migrate, scripting, snapshot};
+use crate::features::{migrate, replication, scripting, snapshot};
 
 /// The table of all commands, and the handlers of those that are here.
 pub fn table() -> (CommandTable, Vec<ServerHandler>) {
@@ -42,6 +42,8 @@ pub fn table() -> (CommandTable, Vec<ServerHandler>) {
         (Group::Connection, command::commands()),
         (Group::Server, absent::commands()),
         (Group::Connection, absent::client_commands()),
+        (Group::Connection, replication::wait_commands()),
+        (Group::Server, replication::commands()),
         (Group::PubSub, pubsub::commands()),
         (Group::Scripting, scripting::commands()),
         (Group::Server, acl::commands()),

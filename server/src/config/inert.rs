@@ -184,7 +184,6 @@ pub const DIRECTIVES: &[(&str, &str, Kind)] = &[
     ("server-cpulist", "", Any),
     ("server_cpulist", "", Any),
     ("set-proc-title", "yes", Flag),
-    ("shutdown-timeout", "10", Integer(0, INT)),
     ("slave-ignore-maxmemory", "yes", Flag),
     ("slave-lazy-flush", "yes", Flag),
     ("slot-migration-max-failover-repl-bytes", "0", Bytes),

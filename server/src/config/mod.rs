@@ -3,6 +3,7 @@
 
 mod access;
 mod aof;
+pub mod certificates;
 mod cgroup;
 mod clients_limit;
 mod command_line;
@@ -41,7 +42,6 @@ pub use foreign::{set as set_foreign, values as foreign_values};
 use keyloom_shard::MAX_SHARDS;
 pub use log_level::{log_filter, set_log_level};
 pub use origins::Origins;
-pub use output_limits::OutputLimit;
 pub use replication::{PrimaryAddress, ReplicationSettings};
 pub use rewrite::{UserWords, rewrite};
 pub use shutdown::ShutdownOptions;
@@ -106,6 +106,9 @@ pub struct Settings {
     pub replication: ReplicationSettings,
     pub on_sigterm: ShutdownOptions,
     pub on_sigint: ShutdownOptions,
+    pub shutdown_timeout_seconds: u32,
+    /// The data follows a primary or the append-only file, so nothing here expires or evicts keys.
+    pub replays: bool,
     /// Those that data commands obey.
     pub data: keyloom_shard::Settings,
 }
@@ -162,6 +165,8 @@ impl Default for Settings {
             replication: Default::default(),
             on_sigterm: Default::default(),
             on_sigint: Default::default(),
+            shutdown_timeout_seconds: 10,
+            replays: false,
             data: keyloom_shard::Settings::default(),
         }
     }

@@ -2,7 +2,7 @@
 
 use super::text::{self, Parsed, Text};
 
-/// In the order in which they are shown. `now`, `safe` and `failover` concern replicas.
+/// In the order in which they are shown. `safe` and `failover` concern a cluster.
 const OPTIONS: [&str; 7] = [
     "default", "save", "nosave", "now", "force", "safe", "failover",
 ];
@@ -15,6 +15,10 @@ impl ShutdownOptions {
     pub fn saves(&self) -> Option<bool> {
         let saves = self.0.contains(&"save");
         (saves || self.0.contains(&"nosave")).then_some(saves)
+    }
+
+    pub fn is_hurried(&self) -> bool {
+        self.0.contains(&"now")
     }
 
     pub fn is_forced(&self) -> bool {

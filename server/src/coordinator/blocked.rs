@@ -4,12 +4,12 @@
 use std::sync::Arc;
 
 use keyloom_protocol::{Reply, write_request};
-use keyloom_shard::{Outcome, UnixMillis, Waiter};
+use keyloom_shard::{Flags, Outcome, UnixMillis, Waiter};
 
 use super::Coordinator;
-use super::connection::{Phase, SocketState};
-use crate::base::ConnId;
-use crate::order::Outbox;
+use super::connection::Phase;
+use crate::base::{ConnId, Error};
+use crate::order::{Order, Outbox};
 use crate::state::Finished;
 
 impl Coordinator {
@@ -19,10 +19,20 @@ impl Coordinator {
             .extend(waiter.block.deadline.map(|deadline| (deadline, id)));
         self.blocked_count += 1;
         conn.session.client.details.lock().waiter = Some(waiter.clone());
+        // It was let in before the server became a replica, whose keys it must not take.
+        let writes = self.state.commands.rows[waiter.command].is(Flags::WRITE);
+        self.settings.refresh(&self.state.settings);
+        if writes
+            && let Err(Error::ReadOnlyReplica) =
+                self.state.replication.refuse_writes(&self.settings)
+        {
+            conn.session.client.unblock(&waiter, Some(Error::Demoted));
+        }
         conn.waiter = Some(waiter);
     }
 
     pub fn check_timeouts(&mut self, now: UnixMillis, outbox: &mut Outbox) {
+        self.confirming.is_due |= self.confirming.deadline.is_some_and(|at| at <= now);
         while let Some(&(_, id)) = self
             .timeouts
             .first()
@@ -39,9 +49,9 @@ impl Coordinator {
         }
     }
 
-    pub(super) fn review_blocked(&mut self, id: ConnId) {
+    pub(super) fn review_blocked(&mut self, id: ConnId, order: &Order) {
         let conn = &mut self.conns[id.index()];
-        let gone = conn.phase != Phase::Open || conn.socket == SocketState::Failed;
+        let gone = conn.is_gone();
         let Some(waiter) = conn
             .waiter
             .take_if(|waiter| conn.outcome.is_some() || (gone && waiter.cancel()))
@@ -76,5 +86,9 @@ impl Coordinator {
         conn.session.client.details.lock().waiter = None;
         conn.finished_observing
             .extend_from_slice(&waiter.block.keys);
+        if order.gate.is_recording() {
+            // It may have been served in any tick up to now.
+            self.note_recorded(id, order.gate.next_number());
+        }
     }
 }

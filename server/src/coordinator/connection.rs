@@ -7,6 +7,7 @@ use keyloom_protocol::Parser;
 use keyloom_shard::{DbKey, Outcome, UnixMillis, Waiter};
 
 use super::buffers::{Buffer, Spares};
+use super::confirmations::Confirmation;
 use super::key_links::OwnLink;
 use super::output::Output;
 use super::round::Round;
@@ -18,7 +19,7 @@ use crate::base::{ConnId, Permit};
 use crate::catalog::Row;
 use crate::config::Settings;
 use crate::order::{Outbox, ToEngine};
-use crate::state::Session;
+use crate::state::{Lifecycle, Link, Session};
 
 /// A request this long goes as a job, which takes over its buffer where a batch would copy it.
 pub const MOVED_BYTES: usize = 64 << 10;
@@ -116,6 +117,7 @@ pub struct Connection {
     /// How the wait ended. It can overtake the news that it began.
     pub outcome: Option<Outcome>,
     pub link: Option<OwnLink>,
+    pub confirmation: Option<Confirmation>,
     /// Keys whose shards are to forget this connection's finished watch or waiter.
     pub finished_observing: Vec<DbKey>,
 }
@@ -152,6 +154,7 @@ impl Connection {
             waiter: None,
             outcome: None,
             link: None,
+            confirmation: None,
             finished_observing: Vec::new(),
         }
     }
@@ -196,7 +199,7 @@ impl Connection {
 
     /// No reply is on its way to it.
     pub fn is_idle(&self) -> bool {
-        self.round.awaited == 0 && self.waiter.is_none()
+        self.round.awaited == 0 && self.waiter.is_none() && self.confirmation.is_none()
     }
 
     /// Its wait has ended, and the reply is on its way.
@@ -214,11 +217,13 @@ impl Connection {
         }
     }
 
-    pub fn can_start_round(&self) -> bool {
+    /// A transaction that is being replayed is finished even as the server stops.
+    pub fn can_start_round(&self, lifecycle: &Lifecycle) -> bool {
         matches!(self.phase, Phase::Open | Phase::Finishing)
             && self.is_idle()
             && matches!(self.next, NextRequest::Ready | NextRequest::Reported)
             && !self.backlog.is_some_and(|backlog| backlog.holds_commands)
+            && (!lifecycle.is_stopping() || self.session.replays())
     }
 
     /// A blocked connection reads on, to learn whether its client has gone. The query buffer's
@@ -226,7 +231,8 @@ impl Connection {
     pub fn wants_to_read(&self) -> bool {
         let has_room = self.needs_input()
             || self.input.len() < self.allowed(BACKLOG_BYTES)
-            || self.waiter.is_some();
+            || self.waiter.is_some()
+            || matches!(self.confirmation, Some(Confirmation::Copies(_)));
         self.socket != SocketState::Drained
             && self.phase == Phase::Open
             && has_room
@@ -283,7 +289,7 @@ impl Connection {
         }
         let held = self.transaction.as_ref().map_or(0, Transaction::bytes)
             + self.watched.as_ref().map_or(0, Watched::bytes);
-        if self.input.len() + held > settings.client_query_buffer_limit {
+        if self.input.len() + held > settings.client_query_buffer_limit && !self.session.replays() {
             tracing::warn!(
                 client = self.session.client.peer,
                 "Closing a client that passed client-query-buffer-limit"
@@ -296,7 +302,10 @@ impl Connection {
 
     /// Returns how many bytes went.
     pub fn flush(&mut self) -> usize {
-        if self.output.is_empty() || self.phase == Phase::Dead {
+        if self.output.is_empty()
+            || self.phase == Phase::Dead
+            || matches!(self.confirmation, Some(Confirmation::Disk(_)))
+        {
             return 0;
         }
         let written = (self.socket != SocketState::Failed)
@@ -328,7 +337,10 @@ impl Connection {
     /// Acts on what other connections have asked of this one.
     pub fn heed_client(&mut self) {
         self.has_pushes = true;
-        if self.session.client.is_killed() {
+        if self.session.replays() {
+            // Its other end closes it, and only between transactions.
+            self.socket = self.socket.max(SocketState::Readable);
+        } else if self.session.client.is_killed() {
             self.abandon();
         }
     }
@@ -349,6 +361,7 @@ impl Connection {
             || self.is_postponed()
             || self.session.subscribed
             || self.session.monitors
+            || !matches!(self.session.link, Link::None)
         {
             self.silent_since = None;
         } else if now - *self.silent_since.get_or_insert(now) > limit_ms && limit_ms > 0 {

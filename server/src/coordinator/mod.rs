@@ -11,14 +11,18 @@
 //! - `round`, `tick_replies`, `merge`: the order of a round's replies, where they are, and joining them.
 //! - `transaction`: what MULTI and WATCH keep.
 //! - `blocked`, `key_links`: connections that wait for a key.
+//! - `confirmations`: connections that wait for replicas or for the disk.
+//! - `links`: connections that carry the stream of changes, in or out.
 //! - `usage`, `uploads`: the memory that a connection holds, and waiting for room to read more.
 //! - `moving`: handing connections to other cores.
 //! - `report`: what CLIENT LIST shows.
 
 mod blocked;
 mod buffers;
+mod confirmations;
 mod connection;
 mod key_links;
+mod links;
 mod merge;
 mod moving;
 mod output;
@@ -41,6 +45,7 @@ use keyloom_shard::{ShardId, UnixMillis};
 use slab::Slab;
 
 use buffers::Spares;
+use confirmations::Confirming;
 use connection::{Connection, NextRequest, Phase, SocketState};
 pub use moving::Moving;
 use plan::Plan;
@@ -52,7 +57,8 @@ use usage::BufferTotals;
 use crate::base::{Address, ConnId};
 use crate::config::{Settings, SettingsCache};
 use crate::engine::{Runner, Server};
-use crate::order::{Batch, Mailbox, Outbox, ToCoordinator};
+use crate::features::replication;
+use crate::order::{Batch, Mailbox, Outbox, Ticket, ToCoordinator};
 use crate::state::{Client, ClientUsage, Session, State, Traffic};
 
 /// How often postponed commands are tried again.
@@ -81,6 +87,7 @@ pub struct Coordinator {
     /// When blocked connections give up.
     timeouts: BTreeSet<(UnixMillis, ConnId)>,
     blocked_count: usize,
+    confirming: Confirming,
     plan: Plan,
     /// Ticks whose replies are not all collected.
     ticks: Slab<TickReplies>,
@@ -118,6 +125,7 @@ impl Coordinator {
             now: 0,
             timeouts: BTreeSet::new(),
             blocked_count: 0,
+            confirming: Confirming::default(),
             plan: Plan::new(id, state.router, spare_bytes),
             ticks: Slab::new(),
             spare_replies: TickReplies::default(),
@@ -138,7 +146,7 @@ impl Coordinator {
         &mut self,
         names: (String, String),
         attach: impl FnOnce(ConnId) -> std::io::Result<Box<dyn Stream>>,
-    ) {
+    ) -> Option<ConnId> {
         let conn = ConnId(self.conns.vacant_key() as u32);
         let stream = match attach(conn) {
             Ok(stream) => stream,
@@ -148,7 +156,7 @@ impl Coordinator {
                     .clients
                     .count_on(self.id)
                     .fetch_sub(1, Ordering::Relaxed);
-                return;
+                return None;
             }
         };
         let (address, home) = (
@@ -173,6 +181,7 @@ impl Coordinator {
                 ..Readiness::default()
             },
         );
+        Some(conn)
     }
 
     /// An event may be stale, and is then harmless.
@@ -207,7 +216,7 @@ impl Coordinator {
         self.now = now;
         self.plan.headroom = self.state.memory.budget.headroom(&self.settings);
         self.plan.is_frugal = self.totals.is_crowded;
-        let (mut rounds, mut start) = (0, None);
+        let (mut rounds, mut commands, mut start) = (0, 0, None);
         if !self.is_sweeping() {
             self.unswept = self.to_serve.len();
         }
@@ -233,18 +242,19 @@ impl Coordinator {
             let received = conn.receive(&mut self.spares, self.totals.is_crowded, &self.settings);
             if received > 0 {
                 conn.moved_at = now;
+                conn.session
+                    .replica()
+                    .inspect(|replica| replica.note_heard(now));
             }
             self.traffic.bytes_in += received as u64;
-            #[cfg(test)]
-            {
-                conn.round.first_rank = self.taken.len();
-            }
-            if conn.can_start_round() && !self.state.lifecycle.is_stopping() {
+            if conn.can_start_round(&self.state.lifecycle) {
+                conn.round.first_rank = commands;
                 conn.output.prepare(&mut self.spares);
                 let (plan, runner, settings) =
                     (&mut self.plan, &mut self.runner, &mut self.settings);
                 RoundBuilder::new(conn, plan, runner, &self.state, settings, outbox, now)
                     .take_round();
+                commands = conn.round.next_rank();
                 if conn.is_postponed() {
                     self.postponed.push(id);
                     self.retry_at = now + RETRY_MS;
@@ -270,11 +280,20 @@ impl Coordinator {
                 break;
             }
         }
+        let mut ticket = None;
         if rounds > 0 {
             self.sent_work = true;
             let tick = self.ticks.insert(std::mem::take(&mut self.spare_replies));
             self.ticks[tick].rounds = rounds;
-            self.plan.pass_gate(tick, &outbox.order, &mut self.traffic);
+            ticket = self.plan.pass_gate(tick, &outbox.order, &mut self.traffic);
+            self.ticks[tick].number = ticket.as_ref().map(Ticket::number);
+        }
+        let keyless = &mut self.runner.effects.recording.records;
+        if !keyless.is_empty() {
+            match ticket.or_else(|| outbox.order.pass_gate(&mut []).1) {
+                Some(ticket) => ticket.add(keyless),
+                None => *keyless = Default::default(),
+            }
         }
         self.plan.whole_permit = None;
     }
@@ -320,6 +339,8 @@ impl Coordinator {
             }
             ToCoordinator::Acknowledged(id) => self.arrived(id, outbox),
             ToCoordinator::Unlink(keys) => self.plan.links.remove(&keys),
+            ToCoordinator::Confirmed => self.confirming.is_due = true,
+            ToCoordinator::Replay(pipe) => self.open_pipe(pipe),
             ToCoordinator::Reopen => {
                 for (_, conn) in &mut self.conns {
                     conn.queue_service(&mut self.to_serve);
@@ -328,6 +349,9 @@ impl Coordinator {
             ToCoordinator::Nudge(id) => {
                 if let Some(conn) = self.conns.get_mut(id.index()) {
                     conn.heed_client();
+                    if conn.session.replica().is_some() {
+                        conn.queue_flush(&mut self.to_flush);
+                    }
                     self.review(id, outbox);
                 }
             }
@@ -369,6 +393,7 @@ impl Coordinator {
                 .collect(tick, &mut conn.session, &mut conn.output),
         };
         conn.moved_at = self.now;
+        let number = tick.number;
         tick.rounds -= 1;
         if tick.rounds == 0 {
             self.spare_replies = self.ticks.remove(index);
@@ -377,13 +402,20 @@ impl Coordinator {
         if let Some(waiter) = waiter {
             self.block(id, waiter);
         }
+        if let Some(number) = number {
+            self.note_recorded(id, number + 1);
+        }
         self.review(id, outbox);
     }
 
     /// Looks at a connection whose state has changed, and queues whatever is next for it.
     fn review(&mut self, id: ConnId, outbox: &mut Outbox) {
         if self.conns[id.index()].waiter.is_some() {
-            self.review_blocked(id);
+            self.review_blocked(id, &outbox.order);
+        }
+        let conn = &self.conns[id.index()];
+        if conn.confirmation.is_some() || conn.session.wait.is_some() {
+            self.review_confirming(id);
         }
         let conn = &mut self.conns[id.index()];
         if conn.has_pushes && conn.round.awaited == 0 && !conn.is_being_served() {
@@ -404,31 +436,44 @@ impl Coordinator {
         if !conn.output.is_empty() {
             conn.queue_flush(&mut self.to_flush);
         }
-        if conn.wants_to_read() || (conn.can_start_round() && !self.state.lifecycle.is_stopping()) {
+        if conn.wants_to_read() || conn.can_start_round(&self.state.lifecycle) {
             conn.queue_service(&mut self.to_serve);
         }
     }
 
     /// One write for each connection that has replies.
     pub fn send_replies(&mut self, outbox: &mut Outbox) {
+        if self.confirming.is_due {
+            self.confirm(outbox);
+        }
         self.publish(outbox);
         let mut ids = std::mem::take(&mut self.to_flush);
         if self.is_shedding {
             self.to_move.extend(&ids);
         }
+        let mut feeding = Vec::new();
         for id in ids.drain(..) {
             let Some(conn) = self.conns.get_mut(id.index()) else {
                 continue;
             };
             // It stays marked during the review, so that a full socket is not tried again at once.
             conn.listed.to_flush = true;
-            self.traffic.bytes_out += conn.flush() as u64;
+            if conn.session.replica().is_none() {
+                self.traffic.bytes_out += conn.flush() as u64;
+            } else if conn.feed(&outbox.order.journal, &self.state, &mut self.spares) {
+                feeding.push(id);
+            }
             self.review(id, outbox);
             if let Some(conn) = self.conns.get_mut(id.index()) {
                 conn.listed.to_flush = false;
             }
         }
         self.to_flush = ids;
+        for id in feeding {
+            if let Some(conn) = self.conns.get_mut(id.index()) {
+                conn.queue_flush(&mut self.to_flush);
+            }
+        }
         self.totals.report(&self.settings, &self.state.memory);
     }
 
@@ -439,7 +484,7 @@ impl Coordinator {
         self.runner.publish(self.id);
         let mut stats = self.state.stats.of(self.id);
         stats.traffic += std::mem::take(&mut self.traffic);
-        stats.blocked_clients = self.blocked_count;
+        stats.blocked_clients = self.blocked_count + self.confirming.blocked_count;
         if !self.postponed.is_empty() && self.state.clients.pause.at(self.now).is_some() {
             stats.blocked_clients += self.postponed.len();
         }
@@ -452,6 +497,9 @@ impl Coordinator {
         conn.unlink(outbox);
         conn.session.client.set_closing();
         conn.session.stop_listening(&self.state);
+        if let Some(replica) = conn.session.replica() {
+            replication::forget(replica, &self.state, &outbox.order);
+        }
         conn.forget_finished(self.state.router, outbox);
         self.state.clients.remove(&conn.session.client);
         self.state
@@ -507,7 +555,7 @@ impl Coordinator {
     }
 
     pub fn next_deadline(&self) -> UnixMillis {
-        if !self.to_serve.is_empty() || !self.to_flush.is_empty() {
+        if !self.to_serve.is_empty() || !self.to_flush.is_empty() || self.confirming.is_due {
             return 0;
         }
         let retry = if self.has_postponed() {
@@ -515,6 +563,7 @@ impl Coordinator {
         } else {
             UnixMillis::MAX
         };
+        let retry = retry.min(self.confirming.deadline.unwrap_or(UnixMillis::MAX));
         self.timeouts.first().map_or(retry, |&(deadline, _)| {
             retry.min(deadline.saturating_add(1))
         })

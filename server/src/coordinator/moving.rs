@@ -10,7 +10,7 @@ use super::{Coordinator, Readiness, Stream};
 use crate::base::{Address, ConnId};
 use crate::catalog::Row;
 use crate::order::{Message, Outbox};
-use crate::state::Session;
+use crate::state::{Link, Session};
 
 /// A connection on its way to another core.
 pub struct Moving {
@@ -34,6 +34,7 @@ impl Connection {
             && self.transaction.is_none()
             && self.watched.is_none()
             && self.link.is_none()
+            && matches!(session.link, Link::None)
             && self.finished_observing.is_empty()
             && !(session.subscribed || session.monitors || session.caching.is_some())
     }

@@ -11,7 +11,7 @@ use super::key_links::KeyLinks;
 use super::round::Round;
 use crate::base::{ConnId, Permit};
 use crate::catalog::{Body, Row};
-use crate::order::{Batch, Header, Job, JobId, LockRequest, Need, Order, Place, Role};
+use crate::order::{Batch, Header, Job, JobId, LockRequest, Need, Order, Place, Role, Ticket};
 use crate::state::{Statistics, Traffic};
 
 /// A tick takes no more connections once it has this much, so that its data stays in the cache and
@@ -81,8 +81,9 @@ pub struct Plan {
     first_keys: Vec<u32>,
     next_keys: Vec<u32>,
     /// That of the command that is being planned, among those of the tick.
-    #[cfg(test)]
-    pub rank: usize,
+    pub rank: u32,
+    /// The same, among those of its transaction.
+    pub step: u32,
 }
 
 impl Plan {
@@ -107,8 +108,8 @@ impl Plan {
             located: Vec::new(),
             first_keys: vec![NO_KEY; router.shard_count()],
             next_keys: Vec::new(),
-            #[cfg(test)]
             rank: 0,
+            step: 0,
         }
     }
 
@@ -136,11 +137,9 @@ impl Plan {
     /// The batch for `shard`, which `round` then waits for.
     #[inline(always)]
     fn batch_for(&mut self, shard: ShardId, conn: ConnId, round: &mut Round) -> &mut Batch {
+        let step = self.step;
         let batch = self.batch(shard);
-        #[cfg(test)]
-        {
-            batch.rank = round.first_rank + round.commands;
-        }
+        (batch.rank, batch.step) = (round.next_rank(), step);
         if batch.conns.last() != Some(&conn) {
             batch.conns.push(conn);
             round.awaited += 1;
@@ -294,6 +293,7 @@ impl Plan {
             .map(|&(shard, _)| op_count(self, shard))
             .collect();
         add(self);
+        self.step = 0;
         for (index, (shard, _)) in self.touched.iter().enumerate() {
             let ops = self.batches[shard.index()]
                 .iter_mut()
@@ -361,7 +361,6 @@ impl Plan {
                 job_id,
                 need,
                 role,
-                #[cfg(test)]
                 rank: self.rank,
             };
             let batch = self.batch(shard);
@@ -369,12 +368,18 @@ impl Plan {
         }
     }
 
-    pub fn pass_gate(&mut self, tick: usize, order: &Order, traffic: &mut Traffic) {
+    /// Returns the tick's ticket, if it is to be recorded.
+    pub fn pass_gate(
+        &mut self,
+        tick: usize,
+        order: &Order,
+        traffic: &mut Traffic,
+    ) -> Option<Ticket> {
         (self.keys, self.bytes) = (0, 0);
         if self.touched.is_empty() {
-            return;
+            return None;
         }
-        let passage = order.gate.pass(&mut self.touched);
+        let (passage, ticket) = order.pass_gate(&mut self.touched);
         traffic.gate_passes += 1;
         traffic.gate_wait += passage.waited;
         for (shard, place) in self.touched.drain(..) {
@@ -388,8 +393,12 @@ impl Plan {
                 batch.place,
                 batch.now,
             ) = (self.me, tick, shard, place, passage.now);
+            if let Some(ticket) = &ticket {
+                batch.hand_out(ticket);
+            }
             self.placed.push(batch);
         }
+        ticket
     }
 
     pub fn recycle(&mut self, mut batch: Box<Batch>) {

@@ -12,9 +12,14 @@ impl Connection {
         let tracker = session.caching.as_ref().map(|caching| &caching.tracker);
         let flags = [
             ('O', session.monitors),
+            ('S', session.replica().is_some()),
+            ('M', session.replays()),
             ('P', session.subscribed),
             ('x', transaction.is_some()),
-            ('b', self.waiter.is_some() || self.is_postponed()),
+            (
+                'b',
+                self.waiter.is_some() || self.is_postponed() || self.confirmation.is_some(),
+            ),
             ('t', tracker.is_some()),
             (
                 'R',
@@ -22,6 +27,7 @@ impl Connection {
             ),
             ('B', tracker.is_some_and(|it| it.mode == Mode::Broadcast)),
             ('d', self.watched.as_ref().is_some_and(Watched::is_tripped)),
+            ('r', session.reads_from_replica),
             ('e', session.spared),
             ('T', !session.touches),
         ];

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use keyloom_shard::{Merge, ShardId, Waiter};
+use keyloom_shard::{Flags, Merge, ShardId, Waiter};
 
 use super::merge::{self, OpRef};
 use super::output::Output;
@@ -61,8 +61,9 @@ pub struct Round {
     /// The length of the requests that are on their way, and a guess at their replies'.
     pub request_bytes: usize,
     /// That of its first command, among those of its tick.
-    #[cfg(test)]
-    pub first_rank: usize,
+    pub first_rank: u32,
+    /// The flags that any of its commands has.
+    pub flags: Flags,
 }
 
 impl Round {
@@ -70,6 +71,12 @@ impl Round {
     #[inline]
     pub fn is_pending(&self) -> bool {
         !self.parts.is_empty()
+    }
+
+    /// That of the command that is being taken, among those of its tick.
+    #[inline]
+    pub fn next_rank(&self) -> u32 {
+        self.first_rank + self.commands as u32
     }
 
     pub fn max_commands(&self, is_frugal: bool) -> usize {

@@ -7,7 +7,7 @@ use keyloom_shard::ShardId;
 
 use super::merge::OpRef;
 use super::output::Output;
-use crate::order::{Batch, SPENT_BYTES};
+use crate::order::{Batch, SPENT_BYTES, TickNumber};
 
 /// Shorter replies are copied, which leaves each buffer in its own pool.
 const MOVED_BYTES: usize = 8 << 10;
@@ -29,6 +29,8 @@ pub struct TickReplies {
     /// Some batch has long values, or so many replies that they are freed as they are copied.
     is_heavy: bool,
     pub rounds: usize,
+    /// If it is recorded.
+    pub number: Option<TickNumber>,
     /// Room for `merge::interleave`.
     pub cursors: Vec<(Source, usize)>,
 }

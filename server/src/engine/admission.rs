@@ -17,6 +17,8 @@ pub enum Origin {
     /// A transaction that runs. The command was admitted once already, as it was queued.
     Exec,
     Script,
+    /// It has written, and must be allowed to finish.
+    WritingScript,
     ReadOnlyScript,
 }
 
@@ -30,7 +32,10 @@ pub fn admit(
     settings: &Settings,
     has_room: impl FnOnce() -> bool,
 ) -> Result {
-    let in_script = matches!(origin, Origin::Script | Origin::ReadOnlyScript);
+    let in_script = matches!(
+        origin,
+        Origin::Script | Origin::WritingScript | Origin::ReadOnlyScript
+    );
     if !row.spec.accepts(words.len()) {
         return Err(if in_script {
             Error::ScriptArity
@@ -40,6 +45,9 @@ pub fn admit(
             Error::arity(row.spec.name)
         });
     }
+    if session.replays() && !in_script {
+        return Ok(());
+    }
     if in_script && row.is(Flags::NO_SCRIPT) {
         return Err(Error::NotInScript);
     }
@@ -48,12 +56,12 @@ pub fn admit(
             Origin::Connection => Context::TopLevel,
             Origin::Queueing => Context::Queued,
             Origin::Exec => Context::Exec,
-            Origin::Script | Origin::ReadOnlyScript => Context::Script,
+            Origin::Script | Origin::WritingScript | Origin::ReadOnlyScript => Context::Script,
         };
         session.authorize((row, words), context, &state.accounts, settings)?;
     }
     if let Origin::Connection | Origin::Queueing = origin {
-        if session.monitors
+        if (session.monitors || session.replica().is_some())
             && (!matches!(row.spec.keys, Keys::None) || row.is(Flags::READ | Flags::WRITE))
         {
             return Err(Error::KeysWhileMonitoring);
@@ -75,5 +83,52 @@ pub fn admit(
     if origin == Origin::ReadOnlyScript && row.is(Flags::WRITE | Flags::PUBLISHES) {
         return Err(Error::ReadOnlyScript);
     }
+    if settings.replication.primary.is_some() && !session.replays() {
+        admit_on_replica(row, origin, session, state, settings)?;
+    }
+    if row.is(Flags::WRITE) && !matches!(origin, Origin::Exec | Origin::WritingScript) {
+        admit_writes(session, state, settings)?;
+    }
     has_room().then_some(()).ok_or(Error::OUT_OF_MEMORY)
+}
+
+/// Whether a command, transaction or script may begin to write.
+#[inline]
+pub fn admit_writes(session: &Session, state: &State, settings: &Settings) -> Result {
+    if session.replays() {
+        return Ok(());
+    }
+    if let Some(error) = state.saves.file_error() {
+        return Err(Error::FileUnwritable(error));
+    }
+    state.replication.refuse_writes(settings)
+}
+
+#[inline(never)]
+fn admit_on_replica(
+    row: &Row,
+    origin: Origin,
+    session: &Session,
+    state: &State,
+    settings: &Settings,
+) -> Result {
+    let is_direct = matches!(origin, Origin::Connection | Origin::Queueing);
+    if is_direct
+        && (row.is(Flags::WRITE) || (row.is(Flags::READ) && !session.reads_from_replica))
+        && let Some(primary) = &settings.replication.primary
+        && session.client.details.lock().capabilities.contains('r')
+    {
+        return Err(Error::Redirect(primary.to_string()));
+    }
+    let is_read_only = settings.replication.is_read_only && row.is(Flags::WRITE);
+    if origin == Origin::Exec
+        || is_read_only
+        || row.is(Flags::LOADING | Flags::STALE | Flags::RUNS_SCRIPT)
+    {
+        return Ok(());
+    }
+    match state.replication.refuse_if_stale(settings) {
+        Err(_) if !is_direct => Err(Error::StaleInScript),
+        outcome => outcome,
+    }
 }

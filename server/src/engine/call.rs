@@ -8,7 +8,7 @@ use crossbeam_channel::{Receiver, TryRecvError};
 use keyloom_protocol::{Reply, Words};
 use keyloom_shard::{Args, Flags, View};
 
-use super::execution::{Caller, execute};
+use super::execution::{Caller, execute, expiry};
 use super::jobs::Borrowed;
 use super::runner::count_growth;
 use super::task::{Loans, Pause, Pauser};
@@ -84,6 +84,12 @@ impl Call<'_> {
             let caller = Caller {
                 address: self.session.client.address(),
                 caches: self.session.tracks_reads(),
+                expiry: expiry(
+                    self.session.replays(),
+                    self.view.now,
+                    self.state,
+                    self.settings,
+                ),
                 state: self.state,
                 settings: self.settings,
             };

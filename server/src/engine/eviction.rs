@@ -59,12 +59,13 @@ pub fn evict(
 ) -> Option<usize> {
     let budget = &runner.state.memory.budget;
     runner.settings.refresh(&runner.state.settings);
-    if !budget.is_limited(&runner.settings) {
+    if !budget.is_limited(&runner.settings) || runner.state.clients.pause.at(now).is_some() {
         return None;
     }
     budget.publish(keyspace);
     let me = keyspace.id();
     let quota = budget.quota(me, &runner.settings)?;
+    (runner.effects.recording).begin(outbox.order.gate.is_recording(), Default::default());
     let mut view = View::new(
         std::slice::from_mut(keyspace),
         &mut runner.effects,

@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use keyloom_protocol::{Reply, Words};
-use keyloom_shard::{Effects, Flags, Footprint, View};
+use keyloom_shard::{Audience, Effects, Expiry, Flags, Footprint, UnixMillis, View};
 
 use super::Call;
 use crate::base::{Address, Error, Result};
@@ -62,6 +62,8 @@ pub struct Caller<'a> {
     pub address: Address,
     /// It may keep what it reads in a cache of its own.
     pub caches: bool,
+    /// For a read.
+    pub expiry: Expiry,
     pub state: &'a State,
     pub settings: &'a Settings,
 }
@@ -96,6 +98,10 @@ pub fn execute<'a>(
     reply: &mut Reply,
 ) {
     let start = reply.position();
+    scope.parts().0.expiry = match caller.expiry {
+        Expiry::Hides if row.is(Flags::WRITE) => Expiry::Deletes,
+        expiry => expiry,
+    };
     let outcome = catch_unwind(AssertUnwindSafe(
         #[inline(always)]
         || scope.call_handler(row, words, reply),
@@ -103,6 +109,9 @@ pub fn execute<'a>(
     let (view, recorder) = scope.parts();
     if caller.settings.data.reports_invalidations {
         caller.track(row, words, view.effects());
+    }
+    if view.is_recording() {
+        record(row, words, matches!(outcome, Ok(Ok(()))), view);
     }
     let error = match outcome {
         Ok(Ok(())) if !reply.overflowed() => return,
@@ -117,6 +126,40 @@ pub fn execute<'a>(
     recorder.error(Some(row), Failure::Failed, error.write(reply));
 }
 
+/// Gives the stream what the command has changed, unless its handler has.
+#[inline(never)]
+fn record(row: &Row, words: Words, has_succeeded: bool, view: &mut View) {
+    let recording = &mut view.effects().recording;
+    let has_changed = recording.end_command();
+    if has_succeeded && row.is(Flags::PUBLISHES) {
+        let audience = recording.audience;
+        recording.audience &= Audience::REPLICAS;
+        view.record_as_sent(row.spec.name, words);
+        view.effects().recording.audience = audience;
+    } else if has_changed && has_succeeded {
+        view.record_as_sent(row.spec.name, words);
+    } else if has_changed {
+        // It has stopped halfway, which running it again would not repeat.
+        let mut footprint = Footprint::default();
+        row.spec.keys.locate(words, &mut footprint);
+        for key in footprint.keys() {
+            view.record_whole(key.db.unwrap_or(view.db), words.at(key.word));
+        }
+    }
+}
+
+/// What reads make of expired keys at the time `now`.
+#[inline]
+pub fn expiry(replays: bool, now: UnixMillis, state: &State, settings: &Settings) -> Expiry {
+    if replays {
+        Expiry::Ignores
+    } else if settings.replays || state.clients.pause.at(now).is_some() {
+        Expiry::Hides
+    } else {
+        Expiry::Deletes
+    }
+}
+
 /// Due after each command or transaction.
 #[inline(always)]
 pub fn serve_waiters(view: &mut View, recorder: &mut Recorder, state: &State, settings: &Settings) {
@@ -124,10 +167,12 @@ pub fn serve_waiters(view: &mut View, recorder: &mut Recorder, state: &State, se
         let caller = Caller {
             address: waiter.address.into(),
             caches: true,
+            expiry: expiry(false, view.now, state, settings),
             state,
             settings,
         };
         let row = state.commands.rows[waiter.command];
+        view.effects().recording.end_unit();
         execute(row, waiter.words(), &caller, (view, &mut *recorder), reply);
     });
 }

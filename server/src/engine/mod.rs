@@ -34,7 +34,7 @@ use keyloom_shard::{ShardId, UnixMillis};
 use crate::order::{Order, Outbox, OwnerLock, ToEngine};
 use crate::state::State;
 use actor::Actor;
-pub use admission::{Origin, admit};
+pub use admission::{Origin, admit, admit_writes};
 pub use call::{Call, ServerHandler};
 pub use eviction::wake_evictors;
 pub use interpreter::Interpreter;

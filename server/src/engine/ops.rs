@@ -8,7 +8,7 @@ use keyloom_protocol::Reply;
 use keyloom_shard::{Flags, Keyspace, Room, View};
 
 use super::Runner;
-use super::execution::{Caller, execute, serve_waiters};
+use super::execution::{Caller, execute, expiry, serve_waiters};
 use super::runner::{FREE_REPLY_BYTES, NOTABLE_GROWTH_BYTES, ROUND_LIMITS, count_growth};
 use crate::base::{Account, Address, Charge, Error};
 use crate::config::Settings;
@@ -93,6 +93,9 @@ impl Runner {
         if at_most.are_large(settings) {
             log_large(state, settings, batch, first_op..ops.start);
         }
+        if let Some(ticket) = &batch.ticket {
+            ticket.add(&mut self.effects.recording.records);
+        }
         batch.charge = Some(limits.charge);
         self.last_reading = start;
     }
@@ -125,9 +128,17 @@ fn run_alike(
             conn: header.conn,
         },
         caches: header.reading.contains(Reading::IS_TRACKED),
+        expiry: expiry(
+            header.reading.contains(Reading::REPLAYS),
+            view.now,
+            state,
+            settings,
+        ),
         state,
         settings,
     };
+    let is_recording = batch.ticket.is_some();
+    (view.effects().recording).begin(is_recording, Default::default());
     let is_refused = header.row.is(Flags::GROWS) && limits.is_full == Some(true);
     let round_bytes = ROUND_LIMITS.saturating_mul(limits.reply_bytes);
     let round_end = batch
@@ -142,6 +153,9 @@ fn run_alike(
     }
     let (mut calls, mut runs) = (0, 0);
     for op in batch.ops[ops].iter().take_while(|op| op.header == header) {
+        if is_recording {
+            view.effects().recording.position = op.position();
+        }
         if is_limited {
             reply.limit_next(
                 limits

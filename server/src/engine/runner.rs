@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 use keyloom_protocol::{Reply, Splices, Words};
-use keyloom_shard::{Effects, Flags, Keyspace, Room, ShardId, View, Waiter};
+use keyloom_shard::{Effects, Flags, Keyspace, Position, Room, ShardId, UnixMillis, View, Waiter};
 
 use super::call::Call;
-use super::execution::serve_waiters;
+use super::execution::{expiry, serve_waiters};
 use super::jobs::{Finished, Gathered};
 use super::task::{Loans, Pause, Pauser, TASK_SLICE};
 use crate::base::{Account, Address, Charge, Error};
@@ -83,14 +83,17 @@ impl Runner {
         self.last_reading
     }
 
-    /// Runs a command that names no key, on its connection's core.
+    /// Runs a command that names no key, on its connection's core. What it records stays in the
+    /// effects, under its `rank`.
     pub fn run_keyless(
         &mut self,
-        row: &'static Row,
-        words: Words,
+        (row, words): (&'static Row, Words),
+        rank: u32,
         session: &mut Session,
         out: &mut Vec<u8>,
     ) {
+        let position = Position::of_command(rank, 0);
+        (self.effects.recording).begin(self.order.gate.is_recording(), position);
         let state = &self.state;
         self.settings.refresh(&state.settings);
         let mut reply =
@@ -179,6 +182,9 @@ impl Runner {
         let state = &self.state;
         let (mut out, mut splices, mut waiter) = (Vec::new(), Splices::default(), None);
         self.settings.refresh(&state.settings);
+        let (ticket, rank) = job.ticket.take().unzip();
+        let position = Position::of_command(rank.unwrap_or(0), 0);
+        self.effects.recording.begin(ticket.is_some(), position);
         let charge = state.memory.ledger.charge(Account::Commands);
         let replied = job.session.client.job_reply_bytes.load(Ordering::Relaxed);
         let max_bytes = self.settings.max_reply_bytes();
@@ -212,6 +218,7 @@ impl Runner {
             );
             (view.db, view.room) = (job.session.db, Room(Some(&self.reserved)));
             view.start_at(state.clock.coarse_now());
+            view.expiry = expiry(job.session.replays(), job.now, state, &self.settings);
             let (settings, recorder) = (&*self.settings, &mut self.recorder);
             body(&mut Call {
                 state,
@@ -279,6 +286,7 @@ impl Runner {
                             call.run_timed(row, words, &mut reply, &mut now);
                         }
                         serve_waiters(&mut call.view, call.recorder, state, call.settings);
+                        call.view.effects().recording.end_unit();
                     }
                 });
             }
@@ -316,6 +324,9 @@ impl Runner {
             }
         }
         with_call(&mut |call| serve_waiters(&mut call.view, call.recorder, state, call.settings));
+        if let Some(ticket) = ticket {
+            ticket.add(&mut self.effects.recording.records);
+        }
         let replied = &job.session.client.job_reply_bytes;
         replied.fetch_add(out.len(), Ordering::Relaxed);
         Box::new(Answer {
@@ -326,6 +337,14 @@ impl Runner {
             waiter,
             session: job.session,
         })
+    }
+
+    /// Drops all of a shard's keys for those that have been loaded.
+    pub fn replace_keys(&mut self, keyspace: &mut Keyspace, loaded: Keyspace, now: UnixMillis) {
+        self.settings.refresh(&self.state.settings);
+        self.effects.recording.begin(false, Position::default());
+        let shards = std::slice::from_mut(keyspace);
+        View::new(shards, &mut self.effects, &self.settings.data, now).replace_all(loaded);
     }
 
     /// Acts on what commands have left behind.

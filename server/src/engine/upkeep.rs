@@ -11,12 +11,16 @@ use keyloom_shard::{Keyspace, LockId, UnixMillis, View};
 
 use super::Runner;
 use crate::base::{Account, Clock, Ledger};
+use crate::config::Settings;
 use crate::order::{Feed, Outbox, SavedPiece};
-use crate::state::LatencyEvent;
+use crate::state::{LatencyEvent, State};
 
 /// The pause between runs: when keys are due but few, and when there is nothing to do.
 pub const DUE_PAUSE_MS: UnixMillis = 5;
 pub const IDLE_PAUSE_MS: UnixMillis = 100;
+/// A replica that takes writes has keys which its primary will never delete. Any other is long gone
+/// by this time after its deadline.
+const REPLICA_DELAY_MS: UnixMillis = 60_000;
 const SHORTEST_RUN: Duration = Duration::from_micros(200);
 const LONGEST_RUN: Duration = Duration::from_millis(25);
 /// Other work gets this many times as long as a run.
@@ -70,18 +74,16 @@ impl Upkeep {
             keyspace
                 .take_saved(|piece| send(feed, SavedPiece::new(piece, runner.state.memory.ledger)));
         }
-        let expires = runner
-            .state
-            .lifecycle
-            .expires_actively
-            .load(Ordering::Relaxed);
-        let has_due_keys = expires && keyspace.has_due_keys(now);
+        runner.settings.refresh(&runner.state.settings);
+        let delay_ms = expiry_delay(now, &runner.state, &runner.settings);
+        let has_due_keys = delay_ms.is_some_and(|delay_ms| keyspace.has_due_keys(now - delay_ms));
+        let work_time = work_time - delay_ms.unwrap_or(0);
+        (runner.effects.recording).begin(outbox.order.gate.is_recording(), Default::default());
         let (mut tidying, mut expiring, mut saving) = (true, has_due_keys, true);
         self.interrupted_at = loop {
             tidying = tidying && keyspace.tidy();
             saving = saving && self.save_slice(keyspace, runner.state.memory.ledger);
             if expiring {
-                runner.settings.refresh(&runner.state.settings);
                 let shards = std::slice::from_mut(&mut *keyspace);
                 let mut view = View::new(
                     shards,
@@ -124,6 +126,21 @@ impl Upkeep {
         let goes_on = keyspace.snapshot_slice(|piece| send(feed, SavedPiece::new(piece, ledger)));
         self.feed.take_if(|_| !goes_on);
         goes_on
+    }
+}
+
+/// How long after their deadlines keys are removed, if at all.
+fn expiry_delay(now: UnixMillis, state: &State, settings: &Settings) -> Option<UnixMillis> {
+    if !state.lifecycle.expires_actively.load(Ordering::Relaxed)
+        || state.clients.pause.at(now).is_some()
+    {
+        return None;
+    }
+    let may_have_own_keys =
+        !settings.replication.is_read_only && state.replication.is_link_up.load(Ordering::Relaxed);
+    match settings.replays {
+        true => may_have_own_keys.then_some(REPLICA_DELAY_MS),
+        false => Some(0),
     }
 }
 

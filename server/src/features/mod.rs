@@ -2,8 +2,12 @@
 //!
 //! - `scripting`: Lua scripts and functions.
 //! - `snapshot`: saving and loading.
+//! - `replay`: running a stream of changes.
+//! - `replication`: being a primary, or a replica.
 //! - `migrate`: moving keys to another server.
 
 pub mod migrate;
+pub mod replay;
+pub mod replication;
 pub mod scripting;
 pub mod snapshot;

@@ -5,11 +5,11 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use keyloom_protocol::{Span, Splices, Version, Words};
-use keyloom_shard::{DbIndex, KeyHash, ShardId, UnixMillis};
+use keyloom_shard::{DbIndex, KeyHash, Position, ShardId, UnixMillis};
 
 use crate::base::{Charge, ConnId};
 use crate::catalog::Row;
-use crate::order::{LockRequest, Place, SnapshotStep};
+use crate::order::{LockRequest, Place, Role, SnapshotStep, Ticket};
 use crate::state::Session;
 
 /// Replies that come to more are freed in steps of this much, as they are copied out.
@@ -31,6 +31,7 @@ bitflags::bitflags! {
     pub struct Reading: u8 {
         const TOUCHES = 1;
         const IS_TRACKED = 1 << 1;
+        const REPLAYS = 1 << 2;
     }
 }
 
@@ -40,6 +41,7 @@ impl Reading {
         let mut reading = Self::empty();
         reading.set(Self::TOUCHES, session.touches);
         reading.set(Self::IS_TRACKED, session.tracks_reads());
+        reading.set(Self::REPLAYS, session.replays());
         reading
     }
 }
@@ -55,11 +57,19 @@ pub struct Op {
     /// It is neither a piece nor in a transaction, so its shard may refuse it.
     pub stands_alone: bool,
     /// That of its command, among those of its tick.
-    #[cfg(test)]
-    rank: usize,
-    bytes_start: usize,
+    rank: u32,
+    /// The same, among those of its transaction.
+    step: u32,
+    bytes_start: u32,
     spans: (u32, u32),
     keys: (u32, u32),
+}
+
+impl Op {
+    #[inline]
+    pub fn position(&self) -> Position {
+        Position::of_command(self.rank, self.step)
+    }
 }
 
 #[derive(Default)]
@@ -98,8 +108,10 @@ pub struct Batch {
     /// The replies that were copied out last, and have not been freed.
     spent: Range<usize>,
     /// For the next op that is added.
-    #[cfg(test)]
-    pub rank: usize,
+    pub rank: u32,
+    pub step: u32,
+    /// Until it is done, if its changes are to be recorded.
+    pub ticket: Option<Ticket>,
 }
 
 impl Batch {
@@ -139,7 +151,7 @@ impl Batch {
         self.spans.push(Span::default());
         for (key, hash) in keys {
             for index in key..key + len {
-                let span = words.append_word(index, &mut self.bytes, op.bytes_start);
+                let span = words.append_word(index, &mut self.bytes, op.bytes_start as usize);
                 self.spans.push(span);
             }
             self.keys.push((header.db, hash));
@@ -163,9 +175,9 @@ impl Batch {
             continues: false,
             counts: true,
             stands_alone: true,
-            #[cfg(test)]
             rank: self.rank,
-            bytes_start: self.bytes.len(),
+            step: self.step,
+            bytes_start: self.bytes.len() as u32,
             spans: (spans, spans),
             keys: (keys, keys),
         }
@@ -174,7 +186,7 @@ impl Batch {
     #[inline]
     pub fn words(&self, op: &Op) -> Words<'_> {
         Words::from_parts(
-            &self.bytes[op.bytes_start..],
+            &self.bytes[op.bytes_start as usize..],
             &self.spans[op.spans.0 as usize..op.spans.1 as usize],
         )
     }
@@ -229,11 +241,20 @@ impl Batch {
         self.reply_ends.len()..request.map_or(self.ops.len(), |&(position, _)| position)
     }
 
-    #[cfg(test)]
-    pub fn rank_at_head(&self) -> usize {
+    pub fn rank_at_head(&self) -> u32 {
         let op = self.ops_at_head().next().map(|op| self.ops[op].rank);
         let request = self.lock_requests.front().map(|(_, request)| request.rank);
         op.or(request).unwrap_or(0)
+    }
+
+    /// Has its ops and its jobs record their changes.
+    pub fn hand_out(&mut self, ticket: &Ticket) {
+        self.ticket = Some(ticket.clone());
+        for (_, request) in &mut self.lock_requests {
+            if let Role::Runs(job) = &mut request.role {
+                job.ticket = Some((ticket.clone(), request.rank));
+            }
+        }
     }
 
     /// Whether `core` may run it as a visitor. A snapshot's step comes from no core, and a late
@@ -272,6 +293,7 @@ impl Batch {
             shard: self.shard,
             place: self.place,
             now: self.now,
+            ticket: self.ticket.clone(),
             late_from: Some(self.late_from.unwrap_or(0) + ops.start),
             ..Batch::default()
         });

@@ -11,6 +11,7 @@ use keyloom_shard::{Claim, DbKey, Flags, Keyspace, Loan, ShardId, UnixMillis, Wa
 
 use crate::base::{Address, Charge, Permit};
 use crate::catalog::Row;
+use crate::order::Ticket;
 use crate::state::{Pinned, Session};
 
 pub struct Queued {
@@ -102,6 +103,8 @@ pub struct Job {
     pub lenders: usize,
     pub hold: Option<Permit>,
     pub now: UnixMillis,
+    /// If its changes are to be recorded: where, and under which rank.
+    pub ticket: Option<(Ticket, u32)>,
 }
 
 impl Job {
@@ -144,8 +147,7 @@ pub struct LockRequest {
     pub need: Need,
     pub role: Role,
     /// That of its command, among those of its tick.
-    #[cfg(test)]
-    pub rank: usize,
+    pub rank: u32,
 }
 
 impl LockRequest {

@@ -7,7 +7,7 @@ use rustls::ServerConfig;
 use socket2::Socket;
 
 use crate::base::{Address, Charge, ConnId};
-use crate::order::{Answer, Batch, Holding, Job, JobId};
+use crate::order::{Answer, Batch, Holding, Job, JobId, Pipe};
 
 /// A connection on its way to its core.
 pub struct Accepted {
@@ -62,6 +62,10 @@ pub enum ToCoordinator {
     Unlink(Arc<[DbKey]>),
     /// Something is waiting in the connection's `Client`.
     Nudge(ConnId),
+    /// A replica or the disk has confirmed more of the stream.
+    Confirmed,
+    /// A connection to open.
+    Replay(Arc<Pipe>),
     /// The server is not stopping after all.
     Reopen,
 }

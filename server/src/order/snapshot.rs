@@ -1,19 +1,27 @@
 //! What saving and loading put in the order, and what the shards send back.
 
 use crossbeam_channel::Sender;
+use crossbeam_utils::sync::WaitGroup;
 use keyloom_shard::rdb::{Dialect, Output, Version};
 use keyloom_shard::{Keyspace, Piece};
 
 use crate::base::{Account, Charge, Ledger};
 
-pub type LibrarySources = Vec<Box<[u8]>>;
-
 /// Work on a whole shard that takes its place in the order without a client.
 pub enum SnapshotStep {
-    /// One shard also reports the function libraries. A transaction that changes them holds every
-    /// shard, so none is then half done.
-    BeginSave(Feed, Dialect, Option<Sender<LibrarySources>>),
-    Adopt(Box<Keyspace>),
+    BeginSave(Feed, Dialect, Sender<Opening>),
+    /// Drops all keys for those of another keyspace.
+    Replace(Box<Keyspace>, WaitGroup),
+    /// Shows that all earlier work is done.
+    Pass(WaitGroup),
+}
+
+/// What a shard reports as its snapshot begins.
+#[derive(Default)]
+pub struct Opening {
+    /// From the first shard only. Whatever changes them holds every shard, so none is half done.
+    pub libraries: Vec<Box<[u8]>>,
+    pub has_field_deadlines: bool,
 }
 
 pub type Feed = Sender<SavedPiece>;

@@ -13,7 +13,7 @@ use crate::base::{Clock, VERSION, process};
 use crate::commands;
 use crate::config::{Driver, Settings, safe_maxmemory};
 use crate::engine::Server;
-use crate::features::snapshot;
+use crate::features::{replication, snapshot};
 use crate::order::{Message, Order};
 use crate::state::{Lifecycle, State, Stop};
 
@@ -63,8 +63,19 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
         })?;
     }
     state.stats.samples.note_startup();
+    replication::prepare(state, order);
+    let (loading, loaded) = crossbeam_channel::bounded::<()>(0);
     snapshot::restore(state, order, move || {
         tracing::info!(version = VERSION, port, shards, io = %driver, "Ready to accept connections");
+        drop(loading);
+    })?;
+    let supervised = (state.clone(), order.clone());
+    process::spawn("replication".into(), move || {
+        _ = loaded.recv();
+        // After a load that has failed, the process is about to end.
+        if !supervised.0.saves.is_loading() {
+            replication::supervise_for_ever(&supervised.0, &supervised.1)
+        }
     })?;
     for listener in metrics_listeners {
         let (state, order) = (state.clone(), order.clone());
@@ -99,13 +110,9 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
 /// Joins the layers. An error is one line for the operator.
 pub fn assemble(settings: Settings, seed: u64, clock: Clock) -> Result<Server, String> {
     let (table, handlers) = commands::table();
-    let order = Order::new(settings.shards, clock.clone())
-        .map_err(|error| format!("cannot start: {error}"))?;
-    Ok(Server::new(
-        State::new(settings, table, seed, clock)?,
-        order,
-        handlers,
-    ))
+    let state = State::new(settings, table, seed, clock)?;
+    let order = Order::new(&state).map_err(|error| format!("cannot start: {error}"))?;
+    Ok(Server::new(state, order, handlers))
 }
 
 /// A closed terminal or a log rotator would otherwise end the process without a save. Without

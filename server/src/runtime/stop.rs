@@ -3,9 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam_utils::sync::WaitGroup;
-
-use crate::features::snapshot;
+use crate::features::{replication, snapshot};
 use crate::order::{Message, Order, ToCoordinator};
 use crate::state::{FinalSave, State, Stop};
 
@@ -19,15 +17,24 @@ pub fn wait_for_stop(state: &Arc<State>, order: &Arc<Order>) -> Result<(), Strin
             Some(Stop::Orderly {
                 save,
                 force,
+                now,
                 refusal,
             }) => {
                 tracing::info!("Stopping");
-                if save_last(state, order, save).is_ok() || force {
+                let hold = state.clients.pause.write_holds.mark();
+                let goes_ahead = now || replication::wait_for_replicas(state, order);
+                if goes_ahead && (save_last(state, order, save).is_ok() || force) {
+                    // Nothing expires after the last snapshot, so replicas end at its offset.
+                    std::mem::forget(hold);
                     state.lifecycle.set_stopping(true);
                     snapshot::abandon_save(&state.saves, &state.settings.current());
                     return Ok(());
                 }
-                tracing::error!("Not stopping, since the data could not be saved");
+                drop(hold);
+                match goes_ahead {
+                    true => tracing::error!("Not stopping, since the data could not be saved"),
+                    false => tracing::warn!("Not stopping after all"),
+                }
                 state.lifecycle.set_stopping(false);
                 _ = refusal.map(|refusal| refusal.send(()));
                 order.broadcast(|| ToCoordinator::Reopen.into());
@@ -52,9 +59,7 @@ fn save_last(state: &Arc<State>, order: &Arc<Order>, save: FinalSave) -> crate::
     }
     // Once every core has seen this, no write that is acknowledged can miss the snapshot.
     state.lifecycle.set_stopping(true);
-    let cores = WaitGroup::new();
-    order.broadcast(|| Message::RollCall(cores.clone()));
-    cores.wait();
+    order.call_roll();
     // The snapshot waits for scripts, and no client can send SCRIPT KILL any more.
     snapshot::save_and_wait(state, order, || state.scripts.running.make_way()).inspect_err(
         |error| {

@@ -10,7 +10,7 @@ use keyloom_shard::{DbIndex, Effects, Keyspace, Router, Settings, ShardId, UnixM
 use super::workload;
 use super::world::World;
 use crate::features::snapshot;
-use crate::order::{LibrarySources, Order, SavedPiece};
+use crate::order::{Opening, Order, SavedPiece};
 
 /// No command changes a value beyond this many bytes, so only they are compared.
 const COMPARED_BYTES: usize = 1100;
@@ -26,13 +26,13 @@ pub struct Snapshot {
     now: UnixMillis,
     file: Vec<u8>,
     pieces: Receiver<SavedPiece>,
-    /// A shard reports to this.
-    _libraries: Receiver<LibrarySources>,
+    /// The shards report to this.
+    _openings: Receiver<Opening>,
 }
 
 impl Snapshot {
     pub fn begin(order: &Order, now: UnixMillis, steps: usize) -> Self {
-        let (pieces, libraries) = snapshot::place(order, Dialect::Redis);
+        let (pieces, openings) = snapshot::place(order, Dialect::Redis, Box::new(|_| {}));
         Self {
             begun_at: steps,
             finished_at: None,
@@ -40,7 +40,7 @@ impl Snapshot {
             now,
             file: Vec::new(),
             pieces,
-            _libraries: libraries,
+            _openings: openings,
         }
     }
 

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use crate::base::{Account, Address, Charge, ConnId, Error, Ledger};
 use crate::config::Settings;
 use crate::state::access::DEFAULT_USER;
-use crate::state::{ClientUsage, Subscriptions};
+use crate::state::{ClientUsage, Introduction, Subscriptions};
 
 /// An inbox is in the ledger from this size on.
 const FREE_INBOX_BYTES: usize = 4 << 10;
@@ -53,6 +53,27 @@ pub struct Details {
     pub report: Report,
     /// Set while it is blocked.
     pub waiter: Option<Arc<Waiter>>,
+    /// Set while it is in WAIT or WAITAOF.
+    pub wait: Option<WaitEnding>,
+    pub side: Side,
+    pub introduction: Introduction,
+}
+
+/// What it is to replication.
+#[derive(Default, Clone, Copy, PartialEq, Eq)]
+pub enum Side {
+    #[default]
+    Client,
+    Primary,
+    Replica,
+}
+
+/// How a WAIT is to end, as CLIENT UNBLOCK may say.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum WaitEnding {
+    WhenDue,
+    Now,
+    WithError,
 }
 
 /// What only its own core knows, as of the last time that anyone asked.
@@ -171,6 +192,11 @@ impl Client {
     /// Has the connection closed, without the replies that it has not been sent yet.
     pub fn kill(&self) {
         self.killed.store(true, Ordering::Release);
+        self.nudge();
+    }
+
+    /// Has its core look at it.
+    pub fn nudge(&self) {
         self.home.lock().nudge(self.address().conn);
     }
 
@@ -199,7 +225,7 @@ impl Client {
             inbox.bytes[start] = b'*';
         }
         if start == 0 {
-            self.home.lock().nudge(self.address().conn);
+            self.nudge();
         }
     }
 

@@ -7,6 +7,7 @@ use crossbeam_channel::{Receiver, Sender};
 use crossbeam_utils::CachePadded;
 use keyloom_shard::{ShardId, UnixMillis};
 
+use crate::base::{Error, Result, random_id};
 use crate::config::{Settings, ShutdownOptions};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -21,6 +22,8 @@ pub enum Stop {
     Orderly {
         save: FinalSave,
         force: bool,
+        /// It does not wait for replicas to catch up.
+        now: bool,
         refusal: Option<Sender<()>>,
     },
     /// With one line for the operator.
@@ -36,6 +39,7 @@ impl Stop {
                 Some(false) => FinalSave::No,
             },
             force: options.is_forced(),
+            now: options.is_hurried(),
             refusal: None,
         }
     }
@@ -47,6 +51,8 @@ pub struct Lifecycle {
     pub run_id: String,
     /// Turned off by DEBUG SET-ACTIVE-EXPIRE.
     pub expires_actively: AtomicBool,
+    /// A stop waits for replicas, and can still be called off.
+    pub awaits_replicas: AtomicBool,
     /// No more commands are to start.
     is_stopping: AtomicBool,
     stops: (Sender<Stop>, Receiver<Stop>),
@@ -70,8 +76,9 @@ impl Lifecycle {
         };
         Self {
             started_at: now,
-            run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
+            run_id: random_id(),
             expires_actively: true.into(),
+            awaits_replicas: false.into(),
             is_stopping: false.into(),
             stops: crossbeam_channel::unbounded(),
             cores: (0..cores).map(progress).collect(),
@@ -91,6 +98,11 @@ impl Lifecycle {
     pub fn ask(&self, stop: Stop) {
         let sent = self.stops.0.send(stop);
         sent.expect("the receiver lives as long as the sender");
+    }
+
+    pub fn abort_stop(&self) -> Result {
+        let was_waiting = self.awaits_replicas.swap(false, Ordering::AcqRel);
+        was_waiting.then_some(()).ok_or(Error::NoShutdown)
     }
 
     pub fn next_stop(&self, patience: Duration) -> Option<Stop> {

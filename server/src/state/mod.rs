@@ -8,6 +8,7 @@
 //! - `stats`: statistics, the command logs and the latency monitor.
 //! - `scripts`: the script cache, function libraries and running scripts.
 //! - `saves`, `migrations`: how snapshots have gone, and MIGRATE's idle sockets.
+//! - `replication`, `replica`: the link to a primary, and each replica's progress.
 //! - `lifecycle`: starting, making progress and stopping.
 
 pub mod access;
@@ -20,6 +21,8 @@ mod migrations;
 pub mod monitors;
 mod pause;
 pub mod pubsub;
+pub mod replica;
+pub mod replication;
 mod saves;
 pub mod scripts;
 mod session;
@@ -29,16 +32,18 @@ pub mod tracking;
 use keyloom_shard::Router;
 
 pub use access::{Accounts, Context, Login, Rights};
-pub use client::{Client, HomeCore, Report};
+pub use client::{Client, HomeCore, Report, Side, WaitEnding};
 pub use clients::Clients;
 pub use lifecycle::{FinalSave, Lifecycle, Stop};
 pub use memory::{Budget, ClientUsage, Memory, Space};
 pub use migrations::{Endpoint, IdleSocket, Migrations};
 pub use pause::{ClientPause, Paused};
 pub use pubsub::{PubSub, Subscriptions};
+pub use replica::{Introduction, Replica, Stage};
+use replication::Replication;
 pub use saves::Saves;
 pub use scripts::{Pinned, Scripts};
-pub use session::{Caching, Opting, Replies, Session};
+pub use session::{Caching, Link, Opting, Replies, Session, Wait};
 pub use stats::{
     CommandLog, CommandStats, Failure, Finished, LatencyEvent, LatencyHistory, Recorder, Sizes,
     Statistics, Stats, Traffic, request_bytes,
@@ -63,6 +68,7 @@ pub struct State {
     pub stats: Statistics,
     pub scripts: Scripts,
     pub saves: Saves,
+    pub replication: Replication,
     pub migrations: Migrations,
     pub lifecycle: Lifecycle,
 }
@@ -90,6 +96,7 @@ impl State {
             stats: Statistics::new(shards),
             scripts: Scripts::default(),
             saves: Saves::new(now),
+            replication: Replication::default(),
             migrations: Migrations::default(),
             lifecycle: Lifecycle::new(shards, now),
             settings: LiveSettings::new(settings),

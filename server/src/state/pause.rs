@@ -1,8 +1,11 @@
-//! CLIENT PAUSE: until when commands are held back at their connections.
+//! Until when commands are held back at their connections: by CLIENT PAUSE, or by the server itself.
+//! Meanwhile no key expires or is evicted, so the data stands still.
 
 use std::sync::atomic::{AtomicI64, Ordering};
 
 use keyloom_shard::UnixMillis;
+
+use crate::base::Counter;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Paused {
@@ -12,6 +15,8 @@ pub enum Paused {
 
 #[derive(Default)]
 pub struct ClientPause {
+    /// Writes wait while there is any: for a change of role, a stop, or a stream that is behind.
+    pub write_holds: Counter,
     writes_until: AtomicI64,
     all_until: AtomicI64,
 }
@@ -42,7 +47,7 @@ impl ClientPause {
     #[inline]
     pub fn at(&self, now: UnixMillis) -> Option<Paused> {
         if now >= self.writes_until.load(Ordering::Acquire) {
-            None
+            (self.write_holds.count() > 0).then_some(Paused::Writes)
         } else if now < self.all_until.load(Ordering::Acquire) {
             Some(Paused::All)
         } else {

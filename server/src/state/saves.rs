@@ -10,6 +10,11 @@ use crate::state::Statistics;
 pub struct Saves {
     is_loading: AtomicBool,
     pub status: Mutex<SaveStatus>,
+    /// Held by the one snapshot that the shards can make at a time: for a file or for replicas.
+    pub turn: Mutex<()>,
+    /// Set while the append-only file cannot be written.
+    file_error: Mutex<Option<String>>,
+    has_file_error: AtomicBool,
 }
 
 #[derive(Default, Clone)]
@@ -45,6 +50,9 @@ impl Saves {
     pub fn new(started_at: UnixMillis) -> Self {
         Self {
             is_loading: false.into(),
+            turn: Mutex::default(),
+            file_error: Mutex::default(),
+            has_file_error: false.into(),
             status: Mutex::new(SaveStatus {
                 saved_at: started_at,
                 ..SaveStatus::default()
@@ -59,6 +67,18 @@ impl Saves {
 
     pub fn set_loading(&self, is_loading: bool) {
         self.is_loading.store(is_loading, Ordering::Release);
+    }
+
+    #[inline]
+    pub fn file_error(&self) -> Option<String> {
+        let has_error = self.has_file_error.load(Ordering::Relaxed);
+        has_error.then(|| self.file_error.lock().clone()).flatten()
+    }
+
+    pub fn set_file_error(&self, error: Option<String>) {
+        self.has_file_error
+            .store(error.is_some(), Ordering::Relaxed);
+        *self.file_error.lock() = error;
     }
 
     /// INFO's persistence section.

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use keyloom_protocol::Version;
-use keyloom_shard::DbIndex;
+use keyloom_shard::{DbIndex, UnixMillis};
 
 use crate::state::tracking::Tracker;
-use crate::state::{Accounts, Client, Login, State};
+use crate::state::{Accounts, Client, Login, Replica, State};
 
 #[derive(Clone)]
 pub struct Session {
@@ -26,6 +26,31 @@ pub struct Session {
     pub caching: Option<Caching>,
     /// It has killed itself, and closes after that reply.
     pub leaving: bool,
+    pub link: Link,
+    /// Its writes are all in the recorded ticks before this one.
+    pub written_before: u64,
+    /// What the command that has just run waits for, in place of replying.
+    pub wait: Option<Box<Wait>>,
+    /// It has sent READONLY, so a replica does not redirect its reads.
+    pub reads_from_replica: bool,
+}
+
+/// Its part in the stream of changes.
+#[derive(Clone)]
+pub enum Link {
+    None,
+    /// It replays a primary's stream, or the append-only file. Nothing refuses or delays it.
+    Replays,
+    Feeds(Arc<Replica>),
+}
+
+/// WAIT, or WAITAOF.
+#[derive(Clone)]
+pub struct Wait {
+    pub replicas: usize,
+    /// For WAITAOF: whether this server's own file is awaited too.
+    pub files: Option<bool>,
+    pub deadline: Option<UnixMillis>,
 }
 
 /// CLIENT TRACKING is on.
@@ -66,6 +91,23 @@ impl Session {
             spared: false,
             caching: None,
             leaving: false,
+            link: Link::None,
+            written_before: 0,
+            wait: None,
+            reads_from_replica: false,
+        }
+    }
+
+    #[inline]
+    pub fn replays(&self) -> bool {
+        matches!(self.link, Link::Replays)
+    }
+
+    #[inline]
+    pub fn replica(&self) -> Option<&Arc<Replica>> {
+        match &self.link {
+            Link::Feeds(replica) => Some(replica),
+            _ => None,
         }
     }
 

@@ -76,6 +76,12 @@ bitflags::bitflags! {
         const CHANGES_SCRIPTS = 1 << 34;
         /// To Redis, and so to ACL rules, it is no subcommand but its parent's first argument.
         const FIRST_ARGUMENT = 1 << 35;
+        /// Allowed on a replica that may not serve its stale data, as is all that `LOADING` allows.
+        const STALE = 1 << 36;
+        /// A primary may send it, though it changes nothing.
+        const IN_STREAM = 1 << 37;
+        /// In a primary's stream, it asks for the replica's offset.
+        const ASKS_FOR_OFFSET = 1 << 38;
     }
 }
 

@@ -43,6 +43,18 @@ impl View<'_> {
         }
     }
 
+    /// Drops the keys of its one shard for those that [`Keyspace::load_key`] has put into `loaded`.
+    /// A client that waits for one of them goes on waiting until it next changes.
+    pub fn replace_all(&mut self, mut loaded: Keyspace) {
+        self.flush_all(Freeing::Background);
+        self.release_waiters();
+        for index in loaded.dbs.indexes().to_vec() {
+            std::mem::swap(self.shards[0].open_db(index).0, loaded.open_db(index).0);
+            self.shards[0].signal_present(index, &[index], self.effects);
+        }
+        self.effects.ready.clear();
+    }
+
     fn invalidate_everything(&mut self) {
         let known = &mut self.effects.invalidations;
         if self.settings.reports_invalidations

@@ -1,6 +1,6 @@
 //! A shard's part in saving a snapshot, and in loading one. `store::walk` says why it is right.
 
-use super::{Effects, Keyspace};
+use super::Keyspace;
 use crate::rdb::{self, Chunk, Decoded, Dialect, Fault, KeyRecord, Output, Version};
 use crate::store::{Db, FrozenKey, Key, Stop};
 use crate::{DbIndex, Encodings, UnixMillis};
@@ -110,14 +110,6 @@ impl Keyspace {
         true
     }
 
-    /// Takes over the keys of a keyspace that [`Self::load_key`] has filled. This one has none.
-    pub fn adopt(&mut self, mut loaded: Keyspace, effects: &mut Effects) {
-        for index in loaded.dbs.indexes().to_vec() {
-            std::mem::swap(self.open_db(index).0, loaded.open_db(index).0);
-            self.signal_present(index, &[index], effects);
-        }
-    }
-
     /// Stores the key whose value is next in `input`. Returns false if it was an empty collection.
     pub fn load_key<'a>(
         &mut self,
@@ -147,7 +139,7 @@ mod tests {
     use super::*;
     use crate::keyspace::{Event, Freeing, Ttl};
     use crate::rdb::{Input, Item, Source as _};
-    use crate::{DbKey, Loan, Router, Settings, ShardId, View};
+    use crate::{DbKey, Effects, Loan, Router, Settings, ShardId, View};
 
     type Model = BTreeMap<(u64, Vec<u8>), (Vec<u8>, Option<UnixMillis>)>;
 

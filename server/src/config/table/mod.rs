@@ -313,6 +313,8 @@ fn snapshots() -> Vec<Setting> {
         value("shutdown-on-sigint", |s| &mut s.on_sigint)
             .words()
             .about("The same for SIGINT."),
+        integer("shutdown-timeout", 0..=i32::MAX.into(), |s| &mut s.shutdown_timeout_seconds)
+            .about("The most seconds for which a stop waits for replicas to catch up."),
     ]
 }
 

@@ -11,6 +11,7 @@ use crate::catalog::{Body, Control, Row};
 use crate::coordinator::connection::Phase;
 use crate::coordinator::plan::{JobKeys, MAX_COPIED_BYTES, MAX_LENT_KEYS};
 use crate::coordinator::transaction::Transaction;
+use crate::engine::admit_writes;
 use crate::order::{Commands, Queued, Work};
 use crate::state::Failure;
 
@@ -38,6 +39,7 @@ impl RoundBuilder<'_> {
                 self.ok()
             }
             Control::Watch => Ok(self.watch(row, words)),
+            Control::Reset if self.conn.session.replica().is_some() => Err(Error::ResetOfLink),
             Control::Reset => {
                 self.conn.discard();
                 self.conn.session.reset(self.state);
@@ -91,6 +93,11 @@ impl RoundBuilder<'_> {
             self.conn.unwatch();
             return Err(Error::ExecAbort);
         }
+        self.conn.round.flags |= commands.flags;
+        if let Err(error) = self.admit_again(commands.flags) {
+            self.conn.unwatch();
+            return Err(Error::ExecRefused(error.to_string()));
+        }
         if self.conn.watched.is_none()
             && self.pace == Pace::Pipelined
             && self.exec_in_one_hop(&commands)
@@ -122,6 +129,21 @@ impl RoundBuilder<'_> {
         } else {
             Disposition::Taken
         })
+    }
+
+    /// The server's role or its disk may have changed since a transaction's commands were queued.
+    fn admit_again(&self, flags: Flags) -> Result {
+        let session = &self.conn.session;
+        if flags.contains(Flags::WRITE) {
+            admit_writes(session, self.state, self.settings)?;
+        }
+        if flags.intersects(Flags::READ | Flags::WRITE) && !session.replays() {
+            if self.state.saves.is_loading() {
+                return Err(Error::Loading);
+            }
+            self.state.replication.refuse_if_stale(self.settings)?;
+        }
+        Ok(())
     }
 
     /// The keys that a transaction needs. It pins the scripts too.
@@ -186,6 +208,7 @@ impl RoundBuilder<'_> {
                     .hop(row, words, db, &state.stats)
                     .expect("as in the first pass");
                 plan.add_hop(hop, header, words, &mut self.conn.round);
+                plan.step += 1;
             }
         });
         self.plan.bytes += commands.held_bytes();

@@ -26,8 +26,11 @@ impl RoundBuilder<'_> {
         }
         let row = match self.state.commands.resolve(words) {
             Ok(row) => row,
+            // `rename-command` is for clients.
+            Err(_) if let Some(row) = self.replayed_row(words) => row,
             Err(error) => return self.refuse_unknown(words, error),
         };
+        self.conn.round.flags |= row.spec.flags;
         self.conn.last_command = Some(row);
         let origin = match self.conn.transaction {
             Some(_) => Origin::Queueing,
@@ -70,6 +73,11 @@ impl RoundBuilder<'_> {
             return Disposition::Plain(row, key);
         }
         self.dispatch_other(row, words, len)
+    }
+
+    #[cold]
+    fn replayed_row(&self, words: Words) -> Option<&'static Row> {
+        (self.conn.session.replays()).then(|| self.state.commands.resolve_original(words))?
     }
 
     #[cold]
@@ -239,10 +247,10 @@ impl RoundBuilder<'_> {
         if row.is(Flags::FENCES) {
             round.hold_replies();
         }
-        let state = self.state;
+        let (state, rank) = (self.state, round.next_rank());
         self.pushed_bytes -= state.memory.ledger.balance(Account::Clients);
         round.literal(output.buffer(), |out| {
-            self.runner.run_keyless(row, words, session, out)
+            self.runner.run_keyless((row, words), rank, session, out)
         });
         self.pushed_bytes += state.memory.ledger.balance(Account::Clients);
         self.settings.refresh(&state.settings);
@@ -256,6 +264,7 @@ impl RoundBuilder<'_> {
         }
         if row.is(Flags::FENCES)
             || self.conn.session.leaving
+            || self.conn.session.wait.is_some()
             || self.due_pace() != self.pace
             || self.pushed_bytes > ROUND_PUSHED_BYTES
         {

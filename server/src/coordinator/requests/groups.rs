@@ -20,8 +20,7 @@ pub struct Group {
     commands: Commands,
     needed: JobKeys,
     number: usize,
-    #[cfg(test)]
-    rank: usize,
+    rank: u32,
 }
 
 /// A script that turns out long holds up the keys of those that follow it in its group. So they are
@@ -99,7 +98,6 @@ impl RoundBuilder<'_> {
             commands: Commands::default(),
             needed: JobKeys::default(),
             number: self.conn.round.add_job(),
-            #[cfg(test)]
             rank: self.plan.rank,
         });
         group.needed = needed;
@@ -119,7 +117,6 @@ impl RoundBuilder<'_> {
     #[inline]
     pub(super) fn close_group(&mut self) {
         if let Some(group) = self.group.take() {
-            #[cfg(test)]
             let next_rank = std::mem::replace(&mut self.plan.rank, group.rank);
             self.plan_job(
                 Work::Pipeline(group.commands),
@@ -127,10 +124,7 @@ impl RoundBuilder<'_> {
                 true,
                 group.number,
             );
-            #[cfg(test)]
-            {
-                self.plan.rank = next_rank;
-            }
+            self.plan.rank = next_rank;
         }
     }
 }

@@ -23,6 +23,7 @@ use crate::base::Error;
 use crate::catalog::{Body, Control, Row};
 use crate::config::SettingsCache;
 use crate::engine::Runner;
+use crate::features::replay;
 use crate::order::{Header, Job, Outbox, Queued, Reading, ToEngine, Work};
 use crate::state::{Failure, Pinned, Rights, State};
 
@@ -122,7 +123,10 @@ impl<'a> RoundBuilder<'a> {
                 if self.conn.read_ahead == ReadAhead::Unauthenticated {
                     self.conn.read_ahead = ReadAhead::Full;
                 }
-                let max_len = self.settings.data.max_string_len;
+                let max_len = match session.replays() {
+                    true => replay::MAX_WORD_BYTES,
+                    false => self.settings.data.max_string_len,
+                };
                 (Allowance::Bulk { max_len }, ROUND_BYTES)
             }
             Rights::Anonymous => (Allowance::Unauthenticated, UNAUTHENTICATED_BYTES),
@@ -156,7 +160,7 @@ impl<'a> RoundBuilder<'a> {
         let mut input: Buffer = std::mem::take(&mut self.conn.input);
         let mut parser = std::mem::take(&mut self.conn.parser);
         let (input_len, output_len) = (input.len(), self.conn.output.len());
-        self.conn.round.commands = 0;
+        (self.conn.round.commands, self.conn.round.flags) = (0, Flags::empty());
         if self.conn.session.subscribed || self.conn.session.caching.is_some() {
             // Messages and invalidations from before these commands were sent come before their replies.
             self.conn.pick_up_pushes();
@@ -185,10 +189,7 @@ impl<'a> RoundBuilder<'a> {
             };
             let words = parser.words(input.unused());
             self.unparsed_bytes = input.len();
-            #[cfg(test)]
-            {
-                self.plan.rank = self.conn.round.first_rank + self.conn.round.commands;
-            }
+            self.plan.rank = self.conn.round.next_rank();
             let disposition = if self.route == Route::Slow {
                 self.dispatch_slowly(words, len)
             } else {
@@ -345,6 +346,7 @@ impl<'a> RoundBuilder<'a> {
             lenders: 0,
             hold: None,
             now: self.now,
+            ticket: None,
         };
         if job.is_detached() {
             return self
@@ -390,7 +392,9 @@ impl<'a> RoundBuilder<'a> {
     }
 }
 
-/// Such a command ends its round: a round has one timestamp, which must not be from before a wait.
+/// Such a command ends its round: a round has one timestamp, which must not be from before a wait,
+/// and finds its functions as it is planned.
 fn waits(row: &Row) -> bool {
-    row.is(Flags::BLOCKING) || (row.is(Flags::PAUSES) && !row.is(Flags::RUNS_SCRIPT))
+    row.is(Flags::BLOCKING | Flags::CHANGES_SCRIPTS)
+        || (row.is(Flags::PAUSES) && !row.is(Flags::RUNS_SCRIPT))
 }

@@ -8,7 +8,7 @@ use super::{Disposition, RoundBuilder, Route};
 use crate::catalog::{Body, Control, Row};
 use crate::coordinator::connection::Connection;
 use crate::features::scripting;
-use crate::state::{Paused, Replies, Scripts};
+use crate::state::{Link, Paused, Replies, Scripts};
 
 impl RoundBuilder<'_> {
     /// A round that has taken the slow route stays on it.
@@ -54,6 +54,7 @@ impl RoundBuilder<'_> {
 
     fn is_paused(&self, row: &'static Row, words: Words) -> bool {
         match self.state.clients.pause.at(self.now) {
+            _ if !matches!(self.conn.session.link, Link::None) => false,
             Some(Paused::Writes) => {
                 let mut commands = self.to_execute(row).chain([(row, words)]);
                 commands.any(|(row, words)| may_write(row, words, &self.state.scripts))

@@ -13,13 +13,15 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Instant;
 
-use keyloom_shard::{Claim, DbKey, Keyspace, Locks, ShardId, UnixMillis};
+use keyloom_shard::{Claim, DbKey, Keyspace, Locks, Records, ShardId, UnixMillis};
 
 use super::eviction::RoomWait;
 use super::jobs::Jobs;
 use super::upkeep::{DUE_PAUSE_MS, Upkeep};
 use super::{Runner, Slice};
-use crate::order::{Batch, LockRequest, Need, Outbox, Place, SnapshotStep, ToCoordinator};
+use crate::order::{
+    Batch, LockRequest, Need, Opening, Outbox, Place, SnapshotStep, Ticket, ToCoordinator,
+};
 use crate::state::State;
 
 /// The replies that a batch has go home without the rest, once that has been held up this long.
@@ -49,6 +51,8 @@ pub struct Actor {
     now: UnixMillis,
     /// Keys to prune once the keyspace is home.
     forgotten: Vec<DbKey>,
+    /// What upkeep has recorded, until it has a place in the stream.
+    losses: Records,
     lock_waits: u64,
     /// What the statistics say of the claims.
     published_claims: usize,
@@ -74,6 +78,7 @@ impl Actor {
             early: BTreeMap::new(),
             now: 0,
             forgotten: Vec::new(),
+            losses: Records::default(),
             lock_waits: 0,
             published_claims: 0,
             is_behind: false,
@@ -202,6 +207,9 @@ impl Actor {
         self.next_place += 1;
         self.next = self.early.remove(&self.next_place);
         self.now = batch.now;
+        if !self.losses.is_empty() {
+            file_losses(&mut self.losses, batch.ticket.as_ref(), 0);
+        }
         if batch
             .lock_requests
             .iter()
@@ -230,7 +238,7 @@ impl Actor {
             self.admit(request, batch.now, jobs, outbox);
             true
         } else if let Some(snapshot_step) = batch.snapshot_step.take_if(|_| self.locks.is_empty()) {
-            self.run_snapshot_step(snapshot_step, &mut jobs.runner);
+            self.run_snapshot_step(snapshot_step, &mut jobs.runner, outbox);
             true
         } else {
             false
@@ -242,10 +250,13 @@ impl Actor {
 
     /// Keeps the batch as the current one, unless it is done.
     #[inline]
-    fn put_down(&mut self, batch: Box<Batch>, runner: &mut Runner, outbox: &mut Outbox) {
+    fn put_down(&mut self, mut batch: Box<Batch>, runner: &mut Runner, outbox: &mut Outbox) {
         if !batch.is_done() {
             self.current = Some(batch);
-        } else if !batch.ops.is_empty() {
+            return;
+        }
+        batch.ticket = None;
+        if !batch.ops.is_empty() {
             self.has_grown |= runner.has_grown();
             self.catch_up(runner, outbox);
             if batch.origin != outbox.me {
@@ -306,6 +317,7 @@ impl Actor {
                 // It is one command or transaction, which no deadline cuts short.
                 let (ops, until) = (0..late.ops.len(), jobs.runner.read_clock());
                 jobs.runner.run_ops(self.home(), &mut late, ops, until);
+                late.ticket = None;
                 jobs.runner.settle(outbox);
                 self.locks.release(claim);
                 self.publish(&jobs.runner.state);
@@ -323,16 +335,24 @@ impl Actor {
         }
     }
 
-    fn run_snapshot_step(&mut self, snapshot_step: SnapshotStep, runner: &mut Runner) {
+    fn run_snapshot_step(&mut self, step: SnapshotStep, runner: &mut Runner, outbox: &mut Outbox) {
         let keyspace = self.keyspace.as_mut().expect("the keyspace is home");
-        match snapshot_step {
-            SnapshotStep::BeginSave(feed, dialect, libraries) => {
-                if let Some(libraries) = libraries {
-                    _ = libraries.send(runner.state.scripts.library_sources());
-                }
+        match step {
+            SnapshotStep::BeginSave(feed, dialect, report) => {
+                let libraries =
+                    (self.id == ShardId(0)).then(|| runner.state.scripts.library_sources());
+                _ = report.send(Opening {
+                    libraries: libraries.unwrap_or_default(),
+                    has_field_deadlines: keyspace.census().any(|db| db.timed_hashes > 0),
+                });
                 self.upkeep.begin_snapshot(keyspace, feed, dialect);
             }
-            SnapshotStep::Adopt(loaded) => keyspace.adopt(*loaded, &mut runner.effects),
+            SnapshotStep::Replace(loaded, _done) => {
+                runner.replace_keys(keyspace, *loaded, self.now);
+                runner.settle(outbox);
+                self.publish(&runner.state);
+            }
+            SnapshotStep::Pass(_done) => {}
         }
         runner.read_clock();
     }
@@ -346,6 +366,7 @@ impl Actor {
         {
             #[cfg(test)]
             self.note_evictions(runner);
+            self.place_losses(runner, outbox);
             runner.settle(outbox);
             runner.read_clock();
             // There may be more to evict, and there are pages to compact.
@@ -358,10 +379,28 @@ impl Actor {
         }
     }
 
+    /// Puts what upkeep has just deleted into the stream, before the work that comes next. If that
+    /// is still on its way, they wait for it.
+    fn place_losses(&mut self, runner: &mut Runner, outbox: &mut Outbox) {
+        self.losses.append(&mut runner.effects.recording.records);
+        if self.losses.is_empty() {
+            return;
+        }
+        if let Some(batch) = &self.current {
+            file_losses(
+                &mut self.losses,
+                batch.ticket.as_ref(),
+                batch.rank_at_head(),
+            );
+        } else if let Some(ticket) = outbox.order.ticket_if_idle(self.id, self.next_place) {
+            ticket.add(&mut self.losses);
+        }
+    }
+
     #[cfg(test)]
     fn note_evictions(&self, runner: &mut Runner) {
         let (place, rank) = match &self.current {
-            Some(batch) => (batch.place, Some(batch.rank_at_head())),
+            Some(batch) => (batch.place, Some(batch.rank_at_head() as usize)),
             None => (self.next_place, None),
         };
         let evictions = runner
@@ -404,7 +443,8 @@ impl Actor {
             && !batch.reply_ends.is_empty()
         {
             let rest = batch.split_off_rest();
-            let done = std::mem::replace(batch, rest);
+            let mut done = std::mem::replace(batch, rest);
+            done.ticket = None;
             runner.publish(outbox.me);
             self.send_home(done, outbox);
         }
@@ -426,6 +466,7 @@ impl Actor {
         let is_locked = |key| self.locks.is_claimed(key);
         self.upkeep
             .run(keyspace, (now, self.now), is_locked, runner, outbox);
+        self.place_losses(runner, outbox);
         self.is_behind = true;
         self.catch_up(runner, outbox);
         runner.read_clock();
@@ -450,5 +491,15 @@ impl Actor {
     #[cfg(test)]
     pub fn waits_for_room(&self) -> bool {
         self.room.retry_at.is_some()
+    }
+}
+
+/// A batch without a ticket is from before the stream began, or after it ended.
+#[cold]
+fn file_losses(losses: &mut Records, ticket: Option<&Ticket>, rank: u32) {
+    (losses.list.iter_mut()).for_each(|record| record.position.rank = rank);
+    match ticket {
+        Some(ticket) => ticket.add(losses),
+        None => *losses = Records::default(),
     }
 }

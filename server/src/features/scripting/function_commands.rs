@@ -9,9 +9,10 @@ use crate::state::scripts::running::Kind;
 use crate::state::scripts::{Libraries, Restore};
 
 pub fn commands() -> Vec<Command> {
+    // A change holds every shard, which gives it one place among all commands and snapshots.
     let (read, write) = (
         Flags::NO_SCRIPT,
-        Flags::NO_SCRIPT | Flags::WRITE | Flags::CHANGES_SCRIPTS,
+        Flags::NO_SCRIPT | Flags::WRITE | Flags::CHANGES_SCRIPTS | Flags::WHOLE,
     );
     vec![
         row("function|load", -3, write | Flags::GROWS, load)
@@ -44,6 +45,10 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
+fn record(call: &mut Call, words: Words) {
+    call.view.record(&Vec::from_iter(words.iter()));
+}
+
 fn load(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     let mut policy = Restore::Append;
     while args.len() > 1 {
@@ -65,6 +70,7 @@ fn load(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         &[source],
         policy,
     )?;
+    record(call, args.words());
     reply.bulk(name);
     Ok(())
 }
@@ -77,6 +83,7 @@ fn delete(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         .libraries
         .remove(&name)
         .ok_or(Error::NoLibrary)?;
+    record(call, args.words());
     reply.ok();
     Ok(())
 }
@@ -95,9 +102,10 @@ fn flush(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     refuse_extra_options(&args)?;
     call.state
         .scripts
-        .flush(args, Error::FunctionFlushOption, |registry| {
+        .flush(args.clone(), Error::FunctionFlushOption, |registry| {
             registry.libraries = Libraries::default()
         })?;
+    record(call, args.words());
     reply.ok();
     Ok(())
 }
@@ -164,7 +172,15 @@ fn restore(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         Some(b"FLUSH") => Restore::Flush,
         Some(_) => return Err(Error::RestorePolicy),
     };
-    libraries::restore_libraries(call.state, &rdb::undump_libraries(payload)?, policy)?;
+    let sources = rdb::undump_libraries(payload)?;
+    libraries::restore_libraries(call.state, &sources, policy)?;
+    // The payload may be of a version that a replica does not know.
+    if policy == Restore::Flush {
+        call.view.record(&[b"FUNCTION", b"FLUSH"]);
+    }
+    for source in &sources {
+        (call.view).record(&[b"FUNCTION", b"LOAD", b"REPLACE", source.as_ref()]);
+    }
     reply.ok();
     Ok(())
 }

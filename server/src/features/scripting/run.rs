@@ -5,12 +5,12 @@ use std::time::{Duration, Instant};
 use hashbrown::HashSet;
 use keyloom_protocol::{Meter, Words};
 use keyloom_script::{Host, LogLevel, Reach, ScriptFlags, Verdict};
-use keyloom_shard::Footprint;
+use keyloom_shard::{Audience, Footprint};
 
 use super::program::{find, inputs};
 use crate::catalog::{Body, Row};
 use crate::engine::prelude::*;
-use crate::engine::{Origin, Pause, TASK_SLICE, admit};
+use crate::engine::{Origin, Pause, TASK_SLICE, admit, admit_writes};
 use crate::state::scripts::Program;
 use crate::state::scripts::growth::{Refusal, Share};
 use crate::state::scripts::running::{Kind, Progress, Registration, Run, Running};
@@ -70,6 +70,16 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     if is_read_only_call && declares_writes == Some(true) {
         return Err(Error::WritingScript);
     }
+    if let Some(flags) = program.flags().filter(|_| !call.session.replays()) {
+        if !flags.contains(ScriptFlags::ALLOW_STALE) {
+            (state.replication.refuse_if_stale(settings)).or(Err(Error::StaleScript))?;
+        }
+        match admit_writes(call.session, state, settings) {
+            _ if flags.contains(ScriptFlags::NO_WRITES) => {}
+            Err(Error::ReadOnlyReplica) => return Err(Error::WritingScriptOnReplica),
+            outcome => outcome?,
+        }
+    }
     let may_write = !is_read_only_call && declares_writes != Some(false);
     let ignores_limit = program
         .flags()
@@ -122,6 +132,7 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         &reply.written()[reply_start..],
     );
     call.set_in_script(false);
+    call.view.effects().recording.audience = Audience::all();
     // A blocking command in a script has had its null reply, and must not make the script wait.
     call.view.take_block();
     *call.interpreter = interpreter;
@@ -218,6 +229,9 @@ impl Bridge<'_, '_> {
                 return Err(self.killed());
             }
             self.has_written = true;
+        }
+        if row.is(Flags::WRITE) {
+            self.origin = Origin::WritingScript;
         }
         Ok(())
     }
@@ -364,6 +378,10 @@ impl Host for Bridge<'_, '_> {
             LogLevel::Notice => tracing::info!("Script: {message}"),
             LogLevel::Warning => tracing::warn!("Script: {message}"),
         }
+    }
+
+    fn set_audience(&mut self, bits: u8) {
+        self.call.view.effects().recording.audience = Audience::from_bits_truncate(bits);
     }
 
     fn tick(&mut self) -> Verdict {

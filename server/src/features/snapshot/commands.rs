@@ -49,9 +49,10 @@ fn bgsave(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     }
     args.accept("SCHEDULE");
     args.finish()?;
+    let must_queue = call.state.saves.turn.is_locked();
     let save = save::start(call.state, call.order)?;
-    // The transaction has its place in the order already, so all of it precedes the snapshot.
-    if call.in_transaction {
+    // A transaction has its place in the order already, so all of it precedes the snapshot.
+    if call.in_transaction || must_queue {
         reply.simple("Background saving scheduled");
     } else {
         call.receive(&save.placed);
@@ -65,17 +66,22 @@ fn lastsave(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn shutdown(call: &mut Call, mut args: Args, _: &mut Reply) -> Result {
-    let (mut save, mut force) = (FinalSave::IfConfigured, false);
+fn shutdown(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
+    if args.len() == 1 && args.accept("ABORT") {
+        call.state.lifecycle.abort_stop()?;
+        reply.ok();
+        return Ok(());
+    }
+    let (mut save, mut force, mut now) = (FinalSave::IfConfigured, false, false);
     while let Some(option) = args.keyword() {
         match &*option {
             b"SAVE" if save != FinalSave::No => save = FinalSave::Yes,
             b"NOSAVE" if save != FinalSave::Yes => save = FinalSave::No,
             b"FORCE" => force = true,
-            // These concern replicas and a cluster's slots, and there are none.
-            b"NOW" | b"SAFE" => {}
+            b"NOW" => now = true,
+            // This concerns a cluster's slots, and there are none.
+            b"SAFE" => {}
             b"FAILOVER" => return Err(Error::FailoverNeedsCluster),
-            b"ABORT" => return Err(Error::NoShutdown),
             _ => return Err(Error::SYNTAX),
         }
     }
@@ -86,6 +92,7 @@ fn shutdown(call: &mut Call, mut args: Args, _: &mut Reply) -> Result {
     call.state.lifecycle.ask(Stop::Orderly {
         save,
         force,
+        now,
         refusal: Some(refusal),
     });
     // Success has no reply: the connection closes as the process ends.

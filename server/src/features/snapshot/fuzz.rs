@@ -6,7 +6,7 @@ use keyloom_fuzz::{RDB_TOKENS, blame, mutate, pick, run_reaching};
 use keyloom_shard::rdb::{Checksum, HEADER_BYTES, Input, Item, Version};
 use keyloom_shard::{Encodings, Router};
 
-use super::load::{Damage, Destination, Loaded, load};
+use super::load::{Damage, Destination, Loaded, Origin, load};
 
 const FIXTURE: &str = concat!(
     env!("CARGO_MANIFEST_DIR"),
@@ -44,8 +44,10 @@ fn seal_and_load(header: &[u8], items: &[u8]) -> Result<Loaded, Damage> {
         encodings: Encodings::default(),
         now: 0,
         skips_module_keys: true,
+        keeps_expired_keys: false,
+        only_checks: false,
     };
-    load(file, &target, |_| {})
+    load(Origin::File(&file), &target, |_| Ok(()))
 }
 
 #[test]

@@ -1,10 +1,12 @@
 //! Snapshots: saving without a fork, and loading at start.
 //!
 //! - `commands`: SAVE, BGSAVE, LASTSAVE and SHUTDOWN.
-//! - `save`: the thread that starts a snapshot, and writes what the shards feed it.
+//! - `capture`: starting a snapshot, and writing what the shards feed it.
+//! - `save`: the thread that does so for the snapshot file.
 //! - `file`: the file being written.
 //! - `restore`, `load`: bringing a file into the running server, and reading it on all cores.
 
+mod capture;
 mod commands;
 mod file;
 #[cfg(test)]
@@ -13,8 +15,10 @@ mod load;
 mod restore;
 mod save;
 
-pub use commands::commands;
-pub use restore::restore;
+pub use capture::Capture;
 #[cfg(test)]
-pub use save::place;
+pub use capture::place;
+pub use commands::commands;
+pub use load::{Damage, Destination, Loaded, Origin, load};
+pub use restore::{destination, install_keys, install_libraries, restore};
 pub use save::{abandon_save, save_and_wait, save_if_due};

@@ -1,4 +1,4 @@
-//! Bringing the snapshot file into a server that has just started.
+//! Bringing a snapshot into the running server: the file as it starts, or any other.
 
 use std::fs::File;
 use std::path::Path;
@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::file::{Draft, draft_path};
-use super::load::{Damage, Destination, load};
-use crate::base::process;
+use super::load::{Damage, Destination, Loaded, Origin, load};
+use crate::base::{process, random_id};
 use crate::features::scripting;
-use crate::order::{Order, SnapshotStep};
+use crate::order::{Logs, Order, SnapshotStep};
 use crate::state::scripts::Restore;
 use crate::state::{State, Stop};
 
@@ -36,7 +36,7 @@ pub fn restore(
     state.saves.set_loading(true);
     let (state, order) = (state.clone(), order.clone());
     process::spawn("loader".into(), move || {
-        if let Err(damage) = load_and_adopt(&state, &order, &path) {
+        if let Err(damage) = load_at_start(&state, &order, &path) {
             state.lifecycle.ask(Stop::Fatal(format!(
                 "cannot load {} {damage}",
                 path.display()
@@ -47,64 +47,74 @@ pub fn restore(
     })
 }
 
-fn load_and_adopt(state: &State, order: &Order, path: &Path) -> Result<(), Damage> {
-    let (settings, status) = (state.settings.current(), &state.saves.status);
+fn load_at_start(state: &State, order: &Order, path: &Path) -> Result<(), Damage> {
+    let started = Instant::now();
     let file = File::open(path).map_err(|error| Damage::new(0, error))?;
     let bytes = file.metadata().map_or(0, |metadata| metadata.len());
-    status.lock().file_bytes = bytes;
+    state.saves.status.lock().file_bytes = bytes;
     tracing::info!(file = %path.display(), bytes, "Loading the snapshot");
-    let target = Destination {
+    let mut next_report = PROGRESS_PERIOD;
+    let loaded = load(Origin::File(&file), &destination(state), |loaded_bytes| {
+        let status = &mut *state.saves.status.lock();
+        status.loaded_bytes = loaded_bytes;
+        if started.elapsed() >= next_report {
+            next_report = started.elapsed() + PROGRESS_PERIOD;
+            tracing::info!(percent = status.loaded_percent() as u8, "Loading");
+        }
+        Ok(())
+    })?;
+    let (keys, expired) = (loaded.keys, loaded.expired_keys);
+    install_libraries(&loaded, state)?;
+    if let Some(point) = loaded.notes.point() {
+        state.replication.link.lock().followed_until = loaded.notes.written_at;
+        // A primary cannot know what it had sent after the snapshot, so it goes on under a new name.
+        order.change_logs(|Logs { backlog, .. }| {
+            backlog.restart_at(point);
+            if !backlog.is_relaying {
+                backlog.rename(random_id());
+            }
+        });
+    }
+    install_keys(loaded, state, order);
+    state.saves.set_loading(false);
+    let elapsed_ms = started.elapsed().as_millis() as u64;
+    tracing::info!(keys, expired, elapsed_ms, "Loaded the snapshot");
+    Ok(())
+}
+
+/// This server's, for a snapshot that no stream follows.
+pub fn destination(state: &State) -> Destination {
+    let settings = state.settings.current();
+    Destination {
         router: state.router,
         db_count: settings.databases,
         encodings: settings.data.encodings.clone(),
         now: state.clock.now(),
         skips_module_keys: settings.skips_module_keys,
-    };
-    let (started, mut next_report) = (Instant::now(), PROGRESS_PERIOD);
-    let loaded = load(file, &target, |loaded_bytes| {
-        status.lock().loaded_bytes = loaded_bytes;
-        if started.elapsed() >= next_report {
-            next_report = started.elapsed() + PROGRESS_PERIOD;
-            let percent = status.lock().loaded_percent() as u8;
-            tracing::info!(percent, "Loading");
-        }
-    })?;
-    for (offset, source) in &loaded.libraries {
-        scripting::restore_libraries(state, &[source], Restore::Append).map_err(|error| {
-            Damage::new(
-                *offset,
-                format!(
-                    "a function library fails: {error:?}",
-                    error = error.to_string()
-                ),
-            )
-        })?;
+        keeps_expired_keys: false,
+        only_checks: false,
     }
+}
+
+/// Puts a snapshot's function libraries in the place of the server's: all of them, or none.
+pub fn install_libraries(loaded: &Loaded, state: &State) -> Result<(), Damage> {
+    let sources = Vec::from_iter(loaded.libraries.iter().map(|(_, source)| source));
+    scripting::restore_libraries(state, &sources, Restore::Flush).map_err(|error| {
+        let offset = loaded.libraries.first().map_or(0, |(offset, _)| *offset);
+        let error = error.to_string();
+        Damage::new(offset, format!("a function library fails: {error:?}"))
+    })
+}
+
+/// Puts its keys in the place of the server's, at one point in the order.
+pub fn install_keys(loaded: Loaded, state: &State, order: &Order) {
     for (module_type, keys) in &loaded.skipped_keys {
         tracing::warn!(module_type, keys, "Left out keys that Keyloom cannot store");
     }
-    let keys = loaded
-        .shards
-        .iter()
-        .flat_map(|shard| shard.census())
-        .map(|census| census.keys)
-        .sum();
-    order.send_to_shards(
-        loaded
-            .shards
-            .into_iter()
-            .map(|shard| SnapshotStep::Adopt(Box::new(shard))),
-    );
-    let mut status = status.lock();
-    (status.loaded_keys, status.expired_keys) = (keys, loaded.expired_keys);
-    drop(status);
-    state.saves.set_loading(false);
-    let elapsed_ms = started.elapsed().as_millis() as u64;
-    tracing::info!(
-        keys,
-        expired = loaded.expired_keys,
-        elapsed_ms,
-        "Loaded the snapshot"
-    );
-    Ok(())
+    order.run_on_shards(|done| {
+        let shards = loaded.shards.into_iter();
+        shards.map(move |shard| SnapshotStep::Replace(Box::new(shard), done.clone()))
+    });
+    let status = &mut *state.saves.status.lock();
+    (status.loaded_keys, status.expired_keys) = (loaded.keys, loaded.expired_keys);
 }

@@ -1,6 +1,4 @@
-//! Saving. A thread sends every shard a step, at one point in the order, and writes out the
-//! pieces that they then feed it. If writing fails, the shards still finish their walks, which
-//! leaves every record ready for the next snapshot.
+//! Saving to the snapshot file, on a thread of its own: when asked to, or at a save point.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -9,13 +7,13 @@ use std::{fs, io, thread};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use keyloom_shard::UnixMillis;
-use keyloom_shard::rdb::{Chunk, Dialect};
 
+use super::capture::Capture;
 use super::file::{Draft, draft_path};
-use crate::base::{Error, Result, VERSION, process};
+use crate::base::{Error, Result, process};
 use crate::config::Settings;
-use crate::order::{LibrarySources, Message, Order, SavedPiece, SnapshotStep};
-use crate::state::{Saves, State, Statistics};
+use crate::order::{Message, Order};
+use crate::state::{Saves, State};
 
 const POLL: Duration = Duration::from_millis(2);
 /// After a failure, save points wait this long.
@@ -136,52 +134,12 @@ fn run(state: &State, order: &Order, placing: Sender<()>) -> Result {
 }
 
 fn write(state: &State, order: &Order, path: &Path, placing: Sender<()>) -> io::Result<()> {
-    let mut draft = Draft::create(path)?;
-    let mut queued = None;
-    let permit = loop {
-        match order.exclusion.try_whole(&mut queued) {
-            Some(permit) => break permit,
-            None => thread::sleep(POLL),
-        }
+    let draft = Draft::create(path)?;
+    let placed = || {
+        drop(placing);
+        order.broadcast(|| Message::Resume);
     };
-    let (pieces, libraries) = place(order, state.settings.current().data.dialect);
-    drop((permit, placing));
-    order.broadcast(|| Message::Resume);
-
-    let libraries = libraries.recv().expect("a shard reports the libraries");
-    let mut version = preamble(&state.stats, state.clock.now(), &libraries).write(&mut draft);
-    let is_cancelled = || state.saves.status.lock().is_cancelled;
-    for piece in pieces.into_iter().filter(|_| !is_cancelled()) {
-        version = version.max(piece.write(&mut draft));
-    }
-    if is_cancelled() {
-        return Err(io::ErrorKind::Interrupted.into());
-    }
-    draft.commit(version)
-}
-
-/// Fixes the content, for a caller that has the permit for whole shards. Returns where the keys and the function
-/// libraries will arrive.
-pub fn place(order: &Order, dialect: Dialect) -> (Receiver<SavedPiece>, Receiver<LibrarySources>) {
-    let (feed, pieces) = crossbeam_channel::unbounded();
-    let (report, libraries) = crossbeam_channel::bounded(1);
-    let mut report = Some(report);
-    order.send_to_shards(std::iter::repeat_with(|| {
-        SnapshotStep::BeginSave(feed.clone(), dialect, report.take())
-    }));
-    (pieces, libraries)
-}
-
-fn preamble(stats: &Statistics, now: UnixMillis, libraries: &[Box<[u8]>]) -> Chunk {
-    let mut chunk = Chunk::default();
-    chunk.note("redis-ver", keyloom_protocol::REDIS_VERSION);
-    chunk.note("keyloom-ver", VERSION);
-    chunk.note("ctime", &(now / 1000).to_string());
-    for source in libraries {
-        chunk.library(source);
-    }
-    for (index, census) in stats.databases() {
-        chunk.sizes(index, census);
-    }
-    chunk
+    let dialect = state.settings.current().data.dialect;
+    Capture::begin((state, order), dialect, placed, |_| {})
+        .save(draft, || state.saves.status.lock().is_cancelled)
 }

@@ -1,15 +1,13 @@
 //! TLS, as a [`Stream`] around either driver's.
 
-use std::fmt::Display;
 use std::io::{self, BufRead, ErrorKind, Write};
 use std::sync::Arc;
 
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
-use rustls::{RootCertStore, ServerConfig, ServerConnection};
+use rustls::{ServerConfig, ServerConnection};
 
-use crate::config::{ClientCertificates, ConnectionSettings, text_file};
+use crate::config::certificates::{authorities, certificates, private_key, provider, unusable};
+use crate::config::{ClientCertificates, ConnectionSettings};
 use crate::coordinator::{Received, Stream};
 
 /// How much is read, and how much is encrypted, at a time.
@@ -23,14 +21,7 @@ pub fn configure(settings: &ConnectionSettings) -> Result<Arc<ServerConfig>, Str
         return Err("`tls-port` needs `tls-cert-file` and `tls-key-file`".into());
     }
     let chain = certificates(cert_file)?;
-    // The parser's own message may quote a line of the key.
-    let key = PrivateKeyDer::from_pem_slice(&read_pem(key_file)?)
-        .map_err(|_| unusable(key_file)("it holds no unencrypted private key in PEM"))?;
-    #[allow(
-        deprecated,
-        reason = "ring lacks post-quantum key exchange, but builds anywhere"
-    )]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let (key, provider) = (private_key(key_file)?, provider());
     let ca_file = &settings.tls_ca_cert_file;
     let verifier = match settings.tls_auth_clients {
         ClientCertificates::Ignored => WebPkiClientVerifier::no_client_auth(),
@@ -40,10 +31,7 @@ pub fn configure(settings: &ConnectionSettings) -> Result<Arc<ServerConfig>, Str
             );
         }
         wanted => {
-            let mut roots = RootCertStore::empty();
-            for certificate in certificates(ca_file)? {
-                roots.add(certificate).map_err(unusable(ca_file))?;
-            }
+            let roots = authorities(ca_file)?;
             let mut builder =
                 WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
             if wanted == ClientCertificates::Optional {
@@ -59,26 +47,6 @@ pub fn configure(settings: &ConnectionSettings) -> Result<Arc<ServerConfig>, Str
         .with_single_cert(chain, key)
         .map_err(unusable(&format!("{cert_file} with {key_file}")))?;
     Ok(Arc::new(config))
-}
-
-/// The parser passes over a section whose first line has anything before it.
-fn read_pem(path: &str) -> Result<Vec<u8>, String> {
-    let text = text_file::read(path)?;
-    Ok(Vec::from_iter(text_file::lines(&text).map(<[u8]>::trim_ascii)).join(&b'\n'))
-}
-
-fn certificates(path: &str) -> Result<Vec<CertificateDer<'static>>, String> {
-    let found: Vec<_> = CertificateDer::pem_slice_iter(&read_pem(path)?)
-        .collect::<Result<_, _>>()
-        .map_err(unusable(path))?;
-    if found.is_empty() {
-        return Err(unusable(path)("it holds no certificate in PEM"));
-    }
-    Ok(found)
-}
-
-fn unusable<E: Display>(path: &str) -> impl Fn(E) -> String {
-    move |error| format!("cannot use {path}: {error}")
 }
 
 /// Boxes a stream, inside TLS if there is a `config`.

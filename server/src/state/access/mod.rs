@@ -67,6 +67,15 @@ impl Login {
         }
     }
 
+    /// No change to the users concerns it.
+    pub fn of_the_server() -> Self {
+        Self {
+            rights: Rights::Unrestricted,
+            authenticated: true,
+            users_version: u64::MAX,
+        }
+    }
+
     #[inline]
     pub fn is_unrestricted(&self) -> bool {
         matches!(self.rights, Rights::Unrestricted)

@@ -115,7 +115,7 @@ impl Budget {
 
     #[inline]
     pub fn is_limited(&self, settings: &Settings) -> bool {
-        settings.maxmemory != 0 || self.ledger.marks.is_some()
+        (settings.maxmemory != 0 || self.ledger.marks.is_some()) && !settings.replays
     }
 
     /// The most that the data may take just now.
@@ -132,6 +132,7 @@ impl Budget {
                 Account::Commands,
                 Account::Scripts,
                 Account::Tracking,
+                Account::Stream,
             ]),
             false => 0,
         };
@@ -213,6 +214,9 @@ impl Budget {
     }
 
     fn excess(&self, settings: &Settings) -> usize {
+        if settings.replays {
+            return 0;
+        }
         let limit = self.limit_bytes(settings);
         let target = limit - limit / HEADROOM_DIVISOR;
         (self.used_bytes() + self.reserved.load(Relaxed)).saturating_sub(target)

@@ -28,7 +28,7 @@ impl<'a> Builder<'a> {
     pub fn run(
         &self,
         queue: Receiver<Parcel>,
-        file: &File,
+        file: Option<&File>,
         version: Version,
     ) -> Result<(), Damage> {
         for parcel in queue {
@@ -37,6 +37,7 @@ impl<'a> Builder<'a> {
                     self.add_items(&bundle.places, &mut Input::new(&bundle.items), version)?
                 }
                 Items::Long { place, len } => {
+                    let file = file.expect("a pipe's long items are not sent here");
                     let part = FilePart(file, place.1..place.1 + len);
                     self.add_items(&[place], &mut Reader::new(part, len, STREAM_BYTES), version)?
                 }
@@ -81,7 +82,11 @@ impl<'a> Builder<'a> {
         record: &KeyRecord,
         input: &mut impl Source<'s>,
     ) -> Result<(), Damage> {
-        let stored = keyspace.load_key(db, record, input, &self.target.encodings, self.target.now);
+        let Destination { encodings, now, .. } = self.target;
+        let stored = match self.target.only_checks {
+            true => record.check_value(input, encodings).map(|()| true),
+            false => keyspace.load_key(db, record, input, encodings, *now),
+        };
         if !stored.map_err(|fault| Damage::in_key(offset, record, fault))? {
             tracing::warn!("leaving out an empty collection at offset {offset}");
         }

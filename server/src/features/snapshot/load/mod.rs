@@ -13,12 +13,15 @@ mod queues;
 
 use std::collections::BTreeMap;
 use std::fs::File;
+use std::io::Read;
 use std::sync::mpsc::channel;
 use std::thread;
 
+use keyloom_protocol::parse_integer;
 use keyloom_shard::rdb::{Fault, Input, Item, KeyRecord, Reader, Source, Version};
 use keyloom_shard::{DbIndex, Encodings, Keyspace, Router, ShardId, UnixMillis};
 
+use crate::order::{History, StreamPoint};
 use builder::Builder;
 use queues::{Position, Queues};
 
@@ -32,15 +35,17 @@ pub struct Destination {
     pub encodings: Encodings,
     pub now: UnixMillis,
     pub skips_module_keys: bool,
+    /// A stream follows, which will say when they go.
+    pub keeps_expired_keys: bool,
+    /// Each value is read and dropped.
+    pub only_checks: bool,
 }
 
-impl Destination {
-    /// `None` for a key that has expired.
-    #[inline]
-    fn home_of(&self, record: &KeyRecord) -> Option<ShardId> {
-        let is_live = record.deadline.is_none_or(|at| at >= self.now);
-        is_live.then(|| (self.router).shard_of(&record.key, self.router.hash(&record.key)))
-    }
+/// What a snapshot is read from.
+pub enum Origin<'a> {
+    /// From its start.
+    File(&'a File),
+    Stream(&'a mut dyn Read),
 }
 
 #[derive(Default)]
@@ -48,9 +53,63 @@ pub struct Loaded {
     pub shards: Vec<Keyspace>,
     /// The sources of function libraries, each with its offset.
     pub libraries: Vec<(u64, Vec<u8>)>,
+    pub keys: usize,
     pub expired_keys: u64,
+    /// How much was read, up to the end of the checksum.
+    pub bytes: u64,
+    pub notes: Notes,
     /// How many keys were left out, by the name of their module's type.
     pub skipped_keys: BTreeMap<String, u64>,
+}
+
+impl Loaded {
+    /// Counts a key. `None` if it has expired, and no replica needs to be told so.
+    #[inline]
+    fn home_of(&mut self, record: &KeyRecord, target: &Destination) -> Option<ShardId> {
+        if record.deadline.is_some_and(|at| at < target.now)
+            && !target.keeps_expired_keys
+            && self.notes.stream_id.is_none()
+        {
+            self.expired_keys += 1;
+            return None;
+        }
+        self.keys += 1;
+        Some((target.router).shard_of(&record.key, target.router.hash(&record.key)))
+    }
+}
+
+/// What the writer has noted of itself.
+#[derive(Default)]
+pub struct Notes {
+    pub written_at: Option<UnixMillis>,
+    stream_id: Option<String>,
+    stream_offset: Option<u64>,
+    pub stream_db: Option<DbIndex>,
+}
+
+impl Notes {
+    fn add(&mut self, name: &[u8], value: &[u8], db_count: usize) {
+        let number = parse_integer(value);
+        match name {
+            b"ctime" => self.written_at = number.and_then(|seconds| seconds.checked_mul(1000)),
+            b"repl-id" => self.stream_id = History::parse_id(value),
+            b"repl-offset" => self.stream_offset = number.and_then(|it| it.try_into().ok()),
+            b"repl-stream-db" => {
+                let index = number.filter(|index| (0..db_count as i64).contains(index));
+                self.stream_db = index.map(|index| DbIndex(index as u16));
+            }
+            _ => {}
+        }
+    }
+
+    /// Where the snapshot stands in a stream to replicas.
+    pub fn point(&self) -> Option<StreamPoint> {
+        Some(StreamPoint {
+            id: self.stream_id.clone()?,
+            offset: self.stream_offset?,
+            db: self.stream_db?,
+        })
+    }
 }
 
 /// Why a file cannot be loaded.
@@ -76,19 +135,30 @@ impl Damage {
     }
 }
 
-/// `progress` is told how many bytes have been read.
-pub fn load(file: File, target: &Destination, progress: impl FnMut(u64)) -> Result<Loaded, Damage> {
-    let metadata = file.metadata().map_err(|error| Damage::new(0, error))?;
-    let max_bytes = match metadata.is_file() {
-        true => metadata.len(),
-        false => u64::MAX,
+/// `progress` is told how many bytes have been read, and may give a reason to stop.
+pub fn load(
+    origin: Origin,
+    target: &Destination,
+    progress: impl FnMut(u64) -> Result<(), String>,
+) -> Result<Loaded, Damage> {
+    let mut whole_file;
+    let (stream, file): (&mut dyn Read, _) = match origin {
+        Origin::File(file) => {
+            let metadata = file.metadata().map_err(|error| Damage::new(0, error))?;
+            whole_file = file;
+            (
+                &mut whole_file,
+                metadata.is_file().then(|| (file, metadata.len())),
+            )
+        }
+        Origin::Stream(stream) => (stream, None),
     };
-    let mut reader = Reader::new(&file, max_bytes, READ_BYTES);
+    let (file, len) = file.unzip();
+    let mut reader = Reader::new(stream, len.unwrap_or(u64::MAX), READ_BYTES);
     let header = reader.array().and_then(Version::of_header);
     let version = header.map_err(|fault| Damage::new(0, fault))?;
     let shards = target.router.shards();
     let builders: Vec<_> = shards.map(|shard| Builder::new(shard, target)).collect();
-    let file = &file;
     let loaded = thread::scope(|scope| {
         let (queues, threads): (Vec<_>, Vec<_>) = (builders.iter())
             .map(|builder| {
@@ -101,7 +171,7 @@ pub fn load(file: File, target: &Destination, progress: impl FnMut(u64)) -> Resu
             version,
             target,
             queues: Queues::new(queues),
-            pipe_builders: (!metadata.is_file()).then_some(&builders),
+            pipe_builders: file.is_none().then_some(&builders),
             db: DbIndex(0),
             loaded: Loaded::default(),
         };
@@ -118,7 +188,7 @@ pub fn load(file: File, target: &Destination, progress: impl FnMut(u64)) -> Resu
 
 /// The thread that reads the whole file.
 struct Splitter<'a> {
-    reader: Reader<&'a File>,
+    reader: Reader<&'a mut dyn Read>,
     version: Version,
     target: &'a Destination,
     queues: Queues,
@@ -129,14 +199,17 @@ struct Splitter<'a> {
 }
 
 impl Splitter<'_> {
-    fn run(mut self, mut progress: impl FnMut(u64)) -> Result<Loaded, Damage> {
+    fn run(
+        mut self,
+        mut progress: impl FnMut(u64) -> Result<(), String>,
+    ) -> Result<Loaded, Damage> {
         let mut next_report = 0;
         loop {
             self.pass_short_keys()?;
             let offset = self.reader.offset();
             if offset >= next_report {
                 next_report = offset + READ_BYTES as u64;
-                progress(offset);
+                progress(offset).map_err(|reason| Damage::new(offset, reason))?;
             }
             let damage = |fault| Damage::new(offset, fault);
             if self.reader.buffered().len() < READ_BYTES / 2
@@ -165,7 +238,10 @@ impl Splitter<'_> {
                         "leaving out the state of module {name}, which belongs to no key"
                     );
                 }
-                Item::Note(..) | Item::Hint => {}
+                Item::Note(name, value) => {
+                    self.loaded.notes.add(&name, &value, self.target.db_count)
+                }
+                Item::Hint => {}
                 Item::End => return self.finish(),
             }
         }
@@ -183,27 +259,24 @@ impl Splitter<'_> {
                 return Ok(());
             };
             let item = &bytes[..bytes.len() - input.rest().len()];
-            match self.target.home_of(&record) {
-                Some(shard) => self.queues.send_short(shard, place, item, scratch_bytes)?,
-                None => self.loaded.expired_keys += 1,
+            if let Some(shard) = self.loaded.home_of(&record, self.target) {
+                self.queues.send_short(shard, place, item, scratch_bytes)?;
             }
             self.reader.advance(item.len());
         }
     }
 
     fn pass_long_key(&mut self, place: Position, record: &KeyRecord) -> Result<(), Damage> {
-        let (home, (_, offset)) = (self.target.home_of(record), place);
+        let (home, (_, offset)) = (self.loaded.home_of(record, self.target), place);
         if let (Some(shard), Some(builders)) = (home, self.pipe_builders) {
             return builders[shard.index()].add_key(place, record, &mut self.reader);
         }
         let scratch_bytes = (record.skip_value(&mut self.reader))
             .map_err(|fault| Damage::in_key(offset, record, fault))?;
         let len = self.reader.offset() - offset;
-        match home {
-            Some(shard) => self.queues.send_long(shard, place, len, scratch_bytes)?,
-            None => self.loaded.expired_keys += 1,
-        }
-        Ok(())
+        home.map_or(Ok(()), |shard| {
+            self.queues.send_long(shard, place, len, scratch_bytes)
+        })
     }
 
     fn skip_module_key(&mut self, offset: u64, record: &KeyRecord) -> Result<(), Damage> {
@@ -223,6 +296,7 @@ impl Splitter<'_> {
         let offset = self.reader.offset();
         (self.reader.verify(self.version)).map_err(|fault| Damage::new(offset, fault))?;
         self.queues.finish()?;
+        self.loaded.bytes = self.reader.offset();
         Ok(self.loaded)
     }
 }

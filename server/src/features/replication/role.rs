@@ -1,0 +1,108 @@
+//! Becoming a replica, or a primary.
+//!
+//! A command changes the setting, which decides at once whether writes are refused. The rest takes a
+//! while, and is done by the replication thread: the old link stops between two transactions, all
+//! that was let in runs, and only then does the stream change hands. Writes wait meanwhile, so none
+//! can come before the last of the old primary's, or miss the stream.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use super::link;
+use crate::base::{Error, random_id};
+use crate::config::PrimaryAddress;
+use crate::order::{Logs, Message, Order};
+use crate::state::State;
+use crate::state::replication::LinkStatus;
+
+/// For a server that has yet to load its data.
+pub fn prepare(state: &State, order: &Order) {
+    let follows = state.settings.current().replication.primary.is_some();
+    set_replays(state, follows);
+    order.change_logs(|logs| logs.backlog.is_relaying = follows);
+}
+
+/// Returns false if that is its primary already.
+pub fn change(state: &State, primary: Option<PrimaryAddress>) -> bool {
+    let replication = &state.replication;
+    let mut change = replication.change.lock();
+    let mut link = replication.link.lock();
+    link.is_ordered = true;
+    let is_same = match (&state.settings.current().replication.primary, &primary) {
+        (Some(old), Some(new)) => old.host.eq_ignore_ascii_case(&new.host) && old.port == new.port,
+        (old, new) => old.is_none() && new.is_none(),
+    };
+    if is_same {
+        return false;
+    }
+    *change = Some(state.clients.pause.write_holds.mark());
+    replication.epoch.fetch_add(1, SeqCst);
+    replication.is_link_up.store(false, Relaxed);
+    *link = LinkStatus {
+        is_ordered: true,
+        ..LinkStatus::default()
+    };
+    let Ok(()) = state.settings.update(|settings| {
+        settings.replication.primary = primary;
+        Ok::<_, Infallible>(())
+    });
+    replication.ring();
+    true
+}
+
+/// Brings the server into line with the setting. Returns the epoch that it has then reached.
+pub fn complete_change(state: &Arc<State>, order: &Arc<Order>) -> u64 {
+    let replication = &state.replication;
+    let (epoch, primary) = {
+        let _unchanging = replication.change.lock();
+        let primary = state.settings.current().replication.primary.clone();
+        (replication.epoch.load(SeqCst), primary)
+    };
+    let still = replication.applying.lock();
+    let was_replica = order.journal.logs().backlog.is_relaying;
+    match (was_replica, &primary) {
+        (false, Some(_)) => demote(state, order),
+        (true, None) => promote(state, order),
+        _ => {}
+    }
+    drop(still);
+    if let Some(primary) = primary {
+        tracing::info!(%primary, "Now a replica");
+        link::start(state, order, primary, epoch);
+    }
+    replication
+        .change
+        .lock()
+        .take_if(|_| replication.epoch.load(SeqCst) == epoch);
+    order.broadcast(|| Message::Resume);
+    epoch
+}
+
+fn demote(state: &State, order: &Order) {
+    set_replays(state, true);
+    order.settle();
+    order.change_logs(|logs| logs.backlog.is_relaying = true);
+    for client in state.clients.all() {
+        let waiter = client.details.lock().waiter.clone();
+        waiter.inspect(|waiter| _ = client.unblock(waiter, Some(Error::Demoted)));
+    }
+}
+
+fn promote(state: &State, order: &Order) {
+    order.settle();
+    let offset = order.change_logs(|Logs { backlog, .. }| {
+        backlog.is_relaying = false;
+        backlog.rename(random_id());
+        backlog.offset()
+    });
+    set_replays(state, false);
+    tracing::info!(offset, "Now a primary");
+}
+
+fn set_replays(state: &State, replays: bool) {
+    let Ok(()) = state.settings.update(|settings| {
+        settings.replays = replays;
+        Ok::<_, Infallible>(())
+    });
+}

@@ -1,0 +1,201 @@
+//! The one stream of changes, for replicas and the append-only file.
+//!
+//! While anyone wants it, the gate numbers each tick, and a tick ranks its commands. That pair is
+//! the serial order. Whoever runs a part of a tick adds what it recorded to the tick's [`Ticket`],
+//! and the last to let go of that files it here. Ticks finish out of order, so each is held until
+//! all before it are in, and then goes to the logs.
+//!
+//! - `ticket`: one tick's records, until it is over.
+//! - `log`: a stretch of the stream, in RESP.
+//! - `backlog`: the log that replicas read, and the history that it belongs to.
+//! - `unwritten`: the log that waits for the append-only file.
+
+mod backlog;
+mod log;
+mod ticket;
+mod unwritten;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use keyloom_shard::{Audience, Records, ShardId};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+pub use backlog::{Backlog, History, StreamPoint};
+pub use ticket::Ticket;
+pub use unwritten::Unwritten;
+
+use super::{Mailbox, ToCoordinator};
+use crate::base::{Account, Charge, Counter, Ledger, Permit};
+
+/// A tick's rank among all that have been recorded.
+pub type TickNumber = u64;
+
+/// Something to be done at one point of the stream.
+pub type Mark = Box<dyn FnOnce(&mut Logs) + Send>;
+
+/// Writes wait while this much is held behind a slow tick, or has yet to reach the file. Under a
+/// memory limit, it is a 32nd of that at most.
+const MAX_WAITING_BYTES: usize = 64 << 20;
+
+pub struct Journal {
+    logs: Mutex<Logs>,
+    /// Signalled when there is something for the file's writer to do.
+    pub file_has_work: Condvar,
+}
+
+pub struct Logs {
+    pub backlog: Backlog,
+    /// While the append-only file is on.
+    pub unwritten: Option<Unwritten>,
+    /// Every tick before this one is in the logs.
+    pub filed: TickNumber,
+    /// By their first tick.
+    held: BTreeMap<TickNumber, Finished>,
+    held_charge: Charge,
+    max_waiting_bytes: usize,
+    write_holds: Counter,
+    congestion: Option<Permit>,
+    /// The cores with connections that wait for a replica or for the disk.
+    watchers: Vec<ShardId>,
+    mailboxes: Box<[Arc<Mailbox>]>,
+}
+
+/// A tick that is over, and those straight after it that changed nothing.
+struct Finished {
+    end: TickNumber,
+    records: Records,
+    mark: Option<Mark>,
+}
+
+impl Finished {
+    fn is_blank(&self) -> bool {
+        self.records.is_empty() && self.mark.is_none()
+    }
+}
+
+impl Journal {
+    /// A permit from `write_holds` makes writes wait.
+    pub fn new(
+        mailboxes: Box<[Arc<Mailbox>]>,
+        ledger: &'static Ledger,
+        write_holds: Counter,
+    ) -> Self {
+        let share = ledger.marks.map(|marks| marks.high_bytes / 32);
+        let logs = Logs {
+            backlog: Backlog::new(ledger),
+            unwritten: None,
+            filed: 0,
+            held: BTreeMap::new(),
+            held_charge: ledger.charge(Account::Stream),
+            max_waiting_bytes: share.unwrap_or(usize::MAX).min(MAX_WAITING_BYTES),
+            write_holds,
+            congestion: None,
+            watchers: Vec::new(),
+            mailboxes,
+        };
+        Self {
+            logs: Mutex::new(logs),
+            file_has_work: Condvar::new(),
+        }
+    }
+
+    /// Cores file their ticks under this lock, so it is never held for long.
+    pub fn logs(&self) -> MutexGuard<'_, Logs> {
+        self.logs.lock()
+    }
+
+    fn file(&self, number: TickNumber, tick: Finished) {
+        let logs = &mut *self.logs.lock();
+        if number != logs.filed {
+            logs.hold(number, tick);
+            return logs.review_congestion();
+        }
+        let mut next = Some(tick);
+        while let Some(tick) = next {
+            logs.append(tick);
+            next = logs.release();
+        }
+        logs.backlog.feed_replicas();
+        if let Some(unwritten) = &mut logs.unwritten {
+            if unwritten.skip_to(logs.filed) {
+                logs.announce();
+            } else {
+                self.file_has_work.notify_one();
+            }
+        }
+        logs.review_congestion();
+    }
+}
+
+impl Logs {
+    /// Blank ticks join their neighbours, so reads behind a slow script take no memory.
+    fn hold(&mut self, number: TickNumber, mut tick: Finished) {
+        if self.held.get(&tick.end).is_some_and(Finished::is_blank) {
+            tick.end = self.held.remove(&tick.end).map_or(tick.end, |it| it.end);
+        }
+        match self.held.range_mut(..number).next_back() {
+            Some((_, before)) if before.end == number && tick.is_blank() => before.end = tick.end,
+            _ => {
+                let charge = &self.held_charge;
+                charge.set(charge.bytes() + held_bytes(&tick));
+                self.held.insert(number, tick);
+            }
+        }
+    }
+
+    fn release(&mut self) -> Option<Finished> {
+        let tick = self.held.remove(&self.filed)?;
+        let charge = &self.held_charge;
+        charge.set(charge.bytes() - held_bytes(&tick));
+        Some(tick)
+    }
+
+    fn append(&mut self, Finished { end, records, mark }: Finished) {
+        if !records.is_empty() {
+            self.backlog.append(self.filed, &records);
+            if let Some(unwritten) = &mut self.unwritten {
+                unwritten.log.append(&records, Audience::FILE);
+            }
+        }
+        self.filed = end;
+        if let Some(mark) = mark {
+            mark(self);
+        }
+    }
+
+    /// Due whenever the file's writer has taken something.
+    pub fn review_congestion(&mut self) {
+        let unwritten_bytes = self.unwritten.as_ref().map_or(0, |it| it.log.len());
+        if self.held_charge.bytes() + unwritten_bytes <= self.max_waiting_bytes {
+            self.congestion = None;
+        } else if self.congestion.is_none() {
+            self.congestion = Some(self.write_holds.mark());
+        }
+    }
+
+    /// Has `core` told, once, when a replica or the disk next confirms something.
+    pub fn watch(&mut self, core: ShardId) {
+        if !self.watchers.contains(&core) {
+            self.watchers.push(core);
+        }
+    }
+
+    pub fn announce(&mut self) {
+        for core in self.watchers.drain(..) {
+            self.mailboxes[core.index()].send(ToCoordinator::Confirmed.into());
+        }
+    }
+
+    /// Whether ticks must be recorded.
+    pub fn are_wanted(&self) -> bool {
+        self.backlog.takes_changes() || self.unwritten.is_some()
+    }
+}
+
+fn held_bytes(tick: &Finished) -> usize {
+    match tick.records.is_empty() {
+        true => 0,
+        false => size_of::<Finished>() + tick.records.held_bytes(),
+    }
+}
