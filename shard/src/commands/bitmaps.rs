@@ -34,7 +34,7 @@ pub fn commands() -> Vec<Command> {
 pub(super) fn bit_offset(number: Option<i64>, view: &View) -> Result<usize> {
     let offset = number.and_then(|number| usize::try_from(number).ok());
     offset
-        .filter(|offset| offset / 8 < view.settings.max_string_len)
+        .filter(|offset| offset / 8 < view.max_string_len())
         .ok_or(Error::BitOffset)
 }
 
@@ -215,6 +215,10 @@ fn bitop(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         view.open(destination).delete(Event::DEL);
     } else {
         view.store(destination, result, "set");
+    }
+    // Only Redis 8 has the others.
+    if !matches!(&*operation, b"AND" | b"OR" | b"XOR" | b"NOT") {
+        view.record_result(destination);
     }
     Ok(())
 }

@@ -71,7 +71,8 @@ fn add(view: &mut View, key: &[u8], amount: i64, reply: &mut Reply) -> Result {
 }
 
 fn incrbyfloat(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let mut key = view.open(args.bytes()?);
+    let name = args.bytes()?;
+    let mut key = view.open(name);
     let old = key
         .string()?
         .map_or(Some(LongDouble::ZERO), LongDouble::parse);
@@ -84,6 +85,7 @@ fn incrbyfloat(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         Ttl::Keep,
         Event::of(Kind::String, "incrbyfloat"),
     );
+    view.record(&[b"SET", name, new.as_bytes(), b"KEEPTTL"]);
     reply.bulk(new);
     Ok(())
 }

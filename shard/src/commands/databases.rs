@@ -54,7 +54,7 @@ fn keys(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (pattern, start) = (args.bytes()?, reply.position());
     let live = parts(view)
         .flat_map(Db::iter)
-        .filter(|entry| !entry.is_gone(view.now));
+        .filter(|entry| !entry.is_gone(view.expired_before()));
     let matching = live
         .map(|entry| entry.key())
         .filter(|key| glob_matches(pattern, key));
@@ -71,7 +71,7 @@ fn randomkey(view: &mut View, _: Args, reply: &mut Reply) -> Result {
         .chain(parts(view).flat_map(Db::iter));
     reply.bulk_or_null(
         candidates
-            .find(|entry| !entry.is_gone(view.now))
+            .find(|entry| !entry.is_gone(view.expired_before()))
             .map(|entry| entry.key()),
     );
     Ok(())

@@ -1,10 +1,13 @@
 //! DUMP and RESTORE.
 
+use std::borrow::Cow;
+
 use super::prelude::*;
 use crate::keyspace::Event;
 use crate::rdb;
 use crate::store::Entry;
-use crate::stored::{Access, Stored};
+use crate::stored::{Access, Stored, ValueRef};
+use crate::value::Value;
 
 pub fn commands() -> Vec<Command> {
     vec![
@@ -32,9 +35,17 @@ pub fn commands() -> Vec<Command> {
 
 fn dump(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (room, dialect) = (view.room, view.settings.dialect);
+    let now = view.expired_before();
     let entry = view.get(args.bytes()?);
     room.reserve(entry.map_or(0, Entry::used_bytes))?;
-    reply.bulk_or_null(entry.map(|entry| rdb::dump(entry.value(), dialect)));
+    reply.bulk_or_null(entry.map(|entry| {
+        if let ValueRef::Value(Value::Hash(hash)) = entry.value()
+            && let Cow::Owned(shown) = hash.at(now).to_hash()
+        {
+            return rdb::dump(ValueRef::Value(&shown.into()), dialect);
+        }
+        rdb::dump(entry.value(), dialect)
+    }));
     Ok(())
 }
 
@@ -77,11 +88,12 @@ fn restore(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         deadline,
         access: Access::restored(view.now, idle_seconds.unwrap_or(0), frequency),
     };
-    if deadline.is_some_and(|deadline| deadline <= view.started) {
+    if deadline.is_some_and(|deadline| view.has_passed(deadline)) {
         view.open(key).delete(Event::DEL);
     } else {
         view.open(key).put(stored, Event::generic("restore"));
     }
+    view.record_result(key);
     reply.ok();
     Ok(())
 }

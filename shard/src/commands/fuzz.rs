@@ -79,7 +79,7 @@ impl Shard<'_> {
 }
 
 /// Low thresholds, so that a short session meets each encoding.
-fn small_settings(rng: &mut Rng) -> Settings {
+pub(super) fn small_settings(rng: &mut Rng) -> Settings {
     let mut size = || *pick(rng, &[0, 2, 5, 128]);
     let encodings = Encodings {
         hash_max_entries: size(),

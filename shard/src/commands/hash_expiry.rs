@@ -134,7 +134,8 @@ fn expire_fields(
     deadline: UnixMillis,
     mut wants: impl FnMut(&Hash, &[u8]) -> bool,
 ) {
-    let (has_passed, encodings) = (deadline <= hash.started(), hash.encodings());
+    let (has_passed, encodings) = (hash.has_passed(deadline), hash.encodings());
+    let (key, is_recording, mut changed) = (hash.name(), hash.is_recording(), Vec::new());
     let event = if has_passed { "hexpired" } else { "hexpire" };
     let count = hash.change_if(event, |hash| {
         let mut count = 0;
@@ -147,11 +148,19 @@ fn expire_fields(
                 hash.set_deadline(field, deadline, encodings);
             }
             count += 1;
+            changed.extend(is_recording.then_some(field));
         }
         count
     });
     if has_passed {
         hash.count_expired_fields(count);
+    }
+    match (hash.form(), changed.into_iter()) {
+        (Some((mut form, _)), fields) if has_passed => form.add_each(&[b"HDEL", key], fields, &[]),
+        (Some((mut form, _)), fields) => {
+            form.field_deadlines(key, fields.map(|field| (field, deadline)))
+        }
+        (None, _) => {}
     }
 }
 
@@ -160,7 +169,7 @@ fn hexpire(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) ->
     let condition = Condition::parse(options(&mut args)?)?;
     reply.array(field_count(&mut args, 1, Error::FieldCount)?);
     let new = deadline(form, time, view.started, &args)?;
-    let success = if new <= view.started {
+    let success = if view.has_passed(new) {
         DELETED
     } else {
         CHANGED
@@ -184,7 +193,7 @@ fn hexpire(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) ->
 fn httl(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, now) = (args.bytes()?, view.started);
     reply.array(field_count(&mut args, 1, Error::Syntax)?);
-    let hash = view.read::<Hash>(key)?;
+    let hash = view.read_hash(key)?;
     for field in args {
         let holder = hash.filter(|hash| hash.get(field).is_some());
         reply.integer(match holder.map(|hash| hash.deadline(field)) {
@@ -241,9 +250,15 @@ fn hgetex(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
             args.clone()
                 .for_each(|field| reply.bulk_or_null(hash.get(field)));
             if expiry.is_timeless() {
-                hash.change_if("hpersist", |hash| {
-                    args.filter(|field| hash.persist(field)).count()
+                let count = hash.change_if("hpersist", |hash| {
+                    args.clone().filter(|field| hash.persist(field)).count()
                 });
+                let key = hash.name();
+                if count > 0
+                    && let Some((mut form, _)) = hash.form()
+                {
+                    form.add_fields(&[b"HPERSIST", key], args);
+                }
             }
         }
     }
@@ -267,8 +282,8 @@ fn hsetex(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         reply.flag(false);
         return Ok(());
     }
-    let (deadline, pairs) = (expiry.deadline(now, &args)?, args.pairs()?);
-    let mut fields = pairs.clone().map(|(field, _)| field);
+    let (deadline, pairs) = (expiry.deadline(now, &args)?, args.clone().pairs()?);
+    let fields = pairs.clone().map(|(field, _)| field);
     let is_allowed = fields_must_exist.is_none_or(|must| {
         fields
             .clone()
@@ -277,7 +292,7 @@ fn hsetex(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     reply.flag(is_allowed);
     match deadline {
         _ if !is_allowed => {}
-        Some(deadline) if deadline <= now => {
+        Some(deadline) if hash.has_passed(deadline) => {
             hash.count_expired_fields(pairs.len());
             let (is_new, events) = (hash.is_new(), ["hset", "hexpire", "hexpired"]);
             let events = events.map(|name| Event::of(Kind::Hash, name));
@@ -288,9 +303,14 @@ fn hsetex(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
             if is_new {
                 hash.notify(Event::DEL);
             }
-            hash.change_if(Change::UNANNOUNCED, |hash| {
-                fields.by_ref().filter(|field| hash.remove(field)).count()
+            let count = hash.change_if(Change::UNANNOUNCED, |hash| {
+                fields.clone().filter(|field| hash.remove(field)).count()
             });
+            if count > 0
+                && let Some((mut form, _)) = hash.form()
+            {
+                form.add_each(&[b"HDEL", key], fields, &[]);
+            }
         }
         _ => {
             hash.change("hset", |hash| {
@@ -309,6 +329,11 @@ fn hsetex(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
             if deadline.is_some() {
                 hash.notify(Event::of(Kind::Hash, "hexpire"));
             }
+            if let Some((mut form, hash)) = hash.form() {
+                form.add_with(&[b"HSET", key], args, &[]);
+                let timed = fields.filter_map(|field| Some((field, hash.deadline(field)?)));
+                form.field_deadlines(key, timed);
+            }
         }
     }
     Ok(())
@@ -321,9 +346,14 @@ fn hgetdel(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         args.for_each(|_| reply.null());
         return Ok(());
     };
-    hash.change_if("hdel", |hash| {
-        let taken = args.filter(|field| reply_with_value(hash, field, reply) && hash.remove(field));
-        taken.count()
+    let count = hash.change_if("hdel", |hash| {
+        let is_taken = |field: &&[u8]| reply_with_value(hash, field, reply) && hash.remove(field);
+        args.clone().filter(is_taken).count()
     });
+    if count > 0
+        && let Some((mut form, _)) = hash.form()
+    {
+        form.add_each(&[b"HDEL", key], args, &[]);
+    }
     Ok(())
 }

@@ -6,7 +6,7 @@ use super::prelude::*;
 use super::sampling::Draw;
 use super::scan::{ScanOptions, cursor, reply_with_page};
 use crate::long_double::LongDouble;
-use crate::value::Hash;
+use crate::value::{Hash, LiveHash};
 
 pub fn commands() -> Vec<Command> {
     vec![
@@ -149,61 +149,68 @@ fn hincrbyfloat(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     hash.change("hincrbyfloat", |hash| {
         hash.update(field, new.as_bytes(), encodings)
     });
+    if let Some((mut form, hash)) = hash.form() {
+        form.add(&[b"HSET", key, field, new.as_bytes()]);
+        form.field_deadlines(
+            key,
+            hash.deadline(field).map(|time| (field, time)).into_iter(),
+        );
+    }
     reply.bulk(new);
     Ok(())
 }
 
 fn hget(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let (hash, field) = (view.read::<Hash>(args.bytes()?)?, args.bytes()?);
+    let (hash, field) = (view.read_hash(args.bytes()?)?, args.bytes()?);
     reply.bulk_or_null(hash.and_then(|hash| hash.get(field)));
     Ok(())
 }
 
 fn hmget(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let hash = view.read::<Hash>(args.bytes()?)?;
+    let hash = view.read_hash(args.bytes()?)?;
     reply.array(args.len());
     args.for_each(|field| reply.bulk_or_null(hash.and_then(|hash| hash.get(field))));
     Ok(())
 }
 
 fn hexists(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let (hash, field) = (view.read::<Hash>(args.bytes()?)?, args.bytes()?);
+    let (hash, field) = (view.read_hash(args.bytes()?)?, args.bytes()?);
     reply.flag(hash.is_some_and(|hash| hash.get(field).is_some()));
     Ok(())
 }
 
 fn hstrlen(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let (hash, field) = (view.read::<Hash>(args.bytes()?)?, args.bytes()?);
+    let (hash, field) = (view.read_hash(args.bytes()?)?, args.bytes()?);
     let value = hash.and_then(|hash| hash.get(field));
     reply.count(value.map_or(0, |value| value.len()));
     Ok(())
 }
 
 fn hlen(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    reply.count(view.read(args.bytes()?)?.map_or(0, Hash::len));
+    reply.count(view.read_hash(args.bytes()?)?.map_or(0, LiveHash::len));
     Ok(())
 }
 
 fn hkeys(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let hash = view.read(args.bytes()?)?;
-    reply.array(hash.map_or(0, Hash::len));
-    let pairs = hash.into_iter().flat_map(Hash::iter);
+    let hash = view.read_hash(args.bytes()?)?;
+    reply.array(hash.map_or(0, LiveHash::len));
+    let pairs = hash.into_iter().flat_map(LiveHash::iter);
     pairs.for_each(|(field, _)| reply.bulk(field));
     Ok(())
 }
 
 fn hvals(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let hash = view.read(args.bytes()?)?;
-    reply.array(hash.map_or(0, Hash::len));
-    let pairs = hash.into_iter().flat_map(Hash::iter);
+    let hash = view.read_hash(args.bytes()?)?;
+    reply.array(hash.map_or(0, LiveHash::len));
+    let pairs = hash.into_iter().flat_map(LiveHash::iter);
     pairs.for_each(|(_, value)| reply.bulk(value));
     Ok(())
 }
 
 fn hgetall(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let hash = view.read(args.bytes()?)?;
-    reply.map(hash.map_or(0, Hash::len));
-    let pairs = hash.into_iter().flat_map(Hash::iter);
+    let hash = view.read_hash(args.bytes()?)?;
+    reply.map(hash.map_or(0, LiveHash::len));
+    let pairs = hash.into_iter().flat_map(LiveHash::iter);
     pairs.for_each(|(field, value)| {
         reply.bulk(field);
         reply.bulk(value);
@@ -215,9 +222,7 @@ fn hrandfield(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, mut rng, settings) = (args.bytes()?, view.rng(), view.settings);
     view.thin_lapsed_fields(key);
     if args.is_done() {
-        let pair = view
-            .read::<Hash>(key)?
-            .and_then(|hash| hash.random(&mut rng));
+        let pair = view.read_hash(key)?.and_then(|hash| hash.random(&mut rng));
         reply.bulk_or_null(pair.map(|(field, _)| field));
         return Ok(());
     }
@@ -226,7 +231,7 @@ fn hrandfield(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     if with_values && draw.asked() > i64::MAX as usize / 2 {
         return Err(Error::CountOutOfRange);
     }
-    let Some(hash) = view.read::<Hash>(key)? else {
+    let Some(hash) = view.read_hash(key)? else {
         reply.array(0);
         return Ok(());
     };
@@ -235,8 +240,8 @@ fn hrandfield(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     } else {
         Reply::array
     };
-    header(reply, draw.len(hash, settings)?);
-    for (field, value) in draw.from(hash, rng) {
+    header(reply, draw.len(&hash, settings)?);
+    for (field, value) in draw.from(&hash, rng) {
         if reply.overflowed() {
             break;
         } else if with_values {
@@ -253,7 +258,7 @@ fn hrandfield(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 fn hscan(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, cursor) = (args.bytes()?, cursor(&mut args)?);
     let (mut next, mut items) = (0, Vec::new());
-    if let Some(hash) = view.read::<Hash>(key)? {
+    if let Some(hash) = view.read_hash(key)? {
         let mut with_values = true;
         let options = ScanOptions::parse(args, |option, _| {
             with_values = false;

@@ -1,7 +1,7 @@
 //! Counting distinct elements.
 
 use super::prelude::*;
-use crate::keyspace::Edit;
+use crate::keyspace::{Edit, Expiry};
 use crate::value::hyperloglog::{Encoding, Registers, Sketch, empty_sketch};
 
 pub fn commands() -> Vec<Command> {
@@ -106,6 +106,9 @@ fn count_and_cache(view: &mut View, key: &[u8]) -> Result<i64> {
         return Ok(count);
     }
     let count = sketch.count()?;
+    if view.expiry == Expiry::Hides {
+        return Ok(count);
+    }
     let mut string = edit_or_create(view, key)?;
     string.change(Change::UNANNOUNCED, |string| {
         open(string).map(|mut sketch| sketch.cache_count(count))

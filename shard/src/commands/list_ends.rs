@@ -76,6 +76,13 @@ fn end(args: &mut Args) -> Result<End> {
     }
 }
 
+fn end_name(end: End) -> &'static [u8] {
+    match end {
+        End::Head => b"LEFT",
+        End::Tail => b"RIGHT",
+    }
+}
+
 fn push_event(end: End) -> &'static str {
     match end {
         End::Head => "lpush",
@@ -168,12 +175,20 @@ impl Pop {
     fn run_on_first(self, view: &mut View, keys: Args, reply: &mut Reply) -> Result<bool> {
         let encodings = &view.settings.encodings;
         for key in keys {
-            if let Some(list) = view.edit(key)? {
-                reply.array(2);
-                reply.bulk(key);
-                self.run(list, encodings, reply);
-                return Ok(true);
+            let Some(list) = view.edit(key)? else {
+                continue;
+            };
+            reply.array(2);
+            reply.bulk(key);
+            self.run(list, encodings, reply);
+            if let Some(mut form) = view.form() {
+                let name = match self.end {
+                    End::Head => b"LPOP",
+                    End::Tail => b"RPOP",
+                };
+                form.add_with(&[name, key], self.count.iter().map(usize::to_string), &[]);
             }
+            return Ok(true);
         }
         reply.null_array();
         Ok(false)
@@ -304,7 +319,10 @@ impl<'a> Move<'a> {
 
     fn run_or_wait(&self, view: &mut View, mut timeout: Args, reply: &mut Reply) -> Result {
         let deadline = timeout.timeout_seconds(view.now)?;
-        if !self.run(view, reply)? {
+        if self.run(view, reply)? {
+            let (from, to) = (end_name(self.from), end_name(self.to));
+            view.record(&[b"LMOVE", self.source, self.destination, from, to]);
+        } else {
             view.block::<List>([self.source], deadline);
         }
         Ok(())

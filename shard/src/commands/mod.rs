@@ -17,6 +17,8 @@ mod lcs;
 mod list_ends;
 mod lists;
 mod object;
+#[cfg(test)]
+mod replay_tests;
 mod sampling;
 mod scan;
 mod set_algebra;

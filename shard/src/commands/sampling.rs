@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::prelude::*;
 use crate::Settings;
-use crate::value::{Element, Hash, Pair, Set};
+use crate::value::{Element, LiveHash, Pair, Set};
 
 /// A draw of at least one in this many members walks them all, which beats seeking each.
 const WALK_RATIO: usize = 8;
@@ -23,8 +23,15 @@ pub(super) trait Population {
 
     fn draw_one(&self, rng: &mut Rng) -> Option<Self::Member<'_>>;
 
+    /// Whether one draw may cost as much as a walk.
+    fn is_slow_to_draw(&self) -> bool {
+        false
+    }
+
     /// What tells a member from the others.
-    fn name<'a>(member: Self::Member<'a>) -> Element<'a>;
+    fn name<'a>(member: Self::Member<'a>) -> Element<'a>
+    where
+        Self: 'a;
 }
 
 impl Population for Set {
@@ -42,13 +49,23 @@ impl Population for Set {
         self.random(rng)
     }
 
-    fn name<'a>(member: Self::Member<'a>) -> Element<'a> {
+    fn name<'a>(member: Self::Member<'a>) -> Element<'a>
+    where
+        Self: 'a,
+    {
         member
     }
 }
 
-impl Population for Hash {
-    type Member<'a> = Pair<'a>;
+impl Population for LiveHash<'_> {
+    type Member<'a>
+        = Pair<'a>
+    where
+        Self: 'a;
+
+    fn is_slow_to_draw(&self) -> bool {
+        self.is_sparse()
+    }
 
     fn size(&self) -> usize {
         self.len()
@@ -62,7 +79,10 @@ impl Population for Hash {
         self.random(rng)
     }
 
-    fn name<'a>(member: Self::Member<'a>) -> Element<'a> {
+    fn name<'a>(member: Self::Member<'a>) -> Element<'a>
+    where
+        Self: 'a,
+    {
         member.0
     }
 }
@@ -108,7 +128,10 @@ impl Draw {
         mut rng: Rng,
     ) -> Box<dyn Iterator<Item = P::Member<'a>> + 'a> {
         let (size, count) = (population.size(), self.asked());
-        match (self, count >= size / WALK_RATIO) {
+        match (
+            self,
+            count >= size / WALK_RATIO || population.is_slow_to_draw(),
+        ) {
             (Draw::Distinct(_), true) => {
                 // Each member is taken with the chance that one of those left is still wanted.
                 let (mut wanted, mut left) = (count.min(size), size);

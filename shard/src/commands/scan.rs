@@ -107,7 +107,7 @@ fn scan(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
                 visited += 1;
                 let wanted =
                     kind.is_none_or(|kind| kind == entry.kind()) && options.matches(entry.key());
-                if wanted && !entry.is_gone(view.now) {
+                if wanted && !entry.is_gone(view.expired_before()) {
                     keys.push(entry.key());
                 }
             })

@@ -124,16 +124,25 @@ fn spop(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     if count.is_some() {
         reply.set(popped);
     }
-    let mut member = Vec::new();
+    let lists_members = set.is_recording() && popped < set.len();
+    let (mut member, mut members) = (Vec::new(), Vec::new());
     set.change_if("spop", |set| {
         for _ in 0..popped {
             member.clear();
             member.extend_from_slice(&set.random(&mut rng).expect("a member is left"));
             set.remove(&member);
             reply.bulk(&member);
+            if lists_members {
+                members.push(std::mem::take(&mut member));
+            }
         }
         popped
     });
+    match set.form() {
+        Some((mut form, _)) if lists_members => form.add_each(&[b"SREM", key], members.iter(), &[]),
+        Some((mut form, _)) => form.add(&[b"DEL", key]),
+        None => {}
+    }
     Ok(())
 }
 

@@ -12,7 +12,7 @@ use super::prelude::*;
 use crate::Footprint;
 use crate::Room;
 use crate::store::Entry;
-use crate::value::{Direction, Hash, Kind, List, Set, SortedSet};
+use crate::value::{Direction, Kind, List, Set, SortedSet};
 
 /// What one result of a GET costs beyond its bytes, in counting against the limit on them all.
 const RESULT_OVERHEAD_BYTES: usize = size_of::<Option<Text>>();
@@ -136,10 +136,9 @@ impl<'a> Source<'a> {
                 field,
             } => {
                 let key = [prefix, element, suffix].concat();
-                let entry = view.get(&key)?;
                 match field {
-                    None => entry.string().ok().map(Text::from),
-                    Some(field) => Some(Text::from(&*entry.typed::<Hash>().ok()?.get(field)?)),
+                    None => view.string(&key).ok()?.map(Text::from),
+                    Some(field) => Some(Text::from(&*view.read_hash(&key).ok()??.get(field)?)),
                 }
             }
         }
@@ -218,9 +217,9 @@ impl<'a> Options<'a> {
         for (place, element) in all.into_iter().enumerate() {
             let weight = match (self.by, self.alphabetic) {
                 (Source::Element, true) => Weight::Number(0.0),
-                (Source::Element, false) => Weight::Number(number(Some(&element))?),
+                (Source::Element, false) => Weight::Number(number(Some(&element), view)?),
                 (by, true) => Weight::Text(allowance.charge(by.fetch(view, &element))?, place),
-                (by, false) => Weight::Number(number(by.fetch(view, &element).as_deref())?),
+                (by, false) => Weight::Number(number(by.fetch(view, &element).as_deref(), view)?),
             };
             weighed.push((weight, element));
         }
@@ -247,8 +246,14 @@ enum Weight {
     Text(Option<Text>, usize),
 }
 
-/// A missing weight is zero.
-fn number(text: Option<&[u8]>) -> Result<f64> {
+/// A missing weight is zero. Redis as a primary may have sorted by one that is empty, or starts with
+/// spaces.
+fn number(text: Option<&[u8]>, view: &View) -> Result<f64> {
+    let text = match text {
+        Some([]) if view.is_replaying() => None,
+        Some(text) if view.is_replaying() => Some(text.trim_ascii_start()),
+        text => text,
+    };
     text.map_or(Some(0.0), parse_double)
         .ok_or(Error::SortWeightNotFloat)
 }
@@ -329,6 +334,7 @@ fn sort(store: Store, view: &mut View, mut args: Args, reply: &mut Reply) -> Res
         let values = results.into_iter().map(Option::unwrap_or_default);
         let list = List::from_elements(values, &view.settings.encodings);
         view.store(words.at(word), list, "sortstore");
+        view.record_result(words.at(word));
     } else {
         reply.array(results.len());
         results

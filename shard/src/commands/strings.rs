@@ -151,21 +151,21 @@ fn reply_with_old(key: &mut KeyMut, reply: &mut Reply) -> Result {
 fn getdel(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let mut key = view.open(args.bytes()?);
     reply_with_old(&mut key, reply)?;
-    key.delete(Event::DEL);
+    key.delete_as_del();
     Ok(())
 }
 
 fn delifeq(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let mut key = view.open(args.bytes()?);
     let is_equal = key.string()? == Some(args.bytes()?);
-    reply.flag(is_equal && key.delete(Event::DEL));
+    reply.flag(is_equal && key.delete_as_del());
     Ok(())
 }
 
 fn getset(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let mut key = view.open(args.bytes()?);
     reply_with_old(&mut key, reply)?;
-    key.set(args.bytes()?, Ttl::Clear, Event::SET);
+    store(&mut key, args.bytes()?, Ttl::Clear);
     Ok(())
 }
 
@@ -249,8 +249,8 @@ fn getex(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     reply_with_old(&mut key, reply)?;
     if let Some(deadline) = deadline {
         key.expire_at(deadline);
-    } else if matches!(expiry, Expiry::Keyword) {
-        key.persist();
+    } else if matches!(expiry, Expiry::Keyword) && key.persist() {
+        view.record(&[b"PERSIST", name]);
     }
     Ok(())
 }
@@ -276,21 +276,30 @@ fn set(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         (false, false) => reply.null(),
     }
     if allowed {
-        store(&mut key, value, ttl, now);
+        store(&mut key, value, ttl);
     }
     Ok(())
 }
 
+/// Its form is a SET without conditions.
 #[inline]
-fn store(key: &mut KeyMut, value: &[u8], ttl: Ttl, now: UnixMillis) {
+fn store(key: &mut KeyMut, value: &[u8], ttl: Ttl) {
     if let Ttl::Until(deadline) = ttl
-        && deadline <= now
+        && key.has_passed(deadline)
     {
         return key.expire_at(deadline);
     }
     key.set(value, ttl, Event::SET);
     if matches!(ttl, Ttl::Until(_)) {
         key.notify(Event::EXPIRE);
+    }
+    let name = key.name();
+    if let Some(mut form) = key.form() {
+        match ttl {
+            Ttl::Clear => form.set(name, value, None),
+            Ttl::Until(deadline) => form.set(name, value, Some(deadline)),
+            Ttl::Keep => form.add(&[b"SET", name, value, b"KEEPTTL"]),
+        }
     }
 }
 
@@ -305,7 +314,7 @@ fn psetex(view: &mut View, args: Args, reply: &mut Reply) -> Result {
 fn set_for(form: TimeArg, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (name, time, now) = (args.bytes()?, args.bytes()?, view.started);
     let ttl = Ttl::Until(form.positive_deadline(time, now, &args)?);
-    store(&mut view.open(name), args.bytes()?, ttl, now);
+    store(&mut view.open(name), args.bytes()?, ttl);
     reply.ok();
     Ok(())
 }
@@ -342,7 +351,7 @@ fn msetex(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let ttl = expiry.ttl(now, &args)?;
     let allowed = (pairs.clone()).all(|(key, _)| condition.holds(&view.open(key)) == Ok(true));
     for (key, value) in pairs.filter(|_| allowed) {
-        store(&mut view.open(key), value, ttl, now);
+        store(&mut view.open(key), value, ttl);
     }
     reply.flag(allowed);
     Ok(())
@@ -354,7 +363,7 @@ fn strlen(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 }
 
 fn append(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    let (max_len, room) = (view.settings.max_string_len, view.room);
+    let (max_len, room) = (view.max_string_len(), view.room);
     let (mut key, suffix) = (view.open(args.bytes()?), args.bytes()?);
     let len = key.string()?.map_or(0, <[u8]>::len) + suffix.len();
     if len > max_len {
@@ -398,7 +407,7 @@ fn getrange(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
 fn setrange(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (name, offset, patch) = (args.bytes()?, args.integer()?, args.bytes()?);
     let offset = usize::try_from(offset).map_err(|_| Error::OffsetOutOfRange)?;
-    let (end, max_len) = (offset + patch.len(), view.settings.max_string_len);
+    let (end, max_len) = (offset + patch.len(), view.max_string_len());
     let (room, key) = (view.room, view.open(name));
     let mut len = key.string()?.map_or(0, <[u8]>::len);
     if !patch.is_empty() {

@@ -5,11 +5,14 @@
 //! that change whole databases, and each of their changes ends in [`Effects::record`].
 
 use super::observers::Observers;
-use super::{DbKey, Edit, Effects, Event, Invalidation, Notification, Room};
+use super::{DbKey, Edit, Effects, Event, Expiry, Form, Invalidation, Notification, Room};
 use crate::store::{Entry, KeyRef};
 use crate::stored::{Access, Payload, Stored, ValueRef};
 use crate::value::{Hash, Kind, Typed, Value};
 use crate::{DbIndex, Error, Result, Settings, UnixMillis};
+
+/// The most expired fields that using a hash frees. Upkeep frees the rest.
+const ACCESS_FIELDS: usize = 32;
 
 /// What has changed.
 pub(super) enum Changed {
@@ -57,13 +60,25 @@ pub struct KeyMut<'a> {
     pub(super) settings: &'a Settings,
     pub(super) db: DbIndex,
     pub(super) now: UnixMillis,
-    pub(super) started: UnixMillis,
+    /// A new deadline up to this has passed already.
+    pub(super) passed: UnixMillis,
 }
 
 impl<'a> KeyMut<'a> {
     #[inline]
     pub fn entry(&self) -> Option<Entry<'_>> {
         self.place.entry()
+    }
+
+    #[inline]
+    pub fn name(&self) -> &'a [u8] {
+        self.place.key().bytes
+    }
+
+    /// Takes the running command's form, unless no one wants it.
+    #[inline]
+    pub fn form(&mut self) -> Option<Form<'_>> {
+        self.effects.recording.form(self.db)
     }
 
     #[inline]
@@ -138,9 +153,10 @@ impl<'a> KeyMut<'a> {
             if let Some(old) = self.place_to_change().remove() {
                 self.effects.discard(old, 0);
             }
-            if event.is_loss() && self.effects.recording.is_on() {
-                let words = [b"DEL", self.place.key().bytes];
-                self.effects.recording.add(self.db, words.iter());
+            if event.is_loss()
+                && let Some(mut losses) = self.effects.recording.losses(self.db)
+            {
+                losses.add(&[b"DEL", self.place.key().bytes]);
             }
             self.changed(event);
         }
@@ -155,13 +171,32 @@ impl<'a> KeyMut<'a> {
         Some(stored)
     }
 
-    /// Sets an existing key's deadline. One that has passed deletes the key.
+    /// Like [`Self::delete`], with DEL as the command's form.
+    pub fn delete_as_del(&mut self) -> bool {
+        let (existed, name) = (self.delete(Event::DEL), self.name());
+        if existed && let Some(mut form) = self.form() {
+            form.add(&[b"DEL", name]);
+        }
+        existed
+    }
+
+    /// Whether a deadline that is being given has passed already.
+    #[inline]
+    pub fn has_passed(&self, deadline: UnixMillis) -> bool {
+        deadline <= self.passed
+    }
+
+    /// Sets an existing key's deadline, and records that form. One that has passed deletes the key.
     pub fn expire_at(&mut self, deadline: UnixMillis) {
-        if deadline <= self.started {
+        if self.has_passed(deadline) {
             self.expire();
         } else if self.exists() {
+            let (name, deadline) = (self.name(), deadline.max(0));
             self.place_to_change().set_deadline(Some(deadline));
             self.changed(Event::EXPIRE);
+            if let Some(mut form) = self.form() {
+                form.expire_at(name, deadline);
+            }
         }
     }
 
@@ -229,6 +264,17 @@ impl<'a> KeyMut<'a> {
         }
     }
 
+    /// For a key that is past its deadline, or that of a field.
+    #[cold]
+    pub(super) fn meet_deadline(&mut self, expiry: Expiry) {
+        match (expiry, self.entry()) {
+            (Expiry::Deletes, Some(entry)) if entry.is_expired(self.now) => self.expire(),
+            (Expiry::Deletes, _) => _ = self.expire_fields(ACCESS_FIELDS),
+            (Expiry::Hides, Some(entry)) if entry.is_gone(self.now) => self.place.hide(),
+            (Expiry::Hides | Expiry::Ignores, _) => {}
+        }
+    }
+
     #[cold]
     pub(super) fn expire(&mut self) {
         let existed = self.delete(Event::EXPIRED);
@@ -240,7 +286,7 @@ impl<'a> KeyMut<'a> {
     #[cold]
     pub(super) fn expire_fields(&mut self, limit: usize) -> usize {
         let now = self.now;
-        let Some(Ok(hash)) = self.entry().map(Entry::typed::<Hash>) else {
+        let Some(Ok(hash)) = self.place.entry().map(Entry::typed::<Hash>) else {
             return 0;
         };
         let (due, len, counted) = (hash.count_due(now), hash.len(), self.counted::<Hash>());
@@ -249,6 +295,12 @@ impl<'a> KeyMut<'a> {
             self.delete(Event::FIELDS_EXPIRED);
             self.notify(Event::DEL);
             return len.min(limit);
+        }
+        if let (Some(all), Some(mut losses)) =
+            (hash.deadlines(), self.effects.recording.losses(self.db))
+        {
+            let fields = all.live().take(due).map(|(field, _)| field);
+            losses.add_each(&[b"HDEL", self.place.key().bytes], fields, &[]);
         }
         let hash = self.place_to_change().value_mut().and_then(Hash::of_mut);
         let freed = hash.map_or(0, |hash| hash.expire(now, limit));

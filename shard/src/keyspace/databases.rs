@@ -15,7 +15,7 @@ pub enum Freeing {
 
 impl View<'_> {
     pub(crate) fn flush(&mut self, index: DbIndex, freeing: Freeing) {
-        self.invalidate_everything();
+        self.begin_flush();
         for shard in self
             .shards
             .iter_mut()
@@ -36,7 +36,7 @@ impl View<'_> {
     }
 
     pub(crate) fn flush_all(&mut self, freeing: Freeing) {
-        self.invalidate_everything();
+        self.begin_flush();
         let opened = self.shards.iter().flat_map(|shard| shard.dbs.indexes());
         for index in BTreeSet::from_iter(opened.copied()) {
             self.flush(index, freeing);
@@ -53,6 +53,12 @@ impl View<'_> {
             self.shards[0].signal_present(index, &[index], self.effects);
         }
         self.effects.ready.clear();
+    }
+
+    /// As in Redis, a flush is a change even if there is nothing to delete.
+    fn begin_flush(&mut self) {
+        self.invalidate_everything();
+        self.effects.record(Changed::Flush { keys: 0 });
     }
 
     fn invalidate_everything(&mut self) {

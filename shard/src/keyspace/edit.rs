@@ -5,9 +5,9 @@ use std::marker::PhantomData;
 use std::ops::Deref;
 
 use super::change::Counted;
-use super::{Event, KeyMut};
+use super::{Event, Form, KeyMut};
 use crate::store::Entry;
-use crate::stored::{Access, Payload, Stored};
+use crate::stored::{Access, Payload, Stored, ValueRef};
 use crate::value::{Hash, Typed, Value};
 use crate::{Encodings, Result, UnixMillis};
 
@@ -159,6 +159,26 @@ impl<'a, T: Typed> Edit<'a, T> {
         });
     }
 
+    pub fn name(&self) -> &'a [u8] {
+        self.key.name()
+    }
+
+    #[inline]
+    pub fn is_recording(&self) -> bool {
+        self.key.effects.recording.is_on()
+    }
+
+    /// Takes the running command's form, unless no one wants it. The value comes with it.
+    #[inline]
+    pub fn form(&mut self) -> Option<(Form<'_>, &T)> {
+        let form = self.key.effects.recording.form(self.key.db)?;
+        let value = match (&self.detached, self.key.place.entry().map(Entry::value)) {
+            (Some(value), _) | (_, Some(ValueRef::Value(value))) => T::of(value),
+            _ => None,
+        };
+        Some((form, value.expect("checked when the edit began")))
+    }
+
     /// Runs the key's waiters again, without tripping WATCH.
     pub fn wake_waiters(&mut self) {
         if let Some(observed) = self.key.observers.get(self.key.db, self.key.place.key()) {
@@ -189,8 +209,9 @@ impl<'a, T: Typed> Edit<'a, T> {
 }
 
 impl<'a> Edit<'a, Hash> {
-    pub fn started(&self) -> UnixMillis {
-        self.key.started
+    /// See [`KeyMut::has_passed`].
+    pub fn has_passed(&self, deadline: UnixMillis) -> bool {
+        self.key.has_passed(deadline)
     }
 
     pub fn encodings(&self) -> &'a Encodings {

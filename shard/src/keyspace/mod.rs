@@ -7,6 +7,7 @@
 //! - `edit`: changing a value in place, by way of it.
 //! - `effects`: what changes leave for the server to do: events, freeing, replies to waiters.
 //! - `records`: changes in the form that replicas and the append-only file replay.
+//! - `form`, `whole`: writing that form, for a command and for all of a key.
 //! - `observers`: who watches or waits for a key.
 //! - `blocking`: serving the waiters.
 //! - `databases`: changes to whole databases.
@@ -22,6 +23,7 @@ mod databases;
 mod edit;
 mod effects;
 mod eviction;
+mod form;
 mod lending;
 mod observers;
 mod records;
@@ -29,6 +31,7 @@ mod room;
 mod snapshot;
 mod upkeep;
 mod view;
+mod whole;
 
 pub use blocking::{Block, Outcome, Waiter};
 use census::Databases;
@@ -37,6 +40,7 @@ pub use change::{KeyMut, Ttl};
 pub use databases::Freeing;
 pub use edit::{Attempt, Change, Edit};
 pub use effects::{Counters, Effects, Event, Garbage, Invalidation, Notification};
+pub use form::Form;
 pub use lending::Loan;
 pub use observers::Watch;
 pub use records::{Audience, Position, Record, Recording, Records};

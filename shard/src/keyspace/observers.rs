@@ -2,26 +2,49 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 
 use hashbrown::HashTable;
 
 use super::{DbKey, Effects, Keyspace, Waiter};
-use crate::DbIndex;
 use crate::store::Key;
+use crate::{DbIndex, UnixMillis};
 
 /// A connection's WATCH, shared by all the keys that it watches.
-#[derive(Debug, Default)]
-pub struct Watch(AtomicBool);
+#[derive(Debug)]
+pub struct Watch {
+    is_tripped: AtomicBool,
+    /// The earliest among the keys and fields that were alive when they were watched.
+    deadline: AtomicI64,
+}
+
+impl Default for Watch {
+    fn default() -> Self {
+        Self {
+            is_tripped: false.into(),
+            deadline: UnixMillis::MAX.into(),
+        }
+    }
+}
 
 impl Watch {
     /// Also how a connection says that it watches no more.
     pub fn trip(&self) {
-        self.0.store(true, Ordering::Release);
+        self.is_tripped.store(true, Ordering::Release);
     }
 
     pub fn is_tripped(&self) -> bool {
-        self.0.load(Ordering::Acquire)
+        self.is_tripped.load(Ordering::Acquire)
+    }
+
+    pub(super) fn note_deadline(&self, deadline: UnixMillis) {
+        self.deadline.fetch_min(deadline, Ordering::AcqRel);
+    }
+
+    pub(super) fn trip_if_due(&self, now: UnixMillis) {
+        if self.deadline.load(Ordering::Acquire) < now {
+            self.trip();
+        }
     }
 }
 

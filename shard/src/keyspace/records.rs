@@ -6,10 +6,10 @@
 
 use std::ops::Range;
 
-use keyloom_protocol::{Reply, Version, Words};
+use keyloom_protocol::Words;
 
-use super::View;
-use crate::{DbIndex, rdb};
+use super::{Form, View};
+use crate::DbIndex;
 
 /// Where a record stands among those of its tick. Those that differ only in `step` are replayed
 /// as one transaction.
@@ -137,21 +137,47 @@ impl Recording {
 
     /// Adds a request, whatever the running command goes on to record.
     pub fn add<W: AsRef<[u8]>>(&mut self, db: DbIndex, words: impl ExactSizeIterator<Item = W>) {
-        let Records { bytes, list } = &mut self.records;
-        let start = bytes.len();
-        Reply::new(bytes, Version::Resp2).bulks(words);
-        list.push(Record {
-            position: self.position,
-            db,
+        self.requests(db).add_with(&[], words, &[]);
+    }
+
+    #[inline]
+    pub(super) fn requests(&mut self, db: DbIndex) -> Form<'_> {
+        Form {
             audience: self.audience,
-            request: start..bytes.len(),
-        });
+            recording: self,
+            db,
+        }
+    }
+
+    /// Takes requests in place of the running command, unless no one wants them.
+    #[inline]
+    pub(super) fn form(&mut self, db: DbIndex) -> Option<Form<'_>> {
+        self.is_on.then(|| {
+            self.has_form = true;
+            self.requests(db)
+        })
+    }
+
+    /// Takes what expiry or eviction has removed, which a script cannot keep from anyone.
+    #[inline]
+    pub(super) fn losses(&mut self, db: DbIndex) -> Option<Form<'_>> {
+        self.is_on.then_some(Form {
+            audience: Audience::all(),
+            recording: self,
+            db,
+        })
     }
 
     /// Ends a command. Returns whether it has changes that no record shows yet.
     #[inline]
     pub fn end_command(&mut self) -> bool {
         std::mem::take(&mut self.has_changed) & !std::mem::take(&mut self.has_form)
+    }
+
+    /// Like [`Self::end_command`], after an error or a panic, when a form may lack its end.
+    pub fn end_failed_command(&mut self) -> bool {
+        self.has_form = false;
+        self.end_command()
     }
 }
 
@@ -165,10 +191,15 @@ impl View<'_> {
     /// Records a request in place of the running command, or as one more part of its form.
     #[inline]
     pub fn record(&mut self, words: &[&[u8]]) {
-        if self.is_recording() {
-            self.effects.recording.has_form = true;
-            self.effects.recording.add(self.db, words.iter());
+        if let Some(mut form) = self.form() {
+            form.add(words);
         }
+    }
+
+    /// Takes the running command's form, unless no one wants it.
+    #[inline]
+    pub(crate) fn form(&mut self) -> Option<Form<'_>> {
+        self.effects.recording.form(self.db)
     }
 
     /// Records the command as it was sent. The piece of a request has no name of its own.
@@ -178,25 +209,5 @@ impl View<'_> {
             word => word,
         };
         (self.effects.recording).add(self.db, (0..words.len()).map(word));
-    }
-
-    /// Records all that a key now holds, for a change that has no shorter form.
-    pub fn record_whole(&mut self, db: DbIndex, key: &[u8]) {
-        let (shard, located) = self.locate(key);
-        let entry = self.shards[shard].db(db).and_then(|db| db.get(located));
-        let Some(entry) = entry else {
-            return self.effects.recording.add(db, [b"DEL", key].iter());
-        };
-        let deadline = entry.deadline().unwrap_or(0).to_string();
-        let payload = rdb::dump(entry.value(), self.settings.dialect);
-        let words = [
-            b"RESTORE",
-            key,
-            deadline.as_bytes(),
-            &payload,
-            b"REPLACE",
-            b"ABSTTL",
-        ];
-        self.effects.recording.add(db, words.iter());
     }
 }

@@ -2,7 +2,7 @@
 
 use keyloom_protocol::Request;
 
-use super::{Keyspace, View};
+use super::{Expiry, Keyspace, View};
 use crate::{LockId, UnixMillis};
 
 /// A slice of expiry ends after this many pages, or once this many keys are gone.
@@ -38,6 +38,9 @@ impl View<'_> {
     /// Deletes expired keys and fields, but for locked ones: a command that waits for its lock has an earlier
     /// timestamp, at which the key may be alive. Returns whether to go on without a break.
     pub fn expire_slice(&mut self, is_locked: impl Fn(LockId) -> bool) -> bool {
+        if self.expiry != Expiry::Deletes {
+            return false;
+        }
         let hurries = self.expire_keys(&is_locked) | self.expire_fields(&is_locked);
         self.release_waiters();
         hurries

@@ -8,12 +8,11 @@ use keyloom_protocol::Reply;
 use super::{Block, Edit, Effects, Event, KeyMut, Keyspace, Room, Ttl, Watch};
 use crate::store::{Entry, Key};
 use crate::stored::Payload;
-use crate::value::{Hash, Typed};
+use crate::value::{Hash, LiveHash, Typed};
 use crate::{Args, DbIndex, Error, KeyHash, Result, Router, Settings, ShardId, UnixMillis};
 
-/// The most expired fields that using a hash frees. Upkeep frees the rest.
-const ACCESS_FIELDS: usize = 32;
-const LAPSED_PER_LIVE: usize = 256;
+/// The least limit on a replayed string: the primary has applied its own, which may be higher.
+const REPLAYED_STRING_BYTES: usize = u32::MAX as usize;
 /// A delay up to this is ignored, so that the parts of a transaction give equal deadlines.
 const ORDINARY_DELAY_MS: UnixMillis = 20;
 
@@ -82,6 +81,42 @@ impl<'a> View<'a> {
         if clock - self.now > ORDINARY_DELAY_MS {
             self.started = clock;
         }
+    }
+
+    /// What has a deadline before this has expired.
+    #[inline]
+    pub(crate) fn expired_before(&self) -> UnixMillis {
+        self.unless_replaying(self.now)
+    }
+
+    /// Whether a deadline that is being given has passed already.
+    pub(crate) fn has_passed(&self, deadline: UnixMillis) -> bool {
+        deadline <= self.unless_replaying(self.started)
+    }
+
+    #[inline(always)]
+    fn unless_replaying(&self, time: UnixMillis) -> UnixMillis {
+        if self.is_replaying() {
+            UnixMillis::MIN
+        } else {
+            time
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_replaying(&self) -> bool {
+        self.expiry == Expiry::Ignores
+    }
+
+    /// The longest that an edit may make a string.
+    #[inline]
+    pub(crate) fn max_string_len(&self) -> usize {
+        let least = if self.is_replaying() {
+            REPLAYED_STRING_BYTES
+        } else {
+            0
+        };
+        self.settings.max_string_len.max(least)
     }
 
     #[inline]
@@ -157,7 +192,7 @@ impl<'a> View<'a> {
         self.shards[shard]
             .db(self.db)?
             .get(key)
-            .filter(|entry| !entry.is_gone(self.now))
+            .filter(|entry| !entry.is_gone(self.expired_before()))
     }
 
     #[inline]
@@ -172,13 +207,24 @@ impl<'a> View<'a> {
         key.place.into_typed()
     }
 
+    /// Like [`Self::read`], which would show fields that are to be hidden.
+    #[inline]
+    pub(crate) fn read_hash<'s>(&'s mut self, key: &'s [u8]) -> Result<Option<LiveHash<'s>>> {
+        let now = self.expired_before();
+        Ok(self.read::<Hash>(key)?.map(|hash| hash.at(now)))
+    }
+
     /// For a command that draws fields at random. It frees lapsed ones until a draw finds a live one
     /// soon, which is work that upkeep would do anyway.
     pub fn thin_lapsed_fields(&mut self, key: &[u8]) {
+        if self.expiry != Expiry::Deletes {
+            return;
+        }
         let mut key = self.open_in(self.db, key);
         if let Some(Ok(hash)) = key.entry().map(Entry::typed::<Hash>)
             && let Some(deadlines) = hash.deadlines()
-            && let excess @ 1.. = (deadlines.lapsed()).saturating_sub(LAPSED_PER_LIVE * hash.len())
+            && let excess @ 1.. =
+                (deadlines.lapsed()).saturating_sub(LiveHash::UNSEEN_PER_LIVE * hash.len())
         {
             key.expire_fields(excess);
         }
@@ -207,11 +253,12 @@ impl<'a> View<'a> {
     /// Opens a key of any database, which is not an access.
     #[inline(always)]
     pub fn open_in<'s>(&'s mut self, db: DbIndex, key: &'s [u8]) -> KeyMut<'s> {
+        let expiry = self.expiry;
         let mut key = self.open_as_stored(db, key);
-        match key.entry() {
-            Some(entry) if entry.is_expired(key.now) => key.expire(),
-            Some(entry) if entry.has_due_fields(key.now) => _ = key.expire_fields(ACCESS_FIELDS),
-            _ => {}
+        if let Some(entry) = key.entry()
+            && (entry.is_expired(key.now) || entry.has_due_fields(key.now))
+        {
+            key.meet_deadline(expiry);
         }
         key
     }
@@ -220,6 +267,7 @@ impl<'a> View<'a> {
     #[inline(always)]
     pub(super) fn open_as_stored<'s>(&'s mut self, db: DbIndex, key: &'s [u8]) -> KeyMut<'s> {
         let (shard, key) = self.locate(key);
+        let passed = self.unless_replaying(self.started);
         let (store, observers) = self.shards[shard].open_db(db);
         let place = store.key_ref(key);
         KeyMut {
@@ -229,7 +277,7 @@ impl<'a> View<'a> {
             settings: self.settings,
             db,
             now: self.now,
-            started: self.started,
+            passed,
         }
     }
 
@@ -260,6 +308,13 @@ impl<'a> View<'a> {
     /// Makes the key's next change, or its expiry, trip `watch`.
     pub fn watch(&mut self, key: &[u8], watch: &Arc<Watch>) {
         let opened = self.open_in(self.db, key);
+        if let Some(entry) = opened.entry() {
+            let deadlines = entry
+                .deadline()
+                .into_iter()
+                .chain(entry.next_field_deadline(opened.now));
+            deadlines.for_each(|deadline| watch.note_deadline(deadline));
+        }
         let watches = &mut opened
             .observers
             .get_or_add(opened.db, opened.place.key())
@@ -269,14 +324,22 @@ impl<'a> View<'a> {
         }
     }
 
-    /// As DEL does.
+    /// As DEL does, which is also the running command's form.
     pub fn delete(&mut self, key: &[u8]) {
-        self.open_in(self.db, key).delete(Event::DEL);
+        self.open_in(self.db, key).delete_as_del();
     }
 
-    /// Deletes the key or its fields if they have expired, which trips its watches.
+    /// Deletes the key or its fields if they have expired, which trips its watches. Where they are only
+    /// hidden, it trips the watches that saw them alive.
     pub fn expire_if_due(&mut self, db: DbIndex, key: &[u8]) {
-        self.open_in(db, key);
+        let hides = self.expiry == Expiry::Hides;
+        let key = self.open_in(db, key);
+        if hides && let Some(observed) = key.observers.get(db, key.place.key()) {
+            observed
+                .watches
+                .iter()
+                .for_each(|watch| watch.trip_if_due(key.now));
+        }
     }
 
     fn index_of(&self, shard: ShardId) -> usize {

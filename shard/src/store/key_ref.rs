@@ -54,6 +54,11 @@ impl<'a> KeyRef<'a> {
         typed.map(Some).ok_or(Error::WrongType)
     }
 
+    /// Makes the place seem empty. Nothing may be put in it afterwards.
+    pub fn hide(&mut self) {
+        self.record = None;
+    }
+
     /// Tells eviction of a new key. Returns whether it was evicted not long ago.
     pub fn admit(&mut self) -> bool {
         self.db.victims.admit(self.key.hash, self.db.table.len())

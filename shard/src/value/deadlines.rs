@@ -42,6 +42,18 @@ impl Deadlines {
         live.next().map(|(_, deadline)| deadline)
     }
 
+    /// The fields that have not lapsed, earliest first.
+    pub fn live(&self) -> impl Iterator<Item = (Element<'_>, UnixMillis)> {
+        self.schedule.range(self.lapsed..self.len())
+    }
+
+    /// The earliest that has not passed.
+    pub fn next_from(&self, now: UnixMillis) -> Option<UnixMillis> {
+        let passed = self.lapsed + self.count_due(now);
+        let mut rest = self.schedule.range(passed..self.len());
+        rest.next().map(|(_, deadline)| deadline)
+    }
+
     pub fn get(&self, field: &[u8]) -> Option<UnixMillis> {
         self.schedule.get(field)
     }

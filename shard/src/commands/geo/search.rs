@@ -347,5 +347,6 @@ fn search(
     };
     reply.count(stored.len());
     view.store(destination, stored, event);
+    view.record_result(destination);
     Ok(())
 }

@@ -203,6 +203,16 @@ impl<'a> Inputs<'a> {
         self.sets.sort_by_key(Input::len);
     }
 
+    /// Whether the result may depend on which of two inputs of one size comes first, as a long sum
+    /// does, or one that meets a NaN. Redis leaves that to `qsort`.
+    fn depends_on_ties(&self) -> bool {
+        let mut lens = Vec::from_iter(self.sets.iter().map(Input::len).filter(|&len| len > 0));
+        lens.sort_unstable();
+        let is_long_sum = lens.len() > 2 && matches!(self.aggregate, Aggregate::Sum);
+        lens.windows(2).any(|pair| pair[0] == pair[1])
+            && (is_long_sum || self.sets.iter().any(|input| !input.weight.is_normal()))
+    }
+
     fn combine(mut self, operation: Operation) -> Vec<Weighted<'a>> {
         match operation {
             Operation::Union => self.union(),
@@ -273,19 +283,23 @@ fn read(view: &mut View, mut args: Args, reply: &mut Reply, operation: Operation
 
 fn store(view: &mut View, mut args: Args, reply: &mut Reply, operation: Operation) -> Result {
     let (destination, encodings) = (args.bytes()?, &view.settings.encodings);
-    let room = view.room;
+    let (room, is_recording) = (view.room, view.is_recording());
     let operands = operands(view, &mut args)?;
     let mut inputs = Inputs::new(&operands, room);
     while let Some(option) = args.keyword() {
         inputs.read_option(operation, &option, &mut args)?;
     }
     inputs.reserve(operation)?;
+    let may_vary = is_recording && operation != Operation::Difference && inputs.depends_on_ties();
     let result = inputs.combine(operation);
     room.reserve_members(result.iter().map(|(name, _)| &**name))?;
     let elements = result.iter().map(|(name, score)| (&**name, *score));
     let set = SortedSet::from_elements(elements, encodings);
     reply.count(set.len());
     view.store(destination, set, args.name());
+    if may_vary {
+        view.record_result(destination);
+    }
     Ok(())
 }
 

@@ -49,6 +49,7 @@ pub fn commands() -> Vec<Command> {
 }
 
 /// Shows `report` up to `count` members from the start of `direction`, and then removes them.
+/// Its form is ZPOPMIN or ZPOPMAX.
 fn pop(
     mut set: Edit<SortedSet>,
     direction: Direction,
@@ -59,11 +60,15 @@ fn pop(
     let ranks = 0..count.min(len);
     report(&mut set.range(ranks.clone(), direction));
     if !ranks.is_empty() {
-        let event = match direction {
-            Ascending => "zpopmin",
-            Descending => "zpopmax",
+        let (event, name) = match direction {
+            Ascending => ("zpopmin", b"ZPOPMIN"),
+            Descending => ("zpopmax", b"ZPOPMAX"),
         };
+        let (key, count) = (set.name(), ranks.len());
         set.change(event, |set| set.remove_range(direction.orient(ranks, len)));
+        if let Some((mut form, _)) = set.form() {
+            form.add(&[name, key, itoa::Buffer::new().format(count).as_bytes()]);
+        }
     }
 }
 

@@ -248,15 +248,29 @@ fn zrangestore(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (destination, source) = (args.bytes()?, args.bytes()?);
     let query = Query::parse(args, None, None, None)?;
     let (encodings, room) = (&view.settings.encodings, view.room);
+    let mut ranks = 0..0;
     let copy = view.read::<SortedSet>(source)?.map(|set| {
-        let ranks = query.direction.orient(query.ranks(set), set.len());
+        ranks = query.direction.orient(query.ranks(set), set.len());
         room.reserve(set.heap_bytes() / set.len().max(1) * ranks.len())?;
-        Ok(set.copy_range(ranks, encodings))
+        Ok(set.copy_range(ranks.clone(), encodings))
     });
     let copy = copy.transpose()?.unwrap_or_default();
     reply.count(copy.len());
     view.store(destination, copy, "zrangestore");
+    if ranks.is_empty() {
+        view.record_result(destination);
+    } else {
+        record_by_rank(view, &[b"ZRANGESTORE", destination, source], &ranks);
+    }
     Ok(())
+}
+
+/// Servers differ on odd bounds and limits, and on names among unequal scores, but not on ranks.
+fn record_by_rank(view: &mut View, head: &[&[u8]], ranks: &Range<usize>) {
+    if let Some(mut form) = view.form() {
+        let ends = [ranks.start, ranks.end - 1].map(|rank| rank.to_string());
+        form.add_with(head, ends.iter(), &[]);
+    }
 }
 
 fn count(view: &mut View, mut args: Args, reply: &mut Reply, by: By) -> Result {
@@ -275,6 +289,9 @@ fn remove(view: &mut View, mut args: Args, reply: &mut Reply, by: By) -> Result 
         if !ranks.is_empty() {
             set.change(args.name(), |set| set.remove_range(ranks.clone()));
         }
+    }
+    if !ranks.is_empty() {
+        record_by_rank(view, &[b"ZREMRANGEBYRANK", key], &ranks);
     }
     reply.count(ranks.len());
     Ok(())

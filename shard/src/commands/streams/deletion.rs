@@ -64,20 +64,23 @@ fn delete(
         return Ok(());
     };
     let ids: Vec<_> = ids.map(parse_id).collect::<Result<_>>()?;
+    let [mut acknowledged_ids, mut forgotten_ids, mut deleted_ids] =
+        [(); 3].map(|()| Notes::new(&stream));
     let (has_deleted, has_acknowledged) = stream.change_if("xdel", |stream| {
         let (mut has_deleted, mut has_acknowledged) = (false, false);
         for id in ids {
             let acknowledged =
                 group.and_then(|name| stream.change_group(name, |group, _| group.acknowledge(id)));
-            has_acknowledged |= acknowledged == Some(true);
+            has_acknowledged |= acknowledged_ids.add_if(acknowledged == Some(true), id);
             let fate = if acknowledged == Some(false) {
                 Fate::NotFound
             } else if references == References::Await && stream.is_awaited(id) {
                 Fate::Awaited
             } else {
-                has_acknowledged |= references == References::Delete && stream.forget_pending(id);
+                let was_pending = references == References::Delete && stream.forget_pending(id);
+                has_acknowledged |= forgotten_ids.add_if(was_pending, id);
                 let existed = stream.log_mut().delete(id);
-                has_deleted |= existed;
+                has_deleted |= deleted_ids.add_if(existed, id);
                 match existed || acknowledged.is_some() {
                     true => Fate::Deleted,
                     false => Fate::NotFound,
@@ -88,5 +91,12 @@ fn delete(
         (has_deleted, has_acknowledged)
     });
     stream.change_if(Change::QUIET, |_| has_acknowledged && !has_deleted);
+    if let Some((mut form, stream)) = stream.form() {
+        if let Some(group) = group {
+            form.add_ids(&[b"XACK", key, group], acknowledged_ids.iter(), &[]);
+        }
+        forms::forgotten(&mut form, key, stream, &forgotten_ids);
+        form.add_ids(&[b"XDEL", key], deleted_ids.iter(), &[]);
+    }
     Ok(())
 }

@@ -1,8 +1,8 @@
 //! Adding, listing and removing a stream's entries.
 
 use super::*;
+use crate::UnixMillis;
 use crate::value::stream::{Precision, Threshold};
-use crate::{Encodings, UnixMillis};
 
 pub fn commands() -> Vec<Command> {
     vec![
@@ -81,19 +81,34 @@ impl TrimOptions {
         }
     }
 
-    fn precision(&self, encodings: &Encodings) -> Result<Precision> {
+    fn precision(&self, view: &View) -> Result<Precision> {
         let limit = match (
             self.approximate,
             self.limit,
-            encodings.stream_node_max_entries,
+            view.settings.encodings.stream_node_max_entries,
         ) {
             (false, None, _) => return Ok(Precision::Exact),
+            // Redis makes a trim exact for its replicas, but leaves the LIMIT standing.
+            (false, Some(_), _) if view.is_replaying() => return Ok(Precision::Exact),
             (false, Some(_), _) => return Err(Error::LimitWithoutTilde),
             (true, Some(limit), _) => or_unlimited(limit),
             (true, None, 0) => 10_000,
             (true, None, per_node) => per_node.min(10_000) * 100,
         };
         Ok(Precision::Approximate { limit })
+    }
+
+    fn apply(&self, stream: &mut Edit<Stream>, change: Change, precision: Precision) -> Trimmed {
+        let mut trimmed = Trimmed::new(stream);
+        if let Some(threshold) = self.threshold {
+            let references = self.references.unwrap_or_default();
+            trimmed.count = stream.change_if(change, |stream| {
+                stream.trim(threshold, precision, references, |id, was_pending| {
+                    trimmed.note(id, was_pending)
+                })
+            });
+        }
+        trimmed
     }
 }
 
@@ -145,7 +160,7 @@ fn xadd(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         }
     };
     trim.check_strategy()?;
-    let precision = trim.precision(encodings)?;
+    let precision = trim.precision(view)?;
     if args.is_done() || !args.len().is_multiple_of(2) {
         return Err(Error::Arity(args.name()));
     }
@@ -160,12 +175,17 @@ fn xadd(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let mut stream = key.edit_or_create::<Stream>()?;
     let id = new_id.after(stream.log().last_id, now)?;
     stream.change_if("xadd", |stream| {
-        stream.log_mut().append(id, args, encodings).map(|()| true)
+        stream
+            .log_mut()
+            .append(id, args.clone(), encodings)
+            .map(|()| true)
     })?;
-    if let Some(threshold) = trim.threshold {
-        stream.change_if(Change::unwatched("xtrim"), |stream| {
-            stream.trim(threshold, precision, trim.references.unwrap_or_default())
-        });
+    let (trimmed, key) = (
+        trim.apply(&mut stream, Change::unwatched("xtrim"), precision),
+        stream.name(),
+    );
+    if let Some((mut form, stream)) = stream.form() {
+        trimmed.record_with_entry(&mut form, key, stream, args);
     }
     write_id(reply, id);
     Ok(())
@@ -176,34 +196,28 @@ fn xtrim(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     while trim.accept(&mut args)? {}
     args.finish()?;
     trim.check_strategy()?;
-    let threshold = trim.threshold.ok_or(Error::NoTrimStrategy)?;
-    let precision = trim.precision(&view.settings.encodings)?;
-    remove(view, key, "xtrim", reply, |stream| {
-        Ok(stream.trim(threshold, precision, trim.references.unwrap_or_default()))
-    })
+    trim.threshold.ok_or(Error::NoTrimStrategy)?;
+    let (precision, mut removed) = (trim.precision(view)?, 0);
+    if let Some(mut stream) = view.edit::<Stream>(key)? {
+        let trimmed = trim.apply(&mut stream, "xtrim".into(), precision);
+        if let Some((mut form, stream)) = stream.form() {
+            trimmed.record(&mut form, key, stream);
+        }
+        removed = trimmed.count;
+    }
+    reply.count(removed);
+    Ok(())
 }
 
 fn xdel(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
-    remove(view, args.bytes()?, "xdel", reply, |stream| {
-        let ids: Vec<_> = args.map(parse_id).collect::<Result<_>>()?;
-        Ok(ids
-            .into_iter()
-            .filter(|&id| stream.log_mut().delete(id))
-            .count())
-    })
-}
-
-/// Replies with the number of entries that `removal` took.
-fn remove(
-    view: &mut View,
-    key: &[u8],
-    event: &'static str,
-    reply: &mut Reply,
-    removal: impl FnOnce(&mut Stream) -> Result<usize>,
-) -> Result {
     let mut removed = 0;
-    if let Some(mut stream) = view.edit::<Stream>(key)? {
-        removed = stream.change_if(event, removal)?;
+    if let Some(mut stream) = view.edit::<Stream>(args.bytes()?)? {
+        let ids: Vec<_> = args.map(parse_id).collect::<Result<_>>()?;
+        removed = stream.change_if("xdel", |stream| {
+            ids.into_iter()
+                .filter(|&id| stream.log_mut().delete(id))
+                .count()
+        });
     }
     reply.count(removed);
     Ok(())

@@ -90,6 +90,14 @@ fn create(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     }) {
         return Err(Error::GroupExists);
     }
+    if let Some((mut form, stream)) = stream.form() {
+        forms::progress(
+            &mut form,
+            [b"CREATE", key, name],
+            &stream.groups()[name],
+            &[b"MKSTREAM"],
+        );
+    }
     reply.ok();
     Ok(())
 }
@@ -116,7 +124,14 @@ fn setid(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
         },
     );
     outcome.ok_or_else(|| Error::NoGroup(key.into(), name.into()))??;
-
+    if let Some((mut form, stream)) = stream.form() {
+        forms::progress(
+            &mut form,
+            [b"SETID", key, name],
+            &stream.groups()[name],
+            &[],
+        );
+    }
     reply.ok();
     Ok(())
 }

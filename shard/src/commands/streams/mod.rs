@@ -5,13 +5,17 @@
 //! - `read`: XREAD and XREADGROUP.
 //! - `groups`, `pending`: consumer groups, and what they have yet to acknowledge.
 //! - `info`: XINFO.
+//! - `forms`: the replayable forms of trims, and of changes to groups.
 
 mod deletion;
 mod entries;
+mod forms;
 mod groups;
 mod info;
 mod pending;
 mod read;
+
+use forms::{Notes, Trimmed};
 
 use super::prelude::*;
 use crate::keyspace::{Attempt, Edit};
@@ -92,18 +96,33 @@ fn change_group<R: Attempt>(
     outcome
 }
 
-/// Lets a consumer, created if need be, act on its group. `None` if there is no such group.
+/// Lets a consumer, created if need be, act on its group, and records the form of that. `act` notes
+/// the entries that it makes pending, or pending no more. `None` if there is no such group.
 fn as_consumer<R: Attempt>(
     stream: &mut Edit<Stream>,
     group: &[u8],
     consumer: &[u8],
     now: crate::UnixMillis,
-    act: impl FnOnce(&mut ConsumerGroup, &Log) -> R,
+    act: impl FnOnce(&mut ConsumerGroup, &Log, &mut Notes) -> R,
 ) -> Option<R> {
-    change_group(stream, group, NEW_CONSUMER, |group, _| {
-        group.see_consumer(consumer, now)
+    let (key, mut notes) = (stream.name(), Notes::new(stream));
+    let (is_new, old_last_id) = change_group(stream, group, NEW_CONSUMER, |group, _| {
+        (group.see_consumer(consumer, now), group.last_id)
     })?;
-    change_group(stream, group, Change::QUIET, act)
+    let outcome = change_group(stream, group, Change::QUIET, |group, log| {
+        act(group, log, &mut notes)
+    });
+    if let Some((mut form, stream)) = stream.form() {
+        let (name, group) = (group, &stream.groups()[group]);
+        if is_new {
+            form.add(&[b"XGROUP", b"CREATECONSUMER", key, name, consumer]);
+        }
+        forms::claims(&mut form, [key, name, consumer], group, &notes);
+        if group.last_id != old_last_id {
+            forms::progress(&mut form, [b"SETID", key, name], group, &[]);
+        }
+    }
+    outcome
 }
 
 fn write_id(reply: &mut Reply, id: StreamId) {

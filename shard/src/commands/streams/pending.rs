@@ -152,7 +152,7 @@ impl<'a> Claim<'a> {
     fn run(
         &self,
         view: &mut View,
-        claims: impl FnOnce(&mut ConsumerGroup, &Log) -> bool,
+        claims: impl FnOnce(&mut ConsumerGroup, &Log, &mut Notes) -> bool,
     ) -> Result {
         let missing = || Error::NoKeyOrGroup(self.key.into(), self.group.into());
         let mut stream = view.edit::<Stream>(self.key)?.ok_or_else(missing)?;
@@ -167,10 +167,12 @@ impl<'a> Claim<'a> {
         id: StreamId,
         group: &mut ConsumerGroup,
         log: &Log,
+        notes: &mut Notes,
         reply: &mut Reply,
     ) -> Verdict {
         let Some(entry) = log.get(id) else {
             return if group.acknowledge(id) {
+                notes.add(id);
                 Verdict::Dropped
             } else {
                 Verdict::Left
@@ -186,6 +188,7 @@ impl<'a> Claim<'a> {
             .unwrap_or(earlier.wrapping_add((!self.just_ids).into()));
         group.assign(id, self.consumer, self.delivered_at, deliveries);
         group.mark_active(self.consumer, self.now);
+        notes.add(id);
         if self.just_ids {
             write_id(reply, id);
         } else {
@@ -225,15 +228,15 @@ fn xclaim(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
             _ => return Err(Error::UnknownClaimOption(option.into())),
         }
     }
-    // A client's clock may be off, which is no reason to fail.
-    if !(0..=now).contains(&claim.delivered_at) {
+    // A client's clock may be off, which is no reason to fail. A primary's is believed.
+    if claim.delivered_at < 0 || (claim.delivered_at > now && !view.is_replaying()) {
         claim.delivered_at = now;
     }
-    claim.run(view, |group, log| {
+    claim.run(view, |group, log, notes| {
         let (start, mut claimed, mut changed) = (reply.position(), 0, last_id > group.last_id);
         group.last_id = group.last_id.max(last_id);
         for id in ids {
-            let verdict = claim.attempt(id, group, log, reply);
+            let verdict = claim.attempt(id, group, log, notes, reply);
             claimed += usize::from(verdict == Verdict::Claimed);
             changed |= verdict != Verdict::Left;
         }
@@ -256,7 +259,7 @@ fn xautoclaim(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
             _ => return Err(Error::Syntax),
         }
     }
-    claim.run(view, |group, log| {
+    claim.run(view, |group, log, notes| {
         let pending_from =
             |group: &ConsumerGroup, id| group.pending().range(id..).next().map(|(&id, _)| id);
         let (mut cursor, mut claimed, mut dropped) = (pending_from(group, start), 0, Vec::new());
@@ -267,7 +270,7 @@ fn xautoclaim(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
             let Some(id) = cursor.filter(|_| claimed + dropped.len() < count) else {
                 break;
             };
-            match claim.attempt(id, group, log, &mut entries) {
+            match claim.attempt(id, group, log, notes, &mut entries) {
                 Verdict::Claimed => claimed += 1,
                 Verdict::Dropped => dropped.push(id),
                 Verdict::Left => {}

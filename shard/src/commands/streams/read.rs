@@ -190,10 +190,18 @@ fn xreadgroup(view: &mut View, args: Args, reply: &mut Reply) -> Result {
         let Some(mut stream) = view.edit::<Stream>(key)? else {
             continue;
         };
-        as_consumer(&mut stream, group, consumer, now, |group, log| {
+        as_consumer(&mut stream, group, consumer, now, |group, log, notes| {
             if let Some(after) = position {
                 listing.add(reply, key);
-                return deliver_again(group, log, consumer, after, options.count, now, reply);
+                let pending = group.consumers()[consumer]
+                    .pending()
+                    .range(after..)
+                    .copied();
+                let ids = pending
+                    .skip_while(|&id| id == after)
+                    .take(options.count)
+                    .collect();
+                return deliver_again(group, log, consumer, ids, now, notes, reply);
             }
             let mut entries = log.after(group.last_id).take(options.count).peekable();
             if entries.peek().is_none() {
@@ -205,6 +213,7 @@ fn xreadgroup(view: &mut View, args: Args, reply: &mut Reply) -> Result {
                 if options.needs_ack {
                     group.assign(entry.id, consumer, now, 1);
                     group.mark_active(consumer, now);
+                    notes.add(entry.id);
                 }
                 write_entry(reply, entry);
             })
@@ -217,22 +226,16 @@ fn xreadgroup(view: &mut View, args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-/// Writes the consumer's pending entries that follow `after`, and returns how many.
+/// Writes entries that are pending for the consumer, and returns how many.
 fn deliver_again(
     group: &mut ConsumerGroup,
     log: &Log,
     consumer: &[u8],
-    after: StreamId,
-    count: usize,
+    ids: Vec<StreamId>,
     now: UnixMillis,
+    notes: &mut Notes,
     reply: &mut Reply,
 ) -> usize {
-    let pending = group.consumers()[consumer].pending().range(after..);
-    let ids: Vec<_> = pending
-        .copied()
-        .skip_while(|&id| id == after)
-        .take(count)
-        .collect();
     write_each(reply, ids.into_iter(), |reply, id| match log.get(id) {
         Some(entry) => {
             group.assign(
@@ -241,6 +244,7 @@ fn deliver_again(
                 now,
                 group.pending()[&id].deliveries.wrapping_add(1),
             );
+            notes.add(id);
             write_entry(reply, entry);
         }
         None => {

@@ -130,6 +130,11 @@ impl<'a> Entry<'a> {
         self.hash()?.deadlines()?.earliest()
     }
 
+    /// The earliest deadline of a hash's fields that has not passed.
+    pub fn next_field_deadline(self, now: UnixMillis) -> Option<UnixMillis> {
+        self.hash()?.deadlines()?.next_from(now)
+    }
+
     /// A hash that is not flat, as none with deadlines is.
     #[inline(always)]
     fn hash(self) -> Option<&'a Hash> {

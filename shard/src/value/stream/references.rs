@@ -43,12 +43,14 @@ impl Stream {
         forget(&mut self.0.groups, &mut self.0.group_bytes, id)
     }
 
-    /// Removes the oldest entries, and returns how many.
+    /// Removes the oldest entries, and returns how many. Where groups have a say, `report` gets each
+    /// entry's ID, and whether it was pending.
     pub fn trim(
         &mut self,
         threshold: Threshold,
         precision: Precision,
         references: References,
+        mut report: impl FnMut(StreamId, bool),
     ) -> usize {
         let Parts {
             log,
@@ -59,10 +61,16 @@ impl Stream {
         if references == References::Await
             && let Some(last) = read_by_all()
         {
-            log.trim_released(threshold, precision, last, |id| !is_awaited(groups, id))
+            log.trim_released(threshold, precision, last, |id| {
+                let goes = !is_awaited(groups, id);
+                if goes {
+                    report(id, false);
+                }
+                goes
+            })
         } else if references == References::Delete && !groups.is_empty() {
             log.trim_released(threshold, precision, StreamId::MAX, |id| {
-                forget(groups, group_bytes, id);
+                report(id, forget(groups, group_bytes, id));
                 true
             })
         } else {
