@@ -247,15 +247,8 @@ pub enum Error {
     // Replication and the append-only file.
     #[error("READONLY You can't write against a read only replica.")]
     ReadOnlyReplica,
-    #[error("READONLY Can not run script with write flag on readonly replica")]
-    WritingScriptOnReplica,
     #[error("MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.")]
     PrimaryDown,
-    #[error(
-        "MASTERDOWN Link with MASTER is down, replica-serve-stale-data is set to 'no' and \
-         'allow-stale' flag is not set on the script."
-    )]
-    StaleScript,
     #[error("ERR Can not execute the command on a stale replica")]
     StaleInScript,
     #[error("NOREPLICAS Not enough good replicas to write.")]

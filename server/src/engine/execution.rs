@@ -130,7 +130,10 @@ pub fn execute<'a>(
 #[inline(never)]
 fn record(row: &Row, words: Words, has_succeeded: bool, view: &mut View) {
     let recording = &mut view.effects().recording;
-    let has_changed = recording.end_command();
+    let has_changed = match has_succeeded {
+        true => recording.end_command(),
+        false => recording.end_failed_command(),
+    };
     if has_succeeded && row.is(Flags::PUBLISHES) {
         let audience = recording.audience;
         recording.audience &= Audience::REPLICAS;

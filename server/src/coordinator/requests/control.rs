@@ -94,7 +94,7 @@ impl RoundBuilder<'_> {
             return Err(Error::ExecAbort);
         }
         self.conn.round.flags |= commands.flags;
-        if let Err(error) = self.admit_again(commands.flags) {
+        if let Err(error) = self.admit_again(&commands) {
             self.conn.unwatch();
             return Err(Error::ExecRefused(error.to_string()));
         }
@@ -132,18 +132,24 @@ impl RoundBuilder<'_> {
     }
 
     /// The server's role or its disk may have changed since a transaction's commands were queued.
-    fn admit_again(&self, flags: Flags) -> Result {
+    fn admit_again(&self, commands: &Commands) -> Result {
         let session = &self.conn.session;
-        if flags.contains(Flags::WRITE) {
+        if session.replays() {
+            return Ok(());
+        }
+        if commands.flags.contains(Flags::WRITE) {
             admit_writes(session, self.state, self.settings)?;
         }
-        if flags.intersects(Flags::READ | Flags::WRITE) && !session.replays() {
-            if self.state.saves.is_loading() {
-                return Err(Error::Loading);
-            }
-            self.state.replication.refuse_if_stale(self.settings)?;
+        let all_have = |flags| commands.iter().all(|(row, _)| row.is(flags));
+        if self.state.saves.is_loading() && !all_have(Flags::LOADING) {
+            return Err(Error::Loading);
         }
-        Ok(())
+        match self.state.replication.refuse_if_stale(self.settings) {
+            Err(error) if !all_have(Flags::LOADING | Flags::STALE | Flags::RUNS_SCRIPT) => {
+                Err(error)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The keys that a transaction needs. It pins the scripts too.

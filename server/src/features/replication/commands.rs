@@ -48,7 +48,7 @@ fn replicaof(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     };
     let follows = primary.is_some();
     if !role::change(state, primary) && follows {
-        reply.simple("OK Already connected to specified primary");
+        reply.simple("OK Already connected to specified master");
         return Ok(());
     }
     // The change waits for all earlier work, and so for the rest of a transaction.

@@ -70,20 +70,15 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     if is_read_only_call && declares_writes == Some(true) {
         return Err(Error::WritingScript);
     }
-    if let Some(flags) = program.flags().filter(|_| !call.session.replays()) {
-        if !flags.contains(ScriptFlags::ALLOW_STALE) {
-            (state.replication.refuse_if_stale(settings)).or(Err(Error::StaleScript))?;
-        }
-        match admit_writes(call.session, state, settings) {
-            _ if flags.contains(ScriptFlags::NO_WRITES) => {}
-            Err(Error::ReadOnlyReplica) => return Err(Error::WritingScriptOnReplica),
-            outcome => outcome?,
-        }
+    let allows = |flag| program.flags().is_some_and(|flags| flags.contains(flag));
+    if !allows(ScriptFlags::ALLOW_STALE) && !call.session.replays() {
+        state.replication.refuse_if_stale(settings)?;
+    }
+    if declares_writes == Some(true) {
+        admit_writes(call.session, state, settings)?;
     }
     let may_write = !is_read_only_call && declares_writes != Some(false);
-    let ignores_limit = program
-        .flags()
-        .is_some_and(|flags| flags.contains(ScriptFlags::ALLOW_OOM));
+    let ignores_limit = allows(ScriptFlags::ALLOW_OOM);
     let lacks_memory = !ignores_limit && state.memory.budget.admit(0, settings) == Space::Refused;
     if lacks_memory && declares_writes == Some(true) {
         return Err(Error::OUT_OF_MEMORY);
