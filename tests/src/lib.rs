@@ -3,11 +3,14 @@
 //! - `server`: runs Keyloom, Valkey, Redis or memcached on a free port.
 //! - `client`: a blocking client.
 //! - `dataset`: data of every type, and comparing two servers' contents.
+//! - `following`, `relay`: primaries and replicas, and a link between them that can be cut.
 //! - `pair`: holds Keyloom's replies against Valkey's.
 
 mod client;
 pub mod dataset;
+pub mod following;
 mod pair;
+mod relay;
 mod server;
 
 use std::time::{Duration, Instant};
@@ -15,6 +18,7 @@ use std::time::{Duration, Instant};
 pub use client::{Client, assert_error, bulk, into_items, items, ok, show, text, texts, words};
 pub use keyloom_protocol::Frame;
 pub use pair::{Pair, compare, each_pair, each_pair_with};
+pub use relay::Relay;
 pub use server::{Program, Server, Setup, each_scale, each_setup, free_port, refusal_to_start};
 
 const PATIENCE: Duration = Duration::from_secs(30);

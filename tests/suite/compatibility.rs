@@ -86,7 +86,7 @@ fn the_documented_command_list_is_current() {
 fn a_command_of_an_absent_feature_names_the_feature() {
     let server = Server::keyloom(&[]);
     let (absent, mut client) = (Listing::of(&server).absent, server.client());
-    assert!(absent.len() >= 7);
+    assert!(absent.len() >= 4);
     for (feature, names) in absent {
         let expected = match &*feature {
             "Cluster mode" => "ERR This instance has cluster support disabled".into(),
