@@ -31,6 +31,26 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} cannot write its snapshot"
+      - alert: KeyloomReplicaCutOff
+        expr: keyloom_replication_link_up == 0 and keyloom_replication_is_replica == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not follow its primary"
+          description: INFO replication and the log give the reason.
+      - alert: KeyloomReplicaBehind
+        expr: keyloom_replication_lag_seconds > 10 or keyloom_replication_lag_bytes > 64 * 2^20
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A replica of {{ $labels.instance }} is far behind"
+      - alert: KeyloomRepeatedFullSyncs
+        expr: increase(keyloom_replication_syncs_total{kind="full"}[15m]) > 5
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps sending snapshots to its replicas"
+          description: Raise repl-backlog-size, or the replicas' client-output-buffer-limit.
       - alert: KeyloomSlowCommands
         expr: >-
           histogram_quantile(0.99,

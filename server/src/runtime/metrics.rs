@@ -10,7 +10,7 @@ use crate::state::{CommandStats, State, Stats};
 
 const BUCKETS_MICROS: [u64; 10] = [1, 4, 16, 64, 250, 1000, 4000, 10_000, 100_000, 1_000_000];
 
-struct Page<'a> {
+pub(super) struct Page<'a> {
     state: &'a State,
     text: String,
 }
@@ -50,7 +50,7 @@ impl Page<'_> {
         );
     }
 
-    fn single(&mut self, name: &str, help: &str, value: impl Display) {
+    pub(super) fn single(&mut self, name: &str, help: &str, value: impl Display) {
         self.family(name, help);
         self.sample(name, &[], value);
     }
@@ -59,7 +59,7 @@ impl Page<'_> {
         self.single(name, help, self.state.stats.sum(of));
     }
 
-    fn by<K: ToString, V: Display>(
+    pub(super) fn by<K: ToString, V: Display>(
         &mut self,
         label: &str,
         name: &str,
@@ -91,6 +91,7 @@ pub fn page(state: &State, order: &Order) -> String {
         write(&mut page);
     }
     shards(&mut page, order);
+    super::replication_metrics::write(&mut page, state, order);
     page.text
 }
 

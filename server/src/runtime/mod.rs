@@ -13,6 +13,7 @@ mod listener;
 pub mod logging;
 mod metrics;
 mod packing;
+mod replication_metrics;
 mod startup;
 mod stop;
 
