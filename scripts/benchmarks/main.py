@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import applications
+import copies
 import eviction
 import memory
 import pacing
@@ -43,6 +44,8 @@ SECTIONS: dict[str, Callable[[Bench], Iterator[Table]]] = {
     "hits": eviction.hits,
     "stalls": stalls.stalls,
     "snapshots": stalls.snapshots,
+    "copies": copies.cost,
+    "catching-up": copies.catching_up,
 }
 PAGES = [REPOSITORY / "README.md", REPOSITORY / "docs/performance.md"]
 
