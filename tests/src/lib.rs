@@ -5,19 +5,26 @@
 //! - `dataset`: data of every type, and comparing two servers' contents.
 //! - `following`, `relay`: primaries and replicas, and a link between them that can be cut.
 //! - `pair`: holds Keyloom's replies against Valkey's.
+//! - `programs`: runs the programs of `tests/clients`.
+//! - `network`, `sentinels`, `writers`: hosts, a group under Sentinel on them, and its clients.
 
 mod client;
 pub mod dataset;
 pub mod following;
+mod network;
 mod pair;
+mod programs;
 mod relay;
+pub mod sentinels;
 mod server;
+pub mod writers;
 
 use std::time::{Duration, Instant};
 
 pub use client::{Client, assert_error, bulk, into_items, items, ok, show, text, texts, words};
 pub use keyloom_protocol::Frame;
 pub use pair::{Pair, compare, each_pair, each_pair_with};
+pub use programs::client_program;
 pub use relay::Relay;
 pub use server::{Program, Server, Setup, each_scale, each_setup, free_port, refusal_to_start};
 

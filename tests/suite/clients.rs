@@ -2,11 +2,9 @@
 //! by a program of `tests/clients`, which takes a port and prints what it saw.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::{Path, PathBuf};
-use std::process::Command;
-use std::{env, thread};
+use std::thread;
 
-use keyloom_tests::Server;
+use keyloom_tests::{Server, client_program};
 use redis::{Commands, RedisResult, Script, Value};
 
 fn agrees(scenario: impl Fn(u16) -> String + Sync) {
@@ -25,21 +23,9 @@ fn program_agrees(file: &str, arguments: &[&str]) {
 }
 
 fn run_program(file: &str, arguments: &[&str], port: u16) -> String {
-    let interpreter: PathBuf = match file.rsplit('.').next() {
-        Some("py") => {
-            let exe = env::current_exe().unwrap();
-            exe.ancestors().nth(3).unwrap().join("venv/bin/python")
-        }
-        Some("rb") => "ruby".into(),
-        _ => "node".into(),
-    };
-    // `timeout` signals its whole process group, so a stuck scenario leaves no worker behind.
-    let output = Command::new("timeout")
-        .args(["--signal=KILL", "120"])
-        .arg(&interpreter)
-        .args([file, &port.to_string()])
+    let output = client_program(file, 120)
+        .arg(port.to_string())
         .args(arguments)
-        .current_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("clients"))
         .output()
         .unwrap();
     let printed = String::from_utf8_lossy(&output.stdout);

@@ -45,6 +45,7 @@ mod replication_peers;
 mod sampling;
 mod script_strings;
 mod scripting;
+mod sentinel;
 mod sets;
 mod snapshots;
 mod sort;
