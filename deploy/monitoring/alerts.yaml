@@ -51,6 +51,18 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} keeps sending snapshots to its replicas"
           description: Raise repl-backlog-size, or the replicas' client-output-buffer-limit.
+      - alert: KeyloomAppendOnlyFileUnwritable
+        expr: keyloom_aof_write_failing == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} refuses writes, as it cannot write its append-only file"
+      - alert: KeyloomAppendOnlyRewriteFailing
+        expr: keyloom_aof_last_rewrite_failed == 1 and keyloom_aof_enabled == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot rewrite its append-only file"
       - alert: KeyloomSlowCommands
         expr: >-
           histogram_quantile(0.99,

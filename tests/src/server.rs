@@ -253,7 +253,7 @@ impl Server {
         self.child = self.command.spawn().expect("restart the server");
     }
 
-    fn kill(&mut self) {
+    pub fn kill(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }

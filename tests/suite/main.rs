@@ -1,6 +1,9 @@
 //! Every black-box test, in one binary to save link time: one module per topic.
 
 mod access;
+mod aof;
+mod aof_crashes;
+mod aof_files;
 mod bitmaps;
 mod blocking;
 mod boundaries;

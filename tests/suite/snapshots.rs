@@ -9,7 +9,7 @@ use keyloom_tests::dataset::{assert_holds, contents, fill, keys};
 use keyloom_tests::{Client, Frame, Program, Server, bulk, each_setup, show, wait_until};
 
 /// Enough data that a save takes many slices.
-fn add_ballast(client: &mut Client, count: usize) {
+pub fn add_ballast(client: &mut Client, count: usize) {
     let value = "v".repeat(1000);
     for start in (0..count).step_by(100) {
         let pairs =
@@ -183,7 +183,7 @@ fn a_save_point_saves_once_enough_has_changed() {
 }
 
 /// The kernel refuses writes past the limit, as it does on a full disk.
-fn limit_file_size(server: &Server, bytes: libc::rlim_t) {
+pub fn limit_file_size(server: &Server, bytes: libc::rlim_t) {
     let limit = libc::rlimit {
         rlim_cur: bytes,
         rlim_max: libc::RLIM_INFINITY,

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 
 use keyloom_tests::{Client, Server, each_setup, free_port, items, show, wait_until};
 
-fn with_metrics(flags: &[&str]) -> (Server, u16) {
+pub fn with_metrics(flags: &[&str]) -> (Server, u16) {
     let port = free_port();
     let own = ["--shards", "3", "--metrics-port", &port.to_string()];
     let server = Server::keyloom(&[&own, flags].concat());

@@ -257,6 +257,8 @@ pub enum Error {
     Redirect(String),
     #[error("MISCONF Errors writing to the AOF file: {0}")]
     FileUnwritable(String),
+    #[error("ERR Background append only file rewriting already in progress")]
+    RewriteInProgress,
     #[error(
         "UNBLOCKED force unblock from blocking operation, instance state changed (master -> \
          replica?)"

@@ -6,6 +6,7 @@
 //! - `process`, `directory`: threads, the kernel's figures, and syncing a rename.
 
 pub mod allocator;
+mod bell;
 mod clock;
 mod counter;
 pub mod directory;
@@ -16,6 +17,7 @@ mod ledger;
 mod live;
 pub mod process;
 
+pub use bell::Bell;
 pub use clock::Clock;
 pub use counter::{Counter, Permit};
 pub use error::{Error, Result};

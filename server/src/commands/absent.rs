@@ -25,11 +25,6 @@ pub fn commands() -> Vec<Command> {
             |_, _, _| Err(Error::ClusterDisabled),
         ),
         lacking(
-            "Not supported: the append-only file.",
-            "bgrewriteaof",
-            |_, _, _| Err(Error::Absent("the append-only file")),
-        ),
-        lacking(
             "Not supported: modules.",
             "module|load module|loadex module|unload",
             |_, _, _| Err(Error::Absent("modules")),

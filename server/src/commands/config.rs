@@ -10,6 +10,7 @@ use crate::config::{
     settings_table,
 };
 use crate::engine::prelude::*;
+use crate::features::aof;
 use crate::state::State;
 
 pub fn commands() -> Vec<Command> {
@@ -93,6 +94,7 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     })?;
     call.state.tracking.trim(&call.state.settings.current());
     call.state.replication.ring();
+    aof::obey(call.state, call.order);
     reply.ok();
     Ok(())
 }

@@ -9,7 +9,7 @@ use crate::base::{Account, VERSION, process};
 use crate::catalog::Topic;
 use crate::config::Text;
 use crate::engine::prelude::*;
-use crate::features::replication;
+use crate::features::{aof, replication};
 use crate::state::{Client, Paused, Side, State, Stats};
 
 pub fn commands() -> Vec<Command> {
@@ -263,7 +263,7 @@ fn memory(report: &mut Page) {
             .map_or(0, |start| logs.backlog.offset() - start);
         (
             stream_bytes,
-            logs.unwritten.as_ref().map_or(0, |it| it.log.len()),
+            logs.unwritten.as_ref().map_or(0, |it| it.waiting_bytes()),
         )
     };
     let backlog_bytes = stream_bytes.min(settings.replication.backlog_bytes as u64);
@@ -286,7 +286,9 @@ fn memory(report: &mut Page) {
 
 fn persistence(report: &mut Page) {
     let state = report.call.state;
-    for (name, value) in state.saves.info_fields(&state.stats, state.clock.now()) {
+    let mut fields = state.saves.info_fields(&state.stats, state.clock.now());
+    fields.extend(aof::info_fields(state, report.call.order));
+    for (name, value) in fields {
         report.field(name, value);
     }
 }

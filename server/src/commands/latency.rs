@@ -104,6 +104,9 @@ fn advice(event: LatencyEvent) -> &'static str {
         LatencyEvent::EvictionCycle => {
             "Writes keep the data at maxmemory. Raise it, or store less."
         }
+        LatencyEvent::AofWrite | LatencyEvent::AofSyncAlways => {
+            "The append-only file's disk is slow. Give it a disk of its own, or relax appendfsync."
+        }
     }
 }
 

@@ -24,7 +24,7 @@ use keyloom_shard::Group;
 use crate::catalog::{Body, CommandTable, Control};
 use crate::engine::ServerHandler;
 use crate::engine::prelude::*;
-use crate::features::{migrate, replication, scripting, snapshot};
+use crate::features::{aof, migrate, replication, scripting, snapshot};
 
 /// The table of all commands, and the handlers of those that are here.
 pub fn table() -> (CommandTable, Vec<ServerHandler>) {
@@ -51,6 +51,7 @@ pub fn table() -> (CommandTable, Vec<ServerHandler>) {
         (Group::Server, info::commands()),
         (Group::Server, debug::commands()),
         (Group::Server, snapshot::commands()),
+        (Group::Server, aof::commands()),
         (Group::Keyspace, migrate::commands()),
     ];
     let rows = families

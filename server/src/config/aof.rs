@@ -16,6 +16,7 @@ pub struct AofSettings {
     pub rewrite_percentage: u32,
     pub rewrite_min_bytes: usize,
     pub loads_truncated: bool,
+    pub has_timestamps: bool,
 }
 
 impl Default for AofSettings {
@@ -28,6 +29,7 @@ impl Default for AofSettings {
             rewrite_percentage: 100,
             rewrite_min_bytes: 64 << 20,
             loads_truncated: true,
+            has_timestamps: false,
         }
     }
 }

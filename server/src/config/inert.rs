@@ -66,7 +66,6 @@ pub const DIRECTIVES: &[(&str, &str, Kind)] = &[
     ("aof-disable-auto-gc", "no", Flag),
     ("aof-rewrite-cpulist", "", Any),
     ("aof-rewrite-incremental-fsync", "yes", Flag),
-    ("aof-timestamp-enabled", "no", Flag),
     ("aof-use-rdb-preamble", "yes", Flag),
     ("aof_rewrite_cpulist", "", Any),
     ("availability-zone", "", Any),

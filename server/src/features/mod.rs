@@ -4,8 +4,10 @@
 //! - `snapshot`: saving and loading.
 //! - `replay`: running a stream of changes.
 //! - `replication`: being a primary, or a replica.
+//! - `aof`: the append-only file.
 //! - `migrate`: moving keys to another server.
 
+pub mod aof;
 pub mod migrate;
 pub mod replay;
 pub mod replication;

@@ -90,6 +90,7 @@ pub fn page(state: &State, order: &Order) -> String {
     for write in [server, commands, keys, snapshots] {
         write(&mut page);
     }
+    super::aof_metrics::write(&mut page, state, order);
     shards(&mut page, order);
     super::replication_metrics::write(&mut page, state, order);
     page.text

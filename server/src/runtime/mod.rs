@@ -1,11 +1,13 @@
 //! The threads, and everything that touches the kernel on their behalf.
 //!
 //! - `startup`, `stop`: starting the threads, signals, and stopping.
+//! - `recovery`: loading the data at the start.
 //! - `core`: one core's tick.
 //! - `io`, `listener`: the epoll and glommio drivers, and accepting connections.
 //! - `packing`: serving the connections on fewer cores while CPUs are short.
-//! - `logging`, `http`, `metrics`: the log, and the metrics port.
+//! - `logging`, `http`, `metrics`, `aof_metrics`: the log, and the metrics port.
 
+mod aof_metrics;
 mod core;
 mod http;
 mod io;
@@ -13,6 +15,7 @@ mod listener;
 pub mod logging;
 mod metrics;
 mod packing;
+mod recovery;
 mod replication_metrics;
 mod startup;
 mod stop;

@@ -8,12 +8,12 @@ use signal_hook::iterator::Signals;
 
 use super::core::Core;
 use super::stop::wait_for_stop;
-use super::{http, io, listener, packing};
+use super::{http, io, listener, packing, recovery};
 use crate::base::{Clock, VERSION, process};
 use crate::commands;
 use crate::config::{Driver, Settings, safe_maxmemory};
 use crate::engine::Server;
-use crate::features::{replication, snapshot};
+use crate::features::{aof, replication};
 use crate::order::{Message, Order};
 use crate::state::{Lifecycle, State, Stop};
 
@@ -65,7 +65,8 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
     state.stats.samples.note_startup();
     replication::prepare(state, order);
     let (loading, loaded) = crossbeam_channel::bounded::<()>(0);
-    snapshot::restore(state, order, move || {
+    let writer = aof::Writer::start(state, order)?;
+    recovery::recover(state, order, &writer, move || {
         tracing::info!(version = VERSION, port, shards, io = %driver, "Ready to accept connections");
         drop(loading);
     })?;
@@ -104,7 +105,7 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
     listener::remove_unix_socket(&state.settings.current());
     stopped?;
     drain(&state.lifecycle, order);
-    Ok(())
+    writer.finish()
 }
 
 /// Joins the layers. An error is one line for the operator.

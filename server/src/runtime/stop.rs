@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::features::{replication, snapshot};
+use crate::features::{aof, replication, snapshot};
 use crate::order::{Message, Order, ToCoordinator};
 use crate::state::{FinalSave, State, Stop};
 
@@ -23,7 +23,8 @@ pub fn wait_for_stop(state: &Arc<State>, order: &Arc<Order>) -> Result<(), Strin
                 tracing::info!("Stopping");
                 let hold = state.clients.pause.write_holds.mark();
                 let goes_ahead = now || replication::wait_for_replicas(state, order);
-                if goes_ahead && (save_last(state, order, save).is_ok() || force) {
+                let lacks_base = !force && aof::is_writing_first_base(state, order);
+                if goes_ahead && !lacks_base && (save_last(state, order, save).is_ok() || force) {
                     // Nothing expires after the last snapshot, so replicas end at its offset.
                     std::mem::forget(hold);
                     state.lifecycle.set_stopping(true);
@@ -32,6 +33,9 @@ pub fn wait_for_stop(state: &Arc<State>, order: &Arc<Order>) -> Result<(), Strin
                 }
                 drop(hold);
                 match goes_ahead {
+                    true if lacks_base => tracing::error!(
+                        "Not stopping, since the append-only file's first base is being written"
+                    ),
                     true => tracing::error!("Not stopping, since the data could not be saved"),
                     false => tracing::warn!("Not stopping after all"),
                 }
@@ -42,6 +46,7 @@ pub fn wait_for_stop(state: &Arc<State>, order: &Arc<Order>) -> Result<(), Strin
             }
             None => {
                 snapshot::save_if_due(state, order);
+                aof::rewrite_if_due(state, order);
                 state.migrations.close_stale();
             }
         }

@@ -7,12 +7,14 @@
 //! - `world`: the cores, the mail between them, and the clock.
 //! - `history`: that serial history, and its replay.
 //! - `caching`: the check of clients' own caches.
+//! - `framing`: the fuzzer of what a replica or the append-only file replays.
 //! - `progress`: the check that nothing starves.
 //! - `snapshot`: the writer of snapshots, each of which must hold the state at its place.
 //! - `user`: a client, and the pipe that stands in for its socket.
 //! - `workload`: the commands.
 
 mod caching;
+mod framing;
 mod history;
 mod progress;
 mod snapshot;

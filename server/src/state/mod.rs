@@ -7,11 +7,12 @@
 //! - `memory`: `maxmemory` and `maxmemory-clients`.
 //! - `stats`: statistics, the command logs and the latency monitor.
 //! - `scripts`: the script cache, function libraries and running scripts.
-//! - `saves`, `migrations`: how snapshots have gone, and MIGRATE's idle sockets.
+//! - `saves`, `aof`, `migrations`: how snapshots and rewrites have gone, and MIGRATE's idle sockets.
 //! - `replication`, `replica`: the link to a primary, and each replica's progress.
 //! - `lifecycle`: starting, making progress and stopping.
 
 pub mod access;
+mod aof;
 mod client;
 mod client_line;
 mod clients;
@@ -32,6 +33,8 @@ pub mod tracking;
 use keyloom_shard::Router;
 
 pub use access::{Accounts, Context, Login, Rights};
+use aof::Aof;
+pub use aof::Rewrite;
 pub use client::{Client, HomeCore, Report, Side, WaitEnding};
 pub use clients::Clients;
 pub use lifecycle::{FinalSave, Lifecycle, Stop};
@@ -68,6 +71,7 @@ pub struct State {
     pub stats: Statistics,
     pub scripts: Scripts,
     pub saves: Saves,
+    pub aof: Aof,
     pub replication: Replication,
     pub migrations: Migrations,
     pub lifecycle: Lifecycle,
@@ -96,6 +100,7 @@ impl State {
             stats: Statistics::new(shards),
             scripts: Scripts::default(),
             saves: Saves::new(now),
+            aof: Aof::default(),
             replication: Replication::default(),
             migrations: Migrations::default(),
             lifecycle: Lifecycle::new(shards, now),

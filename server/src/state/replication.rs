@@ -2,13 +2,13 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use crossbeam_channel::{Receiver, Sender};
 use keyloom_shard::UnixMillis;
 use parking_lot::Mutex;
 
-use crate::base::{Error, Permit, Result};
+use crate::base::{Bell, Error, Permit, Result};
 use crate::config::{PrimaryAddress, Settings};
 
+#[derive(Default)]
 pub struct Replication {
     pub link: Mutex<LinkStatus>,
     pub failover: Mutex<Option<Failover>>,
@@ -24,7 +24,7 @@ pub struct Replication {
     pub good_replicas: AtomicUsize,
     pub counts: Counts,
     /// Has the replication thread look at once.
-    bell: (Sender<()>, Receiver<()>),
+    bell: Bell,
 }
 
 #[derive(Default)]
@@ -93,29 +93,13 @@ pub enum FailoverStage {
     HandingOver,
 }
 
-impl Default for Replication {
-    fn default() -> Self {
-        Self {
-            link: Mutex::default(),
-            failover: Mutex::default(),
-            applying: Mutex::default(),
-            epoch: AtomicU64::default(),
-            change: Mutex::default(),
-            is_link_up: AtomicBool::default(),
-            good_replicas: AtomicUsize::default(),
-            counts: Counts::default(),
-            bell: crossbeam_channel::bounded(1),
-        }
-    }
-}
-
 impl Replication {
     pub fn ring(&self) {
-        _ = self.bell.0.try_send(());
+        self.bell.ring();
     }
 
     pub fn wait_for_ring(&self, patience: std::time::Duration) {
-        _ = self.bell.1.recv_timeout(patience);
+        self.bell.wait_at_most(patience);
     }
 
     pub fn refuse_if_stale(&self, settings: &Settings) -> Result {

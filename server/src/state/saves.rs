@@ -128,14 +128,6 @@ impl Saves {
                 "rdb_last_load_keys_expired",
                 status.expired_keys.to_string(),
             ),
-            ("aof_enabled", "0".into()),
-            ("aof_rewrite_in_progress", "0".into()),
-            ("aof_rewrite_scheduled", "0".into()),
-            ("aof_rewrites", "0".into()),
-            ("aof_last_rewrite_time_sec", "-1".into()),
-            ("aof_current_rewrite_time_sec", "-1".into()),
-            ("aof_last_bgrewrite_status", "ok".into()),
-            ("aof_last_write_status", "ok".into()),
             ("async_loading", "0".into()),
         ]);
         fields

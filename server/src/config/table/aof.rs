@@ -36,6 +36,8 @@ pub fn rows() -> Vec<Setting> {
         .about("The size below which growth starts no rewrite."),
         value("aof-load-truncated", |s| &mut s.aof.loads_truncated)
             .about("Whether to load an append-only file whose last command is cut short."),
+        value("aof-timestamp-enabled", |s| &mut s.aof.has_timestamps)
+            .about("Whether to note the time in that file, once in each second that has writes."),
     ]
 }
 

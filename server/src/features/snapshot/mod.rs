@@ -19,6 +19,7 @@ pub use capture::Capture;
 #[cfg(test)]
 pub use capture::place;
 pub use commands::commands;
+pub use file::Draft;
 pub use load::{Damage, Destination, Loaded, Origin, load};
-pub use restore::{destination, install_keys, install_libraries, restore};
+pub use restore::{destination, find, install_keys, install_libraries, restore};
 pub use save::{abandon_save, save_and_wait, save_if_due};

@@ -1,27 +1,21 @@
 //! Bringing a snapshot into the running server: the file as it starts, or any other.
 
 use std::fs::File;
-use std::path::Path;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::file::{Draft, draft_path};
 use super::load::{Damage, Destination, Loaded, Origin, load};
-use crate::base::{process, random_id};
+use crate::base::random_id;
 use crate::features::scripting;
 use crate::order::{Logs, Order, SnapshotStep};
+use crate::state::State;
 use crate::state::scripts::Restore;
-use crate::state::{State, Stop};
 
 const PROGRESS_PERIOD: Duration = Duration::from_secs(1);
 
-/// Starts loading the file, if there is one. Call it before the first client connects.
-/// `on_ready` is called once the data is there.
-pub fn restore(
-    state: &Arc<State>,
-    order: &Arc<Order>,
-    on_ready: impl FnOnce() + Send + 'static,
-) -> Result<(), String> {
+/// The file to load at the start, if there is one.
+pub fn find(state: &State) -> Option<PathBuf> {
     let path = state.settings.current().snapshot_path();
     // Dropping a draft removes it, and none can be made while another server is writing it.
     if draft_path(&path).exists() && Draft::create(&path).is_ok() {
@@ -29,25 +23,11 @@ pub fn restore(
         tracing::warn!(file = %path.display(), error, "The previous snapshot is untouched");
         state.saves.status.lock().last_error = Some(error.into());
     }
-    if path.try_exists().is_ok_and(|exists| !exists) {
-        on_ready();
-        return Ok(());
-    }
-    state.saves.set_loading(true);
-    let (state, order) = (state.clone(), order.clone());
-    process::spawn("loader".into(), move || {
-        if let Err(damage) = load_at_start(&state, &order, &path) {
-            state.lifecycle.ask(Stop::Fatal(format!(
-                "cannot load {} {damage}",
-                path.display()
-            )));
-        } else {
-            on_ready();
-        }
-    })
+    path.try_exists().unwrap_or(true).then_some(path)
 }
 
-fn load_at_start(state: &State, order: &Order, path: &Path) -> Result<(), Damage> {
+/// For a server that has yet to let clients in.
+pub fn restore(state: &State, order: &Order, path: &Path) -> Result<(), Damage> {
     let started = Instant::now();
     let file = File::open(path).map_err(|error| Damage::new(0, error))?;
     let bytes = file.metadata().map_or(0, |metadata| metadata.len());
@@ -76,7 +56,6 @@ fn load_at_start(state: &State, order: &Order, path: &Path) -> Result<(), Damage
         });
     }
     install_keys(loaded, state, order);
-    state.saves.set_loading(false);
     let elapsed_ms = started.elapsed().as_millis() as u64;
     tracing::info!(keys, expired, elapsed_ms, "Loaded the snapshot");
     Ok(())

@@ -18,12 +18,12 @@ mod unwritten;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use keyloom_shard::{Audience, Records, ShardId};
+use keyloom_shard::{Records, ShardId};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 pub use backlog::{Backlog, History, StreamPoint};
 pub use ticket::Ticket;
-pub use unwritten::Unwritten;
+pub use unwritten::{FileStage, Unwritten};
 
 use super::{Mailbox, ToCoordinator};
 use crate::base::{Account, Charge, Counter, Ledger, Permit};
@@ -120,7 +120,7 @@ impl Journal {
         if let Some(unwritten) = &mut logs.unwritten {
             if unwritten.skip_to(logs.filed) {
                 logs.announce();
-            } else {
+            } else if unwritten.is_worth_writing() {
                 self.file_has_work.notify_one();
             }
         }
@@ -155,7 +155,7 @@ impl Logs {
         if !records.is_empty() {
             self.backlog.append(self.filed, &records);
             if let Some(unwritten) = &mut self.unwritten {
-                unwritten.log.append(&records, Audience::FILE);
+                unwritten.append(self.filed, &records);
             }
         }
         self.filed = end;
@@ -166,7 +166,10 @@ impl Logs {
 
     /// Due whenever the file's writer has taken something.
     pub fn review_congestion(&mut self) {
-        let unwritten_bytes = self.unwritten.as_ref().map_or(0, |it| it.log.len());
+        // While the file fails, clients' writes are refused. Only a primary's have to wait.
+        let waits = |it: &&Unwritten| it.error().is_none() || self.backlog.is_relaying;
+        let unwritten = self.unwritten.as_ref().filter(waits);
+        let unwritten_bytes = unwritten.map_or(0, Unwritten::waiting_bytes);
         if self.held_charge.bytes() + unwritten_bytes <= self.max_waiting_bytes {
             self.congestion = None;
         } else if self.congestion.is_none() {

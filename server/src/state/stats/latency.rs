@@ -16,6 +16,8 @@ pub enum LatencyEvent {
     FastCommand,
     ExpireCycle,
     EvictionCycle,
+    AofWrite,
+    AofSyncAlways,
 }
 
 impl LatencyEvent {
@@ -25,6 +27,8 @@ impl LatencyEvent {
             Self::FastCommand => "fast-command",
             Self::ExpireCycle => "expire-cycle",
             Self::EvictionCycle => "eviction-cycle",
+            Self::AofWrite => "aof-write",
+            Self::AofSyncAlways => "aof-fsync-always",
         }
     }
 }

@@ -15,6 +15,7 @@ use super::payload::Payload;
 use super::wire::Wire;
 use super::{Link, Outcome};
 use crate::base::{Pressure, allocator, directory};
+use crate::features::aof;
 use crate::features::snapshot::{self, Destination, Loaded, Origin};
 use crate::order::StreamPoint;
 
@@ -41,6 +42,7 @@ pub fn receive(wire: &mut Wire, mut point: StreamPoint, guard: &mut Guard, link:
             guard.examine_snapshot(&point, loaded.keys, link)?;
             let still = link.hold_still()?;
             snapshot::install_libraries(&loaded, state).map_err(unreadable)?;
+            aof::start_afresh(&link.order);
             (loaded, still)
         }
         Some(mut file) => {
@@ -50,6 +52,7 @@ pub fn receive(wire: &mut Wire, mut point: StreamPoint, guard: &mut Guard, link:
             guard.examine_snapshot(&point, checked.keys, link)?;
             let still = link.hold_still()?;
             snapshot::install_libraries(&checked, state).map_err(unreadable)?;
+            aof::start_afresh(&link.order);
             drop_data(link);
             let loaded = read_file(&file, false, wire, link);
             (
