@@ -32,7 +32,7 @@ pub struct Snapshot {
 
 impl Snapshot {
     pub fn begin(order: &Order, now: UnixMillis, steps: usize) -> Self {
-        let (pieces, openings) = snapshot::place(order, Dialect::Redis, Box::new(|_| {}));
+        let (pieces, openings, _) = snapshot::place(order, Dialect::Redis, |_| {});
         Self {
             begun_at: steps,
             finished_at: None,

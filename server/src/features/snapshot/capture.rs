@@ -9,7 +9,7 @@ use parking_lot::MutexGuard;
 
 use super::file::Draft;
 use crate::base::VERSION;
-use crate::order::{Logs, Mark, Opening, Order, SavedPiece, SnapshotStep, StreamPoint};
+use crate::order::{Logs, Opening, Order, SavedPiece, SnapshotStep, StreamPoint};
 use crate::state::State;
 
 /// Dropping it lets the shards finish their walks, which leaves every record ready for the next.
@@ -33,13 +33,8 @@ impl<'a> Capture<'a> {
     ) -> Self {
         let _turn = state.saves.turn.lock();
         let still = state.replication.applying.lock();
-        let (report, point) = crossbeam_channel::bounded(1);
-        let mark = move |logs: &mut Logs| {
-            _ = report.send(logs.backlog.mark_point());
-            mark(logs);
-        };
         let permit = order.wait_for_shards();
-        let (pieces, openings) = place(order, dialect, Box::new(mark));
+        let (pieces, openings, point) = place(order, dialect, mark);
         drop(permit);
         placed();
         let point = point.recv().expect("every mark is run");
@@ -108,16 +103,27 @@ impl Drop for Capture<'_> {
     }
 }
 
-/// Fixes the content, for a caller that has the permit for whole shards. Returns where the keys and
-/// each shard's report will arrive.
+/// Fixes the content, for a caller that has the permit for whole shards. Returns where the keys,
+/// each shard's report and the point in the stream will arrive.
 pub fn place(
     order: &Order,
     dialect: Dialect,
-    mark: Mark,
-) -> (Receiver<SavedPiece>, Receiver<Opening>) {
+    mark: impl FnOnce(&mut Logs) + Send + 'static,
+) -> (
+    Receiver<SavedPiece>,
+    Receiver<Opening>,
+    Receiver<Option<StreamPoint>>,
+) {
+    let id = order.journal.logs().backlog.history.id.clone();
+    let (report_point, point) = crossbeam_channel::bounded(1);
+    let mark = move |logs: &mut Logs| {
+        // A stream that has begun since may lack changes that came after the content.
+        _ = report_point.send(logs.backlog.mark_point().filter(|point| point.id == id));
+        mark(logs);
+    };
     let (feed, pieces) = crossbeam_channel::unbounded();
     let (report, openings) = crossbeam_channel::unbounded();
     let step = || SnapshotStep::BeginSave(feed.clone(), dialect, report.clone());
-    order.send_to_shards(std::iter::repeat_with(step), mark);
-    (pieces, openings)
+    order.send_to_shards(std::iter::repeat_with(step), Box::new(mark));
+    (pieces, openings, point)
 }
