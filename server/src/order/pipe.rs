@@ -60,6 +60,12 @@ impl Pipe {
         }
     }
 
+    #[cfg(test)]
+    pub fn would_wait(&self) -> bool {
+        let exchange = self.exchange.lock();
+        exchange.awaited > 0 && !exchange.is_closed
+    }
+
     /// For either end.
     pub fn close(&self) {
         self.exchange.lock().is_closed = true;

@@ -8,6 +8,8 @@ use std::collections::BTreeMap;
 use keyloom_protocol::Frame;
 use keyloom_shard::{DbKey, ShardId, UnixMillis};
 
+use super::replication::Prefixes;
+use super::user::User;
 use super::workload;
 use super::world::World;
 use crate::order::{Order, Place};
@@ -52,20 +54,38 @@ impl History {
         let steps = rank.map_or_else(|| ticks[place - 1].end, |rank| ticks[place].start + rank);
         self.evictions.entry(steps).or_default().push(key);
     }
+
+    /// How many steps come before the first tick on `shard` that has none of the first `steps`.
+    fn next_tick_start(&self, shard: ShardId, steps: usize) -> usize {
+        let mut starts = self.ticks[&shard].iter().map(|tick| tick.start);
+        (starts.find(|&start| start >= steps)).unwrap_or(self.steps.len())
+    }
 }
 
 /// Plays `world`'s history on one shard with no memory limit, finishing each command before the
-/// next. Every reply and every snapshot must be the same.
-pub fn replay(world: &World) {
+/// next. Every reply and every snapshot must be the same. `prefixes` get each state on the way.
+pub fn replay(world: &World, mut prefixes: Option<&mut Prefixes>) {
     let mut oracle = World::new(1, 0, None);
     // Its clock goes back after a command that sleeps, and must find the keys still there.
     oracle.ask("DEBUG SET-ACTIVE-EXPIRE 0");
     let twins: Vec<usize> = world.users.iter().map(|_| oracle.connect()).collect();
     let mut snapshots = world.snapshots.iter();
-    for (index, &step) in world.history.steps.iter().enumerate() {
+    let mut served = Vec::new();
+    for index in 0..=world.history.steps.len() {
+        if let Some(prefixes) = &mut prefixes {
+            prefixes.add(&oracle, index, &std::mem::take(&mut served));
+        }
         for key in world.history.evictions.get(&index).into_iter().flatten() {
             oracle.delete(key.db.0, &String::from_utf8_lossy(&key.bytes));
+            if let Some(prefixes) = &mut prefixes {
+                let shard = key.shard(world.state.router);
+                prefixes.add_eviction(key, world.history.next_tick_start(shard, index));
+                prefixes.add(&oracle, index, &[]);
+            }
         }
+        let Some(&step) = world.history.steps.get(index) else {
+            break;
+        };
         let Step::Command { user, now } = step else {
             let snapshot = snapshots.next().unwrap();
             snapshot.assert_matches(&mut oracle, || transcript(world));
@@ -73,9 +93,16 @@ pub fn replay(world: &World) {
         };
         let (original, twin) = (&world.users[user], twins[user]);
         let index = oracle.users[twin].requests.len();
+        let waits = |twin: &User| twin.replies.len() < twin.requests.len();
+        let mut waiters =
+            Vec::from_iter((0..twins.len()).filter(|&it| waits(&oracle.users[twins[it]])));
         oracle.set_time(now);
         oracle.users[twin].send(&workload::for_replay(&original.requests[index]));
         oracle.settle();
+        waiters.retain(|&it| !waits(&oracle.users[twins[it]]));
+        let last_request =
+            |it: usize| &*world.users[it].requests[oracle.users[twins[it]].requests.len() - 1];
+        served = waiters.into_iter().map(last_request).collect();
         // A wait that ended with nothing took nothing, so it may as well have ended at once.
         let gave_up = matches!(original.replies.get(index), None | Some(Frame::NullArray));
         if gave_up && oracle.users[twin].replies.len() == index {
@@ -97,7 +124,7 @@ pub fn replay(world: &World) {
 }
 
 /// The history, a step to a line, with the replies that the run gave.
-fn transcript(world: &World) -> String {
+pub fn transcript(world: &World) -> String {
     let (mut lines, mut taken) = (Vec::new(), vec![0; world.users.len()]);
     for (index, &step) in world.history.steps.iter().enumerate() {
         for key in world.history.evictions.get(&index).into_iter().flatten() {

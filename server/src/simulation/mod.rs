@@ -9,6 +9,7 @@
 //! - `caching`: the check of clients' own caches.
 //! - `framing`: the fuzzer of what a replica or the append-only file replays.
 //! - `progress`: the check that nothing starves.
+//! - `replication`: replicas, which must show only states of that history.
 //! - `snapshot`: the writer of snapshots, each of which must hold the state at its place.
 //! - `user`: a client, and the pipe that stands in for its socket.
 //! - `workload`: the commands.
@@ -17,6 +18,7 @@ mod caching;
 mod framing;
 mod history;
 mod progress;
+mod replication;
 mod snapshot;
 mod user;
 mod workload;
@@ -25,6 +27,7 @@ mod world;
 use std::panic::catch_unwind;
 
 use fastrand::Rng;
+use replication::Replicas;
 use user::User;
 use workload::Mix;
 use world::{Fault, World};
@@ -35,12 +38,16 @@ const SHARD_COUNTS: [usize; 8] = [2, 3, 4, 1, 8, 4, 16, 64];
 const DEFAULT_SEEDS: std::ops::Range<u64> = 0..80;
 const ROUNDS: usize = 12;
 
-/// Checks one run, and returns the cluster as the run left it.
-fn run(seed: u64, fault: Option<Fault>) -> World {
+/// Checks one run, and returns the cluster and its replicas as the run left them.
+fn run(seed: u64, fault: Option<Fault>) -> (World, Option<Replicas>) {
     let mut rng = Rng::with_seed(seed);
     let mix = Mix::choose(&mut rng);
     let shards = SHARD_COUNTS[seed as usize % SHARD_COUNTS.len()];
     let mut world = World::new(shards, rng.u64(..), fault);
+    let may_have_replicas = fault.is_none_or(Fault::concerns_replicas);
+    let mut replicas = may_have_replicas
+        .then(|| Replicas::choose(&world, seed))
+        .flatten();
     for line in mix.setup(shards) {
         world.ask(&line);
     }
@@ -51,7 +58,7 @@ fn run(seed: u64, fault: Option<Fault>) -> World {
         world.settle();
     }
     let mut active: Vec<usize> = (0..rng.usize(2..8)).map(|_| world.connect()).collect();
-    for _ in 0..ROUNDS {
+    for round in 0..ROUNDS {
         for user in &mut active {
             let pipeline = mix.pipeline(&mut rng);
             pipeline
@@ -61,6 +68,9 @@ fn run(seed: u64, fault: Option<Fault>) -> World {
                 world.save();
             }
             world.stir(rng.usize(..60));
+            if let Some(replicas) = &mut replicas {
+                replicas.stir(&mut world, round);
+            }
             if rng.u8(..12) == 0 {
                 world.users[*user].leave(&mut rng);
                 *user = world.connect();
@@ -77,9 +87,12 @@ fn run(seed: u64, fault: Option<Fault>) -> World {
     for line in workload::inspection() {
         world.ask(&line);
     }
-    history::replay(&world);
+    match &mut replicas {
+        Some(replicas) => replicas.check(&mut world),
+        None => history::replay(&world, None),
+    }
     world.assert_nothing_is_left();
-    world
+    (world, replicas)
 }
 
 fn seeds() -> std::ops::Range<u64> {
@@ -105,12 +118,18 @@ fn every_run_has_one_serial_history_and_leaves_nothing_behind() {
         "frozen",
         "raced",
         "evicted",
+        "followed from the start",
+        "synced once",
+        "synced again",
+        "torn",
+        "read often",
     ];
     for seed in seeds() {
-        let Ok(world) = catch_unwind(|| run(seed, None)) else {
+        let Ok((world, replicas)) = catch_unwind(|| run(seed, None)) else {
             panic!("replay this with KEYLOOM_SEED={seed}");
         };
-        let seen = cases(&world);
+        let mut seen = cases(&world);
+        seen.extend(replicas.iter().flat_map(Replicas::cases).map(String::from));
         unseen.retain(|case| !seen.iter().any(|text| text.contains(case)));
     }
     assert!(
@@ -142,7 +161,7 @@ fn cases(world: &World) -> Vec<String> {
 #[test]
 fn a_run_replays_exactly() {
     let transcript = |seed| {
-        let World { users, history, .. } = run(seed, None);
+        let World { users, history, .. } = run(seed, None).0;
         let replies: Vec<_> = users.into_iter().map(|user| user.replies).collect();
         (history, replies)
     };
@@ -192,4 +211,27 @@ fn a_visitor_out_of_turn_is_caught() {
 #[test]
 fn a_visitor_that_strands_mail_is_caught() {
     assert!(is_caught(Fault::SilentVisitor, "is left waiting"));
+}
+
+#[test]
+fn two_ticks_swapped_in_the_stream_are_caught() {
+    assert!(is_caught(Fault::SwappedTicks, "sees no prefix"));
+}
+
+#[test]
+fn two_jobs_swapped_in_the_stream_are_caught() {
+    assert!(is_caught(Fault::SwappedRanks, "sees no prefix"));
+}
+
+#[test]
+fn a_transaction_split_in_the_stream_is_caught() {
+    assert!(is_caught(
+        Fault::SplitTransactions,
+        "one shard sees no prefix"
+    ));
+}
+
+#[test]
+fn a_replica_that_applies_out_of_order_is_caught() {
+    assert!(is_caught(Fault::NoGateOnReplica, "reader sees no prefix"));
 }

@@ -4,16 +4,18 @@ use std::collections::BTreeMap;
 
 use crossbeam_channel::{Receiver, TryRecvError};
 use keyloom_protocol::Frame;
-use keyloom_shard::rdb::{self, Dialect, Input, Item, KeyRecord, Version};
+use keyloom_shard::rdb::{self, Checksum, Chunk, Dialect, Input, Item, KeyRecord, Version};
 use keyloom_shard::{DbIndex, Effects, Keyspace, Router, Settings, ShardId, UnixMillis, View};
 
 use super::workload;
 use super::world::World;
-use crate::features::snapshot;
-use crate::order::{Opening, Order, SavedPiece};
+use crate::features::snapshot::{self, Destination, Origin};
+use crate::order::{Opening, Order, SavedPiece, StreamPoint};
+use crate::state::State;
 
 /// No command changes a value beyond this many bytes, so only they are compared.
 const COMPARED_BYTES: usize = 1100;
+const HEADER: [u8; 9] = *b"REDIS0012";
 
 /// By database and key: the value as it is encoded, and the deadline.
 type Contents = BTreeMap<(u64, String), (Vec<u8>, Option<UnixMillis>)>;
@@ -23,6 +25,9 @@ pub struct Snapshot {
     pub begun_at: usize,
     pub finished_at: Option<usize>,
     pub large_keys: usize,
+    /// Once it is finished: where it stands in the stream, if there is one.
+    pub point: Option<StreamPoint>,
+    reported_point: Receiver<Option<StreamPoint>>,
     now: UnixMillis,
     file: Vec<u8>,
     pieces: Receiver<SavedPiece>,
@@ -32,11 +37,13 @@ pub struct Snapshot {
 
 impl Snapshot {
     pub fn begin(order: &Order, now: UnixMillis, steps: usize) -> Self {
-        let (pieces, openings, _) = snapshot::place(order, Dialect::Redis, |_| {});
+        let (pieces, openings, reported_point) = snapshot::place(order, Dialect::Redis, |_| {});
         Self {
             begun_at: steps,
             finished_at: None,
             large_keys: 0,
+            point: None,
+            reported_point,
             now,
             file: Vec::new(),
             pieces,
@@ -53,8 +60,25 @@ impl Snapshot {
                 self.large_keys += usize::from(self.file.len() - before > 1 << 20);
             }
             Err(TryRecvError::Empty) => {}
-            Err(TryRecvError::Disconnected) => self.finished_at = Some(steps),
+            Err(TryRecvError::Disconnected) => {
+                if let Ok(point) = self.reported_point.try_recv() {
+                    (self.point, self.finished_at) = (point, Some(steps));
+                }
+            }
         }
+    }
+
+    /// The keyspaces that a replica makes of it.
+    pub fn load(&self, replica: &State) -> Vec<Keyspace> {
+        let mut file = [&HEADER[..], &self.file].concat();
+        Chunk::end().write(&mut file);
+        file.extend(Checksum::default().after(&file).to_le_bytes());
+        let destination = Destination {
+            keeps_expired_keys: true,
+            ..snapshot::destination(replica)
+        };
+        let loaded = snapshot::load(Origin::Stream(&mut &file[..]), &destination, |_| Ok(()));
+        loaded.unwrap().shards
     }
 
     /// `oracle` has played the history up to this snapshot's place.
@@ -74,7 +98,7 @@ impl Snapshot {
 
     fn contents(&self) -> Contents {
         let (mut input, mut db, mut contents) = (Input::new(&self.file), 0, Contents::new());
-        let version = Version::of_header(*b"REDIS0012").unwrap();
+        let version = Version::of_header(HEADER).unwrap();
         while !input.rest().is_empty() {
             match Item::read(&mut input, version).unwrap() {
                 Item::Select(number) => db = number,
@@ -139,4 +163,22 @@ fn contents_of(oracle: &mut World) -> Contents {
         panic!("the script fails");
     };
     rows.into_iter().map(entry).collect()
+}
+
+#[test]
+fn a_snapshot_names_no_stream_that_began_after_it() {
+    for is_reopened in [false, true] {
+        let mut world = World::new(2, 0, None);
+        world.order.change_logs(|logs| logs.backlog.open());
+        world.save();
+        while world.snapshots.is_empty() {
+            world.stir(1);
+        }
+        if is_reopened {
+            world.order.change_logs(|logs| logs.backlog.close());
+            world.order.change_logs(|logs| logs.backlog.open());
+        }
+        world.settle();
+        assert_eq!(world.snapshots[0].point.is_none(), is_reopened);
+    }
 }

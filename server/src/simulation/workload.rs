@@ -1,5 +1,6 @@
 //! What simulated users ask for. In a shape, `$k` is a string's key, `$l` a list's, `$t` a hash's,
-//! `$b` that of a bulky string, `$v` a value, and `$h` the host of a MIGRATE.
+//! `$s` a set's, `$z` a sorted set's, `$x` a stream's, `$b` that of a bulky string, `$v` a value, `$m`
+//! one of a few members, and `$h` the host of a MIGRATE.
 
 use fastrand::Rng;
 use keyloom_protocol::Frame;
@@ -7,6 +8,7 @@ use keyloom_protocol::Frame;
 use crate::features::migrate::fake;
 
 const KEYS_PER_KIND: usize = 4;
+const KEYS_PER_VARIED_KIND: usize = 2;
 
 const PLAIN: &[&str] = &[
     "GET $k",
@@ -51,18 +53,22 @@ const RARE: &[&str] = &[
     "WATCH $k $l",
     "WATCH $k",
     "UNWATCH",
+    "PUBLISH news $v",
 ];
 const BLOCKING: &[&str] = &[
     "BLPOP $l 0.02",
     "BLPOP $l $l 0.05",
     "BLMOVE $l $l LEFT RIGHT 0.05",
     "BRPOP $l $l $l 0",
+    "BZPOPMIN $z $z 0.05",
 ];
 const EXPIRING: &[&str] = &[
     "SET $k $v PX 5",
     "PEXPIRE $l 8",
     "MSETEX 2 $k $v $k $v PX 6",
     "PTTL $k",
+    "EXPIRE $k 86400",
+    "HEXPIRE $t 86400 FIELDS 1 a",
     "PERSIST $k",
     "HSETEX $t PX 5 FIELDS 2 a $v b $v",
     "HSETEX $t FNX PX 9 FIELDS 1 c $v",
@@ -76,6 +82,27 @@ const EXPIRING: &[&str] = &[
     "HGETALL $t",
     "RENAME $t $t",
     "COPY $t $t REPLACE",
+];
+/// The other types, and commands that would do something else if they were run again.
+const VARIED: &[&str] = &[
+    "SADD $s $m $m",
+    "SMOVE $s $s $m",
+    "SUNIONSTORE $s $s $s",
+    // The oracle draws other members, which must leave the same reply and the same set.
+    "EVAL \"return #redis.call('spop', KEYS[1], 9)\" 1 $s",
+    "EVAL \"local m = redis.call('spop', KEYS[1]) return m and redis.call('sadd', KEYS[1], m)\" 1 $s",
+    "ZADD $z $v $m $v $m",
+    "ZINCRBY $z 0.1 $m",
+    "ZUNIONSTORE $z 2 $z $z",
+    "ZMPOP 2 $z $z MAX",
+    "XADD $x * f $v",
+    "XADD $x MAXLEN 2 * f $v",
+    "XGROUP CREATE $x g 0 MKSTREAM",
+    "XREADGROUP GROUP g $m COUNT 1 STREAMS $x >",
+    "XAUTOCLAIM $x g $m 0 0 COUNT 1",
+    "HSET $t a $v",
+    "HINCRBYFLOAT $t c 0.1",
+    "INCRBYFLOAT $k 1.0",
 ];
 const MIGRATING: &[&str] = &[
     "MIGRATE $h 1 \"\" 0 6 REPLACE KEYS $k $l $k",
@@ -94,6 +121,7 @@ pub struct Mix {
     pub notifies: bool,
     migrates: bool,
     has_large_value: bool,
+    varies: bool,
     pub saves: bool,
     pub evicts: bool,
 }
@@ -108,6 +136,7 @@ impl Mix {
             migrates: rng.bool(),
             has_large_value: rng.u8(..4) == 0,
             saves: rng.bool(),
+            varies: rng.bool(),
         }
     }
 
@@ -156,10 +185,11 @@ impl Mix {
             3..=4 | 16..=17 if self.expires => EXPIRING,
             // DBSIZE counts expired keys until they are reclaimed, which has no set time.
             3 => &["DBSIZE"],
-            5..=10 => SPANNING,
             11 if self.migrates => MIGRATING,
             12 if self.has_large_value => ON_LARGE,
             13..=15 if self.evicts => &["SETRANGE $b 1000 $v"],
+            9..=10 | 18 if self.varies => VARIED,
+            5..=10 => SPANNING,
             _ => PLAIN,
         };
         let words = shapes[rng.usize(..shapes.len())]
@@ -168,6 +198,10 @@ impl Mix {
                 "$k" | "$l" | "$t" | "$b" => {
                     format!("{}{}", &word[1..], rng.usize(..KEYS_PER_KIND))
                 }
+                "$s" | "$z" | "$x" => {
+                    format!("{}{}", &word[1..], rng.usize(..KEYS_PER_VARIED_KIND))
+                }
+                "$m" => rng.usize(..6).to_string(),
                 "$v" => rng.usize(..1000).to_string(),
                 "$h" => fake::choose_host(rng),
                 word => word.into(),
@@ -191,11 +225,16 @@ pub fn all_keys() -> impl Iterator<Item = String> {
 }
 
 fn small_keys() -> impl Iterator<Item = String> {
-    (0..KEYS_PER_KIND).flat_map(|number| ['k', 'l', 't', 'b'].map(|kind| format!("{kind}{number}")))
+    let keys = |kinds: &'static str, count| {
+        (0..count).flat_map(move |number| kinds.chars().map(move |kind| format!("{kind}{number}")))
+    };
+    keys("kltb", KEYS_PER_KIND).chain(keys("szx", KEYS_PER_VARIED_KIND))
 }
 
 pub fn blocks(request: &str) -> bool {
-    request.starts_with("BL") || request.starts_with("BR")
+    ["BL", "BR", "BZ"]
+        .iter()
+        .any(|start| request.starts_with(start))
 }
 
 /// In a replay, only the history says when time passes, waits end and keys are evicted.

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicI64, Ordering};
 
 use fastrand::Rng;
 use keyloom_protocol::Frame;
-use keyloom_shard::{Loan, ShardId, UnixMillis};
+use keyloom_shard::{Keyspace, Loan, ShardId, UnixMillis};
 
 use super::history::{History, Step};
 use super::snapshot::Snapshot;
@@ -15,11 +15,12 @@ use crate::base::{Clock, ConnId, Permit};
 use crate::config::{DebugAccess, Settings};
 use crate::coordinator::{Readiness, Stream};
 use crate::engine::Server;
-use crate::order::{Holding, LentKeys, Message, Order, ToCoordinator, ToEngine};
+use crate::order::{Holding, LentKeys, Message, Order, Role, ToCoordinator, ToEngine};
 use crate::runtime::{Attach, Core, assemble};
 use crate::state::State;
 
-const START: UnixMillis = 1_800_000_000_000;
+pub const START: UnixMillis = 1_800_000_000_000;
+const MAX_SETTLING_MS: UnixMillis = 2000;
 
 /// A deliberate mistake, to show that the simulator notices.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -40,12 +41,30 @@ pub enum Fault {
     SilentVisitor,
     /// A connection's core is not told that it has pushes.
     LostNudge,
+    /// Two ticks that have just passed the gate get each other's place in the stream.
+    SwappedTicks,
+    /// Two jobs of a tick do.
+    SwappedRanks,
+    /// The stream lacks MULTI and EXEC.
+    SplitTransactions,
+    /// A replica's shards run batches as they arrive.
+    NoGateOnReplica,
+}
+
+impl Fault {
+    pub fn concerns_replicas(self) -> bool {
+        use Fault::*;
+        matches!(
+            self,
+            SwappedTicks | SwappedRanks | SplitTransactions | NoGateOnReplica
+        )
+    }
 }
 
 pub struct World {
-    state: Arc<State>,
-    order: Arc<Order>,
-    server: Server,
+    pub state: Arc<State>,
+    pub order: Arc<Order>,
+    pub server: Server,
     clock: Arc<AtomicI64>,
     cores: Vec<Core>,
     /// When each core ticks next, unless something wakes it first.
@@ -64,7 +83,7 @@ pub struct World {
     /// A snapshot that waits for its permit.
     wanted_snapshot: Option<Option<Permit>>,
     rng: Rng,
-    fault: Option<Fault>,
+    pub fault: Option<Fault>,
 }
 
 enum Event {
@@ -187,6 +206,15 @@ impl World {
         self.state.stats.sum(|stats| stats.keyspace.expired)
     }
 
+    /// With those that have expired.
+    pub fn key_count(&self) -> usize {
+        let count = |keyspace: Option<&mut Keyspace>| {
+            (keyspace.unwrap().census().map(|db| db.keys)).sum::<usize>()
+        };
+        let shards = self.state.router.shards();
+        shards.map(|id| self.server.with_keyspace(id, count)).sum()
+    }
+
     pub fn is_saving(&self) -> bool {
         self.wanted_snapshot.is_some()
             || self
@@ -195,7 +223,7 @@ impl World {
                 .is_some_and(|last| last.finished_at.is_none())
     }
 
-    /// A step of the thread that saves, whose mail comes from a sender after the last core.
+    /// A step of the thread that saves.
     fn advance_snapshot(&mut self) {
         let steps = self.history.steps.len();
         if let Some(queued) = &mut self.wanted_snapshot {
@@ -212,7 +240,7 @@ impl World {
         } else if let Some(snapshot) = self.snapshots.last_mut().filter(|_| !self.is_writer_stuck) {
             snapshot.write(steps);
         }
-        self.collect_mail(self.cores.len());
+        self.collect_outside_mail();
     }
 
     /// Takes some steps, and lets time pass among them.
@@ -227,12 +255,21 @@ impl World {
 
     /// Steps until nothing more will happen but timeouts and expiry.
     pub fn settle(&mut self) {
+        let give_up_at = self.now() + MAX_SETTLING_MS;
         for _ in 0..1_000_000 {
             if self.step() {
                 continue;
             }
             if !self.is_saving() && !self.cores.iter().any(Core::will_retry) {
-                return;
+                let filed = self.order.journal.logs().filed;
+                return assert_eq!(
+                    filed,
+                    self.order.gate.next_number(),
+                    "a tick is left unfiled"
+                );
+            }
+            if self.now() == give_up_at {
+                break;
             }
             self.set_time(self.now() + 1);
         }
@@ -287,7 +324,7 @@ impl World {
         let shard = self.visited.swap_remove(index);
         if self.server.end_idle_visit(shard) {
             self.order.mailbox(shard).send(ToEngine::Vacated.into());
-            self.collect_mail(self.cores.len());
+            self.collect_outside_mail();
         }
     }
 
@@ -330,10 +367,42 @@ impl World {
         *self.cores[core].coordinator.placed_batches() = own;
     }
 
+    /// With another core that is just past the gate, if there is one.
+    fn swap_tickets(&mut self, core: usize) {
+        let mut ticket_of = |core: usize| {
+            let batches = self.cores[core].coordinator.placed_batches();
+            Some((core, batches.first()?.ticket.clone()?))
+        };
+        let others = (0..self.ticking_since.len()).filter(|&other| other != core);
+        if let Some((own, other)) = ticket_of(core).zip(others.filter_map(ticket_of).next()) {
+            for (core, ticket) in [(own.0, other.1), (other.0, own.1)] {
+                let batches = self.cores[core].coordinator.placed_batches();
+                batches.iter_mut().for_each(|batch| batch.hand_out(&ticket));
+            }
+        }
+    }
+
+    fn swap_ranks(&mut self, core: usize) {
+        let batches = self.cores[core].coordinator.placed_batches().iter_mut();
+        let requests = batches.flat_map(|batch| &mut batch.lock_requests);
+        let mut tickets = requests.filter_map(|(_, request)| match &mut request.role {
+            Role::Runs(job) => job.ticket.as_mut(),
+            Role::Lends { .. } => None,
+        });
+        if let Some((first, second)) = tickets.next().zip(tickets.next()) {
+            std::mem::swap(first, second);
+        }
+    }
+
     fn begin_tick(&mut self, core: usize) {
         let now = self.now();
         self.ticking_since[core] = Some(now);
         self.cores[core].take_requests(now);
+        match self.fault {
+            Some(Fault::SwappedTicks) => self.swap_tickets(core),
+            Some(Fault::SwappedRanks) => self.swap_ranks(core),
+            _ => {}
+        }
         let taken = self.cores[core].coordinator.taken.drain(..);
         let steps = taken.map(|id| Step::Command {
             user: id as usize - 1,
@@ -342,6 +411,11 @@ impl World {
         self.history
             .add_tick(steps.collect(), self.state.router, &self.order);
         self.collect_mail(core);
+    }
+
+    /// For a thread that is no core. It counts as a sender after the last.
+    pub fn collect_outside_mail(&mut self) {
+        self.collect_mail(self.cores.len());
     }
 
     /// Puts what `core` has just sent in transit.
