@@ -104,6 +104,11 @@ fn short_requests_that_add_much_stop_at_maxmemory() {
 fn one_command_that_cannot_fit_gets_an_error() {
     in_pod("noeviction", |_, client| {
         push(client, "list", 55_000_000);
+        let hoarding = "local t, x = {}, string.rep('x', 9000) for i = 1, 1e9 do t[i] = x .. i end";
+        assert_error(
+            client.call_args(&["EVAL", hoarding, "0"]),
+            "ERR not enough memory",
+        );
         let endless =
             "EVAL \"for i = 1, 1e9 do redis.call('set', i, string.rep('x', 9000)) end\" 0";
         for line in [
@@ -166,8 +171,8 @@ fn freeing_keeps_up_with_values_that_are_replaced() {
 
 #[test]
 fn scripts_that_take_much_memory_take_turns() {
-    in_pod("allkeys-lru", |server, _| {
-        let script = "local t = {} for i = 1, 20000 do t[i] = string.rep('x', 900) .. i end \
+    in_pod("allkeys-lru", |server, client| {
+        let script = "local t, x = {}, string.rep('x', 900) for i = 1, 20000 do t[i] = x .. i end \
                       return redis.call('set', KEYS[1], #t)";
         let mut clients: Vec<_> = (0..16).map(|_| server.client()).collect();
         for (key, client) in clients.iter_mut().enumerate() {
@@ -176,6 +181,9 @@ fn scripts_that_take_much_memory_take_turns() {
         clients
             .iter_mut()
             .for_each(|client| assert_eq!(client.read(), ok()));
+        wait_until("the cores have given back what the scripts took", || {
+            client.figure("mem_ledger_total") < LIMIT_BYTES / 2
+        });
     });
 }
 

@@ -28,6 +28,8 @@ pub enum Message {
     Resume,
     /// Asks for nothing but to be dropped, which shows that the core has finished planning a tick.
     RollCall(crossbeam_utils::sync::WaitGroup),
+    /// Someone waits for memory. To be dropped once the core has evicted, and released what it can.
+    Shed(Arc<()>),
     Engine(ToEngine),
     Coordinator(ToCoordinator),
 }

@@ -12,7 +12,7 @@ use crate::base::allocator::Effort;
 use crate::base::{ConnId, Pressure, allocator};
 use crate::coordinator::{Coordinator, Moving, Stream};
 use crate::engine::{Engine, Server, Slice, wake_evictors};
-use crate::order::{Accepted, Mailbox, Message, Outbox};
+use crate::order::{Accepted, Mailbox, Message, Outbox, ToEngine};
 use crate::state::State;
 
 /// How often a core with nothing to do wakes for its chores.
@@ -50,6 +50,8 @@ pub struct Core {
     outbox: Outbox,
     next_chores: UnixMillis,
     shed_at: UnixMillis,
+    /// What each `Message::Shed` of this tick has brought.
+    shed_requests: Vec<Arc<()>>,
     /// When the last tick's slice ended, or would have.
     slice_end: Instant,
 }
@@ -64,6 +66,7 @@ impl Core {
             outbox: Outbox::new(id, server.order.clone()),
             next_chores: 0,
             shed_at: 0,
+            shed_requests: Vec::new(),
         }
     }
 
@@ -175,11 +178,14 @@ impl Core {
         let ledger = self.state.memory.ledger;
         ledger.audit_if_due(now);
         let mut pressure = ledger.pressure();
-        if pressure > Pressure::None && !(0..SHEDDING_PERIOD_MS).contains(&(now - self.shed_at)) {
+        let is_due =
+            pressure > Pressure::None && !(0..SHEDDING_PERIOD_MS).contains(&(now - self.shed_at));
+        if is_due || !self.shed_requests.is_empty() {
             self.shed_at = now;
             self.coordinator.release_spares();
             self.release_unused(Effort::Thorough);
             ledger.audit();
+            self.shed_requests.clear();
             pressure = ledger.pressure();
             wake_evictors(
                 &self.state.memory.budget,
@@ -208,6 +214,10 @@ impl Core {
             Message::Engine(message) => self.engine.handle(message, &mut self.outbox),
             Message::Coordinator(message) => self.coordinator.handle(message, &mut self.outbox),
             Message::RollCall(answer) => drop(answer),
+            Message::Shed(request) => {
+                self.shed_requests.push(request);
+                self.engine.handle(ToEngine::Evict, &mut self.outbox);
+            }
             Message::Resume => {
                 self.engine.resume_tasks(UnixMillis::MAX, &mut self.outbox);
                 self.coordinator.retry_postponed();

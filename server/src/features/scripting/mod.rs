@@ -7,11 +7,13 @@
 //! - `program`: finding what a call names, and which keys it needs.
 //! - `libraries`: loading functions.
 //! - `run`: EVAL and FCALL, and the server as a running script sees it.
+//! - `room`: how long a script waits for memory.
 //! - `script_commands`, `function_commands`: SCRIPT and FUNCTION.
 
 mod function_commands;
 mod libraries;
 mod program;
+mod room;
 mod run;
 mod script_commands;
 

@@ -8,6 +8,7 @@ use keyloom_script::{Host, LogLevel, Reach, ScriptFlags, Verdict};
 use keyloom_shard::{Audience, Footprint};
 
 use super::program::{find, inputs};
+use super::room::Shortage;
 use crate::catalog::{Body, Row};
 use crate::engine::prelude::*;
 use crate::engine::{Origin, Pause, TASK_SLICE, admit, admit_writes};
@@ -16,9 +17,6 @@ use crate::state::scripts::growth::{Refusal, Share};
 use crate::state::scripts::running::{Kind, Progress, Registration, Run, Running};
 use crate::state::{Failure, Space};
 
-/// How many milliseconds a script waits when there is no room for it. Meanwhile keys are evicted, and
-/// idle cores, in their chores, give back what earlier scripts have freed.
-const ROOM_WAITS: usize = 300;
 /// An error that a script returns counts as `ERR` if its first word is longer.
 const MAX_CODE_BYTES: usize = 32;
 /// With more declared keys than this, a set finds one faster than a search does.
@@ -388,13 +386,20 @@ impl Host for Bridge<'_, '_> {
     }
 
     fn grow(&mut self, bytes: usize) -> bool {
-        let (settings, mut waits) = (self.call.settings, 0);
+        let (state, settings, mut shortage) = (self.call.state, self.call.settings, None);
+        if (state.memory.ledger.marks).is_some_and(|marks| bytes > marks.top_bytes) {
+            return false;
+        }
         loop {
             match self.share.extend(bytes, settings) {
                 Ok(()) => return true,
                 Err(Refusal::NotItsTurn) => {}
-                Err(Refusal::NoRoom) if waits < ROOM_WAITS => waits += 1,
-                Err(Refusal::NoRoom) => return false,
+                Err(Refusal::NoRoom) => {
+                    let shortage = shortage.get_or_insert_with(|| Shortage::new(state));
+                    if !shortage.may_end(state, self.call.order) {
+                        return false;
+                    }
+                }
             }
             if self.pause(Pause::ForMemory) == Verdict::Kill {
                 return false;
