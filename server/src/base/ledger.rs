@@ -91,6 +91,8 @@ impl Marks {
 pub struct Ledger {
     pub marks: Option<Marks>,
     balances: [CachePadded<AtomicIsize>; Account::ALL.len()],
+    /// The part of `Clients` that is room for requests yet to arrive, and so is not resident.
+    unfilled_bytes: AtomicIsize,
     /// `Slack` and `Other`, as eviction sees them.
     overhead_bytes: AtomicUsize,
     audited_at: AtomicI64,
@@ -103,6 +105,7 @@ impl Ledger {
         Box::leak(Box::new(Self {
             marks: limit_bytes.map(Marks::under),
             balances: Default::default(),
+            unfilled_bytes: AtomicIsize::new(0),
             overhead_bytes: AtomicUsize::new(0),
             audited_at: AtomicI64::new(0),
             statm: File::open("/proc/self/statm").ok(),
@@ -154,6 +157,10 @@ impl Ledger {
         self.overhead_bytes.load(Relaxed)
     }
 
+    pub fn add_unfilled(&self, change: isize) {
+        self.unfilled_bytes.fetch_add(change, Relaxed);
+    }
+
     /// Under a limit, audits if no one has lately.
     #[inline]
     pub fn audit_if_due(&self, now: UnixMillis) {
@@ -176,8 +183,11 @@ impl Ledger {
 
     /// Brings `Other` up to date.
     pub fn audit(&self) {
-        let explained = Account::ALL.map(|(account, _)| account);
-        let explained = || self.sum(explained.into_iter().filter(|&each| each != Account::Other));
+        let accounts = Account::ALL.map(|(account, _)| account);
+        let explained = || {
+            self.sum(accounts.into_iter().filter(|&each| each != Account::Other))
+                .saturating_add_signed(-self.unfilled_bytes.load(Relaxed))
+        };
         // The accounts move meanwhile, and what they explain at either end is not unexplained.
         let (before, resident, after) = (explained(), self.anonymous_bytes(), explained());
         let other = resident.saturating_sub(before.max(after));
@@ -188,7 +198,7 @@ impl Ledger {
     }
 
     /// What is resident, less the files that the kernel can drop. Zero where `/proc` is not mounted.
-    fn anonymous_bytes(&self) -> usize {
+    pub fn anonymous_bytes(&self) -> usize {
         let mut text = [0; 128];
         let len = (self.statm.as_ref()).and_then(|file| file.read_at(&mut text, 0).ok());
         let text = str::from_utf8(&text[..len.unwrap_or(0)]).unwrap_or_default();
@@ -285,5 +295,16 @@ mod tests {
         drop(first);
         assert_eq!(ledger.pressure(), Pressure::None);
         assert!(second.pay(30 << 20));
+    }
+
+    #[test]
+    fn room_that_is_yet_to_be_filled_explains_nothing_that_is_resident() {
+        let ledger = Ledger::open(None);
+        let _clients = ledger.charge(Account::Clients).of(1 << 40);
+        ledger.audit();
+        assert_eq!(ledger.balance(Account::Other), 0);
+        ledger.add_unfilled(1 << 40);
+        ledger.audit();
+        assert!(ledger.balance(Account::Other) > 0);
     }
 }

@@ -1,6 +1,8 @@
 //! Under a memory limit, a long request is read only once there is room for it. So clients that all
 //! send large values at once go one after another, where they would otherwise be closed.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use keyloom_shard::UnixMillis;
 
 use super::connection::Connection;
@@ -15,8 +17,10 @@ use crate::state::Memory;
 const FREE_BYTES: usize = 64 << 10;
 /// Room for a request that has not said how long it is comes in steps of this much.
 const STEP_BYTES: usize = 256 << 10;
-/// A client for whose request there has been no room for this long is evicted.
+/// A client that waits is evicted once there has been no room for anyone's request for this long.
 const PATIENCE_MS: UnixMillis = 10_000;
+/// Others may get room for ever, while there is never enough for its own.
+const LONGEST_WAIT_MS: UnixMillis = 60_000;
 
 #[derive(Default)]
 pub struct Upload {
@@ -64,6 +68,7 @@ impl Connection {
         if (has_priority || memory.ledger.total_bytes() + end - len <= marks.high_bytes)
             && totals.reserve(end - len)
         {
+            memory.upload_granted_at.store(now, Relaxed);
             // Growing in steps would leave as much again behind in the heap.
             if self.parser.awaited_end() == Some(end) {
                 self.input.fit(end);
@@ -74,7 +79,9 @@ impl Connection {
             };
             return true;
         }
-        if now - *self.upload.waiting_since.get_or_insert(now) > PATIENCE_MS
+        let since = *self.upload.waiting_since.get_or_insert(now);
+        let moved_at = since.max(memory.upload_granted_at.load(Relaxed));
+        if (now - moved_at > PATIENCE_MS || now - since > LONGEST_WAIT_MS)
             && !self.session.client.is_killed()
         {
             memory.client_eviction.close(&self.session.client, end);

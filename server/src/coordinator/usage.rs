@@ -24,6 +24,7 @@ const FULL_PERIOD_MS: UnixMillis = 50;
 
 /// What one core's connections hold, which it reports once a tick.
 pub struct BufferTotals {
+    ledger: &'static Ledger,
     owned_bytes: usize,
     /// The same, but no more than `SMALL_BYTES` for each.
     small_bytes: usize,
@@ -40,6 +41,8 @@ pub struct BufferTotals {
 #[derive(Default, Clone, Copy)]
 pub struct Measured {
     owned_bytes: usize,
+    /// The part of that which its long request has yet to fill.
+    unfilled_bytes: usize,
     pub usage: ClientUsage,
 }
 
@@ -56,6 +59,7 @@ pub struct Backlog {
 impl BufferTotals {
     pub fn new(ledger: &'static Ledger) -> Self {
         Self {
+            ledger,
             owned_bytes: 0,
             small_bytes: 0,
             charge: ledger.charge(Account::Clients),
@@ -72,6 +76,11 @@ impl BufferTotals {
         self.small_bytes += new.owned_bytes.min(SMALL_BYTES);
         self.small_bytes -= old.owned_bytes.min(SMALL_BYTES);
         self.unreported_bytes += new.usage.bytes as isize - old.usage.bytes as isize;
+        if new.unfilled_bytes != old.unfilled_bytes {
+            // At once, or an audit would find what has just been read unexplained.
+            self.charge.set(self.owned_bytes);
+            (self.ledger).add_unfilled(new.unfilled_bytes as isize - old.unfilled_bytes as isize);
+        }
     }
 
     /// Whether a connection that holds no input may read some.
@@ -129,10 +138,15 @@ impl Connection {
             self.heed_output_limit(totals, settings, now)
         };
         // A round that is under way has only borrowed its buffers.
-        let waiting_input = if self.input.is_empty() {
-            0
+        let (waiting_input, unfilled_bytes) = if self.input.is_empty() {
+            (0, 0)
         } else {
-            self.input.held_bytes().max(self.upload.granted_bytes) + self.parser.heap_bytes()
+            let held_bytes = self.input.held_bytes();
+            let unfilled_bytes = self.upload.granted_bytes.saturating_sub(held_bytes);
+            (
+                held_bytes + unfilled_bytes + self.parser.heap_bytes(),
+                unfilled_bytes,
+            )
         };
         let input_bytes = waiting_input + self.held_bytes();
         let (owned_output, is_slow) = (self.output.owned_bytes(), unread_ms > SLOW_MS);
@@ -154,13 +168,20 @@ impl Connection {
             0
         };
         let is_waiting = self.waiter.is_some() || (self.needs_input() && self.round.awaited == 0);
+        // One that has had to wait for room may need a retransmission to get going again.
+        let silent_ms = if unfilled_bytes > 0 {
+            STOPPED_MS
+        } else {
+            SLOW_MS
+        };
         let is_silent = is_waiting
             && !self.is_postponed()
             && self.socket == SocketState::Drained
-            && now - self.moved_at > SLOW_MS;
+            && now - self.moved_at > silent_ms;
         let is_stuck = is_slow || is_silent;
         let new = Measured {
             owned_bytes: input_bytes + self.round.request_bytes + owned_output,
+            unfilled_bytes,
             usage: match bytes + unsent_bytes == 0 || self.session.spared {
                 true => ClientUsage::default(),
                 false => ClientUsage {

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicIsize, AtomicU64};
 
 use parking_lot::Mutex;
 
-use crate::base::Pressure;
+use crate::base::{Account, Ledger, Pressure};
 use crate::config::Settings;
 use crate::state::{Budget, Client, Clients};
 
@@ -68,17 +68,16 @@ impl ClientEviction {
         let Some(_choosing) = self.choosing.try_lock() else {
             return;
         };
-        // How far the ledger will be past each mark once keys have made way.
-        let total_bytes = budget.ledger.total_bytes();
-        let yielded_bytes = budget.bytes_to_evict(settings);
-        let lasting_bytes = total_bytes.saturating_sub(yielded_bytes);
-        let (past_high, past_top) = budget.ledger.marks.map_or((0, 0), |marks| {
-            let past_top = total_bytes.saturating_sub(marks.top_bytes);
-            (
-                lasting_bytes.saturating_sub(marks.high_bytes).max(past_top),
-                past_top,
-            )
-        });
+        // How far memory will be past each mark once keys have made way.
+        let (ledger, yielded_bytes) = (budget.ledger, budget.bytes_to_evict(settings));
+        let past_marks = |total_bytes: usize| {
+            ledger.marks.map_or((0, 0), |marks| {
+                let past_top = total_bytes.saturating_sub(marks.top_bytes);
+                let past_high = total_bytes.saturating_sub(marks.high_bytes + yielded_bytes);
+                (past_high.max(past_top), past_top)
+            })
+        };
+        let (past_high, mut past_top) = past_marks(ledger.total_bytes());
         if past_high == 0 && self.total_bytes.load(Relaxed) <= limit_bytes as isize {
             return;
         }
@@ -90,6 +89,10 @@ impl ClientEviction {
         // Those that have been told to close come first, as they are about to make room.
         by_size.sort_by_key(|(usage, client)| Reverse((client.is_killed(), usage.bytes)));
         let all_bytes: usize = by_size.iter().map(|(usage, _)| usage.bytes).sum();
+        let unsent_bytes: usize = by_size.iter().map(|(usage, _)| usage.unsent_bytes).sum();
+        if past_top > 0 {
+            past_top = past_top.min(past_marks(certain_bytes(ledger, all_bytes + unsent_bytes)).1);
+        }
         let mut freed_bytes = 0;
         for &(
             ClientUsage {
@@ -124,5 +127,24 @@ impl ClientEviction {
         tracing::warn!(client = client.peer, bytes, "Evicting a client");
         self.evicted.fetch_add(1, Relaxed);
         client.kill();
+    }
+}
+
+/// What the process takes beyond doubt, if its clients answer for `client_bytes`.
+///
+/// The ledger's total can be more. A value that passes from a request through a command to a key is
+/// in two or three accounts until each core has heard, and no client should be closed for that.
+fn certain_bytes(ledger: &Ledger, client_bytes: usize) -> usize {
+    let at_rest = ledger.sum([
+        Account::Data,
+        Account::Slack,
+        Account::Scripts,
+        Account::Tracking,
+        Account::Snapshot,
+    ]);
+    let client_bytes = client_bytes.min(ledger.sum([Account::Clients]));
+    match ledger.anonymous_bytes() {
+        0 => usize::MAX,
+        resident_bytes => resident_bytes.max(at_rest + client_bytes),
     }
 }

@@ -6,6 +6,8 @@
 mod budget;
 mod clients;
 
+use std::sync::atomic::AtomicI64;
+
 use crossbeam_utils::CachePadded;
 
 pub use budget::{Budget, Space};
@@ -20,6 +22,8 @@ pub struct Memory {
     pub budget: Budget,
     pub client_eviction: CachePadded<ClientEviction>,
     pub freer: Freer,
+    /// When a long request last got room to be read.
+    pub upload_granted_at: AtomicI64,
 }
 
 impl Memory {
@@ -30,6 +34,7 @@ impl Memory {
             budget: Budget::new(settings.shards, ledger),
             client_eviction: CachePadded::default(),
             freer: Freer::start(ledger)?,
+            upload_granted_at: AtomicI64::new(0),
         })
     }
 }
