@@ -38,6 +38,13 @@ fn push(client: &mut Client, key: &str, bytes: usize) {
     (0..bytes / 50_000).for_each(|_| _ = client.call(&format!("RPUSH {key}{items}")));
 }
 
+fn has_reply(client: &Client) -> bool {
+    client.stream.set_nonblocking(true).unwrap();
+    let peeked = client.stream.peek(&mut [0]);
+    client.stream.set_nonblocking(false).unwrap();
+    peeked.is_ok()
+}
+
 #[test]
 fn the_limit_sets_the_defaults_and_info_shows_the_ledger() {
     in_pod("noeviction", |server, client| {
@@ -178,9 +185,15 @@ fn scripts_that_take_much_memory_take_turns() {
         for (key, client) in clients.iter_mut().enumerate() {
             client.send(&format!("EVAL \"{script}\" 1 {key}"));
         }
-        clients
-            .iter_mut()
-            .for_each(|client| assert_eq!(client.read(), ok()));
+        // They finish in any order, and on a slow machine the last can be long in coming.
+        while !clients.is_empty() {
+            wait_until("another script finishes", || {
+                let finished = clients.extract_if(.., |client| has_reply(client));
+                let replies = Vec::from_iter(finished.map(|mut client| client.read()));
+                replies.iter().for_each(|reply| assert_eq!(*reply, ok()));
+                !replies.is_empty()
+            });
+        }
         wait_until("the cores have given back what the scripts took", || {
             client.figure("mem_ledger_total") < LIMIT_BYTES / 2
         });
