@@ -13,6 +13,8 @@ use super::Client;
 const QUEUED_PARTS: usize = 4;
 const NOTHING_SENT: u64 = u64::MAX;
 
+type Part = Arc<[u8]>;
+
 /// What a connection has said with REPLCONF, before it asks for the stream.
 #[derive(Default, Clone)]
 pub struct Introduction {
@@ -70,7 +72,7 @@ pub struct Replica {
     pub asked_at: UnixMillis,
     pub progress: Mutex<Progress>,
     /// What is to be sent before the stream.
-    pub parts: (Sender<Arc<[u8]>>, Receiver<Arc<[u8]>>),
+    pub parts: (Sender<Part>, Receiver<Part>),
     /// These two change only under the journal's lock.
     sent: AtomicU64,
     is_caught_up: AtomicBool,

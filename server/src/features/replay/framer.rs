@@ -115,6 +115,12 @@ impl Framer {
         &self.buffer[..self.whole.bytes]
     }
 
+    /// How many bytes it holds, whole or not.
+    #[cfg(test)]
+    pub fn len(&self) -> usize {
+        self.filled
+    }
+
     /// Drops the whole transactions.
     pub fn consume(&mut self) {
         let whole = std::mem::take(&mut self.whole);

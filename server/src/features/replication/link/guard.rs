@@ -11,6 +11,7 @@ use std::io::Read;
 use super::wire::Wire;
 use super::{Link, Outcome};
 use crate::order::StreamPoint;
+use crate::state::Stats;
 
 const MAX_INFO_BYTES: usize = 1 << 20;
 const REFUSAL: &str = "it has come back empty, so this replica keeps its data. REPLICAOF NO ONE \
@@ -85,7 +86,7 @@ fn has_something_to_lose(link: &Link) -> bool {
             .current()
             .replication
             .follows_empty_primary
-        && link.state.stats.sum(|stats| stats.keys() as u64) > 0
+        && link.state.stats.sum(Stats::keys) > 0
 }
 
 /// Empty if the primary refuses.

@@ -148,7 +148,7 @@ pub fn load(
             whole_file = file;
             (
                 &mut whole_file,
-                metadata.is_file().then(|| (file, metadata.len())),
+                metadata.is_file().then_some((file, metadata.len())),
             )
         }
         Origin::Stream(stream) => (stream, None),
