@@ -256,7 +256,8 @@ impl World {
     /// Steps until nothing more will happen but timeouts and expiry.
     pub fn settle(&mut self) {
         let give_up_at = self.now() + MAX_SETTLING_MS;
-        for _ in 0..1_000_000 {
+        // A planted fault can leave the cores spinning, and then the next seed is to be tried soon.
+        for _ in 0..self.fault.map_or(1_000_000, |_| 50_000) {
             if self.step() {
                 continue;
             }
