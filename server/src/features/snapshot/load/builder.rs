@@ -13,6 +13,9 @@ use parking_lot::Mutex;
 use super::queues::{Items, Parcel, Position, STREAM_BYTES};
 use super::{Damage, Destination};
 
+/// The table slots of this many keys are prefetched together.
+const GROUP_KEYS: usize = 64;
+
 pub struct Builder<'a> {
     /// Only its own thread takes it, unless the file is a pipe.
     keyspace: Mutex<Keyspace>,
@@ -34,7 +37,13 @@ impl<'a> Builder<'a> {
         for parcel in queue {
             match parcel.work {
                 Items::Short(ref bundle) => {
-                    self.add_items(&bundle.places, &mut Input::new(&bundle.items), version)?
+                    let input = &mut Input::new(&bundle.items);
+                    for (places, keys) in
+                        (bundle.places.chunks(GROUP_KEYS)).zip(bundle.keys.chunks(GROUP_KEYS))
+                    {
+                        self.keyspace.lock().foresee(keys);
+                        self.add_items(places, input, version)?
+                    }
                 }
                 Items::Long { place, len } => {
                     let file = file.expect("a pipe's long items are not sent here");

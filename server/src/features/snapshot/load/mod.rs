@@ -19,7 +19,7 @@ use std::thread;
 
 use keyloom_protocol::parse_integer;
 use keyloom_shard::rdb::{Fault, Input, Item, KeyRecord, Reader, Source, Version};
-use keyloom_shard::{DbIndex, Encodings, Keyspace, Router, ShardId, UnixMillis};
+use keyloom_shard::{DbIndex, Encodings, KeyHash, Keyspace, Router, ShardId, UnixMillis};
 
 use crate::order::{History, StreamPoint};
 use builder::Builder;
@@ -65,7 +65,7 @@ pub struct Loaded {
 impl Loaded {
     /// Counts a key. `None` if it has expired, and no replica needs to be told so.
     #[inline]
-    fn home_of(&mut self, record: &KeyRecord, target: &Destination) -> Option<ShardId> {
+    fn home_of(&mut self, record: &KeyRecord, target: &Destination) -> Option<(ShardId, KeyHash)> {
         if record.deadline.is_some_and(|at| at < target.now)
             && !target.keeps_expired_keys
             && self.notes.stream_id.is_none()
@@ -74,7 +74,8 @@ impl Loaded {
             return None;
         }
         self.keys += 1;
-        Some((target.router).shard_of(&record.key, target.router.hash(&record.key)))
+        let hash = target.router.hash(&record.key);
+        Some((target.router.shard_of(&record.key, hash), hash))
     }
 }
 
@@ -259,8 +260,8 @@ impl Splitter<'_> {
                 return Ok(());
             };
             let item = &bytes[..bytes.len() - input.rest().len()];
-            if let Some(shard) = self.loaded.home_of(&record, self.target) {
-                self.queues.send_short(shard, place, item, scratch_bytes)?;
+            if let Some(home) = self.loaded.home_of(&record, self.target) {
+                self.queues.send_short(home, place, item, scratch_bytes)?;
             }
             self.reader.advance(item.len());
         }
@@ -268,13 +269,13 @@ impl Splitter<'_> {
 
     fn pass_long_key(&mut self, place: Position, record: &KeyRecord) -> Result<(), Damage> {
         let (home, (_, offset)) = (self.loaded.home_of(record, self.target), place);
-        if let (Some(shard), Some(builders)) = (home, self.pipe_builders) {
+        if let (Some((shard, _)), Some(builders)) = (home, self.pipe_builders) {
             return builders[shard.index()].add_key(place, record, &mut self.reader);
         }
         let scratch_bytes = (record.skip_value(&mut self.reader))
             .map_err(|fault| Damage::in_key(offset, record, fault))?;
         let len = self.reader.offset() - offset;
-        home.map_or(Ok(()), |shard| {
+        home.map_or(Ok(()), |(shard, _)| {
             self.queues.send_long(shard, place, len, scratch_bytes)
         })
     }

@@ -3,7 +3,7 @@
 
 use std::sync::mpsc::{Receiver, Sender, channel};
 
-use keyloom_shard::{DbIndex, ShardId};
+use keyloom_shard::{DbIndex, KeyHash, ShardId};
 
 use super::Damage;
 
@@ -33,6 +33,7 @@ pub enum Items {
 pub struct Bundle {
     pub items: Vec<u8>,
     pub places: Vec<Position>,
+    pub keys: Vec<(DbIndex, KeyHash)>,
     /// The most that reading any one of them takes besides its value.
     scratch_bytes: u64,
 }
@@ -40,9 +41,11 @@ pub struct Bundle {
 impl Bundle {
     /// A bundle never grows, so the allocator can reuse the same few blocks for all of them.
     fn with_room(bytes: usize) -> Self {
+        let count = bytes.min(MAX_BUNDLE_BYTES) / USUAL_ITEM_BYTES;
         Self {
             items: Vec::with_capacity(bytes),
-            places: Vec::with_capacity(bytes.min(MAX_BUNDLE_BYTES) / USUAL_ITEM_BYTES),
+            places: Vec::with_capacity(count),
+            keys: Vec::with_capacity(count),
             scratch_bytes: 0,
         }
     }
@@ -95,7 +98,7 @@ impl Queues {
     #[inline]
     pub fn send_short(
         &mut self,
-        shard: ShardId,
+        (shard, hash): (ShardId, KeyHash),
         place: Position,
         item: &[u8],
         scratch_bytes: u64,
@@ -108,6 +111,7 @@ impl Queues {
         let bundle = &mut self.bundles[index];
         bundle.items.extend_from_slice(item);
         bundle.places.push(place);
+        bundle.keys.push((place.0, hash));
         bundle.scratch_bytes = bundle.scratch_bytes.max(scratch_bytes);
         // An item too long for a usual bundle does not wait, or every shard could have one waiting.
         if item.len() > self.bundle_bytes {
@@ -136,7 +140,8 @@ impl Queues {
         if bundle.places.is_empty() {
             return Ok(());
         }
-        let own_bytes = bundle.items.capacity() + bundle.places.capacity() * size_of::<Position>();
+        let each_bytes = size_of::<Position>() + size_of::<(DbIndex, KeyHash)>();
+        let own_bytes = bundle.items.capacity() + bundle.places.capacity() * each_bytes;
         let bytes = bundle.scratch_bytes.saturating_add(own_bytes as u64);
         self.send(index, Items::Short(bundle), bytes)
     }
