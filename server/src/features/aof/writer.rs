@@ -25,6 +25,7 @@ const WRITE_PERIOD: Duration = Duration::from_millis(1);
 const SYNC_PERIOD: Duration = Duration::from_secs(1);
 const SLOW_SYNC: Duration = Duration::from_secs(2);
 const RETRY_PERIOD: Duration = Duration::from_millis(200);
+const QUICK_SYNC: Duration = Duration::from_micros(1500);
 const MAX_GATHERING: Duration = Duration::from_millis(5);
 /// How long a stop waits for the last ticks, and for a rewrite to clear up.
 const STOP_PATIENCE: Duration = Duration::from_secs(1);
@@ -111,7 +112,7 @@ impl Writer {
         let is_idle =
             |logs: &mut Logs| !(logs.unwritten.as_ref()).is_some_and(Unwritten::is_worth_writing);
         // The count of changes as the last write began.
-        let mut taken = 0;
+        let (mut taken, mut usual_sync) = (0, Duration::ZERO);
         loop {
             let mut logs = journal.logs();
             if let Some(deadline) = gathering_ends.take() {
@@ -134,10 +135,13 @@ impl Writer {
             } else if self.with_log(|it| it.needs_sync()) == Some(true) {
                 // The clients that this sync lets go are likely to be back at once. A short wait for
                 // them keeps all in one group, where two that alternate would need twice the syncs.
+                // If syncs are quick, it is better that one group runs during the other's.
                 let started = Instant::now();
                 let group = taken.saturating_sub(before);
                 _ = self.sync_then(tail, |it| it.awaited_changes = it.changes + group);
-                gathering_ends = Some(Instant::now() + MAX_GATHERING.min(started.elapsed() / 2));
+                usual_sync = (3 * usual_sync + started.elapsed()) / 4;
+                gathering_ends = (usual_sync > QUICK_SYNC)
+                    .then(|| Instant::now() + MAX_GATHERING.min(usual_sync / 2));
             }
         }
     }
