@@ -9,7 +9,7 @@ use keyloom_shard::UnixMillis;
 use super::transfer::{self, Format};
 use crate::base::{Counter, process};
 use crate::config::Settings;
-use crate::order::{Backlog, Logs, Order};
+use crate::order::{Backlog, Order};
 use crate::state::replication::Replication;
 use crate::state::{Replica, Stage, State};
 
@@ -39,7 +39,10 @@ impl Tending {
         if sends_newline {
             self.newline_at = now;
         }
-        let has_backlog = order.change_logs(|Logs { backlog, .. }| {
+        let has_backlog = order.change_logs(|logs| {
+            // A pause keeps the offset still, unless it is only for the stream to catch up.
+            let is_paused = state.clients.pause.at(now).is_some() && !logs.is_congested();
+            let backlog = &mut logs.backlog;
             backlog.obey(&settings);
             for replica in replicas.iter().filter(|it| !it.client.is_closing()) {
                 match replica.stage() {
@@ -49,8 +52,6 @@ impl Tending {
                 }
             }
             count_good(backlog, now, &settings, &state.replication);
-            // While writes are paused, the offset stands still too.
-            let is_paused = state.clients.pause.at(now).is_some();
             self.keep_backlog(backlog, is_paused, &settings, now);
             backlog.start().is_some()
         });
@@ -212,7 +213,11 @@ pub fn forget(replica: &Arc<Replica>, state: &State, order: &Order) {
 /// Has the replicas say how far they are, once they have all that is in the order now.
 pub fn ask_for_offsets(order: &Order) {
     if let (_, Some(ticket)) = order.pass_gate(&mut []) {
-        ticket.set_mark(Box::new(|logs| logs.backlog.ask_for_offsets()));
+        ticket.set_mark(Box::new(|logs| {
+            logs.backlog.ask_for_offsets();
+            // They may have acknowledged everything already, while it was held behind a slow tick.
+            logs.announce();
+        }));
     }
 }
 

@@ -177,6 +177,10 @@ impl Logs {
         }
     }
 
+    pub fn is_congested(&self) -> bool {
+        self.congestion.is_some()
+    }
+
     /// Has `core` told, once, when a replica or the disk next confirms something.
     pub fn watch(&mut self, core: ShardId) {
         if !self.watchers.contains(&core) {
