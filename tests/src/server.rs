@@ -126,32 +126,56 @@ impl Server {
         Self::start_with(program, flags, &[])
     }
 
+    pub fn keyloom_on(port: u16, flags: &[&str]) -> Self {
+        Self::spawn(Program::Keyloom.command(port, flags), port).expect("the port is free")
+    }
+
+    /// Valkey's, which keeps its state in `file`.
+    pub fn sentinel(file: &str, flags: &[&str]) -> Self {
+        let (mut command, port) = (Command::new(Program::Valkey.path()), free_port());
+        command.args([
+            file,
+            "--sentinel",
+            "--bind",
+            "127.0.0.1",
+            "--port",
+            &port.to_string(),
+        ]);
+        command.args(flags);
+        Self::spawn(command, port).expect("the port is free")
+    }
+
     pub fn start_with(program: Program, flags: &[&str], env: &[(&str, &str)]) -> Self {
-        for _ in 0..5 {
-            let (dir, port) = (TempDir::new().unwrap(), free_port());
-            let log = File::create(dir.path().join("log")).unwrap();
+        let mut tries = (0..5).filter_map(|_| {
+            let port = free_port();
             let mut command = program.command(port, flags);
-            command
-                .envs(env.iter().copied())
-                .current_dir(&dir)
-                .stdout(log.try_clone().unwrap())
-                .stderr(log);
-            let child = command.spawn().expect("start the server");
-            let mut server = Self {
-                port,
-                child,
-                command,
-                dir,
-            };
-            if server.comes_up() {
-                return server;
-            }
-            assert!(
-                server.log().contains("in use"),
-                "{program:?} failed to start"
-            );
-        }
-        panic!("every port tried was in use");
+            command.envs(env.iter().copied());
+            Self::spawn(command, port)
+        });
+        tries.next().expect("a port that is not in use")
+    }
+
+    /// `None` if the port is in use.
+    fn spawn(mut command: Command, port: u16) -> Option<Self> {
+        let dir = TempDir::new().unwrap();
+        let log = File::create(dir.path().join("log")).unwrap();
+        command
+            .current_dir(&dir)
+            .stdout(log.try_clone().unwrap())
+            .stderr(log);
+        let child = command.spawn().expect("start the server");
+        let mut server = Self {
+            port,
+            child,
+            command,
+            dir,
+        };
+        let is_up = server.comes_up();
+        assert!(
+            is_up || server.log().contains("in use"),
+            "it failed to start"
+        );
+        is_up.then_some(server)
     }
 
     fn comes_up(&mut self) -> bool {

@@ -21,6 +21,7 @@ mod expiry;
 mod fairness;
 mod fuzz;
 mod geo;
+mod group;
 mod hash_expiry;
 mod hashes;
 mod hyperloglog;

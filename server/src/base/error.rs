@@ -253,6 +253,10 @@ pub enum Error {
     StaleInScript,
     #[error("NOREPLICAS Not enough good replicas to write.")]
     NoReplicas,
+    #[error("READONLY This primary is cut off from its group, and may have been replaced.")]
+    CutOff,
+    #[error("ERR this server has not been in sync since it started, so no Sentinel may promote it")]
+    PromotionWhileJoining,
     #[error("REDIRECT {0}")]
     Redirect(String),
     #[error("MISCONF Errors writing to the AOF file: {0}")]

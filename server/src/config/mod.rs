@@ -11,6 +11,7 @@ mod file;
 mod foreign;
 #[cfg(test)]
 mod fuzz;
+mod group;
 mod help;
 mod hosts;
 mod inert;
@@ -109,6 +110,7 @@ pub struct Settings {
     pub shutdown_timeout_seconds: u32,
     /// The data follows a primary or the append-only file, so nothing here expires or evicts keys.
     pub replays: bool,
+    pub group: group::GroupSettings,
     /// Those that data commands obey.
     pub data: keyloom_shard::Settings,
 }
@@ -167,6 +169,7 @@ impl Default for Settings {
             on_sigint: Default::default(),
             shutdown_timeout_seconds: 10,
             replays: false,
+            group: Default::default(),
             data: keyloom_shard::Settings::default(),
         }
     }
@@ -193,6 +196,21 @@ impl Settings {
                 .memory_limit
                 .map(|limit| ClientsLimit::Bytes(limit / 2));
         }
+    }
+
+    /// The port at which other servers reach this one.
+    pub fn announced_port(&self) -> u16 {
+        match (self.replication.announced_port, self.connections.tls_port) {
+            (0, port @ 1..) if self.replication.uses_tls => port,
+            (0, _) => self.port,
+            (port, _) => port,
+        }
+    }
+
+    /// Its index in `group-members`, if it is there.
+    pub fn place_in_group(&self) -> Option<usize> {
+        let (host, port) = (&self.replication.announced_host, self.announced_port());
+        (self.group.members.iter()).position(|member| member.is(host, port))
     }
 
     pub fn snapshot_path(&self) -> PathBuf {

@@ -22,6 +22,10 @@ impl PrimaryAddress {
         let host = host_name(host)?;
         Ok(Self { host, port })
     }
+
+    pub fn is(&self, host: &str, port: u16) -> bool {
+        self.host.eq_ignore_ascii_case(host) && self.port == port
+    }
 }
 
 impl fmt::Display for PrimaryAddress {

@@ -101,6 +101,9 @@ pub fn admit_writes(session: &Session, state: &State, settings: &Settings) -> Re
     if let Some(error) = state.saves.file_error() {
         return Err(Error::FileUnwritable(error));
     }
+    if !state.group.has_lease(&state.clock) && settings.replication.primary.is_none() {
+        return Err(Error::CutOff);
+    }
     state.replication.refuse_writes(settings)
 }
 

@@ -5,10 +5,14 @@
 //! - `replay`: running a stream of changes.
 //! - `replication`: being a primary, or a replica.
 //! - `aof`: the append-only file.
+//! - `group`: finding its role among servers that Sentinels watch.
+//! - `outbound`: connections to other servers.
 //! - `migrate`: moving keys to another server.
 
 pub mod aof;
+pub mod group;
 pub mod migrate;
+mod outbound;
 pub mod replay;
 pub mod replication;
 pub mod scripting;

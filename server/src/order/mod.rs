@@ -37,7 +37,8 @@ pub use job::{
     Answer, Commands, Holding, Job, JobId, LentKeys, LockRequest, Need, Queued, Role, Work,
 };
 pub use journal::{
-    Backlog, FileStage, History, Journal, Logs, Mark, StreamPoint, TickNumber, Ticket, Unwritten,
+    Backlog, FileStage, History, Journal, Logs, Mark, Recency, StreamPoint, TickNumber, Ticket,
+    Unwritten,
 };
 pub use mailbox::Mailbox;
 pub use message::{Accepted, Message, ToCoordinator, ToEngine};

@@ -4,12 +4,14 @@
 use std::collections::VecDeque;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::metrics;
 use crate::order::Order;
 use crate::state::State;
+use crate::state::replication::LinkStage;
 
 /// Beyond this the oldest is dropped, so that idle connections cannot lock a probe out.
 const MAX_CONNECTIONS: usize = 32;
@@ -56,9 +58,15 @@ fn answer(mut stream: &TcpStream, state: &State, order: &Order) -> io::Result<()
         (b"GET" | b"HEAD", Some(b"/metrics")) => ("200 OK", metrics::page(state, order)),
         (b"GET" | b"HEAD", Some(b"/healthz")) => probe(why_unhealthy(state)),
         (b"GET" | b"HEAD", Some(b"/readyz")) => probe(why_unready(state)),
+        (b"GET" | b"HEAD", Some(b"/primary")) => {
+            probe(why_unready(state).or_else(|| why_no_primary(state)))
+        }
+        (b"GET" | b"HEAD", Some(b"/replica")) => {
+            probe(why_unready(state).or_else(|| why_no_replica(state)))
+        }
         _ => (
             "404 Not Found",
-            "GET /metrics, /healthz or /readyz\n".into(),
+            "GET /metrics, /healthz, /readyz, /primary or /replica\n".into(),
         ),
     };
     let mut response = format!(
@@ -81,10 +89,29 @@ fn why_unhealthy(state: &State) -> Option<String> {
     Some(format!("shard {} makes no progress", stalled.0))
 }
 
+/// A replica that has lost its primary stays ready, as it has the last data that there is.
 fn why_unready(state: &State) -> Option<String> {
-    if state.lifecycle.is_stopping() {
-        Some("stopping".into())
-    } else {
-        state.saves.is_loading().then(|| "loading".into())
+    let is_replica = state.settings.current().replication.primary.is_some();
+    let link = state.replication.link.lock();
+    let reason = match link.stage {
+        _ if state.lifecycle.is_stopping() => "stopping",
+        _ if state.saves.is_loading() => "loading",
+        _ if !is_replica => return None,
+        LinkStage::Syncing => "syncing",
+        _ if !link.has_had_current_data => "not in sync yet",
+        _ if !state.group.is_known.load(Relaxed) => "not known to the Sentinels yet",
+        _ => return None,
+    };
+    Some(reason.into())
+}
+
+fn why_no_primary(state: &State) -> Option<String> {
+    match state.settings.current().replication.primary {
+        Some(_) => Some("a replica".into()),
+        None => (!state.group.has_lease(&state.clock)).then(|| "cut off from its group".into()),
     }
+}
+
+fn why_no_replica(state: &State) -> Option<String> {
+    (!state.replication.is_link_up.load(Relaxed)).then(|| "not following a primary".into())
 }

@@ -13,6 +13,7 @@ use crate::base::{Clock, VERSION, process};
 use crate::commands;
 use crate::config::{Driver, Settings, safe_maxmemory};
 use crate::engine::Server;
+use crate::features::group::Group;
 use crate::features::{aof, replication};
 use crate::order::{Message, Order};
 use crate::state::{Lifecycle, State, Stop};
@@ -63,6 +64,7 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
         })?;
     }
     state.stats.samples.note_startup();
+    let group = Group::prepare(state, order)?;
     replication::prepare(state, order);
     let (loading, loaded) = crossbeam_channel::bounded::<()>(0);
     let writer = aof::Writer::start(state, order)?;
@@ -70,12 +72,17 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
         tracing::info!(version = VERSION, port, shards, io = %driver, "Ready to accept connections");
         drop(loading);
     })?;
-    let supervised = (state.clone(), order.clone());
+    let supervised = (state.clone(), order.clone(), group.clone());
     process::spawn("replication".into(), move || {
+        let (state, order, group) = supervised;
         _ = loaded.recv();
         // After a load that has failed, the process is about to end.
-        if !supervised.0.saves.is_loading() {
-            replication::supervise_for_ever(&supervised.0, &supervised.1)
+        if state.saves.is_loading() {
+            return;
+        }
+        match group.map_or(Ok(()), Group::join) {
+            Ok(()) => replication::supervise_for_ever(&state, &order),
+            Err(reason) => state.lifecycle.ask(Stop::Fatal(reason)),
         }
     })?;
     for listener in metrics_listeners {
@@ -101,7 +108,7 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
             }));
         }
     })?;
-    let stopped = wait_for_stop(state, order);
+    let stopped = wait_for_stop(state, order, group.as_deref());
     listener::remove_unix_socket(&state.settings.current());
     stopped?;
     drain(&state.lifecycle, order);

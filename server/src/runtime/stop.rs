@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::features::group::Group;
 use crate::features::{aof, replication, snapshot};
 use crate::order::{Message, Order, ToCoordinator};
 use crate::state::{FinalSave, State, Stop};
@@ -10,7 +11,11 @@ use crate::state::{FinalSave, State, Stop};
 const CHORE_PERIOD: Duration = Duration::from_millis(200);
 
 /// Returns when the server should drain and exit, or, with an error, exit at once.
-pub fn wait_for_stop(state: &Arc<State>, order: &Arc<Order>) -> Result<(), String> {
+pub fn wait_for_stop(
+    state: &Arc<State>,
+    order: &Arc<Order>,
+    group: Option<&Group>,
+) -> Result<(), String> {
     loop {
         match state.lifecycle.next_stop(CHORE_PERIOD) {
             Some(Stop::Fatal(reason)) => return Err(reason),
@@ -21,8 +26,12 @@ pub fn wait_for_stop(state: &Arc<State>, order: &Arc<Order>) -> Result<(), Strin
                 refusal,
             }) => {
                 tracing::info!("Stopping");
+                let group = group.filter(|group| !now && group.await_successor());
                 let hold = state.clients.pause.write_holds.mark();
                 let goes_ahead = now || replication::wait_for_replicas(state, order);
+                if let Some(group) = group.filter(|_| goes_ahead) {
+                    group.hand_over();
+                }
                 let lacks_base = !force && aof::is_writing_first_base(state, order);
                 if goes_ahead && !lacks_base && (save_last(state, order, save).is_ok() || force) {
                     // Nothing expires after the last snapshot, so replicas end at its offset.

@@ -9,6 +9,7 @@
 //! - `scripts`: the script cache, function libraries and running scripts.
 //! - `saves`, `aof`, `migrations`: how snapshots and rewrites have gone, and MIGRATE's idle sockets.
 //! - `replication`, `replica`: the link to a primary, and each replica's progress.
+//! - `group`: its standing among servers that Sentinels watch.
 //! - `lifecycle`: starting, making progress and stopping.
 
 pub mod access;
@@ -16,6 +17,7 @@ mod aof;
 mod client;
 mod client_line;
 mod clients;
+mod group;
 mod lifecycle;
 mod memory;
 mod migrations;
@@ -37,6 +39,7 @@ use aof::Aof;
 pub use aof::Rewrite;
 pub use client::{Client, HomeCore, Report, Side, WaitEnding};
 pub use clients::Clients;
+use group::Membership;
 pub use lifecycle::{FinalSave, Lifecycle, Stop};
 pub use memory::{Budget, ClientUsage, Memory, Space};
 pub use migrations::{Endpoint, IdleSocket, Migrations};
@@ -73,6 +76,7 @@ pub struct State {
     pub saves: Saves,
     pub aof: Aof,
     pub replication: Replication,
+    pub group: Membership,
     pub migrations: Migrations,
     pub lifecycle: Lifecycle,
 }
@@ -102,6 +106,7 @@ impl State {
             saves: Saves::new(now),
             aof: Aof::default(),
             replication: Replication::default(),
+            group: Membership::new(!settings.group.members.is_empty()),
             migrations: Migrations::default(),
             lifecycle: Lifecycle::new(shards, now),
             settings: LiveSettings::new(settings),

@@ -71,6 +71,8 @@ pub struct LinkStatus {
     /// Of the snapshot that is coming in.
     pub snapshot_bytes: u64,
     pub last_error: String,
+    /// Since the start, it has been a primary or in sync with one.
+    pub has_had_current_data: bool,
     /// REPLICAOF has named this primary since the last sync, so its data is wanted, whatever it is.
     pub is_ordered: bool,
 }

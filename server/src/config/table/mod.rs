@@ -29,6 +29,7 @@ fn rows() -> Vec<Setting> {
         aof::rows,
         replication::as_replica,
         replication::as_primary,
+        replication::in_group,
         encodings,
     ];
     groups.iter().flat_map(|group| group()).collect()
@@ -78,7 +79,7 @@ fn observability() -> Vec<Setting> {
         .about("text, which Valkey calls legacy, or json."),
         integer("metrics-port", 0..=65535, |s| &mut s.metrics_port)
             .at_start()
-            .about("The HTTP port of /metrics, /healthz and /readyz; 0 is none."),
+            .about("The HTTP port of /metrics and the probes; 0 is none."),
         integer("stall-timeout", 250..=i64::MAX, |s| &mut s.stall_timeout_ms)
             .about("Milliseconds without progress on a shard after which /healthz fails."),
         integer("slowlog-log-slower-than", -1..=i64::MAX, |s| {

@@ -2,7 +2,7 @@
 
 use super::{ANY_INT, ANY_SIZE, Setting, custom, integer, value};
 use crate::config::replication::host_name;
-use crate::config::text;
+use crate::config::{group, text};
 
 const MIN_BACKLOG_BYTES: usize = 16 << 10;
 
@@ -122,5 +122,37 @@ pub fn as_primary() -> Vec<Setting> {
         })
         .alias("min-slaves-max-lag")
         .about("Seconds since its last acknowledgement within which a replica keeps up."),
+    ]
+}
+
+pub fn in_group() -> Vec<Setting> {
+    vec![
+        value("group-members", |s| &mut s.group.members)
+            .words()
+            .at_start()
+            .about(
+                "The host:port of each server of a group under Sentinels, as it announces itself.",
+            ),
+        value("group-sentinels", |s| &mut s.group.sentinels)
+            .words()
+            .at_start()
+            .about("The host:port of each of those Sentinels."),
+        Setting::new(
+            "group-name",
+            |s| &mut s.group.name,
+            host_name,
+            String::clone,
+        )
+        .at_start()
+        .about("The name that they know the group by."),
+        Setting::new(
+            "group-sentinel-options",
+            |s| &mut s.group.sentinel_options,
+            group::pairs,
+            String::clone,
+        )
+        .words()
+        .at_start()
+        .about("What a primary gives to SENTINEL SET, when it has a Sentinel watch it."),
     ]
 }

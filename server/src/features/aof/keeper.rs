@@ -198,8 +198,7 @@ fn write_base(directory: &mut Directory, writer: &Writer) -> io::Result<()> {
         }
     };
     let dialect = state.settings.current().data.dialect;
-    let mut capture = Capture::begin((state, order), dialect, placed, mark);
-    capture.point = None;
+    let capture = Capture::begin((state, order), dialect, placed, mark);
     let stage_at_cut = stage_at_cut.recv().expect("every mark is run");
     let increment = stage_at_cut.map(|stage| change_increments(stage, directory, writer));
     let increment = increment.transpose()?;

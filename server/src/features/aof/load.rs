@@ -122,6 +122,9 @@ impl Loader<'_> {
             Ok(())
         })?;
         let end = loaded.bytes;
+        if let Some(point) = loaded.notes.point() {
+            self.order.journal.logs().backlog.restored = point.recency();
+        }
         snapshot::install_libraries(&loaded, self.state)?;
         snapshot::install_keys(loaded, self.state, self.order);
         Ok(end)
@@ -146,6 +149,9 @@ impl Loader<'_> {
             offset += bytes as u64;
             framed.map_err(|flaw| Damage::new(offset, flaw))?;
             self.note_progress(offset);
+        }
+        if let Some(recency) = framer.recency {
+            self.order.journal.logs().backlog.restored = recency;
         }
         Ok(offset)
     }

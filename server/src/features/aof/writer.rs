@@ -5,7 +5,7 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 use std::os::unix::fs::FileExt;
 use std::sync::{Arc, OnceLock};
 use std::thread;
@@ -15,7 +15,8 @@ use parking_lot::{Mutex, MutexGuard};
 
 use crate::base::process;
 use crate::config::Fsync;
-use crate::order::{FileStage, Logs, Order, Unwritten};
+use crate::features::replay::RECENCY_NOTE;
+use crate::order::{FileStage, Logs, Order, Recency, Unwritten};
 use crate::state::{LatencyEvent, State};
 
 /// The most that is copied under the journal's lock.
@@ -170,8 +171,10 @@ impl Writer {
         };
         let (start, end) = (unwritten.written(), unwritten.writable_end(logs.filed));
         let was_failing = unwritten.write_error.is_some();
+        let is_noted = self.state.group.is_in_group && unwritten.cut.is_none();
+        let recency = is_noted.then(|| logs.backlog.recency());
         drop(logs);
-        if let Err(error) = self.append(tail, start.offset, end.offset) {
+        if let Err(error) = self.append(tail, start.offset..end.offset, recency) {
             self.report(|it| it.write_error = Some(error.to_string()));
             if !was_failing {
                 tracing::error!(%error, "Cannot write the append-only file; writes are refused meanwhile");
@@ -196,7 +199,13 @@ impl Writer {
         Ok(())
     }
 
-    fn append(&self, tail: &mut Tail, mut offset: u64, end: u64) -> io::Result<()> {
+    fn append(
+        &self,
+        tail: &mut Tail,
+        range: Range<u64>,
+        recency: Option<Recency>,
+    ) -> io::Result<()> {
+        let (mut offset, end) = (range.start, range.end);
         let increment = tail.increment.as_ref();
         let Some(increment) = increment.filter(|it| offset < end && it.failure.get().is_none())
         else {
@@ -212,6 +221,13 @@ impl Writer {
             let max_bytes = CHUNK_BYTES.min((end - offset) as usize);
             let read = self.with_log(|it| it.read(offset, max_bytes, &mut tail.buffer));
             offset = read.expect("the log is closed only under the tail's lock");
+            if let Some(recency) = recency.filter(|_| offset == end) {
+                write!(
+                    tail.buffer,
+                    "{RECENCY_NOTE}{}:{}\r\n",
+                    recency.era, recency.offset
+                )?;
+            }
             if let Err(error) = increment.file.write_all_at(&tail.buffer, len) {
                 // If this fails too, what is left is a torn tail, which the next attempt covers.
                 _ = increment.file.set_len(tail.len);

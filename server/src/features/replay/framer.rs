@@ -7,10 +7,13 @@ use keyloom_protocol::{Allowance, Parser, Words, parse_integer};
 use keyloom_shard::{DbIndex, Flags};
 
 use crate::catalog::{Body, CommandTable, Control, Row};
+use crate::order::Recency;
 
 /// A primary may allow longer strings than this server's clients may send.
 pub const MAX_WORD_BYTES: usize = i32::MAX as usize;
 const READ_BYTES: usize = if cfg!(test) { 64 } else { 256 << 10 };
+/// Starts an annotation in the append-only file, which goes on with an era, a colon and an offset.
+pub const RECENCY_NOTE: &str = "#RECENCY:";
 /// The longest line that may start with `#`.
 const MAX_NOTE_BYTES: usize = 1024;
 
@@ -43,6 +46,8 @@ pub struct Framer {
     scanned: Stretch,
     in_transaction: bool,
     databases: usize,
+    /// From the last annotation that gave one.
+    pub recency: Option<Recency>,
 }
 
 impl Framer {
@@ -55,6 +60,7 @@ impl Framer {
             scanned: Stretch::default(),
             in_transaction: false,
             databases,
+            recency: None,
         }
     }
 
@@ -78,7 +84,7 @@ impl Framer {
             let len = match input.first() {
                 Some(b'*') => (self.parser.parse(input, allowance))
                     .map_err(|error| Flaw::Malformed(error.to_string()))?,
-                Some(b'#') => blank_note(input)?,
+                Some(b'#') => blank_note(input, &mut self.recency)?,
                 Some(b'\n') => Some(1),
                 Some(byte) => {
                     let found = byte.escape_ascii();
@@ -176,15 +182,30 @@ fn inapplicable(words: Words) -> Flaw {
     Flaw::Inapplicable(format!("\"{shown}\" with {arguments} arguments"))
 }
 
+fn read_recency(line: &[u8]) -> Option<Recency> {
+    let numbers = str::from_utf8(line)
+        .ok()?
+        .trim_end()
+        .strip_prefix(RECENCY_NOTE)?;
+    let (era, offset) = numbers.split_once(':')?;
+    Some(Recency {
+        era: era.parse::<i64>().ok()?.try_into().ok()?,
+        offset: offset.parse().ok()?,
+    })
+}
+
 /// Turns a line such as `#TS:1700000000` into an empty request. Returns its length, once it is whole.
 #[cold]
-fn blank_note(input: &mut [u8]) -> Result<Option<usize>, Flaw> {
+fn blank_note(input: &mut [u8], recency: &mut Option<Recency>) -> Result<Option<usize>, Flaw> {
     let end = input
         .iter()
         .take(MAX_NOTE_BYTES)
         .position(|&byte| byte == b'\n');
     match end {
-        Some(end) => input[..end].fill(b' '),
+        Some(end) => {
+            *recency = read_recency(&input[..end]).or(*recency);
+            input[..end].fill(b' ');
+        }
         None if input.len() < MAX_NOTE_BYTES => {}
         None => return Err(Flaw::Malformed("an annotation is too long".into())),
     }

@@ -9,7 +9,7 @@ mod framer;
 
 use std::sync::Arc;
 
-pub use framer::{Framer, MAX_WORD_BYTES};
+pub use framer::{Framer, MAX_WORD_BYTES, RECENCY_NOTE};
 use keyloom_shard::DbIndex;
 
 use crate::order::{Order, Pipe, ToCoordinator};

@@ -47,6 +47,10 @@ fn replicaof(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         )?),
     };
     let follows = primary.is_some();
+    // A Sentinel, which uses a transaction, may still have this server's offset from before a restart.
+    if !follows && call.in_transaction && state.group.is_joining() {
+        return Err(Error::PromotionWhileJoining);
+    }
     if !role::change(state, primary) && follows {
         reply.simple("OK Already connected to specified master");
         return Ok(());

@@ -27,6 +27,7 @@ pub fn info_fields(state: &State, order: &Order) -> Vec<(String, String)> {
         .lock()
         .as_ref()
         .map(|it| it.stage);
+    let recency = order.journal.logs().backlog.recency();
     let (history, start, offset, replicas) = {
         let backlog = &order.journal.logs().backlog;
         (
@@ -40,6 +41,15 @@ pub fn info_fields(state: &State, order: &Order) -> Vec<(String, String)> {
     match &settings.replication.primary {
         None => fields.add("role", "master"),
         Some(primary) => describe_link(&mut fields, (primary, &link), offset, &settings, now),
+    }
+    if state.group.is_joining() {
+        let priority = fields
+            .0
+            .iter_mut()
+            .find(|(name, _)| name == "slave_priority");
+        priority
+            .into_iter()
+            .for_each(|(_, value)| *value = "0".into());
     }
     fields.add("connected_slaves", replicas.len());
     if settings.replication.min_replicas > 0 && settings.replication.max_lag_seconds > 0 {
@@ -75,6 +85,18 @@ pub fn info_fields(state: &State, order: &Order) -> Vec<(String, String)> {
         start.map_or(0, |start| start + 1),
     );
     fields.add("repl_backlog_histlen", offset - start.unwrap_or(offset));
+    if state.group.is_in_group {
+        let standing = match settings.replication.primary {
+            _ if state.saves.is_loading() => "loading",
+            _ if state.group.is_joining() => "joining",
+            Some(_) => "replica",
+            None if state.group.has_lease(&state.clock) => "primary",
+            None => "cut-off",
+        };
+        fields.add("group_state", standing);
+        fields.add("group_era", recency.era);
+        fields.add("group_offset", recency.offset);
+    }
     fields.0
 }
 

@@ -20,7 +20,7 @@ mod waits;
 
 pub use info::info_fields;
 pub use replicas::{ask_for_offsets, forget, wait_for_replicas};
-pub use role::prepare;
+pub use role::{change as change_primary, prepare};
 pub use supervisor::supervise_for_ever;
 pub use waits::{commands as wait_commands, count_copies, write_copies};
 

@@ -77,7 +77,9 @@ impl Tending {
             (self.unused_since, self.pinged_at) = (None, now);
         } else if backlog.replicas.is_empty() {
             self.pinged_at = now;
-            if ttl_ms > 0 && now - *self.unused_since.get_or_insert(now) > ttl_ms {
+            // A group tells by it whose data is the newest.
+            let is_kept = ttl_ms == 0 || !settings.group.members.is_empty();
+            if !is_kept && now - *self.unused_since.get_or_insert(now) > ttl_ms {
                 tracing::info!("Freeing the backlog, which no replica has used for a while");
                 backlog.close();
             }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::link;
-use crate::base::{Error, random_id};
+use crate::base::Error;
 use crate::config::PrimaryAddress;
 use crate::order::{Logs, Message, Order};
 use crate::state::State;
@@ -30,7 +30,7 @@ pub fn change(state: &State, primary: Option<PrimaryAddress>) -> bool {
     let mut link = replication.link.lock();
     link.is_ordered = true;
     let is_same = match (&state.settings.current().replication.primary, &primary) {
-        (Some(old), Some(new)) => old.host.eq_ignore_ascii_case(&new.host) && old.port == new.port,
+        (Some(old), Some(new)) => old.is(&new.host, new.port),
         (old, new) => old.is_none() && new.is_none(),
     };
     if is_same {
@@ -41,6 +41,8 @@ pub fn change(state: &State, primary: Option<PrimaryAddress>) -> bool {
     replication.is_link_up.store(false, Relaxed);
     *link = LinkStatus {
         is_ordered: true,
+        has_had_current_data: link.has_had_current_data
+            || state.settings.current().replication.primary.is_none(),
         ..LinkStatus::default()
     };
     let Ok(()) = state.settings.update(|settings| {
@@ -67,7 +69,10 @@ pub fn complete_change(state: &Arc<State>, order: &Arc<Order>) -> u64 {
         _ => {}
     }
     drop(still);
-    if let Some(primary) = primary {
+    // A server that is joining its group names itself until it knows better.
+    let settings = state.settings.current();
+    let own = (settings.place_in_group()).map(|place| &settings.group.members[place]);
+    if let Some(primary) = primary.filter(|primary| Some(primary) != own) {
         tracing::info!(%primary, "Now a replica");
         link::start(state, order, primary, epoch);
     }
@@ -93,10 +98,15 @@ fn promote(state: &State, order: &Order) {
     order.settle();
     let offset = order.change_logs(|Logs { backlog, .. }| {
         backlog.is_relaying = false;
-        backlog.rename(random_id());
+        backlog.begin_era();
+        if state.group.is_in_group {
+            backlog.open();
+        }
         backlog.offset()
     });
     set_replays(state, false);
+    state.group.renew_lease(state.clock.now());
+    state.group.note_joined();
     tracing::info!(offset, "Now a primary");
 }
 

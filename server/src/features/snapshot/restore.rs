@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use super::file::{Draft, draft_path};
 use super::load::{Damage, Destination, Loaded, Origin, load};
-use crate::base::random_id;
 use crate::features::scripting;
 use crate::order::{Logs, Order, SnapshotStep};
 use crate::state::State;
@@ -51,7 +50,7 @@ pub fn restore(state: &State, order: &Order, path: &Path) -> Result<(), Damage> 
         order.change_logs(|Logs { backlog, .. }| {
             backlog.restart_at(point);
             if !backlog.is_relaying {
-                backlog.rename(random_id());
+                backlog.begin_era();
             }
         });
     }

@@ -8,12 +8,14 @@ use keyloom_shard::{Audience, DbIndex, Records};
 
 use super::TickNumber;
 use super::log::Log;
-use crate::base::{Ledger, Pressure, random_id};
+use crate::base::{Clock, Ledger, Pressure, random_id};
 use crate::config::Settings;
 use crate::state::{Replica, Stage};
 
 /// How many ticks' offsets are remembered. WAIT takes an older one to end where the last of those did.
 const KNOWN_ENDS: usize = 4096;
+
+const ERA_DIGITS: usize = 12;
 
 /// Names a stream, whose offsets then name states of the data.
 #[derive(Debug, Clone)]
@@ -24,9 +26,13 @@ pub struct History {
 }
 
 impl History {
-    pub fn fresh() -> Self {
+    /// Its id starts with the time in milliseconds, or with a later era than `era` if that is more.
+    fn after(era: u64) -> Self {
+        let era = (Clock::System.now() as u64)
+            .max(era + 1)
+            .min((1 << (4 * ERA_DIGITS)) - 1);
         Self {
-            id: random_id(),
+            id: format!("{era:0ERA_DIGITS$x}{}", &random_id()[ERA_DIGITS..]),
             previous: None,
         }
     }
@@ -46,6 +52,23 @@ pub struct StreamPoint {
     pub db: DbIndex,
 }
 
+/// Of two copies of a group's data, the one with the greater is the newer.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Recency {
+    /// When its stream began.
+    pub era: u64,
+    pub offset: u64,
+}
+
+impl StreamPoint {
+    pub fn recency(&self) -> Recency {
+        Recency {
+            era: u64::from_str_radix(&self.id[..ERA_DIGITS], 16).unwrap_or(0),
+            offset: self.offset,
+        }
+    }
+}
+
 pub struct Backlog {
     pub history: History,
     pub replicas: Vec<Arc<Replica>>,
@@ -54,6 +77,8 @@ pub struct Backlog {
     /// `None` while no one has a use for it. The offset then stands still.
     log: Option<Log>,
     resting_offset: u64,
+    /// That of data from the append-only file, from which no stream can go on.
+    pub restored: Recency,
     /// Where the log ended after each of the latest ticks that added to it, and before them.
     ends: VecDeque<(TickNumber, u64)>,
     end_before: u64,
@@ -66,11 +91,12 @@ pub struct Backlog {
 impl Backlog {
     pub fn new(ledger: &'static Ledger) -> Self {
         Self {
-            history: History::fresh(),
+            history: History::after(0),
             replicas: Vec::new(),
             is_relaying: false,
             log: None,
             resting_offset: 0,
+            restored: Recency::default(),
             ends: VecDeque::new(),
             end_before: 0,
             asked_at: u64::MAX,
@@ -119,7 +145,7 @@ impl Backlog {
     /// Starts a history of its own, unless it has a log already.
     pub fn open(&mut self) {
         if self.log.is_none() {
-            self.history = History::fresh();
+            self.history = History::after(self.restored.era);
             self.log = Some(Log::new(self.resting_offset, self.ledger));
         }
     }
@@ -128,7 +154,8 @@ impl Backlog {
     pub fn close(&mut self) {
         self.drop_replicas();
         (self.resting_offset, self.log) = (self.offset(), None);
-        (self.history, self.ends, self.end_before) = (History::fresh(), VecDeque::new(), 0);
+        (self.history, self.ends, self.end_before) = (History::after(0), VecDeque::new(), 0);
+        self.restored = Recency::default();
     }
 
     /// The data has been replaced by a snapshot.
@@ -136,6 +163,15 @@ impl Backlog {
         self.close();
         self.history.id = id;
         self.log.insert(Log::new(offset, self.ledger)).db = Some(db);
+    }
+
+    pub fn recency(&self) -> Recency {
+        self.point().map_or(self.restored, |point| point.recency())
+    }
+
+    /// The stream goes on as this server's own.
+    pub fn begin_era(&mut self) {
+        self.rename(History::after(self.recency().era).id);
     }
 
     /// The stream goes on under another name. Replicas learn that as they connect again.

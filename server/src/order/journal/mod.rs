@@ -21,7 +21,7 @@ use std::sync::Arc;
 use keyloom_shard::{Records, ShardId};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-pub use backlog::{Backlog, History, StreamPoint};
+pub use backlog::{Backlog, History, Recency, StreamPoint};
 pub use ticket::Ticket;
 pub use unwritten::{FileStage, Unwritten};
 

@@ -39,11 +39,7 @@ pub fn introduce(wire: &mut Wire, settings: &Settings) -> Outcome {
             ));
         }
     }
-    let port = match (replication.announced_port, settings.connections.tls_port) {
-        (0, port @ 1..) if replication.uses_tls => port,
-        (0, _) => settings.port,
-        (port, _) => port,
-    };
+    let port = settings.announced_port();
     // A primary may not know all of these, and does without.
     wire.ask(&["REPLCONF", "listening-port", &port.to_string()])?;
     if !replication.announced_host.is_empty() {

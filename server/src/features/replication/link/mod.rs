@@ -1,7 +1,7 @@
 //! Following a primary, on a thread of its own. A new primary gets a new thread, so a name that is
 //! slow to resolve holds up nothing; the old one notices that its epoch is over, and ends.
 //!
-//! - `wire`, `tls`: the connection.
+//! - `wire`: the connection.
 //! - `greeting`: logging in, and asking for the stream.
 //! - `guard`: refusing a primary that has come back empty.
 //! - `snapshot`, `payload`: a full sync.
@@ -12,7 +12,6 @@ mod guard;
 mod payload;
 mod snapshot;
 mod stream;
-mod tls;
 mod wire;
 
 use std::sync::Arc;
@@ -24,6 +23,7 @@ use parking_lot::MutexGuard;
 use super::failover;
 use crate::base::process;
 use crate::config::PrimaryAddress;
+use crate::features::outbound::Outcome;
 use crate::order::Order;
 use crate::state::State;
 use crate::state::replication::{FailoverStage, LinkStage, LinkStatus};
@@ -38,9 +38,6 @@ const MAX_PAUSE: Duration = Duration::from_secs(1);
 const MAX_PAUSE_AFTER_SNAPSHOT: Duration = Duration::from_secs(30);
 /// A link that has lasted this long was no failed try.
 const SOUND_LINK: Duration = Duration::from_secs(10);
-
-/// An error is one line for the operator.
-type Outcome<T = ()> = Result<T, String>;
 
 struct Link {
     state: Arc<State>,
@@ -168,7 +165,8 @@ impl Link {
             status.snapshot_bytes = 0;
             self.state.replication.is_link_up.store(is_up, Relaxed);
             if is_up {
-                status.is_ordered = false;
+                self.state.group.note_joined();
+                (status.is_ordered, status.has_had_current_data) = (false, true);
                 status.last_error.clear();
             }
         });

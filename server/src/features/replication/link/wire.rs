@@ -2,21 +2,16 @@
 //! epoch is over.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
-use std::net::{TcpStream, ToSocketAddrs};
+use std::net::TcpStream;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use keyloom_protocol::write_request;
 
-use super::{Link, Outcome, POLL, tls};
+use super::{Link, Outcome, POLL};
+use crate::features::outbound::{self, Duplex};
 
 const MAX_LINE_BYTES: u64 = 4096;
-/// A name may lead to another address by the next try, so a silent one is not waited for long.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-
-pub trait Duplex: Read + Write {}
-
-impl<T: Read + Write> Duplex for T {}
 
 pub struct Wire<'a> {
     link: &'a Link,
@@ -27,26 +22,9 @@ pub struct Wire<'a> {
 
 impl<'a> Wire<'a> {
     pub fn connect(link: &'a Link) -> Outcome<Self> {
-        let (primary, settings) = (&link.primary, link.state.settings.current());
-        let addresses = (primary.host.as_str(), primary.port).to_socket_addrs();
-        let mut socket = Err(io::Error::other("the name has no address"));
-        for address in addresses.map_err(|error| format!("cannot resolve its name: {error}"))? {
-            socket = socket.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT));
-        }
+        let settings = link.state.settings.current();
         let timeout = Duration::from_secs(settings.replication.timeout_seconds.into());
-        let tune = |socket: TcpStream| {
-            socket.set_nodelay(true)?;
-            socket.set_write_timeout(Some(timeout))?;
-            socket.set_read_timeout(Some(timeout))?;
-            Ok((socket.try_clone()?, socket))
-        };
-        let (copy, socket) = socket
-            .and_then(tune)
-            .map_err(|error| format!("cannot connect: {error}"))?;
-        let stream = match settings.replication.uses_tls {
-            true => tls::open(copy, &primary.host, &settings)?,
-            false => Box::new(copy),
-        };
+        let (stream, socket) = outbound::connect(&link.primary, timeout, &settings)?;
         let wire = Self {
             link,
             stream: BufReader::new(stream),

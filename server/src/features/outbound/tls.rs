@@ -1,4 +1,4 @@
-//! TLS towards the primary. The files are read for each connection, so renewed ones are used.
+//! TLS towards another server. The files are read for each connection, so renewed ones are used.
 
 use std::net::TcpStream;
 use std::sync::Arc;
@@ -13,8 +13,7 @@ use rustls::{
     StreamOwned,
 };
 
-use super::Outcome;
-use super::wire::Duplex;
+use super::{Duplex, Outcome};
 use crate::config::Settings;
 use crate::config::certificates::{authorities, certificates, private_key, provider, unusable};
 
