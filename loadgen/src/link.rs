@@ -48,7 +48,7 @@ impl Link {
 
     fn greet_memcached(&mut self, target: &Target) -> Result<()> {
         ensure!(
-            target.user.is_none() && target.password.is_none() && target.database == 0,
+            target.user.is_none() && target.passwords.is_empty() && target.database == 0,
             "--protocol memcache does not support a user, a password or a database"
         );
         self.exchange(b"version\r\n", |reply| {
@@ -65,12 +65,21 @@ impl Link {
     }
 
     fn log_in(&mut self, target: &Target, options: &Options) -> Result<()> {
-        match (&target.user, &target.password) {
-            (Some(user), Some(password)) => self.require(&[b"AUTH", user, password])?,
-            (None, Some(password)) => self.require(&[b"AUTH", password])?,
-            (Some(_), None) => bail!("--user needs --password"),
-            (None, None) => {}
+        ensure!(
+            target.user.is_none() || !target.passwords.is_empty(),
+            "--user needs --password or --password-file"
+        );
+        let mut outcome = Ok(());
+        for password in &target.passwords {
+            outcome = match &target.user {
+                Some(user) => self.require(&[b"AUTH", user, password]),
+                None => self.require(&[b"AUTH", password]),
+            };
+            if outcome.is_ok() {
+                break;
+            }
         }
+        outcome?;
         if options.resp == 3 {
             self.require(&[b"HELLO", b"3"])?;
         }

@@ -24,6 +24,9 @@ pub struct Options {
     /// The password to log in with
     #[arg(short = 'a', long)]
     pub password: Option<String>,
+    /// A file whose one line is that password, as for the server's --requirepass-file
+    #[arg(long, value_name = "FILE", conflicts_with = "password")]
+    pub password_file: Option<String>,
     /// The database to select
     #[arg(long, alias = "db", default_value_t = 0)]
     pub database: u32,
@@ -35,7 +38,7 @@ pub struct Options {
     pub resp: u8,
     /// Trust the authorities in this PEM file instead of the system's
     #[arg(long, value_name = "FILE")]
-    pub cacert: Option<PathBuf>,
+    pub cacert: Option<String>,
     /// Give up on a server that is silent for this long
     #[arg(long, default_value = "5s", value_parser = period)]
     pub timeout: Duration,

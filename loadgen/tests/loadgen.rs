@@ -11,6 +11,7 @@ use std::{
 
 use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
 use keyloom_protocol::Frame;
+use keyloom_tests::certificates::{Certificates, VERDICTS};
 use keyloom_tests::{Program, Server, wait_until};
 use serde_json::Value;
 
@@ -354,6 +355,26 @@ fn only_the_right_password_is_accepted() {
 }
 
 #[test]
+fn a_secret_means_the_same_to_the_server_and_the_load_generator() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let path = file.path().to_str().unwrap();
+    for secret in ["secret", "secret\n", "\u{feff} two words \r\n\r\n"] {
+        fs::write(path, secret).unwrap();
+        let server = Server::keyloom(&["--requirepass-file", path]);
+        run(server.port, &format!("-n 9 -c 1 --password-file {path}")).expect(0, "");
+        let as_variable = format!("-n 9 -c 1 --password '{secret}'");
+        run(server.port, &as_variable).expect(0, "");
+        run(
+            Server::keyloom(&["--requirepass", secret]).port,
+            &as_variable,
+        )
+        .expect(0, "");
+        fs::write(path, "one\ntwo\n").unwrap();
+        run(server.port, &format!("--password-file {path}")).expect(1, "must hold one line");
+    }
+}
+
+#[test]
 fn a_server_that_dies_leaves_partial_results_and_an_error() {
     let mut server = Server::valkey(&[]);
     let child = start_load(&server, "");
@@ -484,6 +505,25 @@ fn tls_carries_a_run_only_to_a_trusted_server() {
         40.0
     );
     run_trusting(&other.cert).expect(1, "invalid peer certificate");
+}
+
+#[test]
+fn cacert_accepts_what_redis_does_but_for_another_hosts_certificate() {
+    let files = Certificates::make();
+    let (server, port) = files.server(&["--tls-auth-clients", "no"]);
+    for &(own, authority, [_, is_accepted]) in VERDICTS {
+        println!("{own} under {authority}");
+        server.client().ok(&files.showing(own));
+        let trusted = files.cert(authority);
+        let outcome = finish(start(&format!(
+            "rediss://127.0.0.1:{port} --cacert {trusted} -c 1 -n 1"
+        )));
+        match own {
+            "elsewhere" => outcome.expect(1, "not valid for name"),
+            _ if is_accepted => outcome.expect(0, ""),
+            _ => outcome.expect(1, "invalid peer certificate"),
+        };
+    }
 }
 
 fn ask_memcached(server: &Server, request: &str) -> String {

@@ -32,7 +32,11 @@ use std::process::ExitCode;
 
 fn main() -> ExitCode {
     base::allocator::tune();
-    let outcome = config::load().and_then(|(settings, warnings)| {
+    let outcome = config::read_arguments().and_then(|command_line| {
+        if command_line.checks_health {
+            return runtime::health::check(command_line);
+        }
+        let (settings, warnings) = config::load(command_line)?;
         runtime::logging::start(&settings);
         warnings
             .iter()

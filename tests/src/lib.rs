@@ -2,12 +2,14 @@
 //!
 //! - `server`: runs Keyloom, Valkey, Redis or memcached on a free port.
 //! - `client`: a blocking client.
+//! - `certificates`: certificates of the usual kinds, sound and unsound.
 //! - `dataset`: data of every type, and comparing two servers' contents.
 //! - `following`, `relay`: primaries and replicas, and a link between them that can be cut.
 //! - `pair`: holds Keyloom's replies against Valkey's.
 //! - `programs`: runs the programs of `tests/clients`.
 //! - `network`, `sentinels`, `writers`: hosts, a group under Sentinel on them, and its clients.
 
+pub mod certificates;
 mod client;
 pub mod dataset;
 pub mod following;

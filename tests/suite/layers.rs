@@ -17,7 +17,8 @@ const SERVER_LAYERS: [&str; 11] = [
     "runtime",
     "simulation",
 ];
-const CRATES: [&str; 7] = [
+const CRATES: [&str; 8] = [
+    "credentials",
     "protocol",
     "shard",
     "lua",

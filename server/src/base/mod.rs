@@ -3,6 +3,7 @@
 //! - `clock`, `ids`, `error`: the time, the names of connections, and the error replies.
 //! - `allocator`, `ledger`, `freer`: memory, the account of it, and freeing it off the cores.
 //! - `live`, `counter`: values that cores read without a lock, and counts of work under way.
+//! - `renewing`: a value that follows the files that it is made from.
 //! - `process`, `directory`: threads, the kernel's figures, and syncing a rename.
 
 pub mod allocator;
@@ -16,6 +17,7 @@ mod ids;
 mod ledger;
 mod live;
 pub mod process;
+mod renewing;
 
 pub use bell::Bell;
 pub use clock::Clock;
@@ -25,5 +27,6 @@ pub use freer::Freer;
 pub use ids::{Address, ConnId, random_id};
 pub use ledger::{Account, Charge, Ledger, Pressure};
 pub use live::{Live, LiveCopy};
+pub use renewing::{Renewing, refuse_special_files};
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");

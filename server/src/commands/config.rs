@@ -13,6 +13,14 @@ use crate::engine::prelude::*;
 use crate::features::aof;
 use crate::state::State;
 
+/// Setting one of these, even to the value that it has, reads the files again.
+const TLS_PORT_SETTINGS: [&str; 4] = [
+    "tls-cert-file",
+    "tls-key-file",
+    "tls-ca-cert-file",
+    "tls-auth-clients",
+];
+
 pub fn commands() -> Vec<Command> {
     vec![
         row("config|get", -3, ADMIN, get)
@@ -81,6 +89,13 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
             };
             result.map_err(|reason| Error::BadSetting(name.into(), reason))?;
             seen.push(setting.name);
+        }
+        if let Some(name) = seen.iter().find(|name| TLS_PORT_SETTINGS.contains(name)) {
+            (call.state.certificates.replace(&settings.connections)).map_err(|reason| {
+                tracing::warn!("CONFIG SET {name} failed: {}", reason.escape_debug());
+                let reply = "Unable to update TLS configuration. Check server logs.";
+                Error::BadSetting(name.as_bytes().into(), reply.into())
+            })?;
         }
         if seen.contains(&"requirepass") {
             call.state.accounts.users.update(|users| {

@@ -114,6 +114,8 @@ pub struct ConnectionSettings {
     pub tls_key_file: String,
     pub tls_ca_cert_file: String,
     pub tls_auth_clients: ClientCertificates,
+    /// Zero means never.
+    pub tls_reload_seconds: u64,
 }
 
 choice!(ClientCertificates { Required = "yes", Ignored = "no", Optional = "optional" });
@@ -132,6 +134,7 @@ impl Default for ConnectionSettings {
             tls_key_file: String::new(),
             tls_ca_cert_file: String::new(),
             tls_auth_clients: ClientCertificates::Required,
+            tls_reload_seconds: 1,
         }
     }
 }

@@ -18,6 +18,15 @@ pub struct CommandLine {
     /// Asked for with `-`, as the first or the last argument.
     pub reads_stdin: bool,
     pub flags: Vec<Directive>,
+    /// The settings describe a server to check, and not one to start.
+    pub checks_health: bool,
+}
+
+impl CommandLine {
+    /// Whether it gives no settings.
+    pub fn is_empty(&self) -> bool {
+        self.file.is_none() && !self.reads_stdin && self.flags.is_empty()
+    }
 }
 
 pub fn parse(arguments: &[OsString]) -> Result<Request, String> {
@@ -28,6 +37,7 @@ pub fn parse(arguments: &[OsString]) -> Result<Request, String> {
         match argument.as_encoded_bytes() {
             b"--help" | b"-h" => return Ok(Request::Help),
             b"--version" | b"-V" | b"-v" => return Ok(Request::Version),
+            b"--health-check" => line.checks_health = true,
             b"-" if is_outermost => line.reads_stdin = true,
             b"--" => {}
             [b'-', b'-', ..] => line.flags.push(take_flag(argument, &mut rest)?),
@@ -101,8 +111,9 @@ fn take_words(name: &str, tail: &str, rest: &mut &[OsString]) -> Result<Vec<Stri
 /// A value may start with two dashes, as in Redis. But were a flag taken for one, an unset shell
 /// variable would make `--requirepass $UNSET --save` a password that anyone can guess.
 fn is_known_flag(argument: &OsString) -> bool {
-    flag_name(argument)
-        .is_some_and(|name| matches!(&*name, "" | "help" | "version") || is_directive(&name))
+    flag_name(argument).is_some_and(|name| {
+        matches!(&*name, "" | "help" | "version" | "health-check") || is_directive(&name)
+    })
 }
 
 /// In lower case.

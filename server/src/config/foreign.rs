@@ -22,7 +22,6 @@ pub const PROMISES: &[(&str, &[&str], &str)] = &[
     ("socket-mark-id", &["0"], "marks on sockets"),
     ("supervised", &["no", "auto"], "way to notify a supervisor"),
     ("tls-auth-clients-user", &["off"], "login by certificate"),
-    ("tls-auto-reload-interval", &["0"], "reload of certificates"),
     ("tls-ca-cert-dir", &[""], "directory of authorities"),
     ("tls-ciphers", &[""], "choice of ciphers"),
     ("tls-ciphersuites", &[""], "choice of ciphers"),

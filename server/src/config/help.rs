@@ -1,6 +1,6 @@
 //! What `--help` prints.
 
-use clap::{Arg, Command};
+use clap::{Arg, ArgAction, Command};
 
 use super::{Settings, settings_table};
 use crate::base::VERSION;
@@ -20,11 +20,15 @@ pub fn text(defaults: &Settings) -> String {
         .long("include")
         .value_name("FILE")
         .help("Another such file, read at this place among the flags.");
+    let health_check = Arg::new("health-check")
+        .long("health-check")
+        .action(ArgAction::SetTrue)
+        .help("Starts no server, but exits with 0 if the one with these settings is alive.");
     Command::new("keyloom")
         .version(VERSION)
         .about(env!("CARGO_PKG_DESCRIPTION"))
         .override_usage("keyloom [FILE] [--NAME VALUE]...")
-        .args([file, include])
+        .args([file, include, health_check])
         .args(flags)
         .render_help()
         .to_string()

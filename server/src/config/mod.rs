@@ -3,7 +3,6 @@
 
 mod access;
 mod aof;
-pub mod certificates;
 mod cgroup;
 mod clients_limit;
 mod command_line;
@@ -29,7 +28,6 @@ mod shutdown;
 mod sources;
 mod table;
 mod text;
-pub mod text_file;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::PathBuf;
@@ -39,14 +37,16 @@ pub use access::{ClientCertificates, ConnectionSettings, NewChannels, REQUIREPAS
 pub use aof::{AofSettings, Fsync};
 pub use cgroup::safe_maxmemory;
 pub use clients_limit::ClientsLimit;
+pub use command_line::CommandLine;
 pub use foreign::{set as set_foreign, values as foreign_values};
+pub use keyloom_credentials::text_file;
 use keyloom_shard::MAX_SHARDS;
 pub use log_level::{log_filter, set_log_level};
 pub use origins::Origins;
 pub use replication::{PrimaryAddress, ReplicationSettings};
 pub use rewrite::{UserWords, rewrite};
 pub use shutdown::ShutdownOptions;
-pub use sources::load;
+pub use sources::{PREFIX, load, read_arguments};
 pub use table::{Change, setting_named, settings_table};
 pub use text::Text;
 use text::choice;

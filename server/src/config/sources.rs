@@ -12,7 +12,7 @@ use super::text::Text;
 use super::{Settings, help, known_names, paths, text_file};
 use crate::base::VERSION;
 
-const PREFIX: &str = "KEYLOOM_";
+pub const PREFIX: &str = "KEYLOOM_";
 /// For an image to change a default, and yet leave the last word to a mounted file.
 const DEFAULT_PREFIX: &str = "KEYLOOM_DEFAULT_";
 const MAX_INCLUDE_DEPTH: usize = 8;
@@ -24,18 +24,21 @@ struct Loader {
     file_names_snapshot: bool,
 }
 
-/// The settings, and the warnings to log once there is a log. Leaves the process in `dir`. Prints
-/// the help or the version and exits, if that is what was asked.
-pub fn load() -> Result<(Settings, Vec<String>), String> {
-    let defaults = Settings::for_this_cgroup();
+/// Prints the help or the version and exits, if that is what was asked.
+pub fn read_arguments() -> Result<CommandLine, String> {
     let answer = match command_line::parse(&Vec::from_iter(std::env::args_os().skip(1)))? {
-        Request::Serve(command_line) => return Loader::new(defaults).load(command_line),
-        Request::Help => help::text(&defaults),
+        Request::Serve(command_line) => return Ok(command_line),
+        Request::Help => help::text(&Settings::for_this_cgroup()),
         Request::Version => format!("keyloom {}\n", VERSION),
     };
     // A reader that has seen enough may close the pipe.
     _ = std::io::stdout().write_all(answer.as_bytes());
     std::process::exit(0)
+}
+
+/// The settings, and the warnings to log once there is a log. Leaves the process in `dir`.
+pub fn load(command_line: CommandLine) -> Result<(Settings, Vec<String>), String> {
+    Loader::new(Settings::for_this_cgroup()).load(command_line)
 }
 
 impl Loader {

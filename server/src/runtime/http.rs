@@ -80,7 +80,7 @@ fn answer(mut stream: &TcpStream, state: &State, order: &Order) -> io::Result<()
     stream.write_all(response.as_bytes())
 }
 
-fn why_unhealthy(state: &State) -> Option<String> {
+pub(super) fn why_unhealthy(state: &State) -> Option<String> {
     let (now, settings) = (state.clock.now(), state.settings.current());
     let stalled = state
         .router

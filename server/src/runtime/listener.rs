@@ -6,7 +6,6 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -14,7 +13,6 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 use rustix::net::SendFlags;
 use rustix::process::{Resource, getrlimit, setrlimit};
-use rustls::ServerConfig;
 use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
 use crate::base::Error;
@@ -38,7 +36,7 @@ const UNSENT_BYTES: u32 = 128 << 10;
 
 pub struct Listener {
     socket: Socket,
-    tls: Option<Arc<ServerConfig>>,
+    is_tls: bool,
 }
 
 /// Takes all the descriptors that the process may have, and lowers `maxclients` if they are few.
@@ -66,25 +64,21 @@ pub fn claim_descriptors(settings: &mut Settings) -> Result<(), String> {
 
 pub fn bind_all(settings: &Settings) -> Result<Vec<Listener>, String> {
     let connections = &settings.connections;
-    let tls = (connections.tls_port != 0).then(|| super::io::tls::configure(connections));
     let mut listeners = Vec::new();
-    for (port, tls) in [
-        (settings.port, None),
-        (connections.tls_port, tls.transpose()?),
-    ] {
+    for (port, is_tls) in [(settings.port, false), (connections.tls_port, true)] {
         if port != 0 && !settings.bind.is_empty() {
             let sockets = bind_port(settings, port)?.into_iter();
-            listeners.extend(sockets.map(|socket| Listener {
-                socket,
-                tls: tls.clone(),
-            }));
+            listeners.extend(sockets.map(|socket| Listener { socket, is_tls }));
         }
     }
     let path = &connections.unix_socket;
     if !path.is_empty() {
         let socket = listen_unix(path, connections.unix_socket_mode)
             .map_err(|error| format!("cannot listen on {path}: {error}"))?;
-        listeners.push(Listener { socket, tls: None });
+        listeners.push(Listener {
+            socket,
+            is_tls: false,
+        });
     }
     if listeners.is_empty() {
         return Err(
@@ -178,6 +172,10 @@ pub fn accept_for_ever(listener: &Listener, state: &State, order: &Order) {
 }
 
 impl Listener {
+    pub fn address(&self) -> io::Result<SockAddr> {
+        self.socket.local_addr()
+    }
+
     fn admit(
         &self,
         socket: Socket,
@@ -196,6 +194,8 @@ impl Listener {
             (name.clone(), name)
         };
         socket.set_nonblocking(true)?;
+        let served = (self.is_tls).then(|| state.certificates.current(&settings.connections));
+        let tls = served.flatten().map(|served| served.config);
 
         let _door = DOOR.lock();
         let load = |id| state.clients.count_on(id).load(Ordering::Relaxed);
@@ -206,7 +206,7 @@ impl Listener {
         }) {
             self.turn_away(&socket, &Error::ProtectedMode, &state.clients);
         } else {
-            let (core, tls) = (state.clients.emptiest_core(), self.tls.clone());
+            let core = state.clients.emptiest_core();
             state.clients.count_on(core).fetch_add(1, Ordering::Relaxed);
             order
                 .mailbox(core)
@@ -218,7 +218,7 @@ impl Listener {
     /// A TLS client gets no reason, since giving it one would cost a handshake.
     fn turn_away(&self, socket: &Socket, reason: &Error, clients: &Clients) {
         clients.rejected.fetch_add(1, Ordering::Relaxed);
-        if self.tls.is_none() {
+        if !self.is_tls {
             let flags = SendFlags::NOSIGNAL | SendFlags::DONTWAIT;
             let _ = rustix::net::send(socket, format!("-{reason}\r\n").as_bytes(), flags);
         }

@@ -111,6 +111,13 @@ fn server(page: &mut Page) {
         "When the server started.",
         state.lifecycle.started_at / 1000,
     );
+    if let Some(served) = (state.certificates).current(&state.settings.current().connections) {
+        page.single(
+            "tls_certificate_expiry_time_seconds",
+            "When the TLS port's certificate expires.",
+            served.expires_at,
+        );
+    }
     page.by(
         "mode",
         "cpu_seconds_total",

@@ -4,11 +4,13 @@
 //! - `recovery`: loading the data at the start.
 //! - `core`: one core's tick.
 //! - `io`, `listener`: the epoll and glommio drivers, and accepting connections.
+//! - `health`: `--health-check`.
 //! - `packing`: serving the connections on fewer cores while CPUs are short.
 //! - `logging`, `http`, `metrics`, `aof_metrics`: the log, and the metrics port.
 
 mod aof_metrics;
 mod core;
+pub mod health;
 mod http;
 mod io;
 mod listener;

@@ -8,7 +8,7 @@ use signal_hook::iterator::Signals;
 
 use super::core::Core;
 use super::stop::wait_for_stop;
-use super::{http, io, listener, packing, recovery};
+use super::{health, http, io, listener, packing, recovery};
 use crate::base::{Clock, VERSION, process};
 use crate::commands;
 use crate::config::{Driver, Settings, safe_maxmemory};
@@ -28,6 +28,7 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
         .map_err(|error| format!("cannot handle signals: {error}"))?;
     listener::claim_descriptors(&mut settings)?;
     let listeners = listener::bind_all(&settings)?;
+    let checks = health::bind_beside(&listeners);
     let metrics_listeners = match settings.metrics_port {
         0 => Vec::new(),
         port => listener::bind_port(&settings, port)?,
@@ -84,6 +85,10 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
             Ok(()) => replication::supervise_for_ever(&state, &order),
             Err(reason) => state.lifecycle.ask(Stop::Fatal(reason)),
         }
+    })?;
+    let checked = state.clone();
+    process::spawn("health".into(), move || {
+        health::answer_for_ever(&checks, &checked)
     })?;
     for listener in metrics_listeners {
         let (state, order) = (state.clone(), order.clone());

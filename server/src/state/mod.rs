@@ -1,6 +1,6 @@
 //! What all cores share, by concern. None of it is locked on a data command's path.
 //!
-//! - `access`: users, passwords and permissions.
+//! - `access`, `certificates`: users, passwords and permissions, and the TLS port's files.
 //! - `clients`, `client`, `client_line`, `session`: the connections, and what is known of each.
 //! - `pause`, `monitors`, `pubsub`: CLIENT PAUSE, MONITOR, and subscriptions.
 //! - `tracking`: client-side caching.
@@ -14,6 +14,7 @@
 
 pub mod access;
 mod aof;
+mod certificates;
 mod client;
 mod client_line;
 mod clients;
@@ -37,6 +38,7 @@ use keyloom_shard::Router;
 pub use access::{Accounts, Context, Login, Rights};
 use aof::Aof;
 pub use aof::Rewrite;
+use certificates::Certificates;
 pub use client::{Client, HomeCore, Report, Side, WaitEnding};
 pub use clients::Clients;
 use group::Membership;
@@ -67,6 +69,7 @@ pub struct State {
     pub settings: LiveSettings,
     pub commands: CommandTable,
     pub accounts: Accounts,
+    pub certificates: Certificates,
     pub clients: Clients,
     pub pubsub: PubSub,
     pub tracking: Tracking,
@@ -97,6 +100,7 @@ impl State {
         Ok(Self {
             router: Router::new(seed, shards),
             accounts: Accounts::new(&settings, &commands, clock.clone())?,
+            certificates: Certificates::new(&settings.connections)?,
             clients: Clients::new(shards),
             pubsub: PubSub::default(),
             tracking: Tracking::new(memory.ledger),

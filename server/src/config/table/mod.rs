@@ -198,17 +198,15 @@ fn transports() -> Vec<Setting> {
             .at_start()
             .about("The TLS port; 0 is none."),
         value("tls-cert-file", |s| &mut s.connections.tls_cert_file)
-            .at_start()
             .about("The server's certificate chain, in PEM."),
         value("tls-key-file", |s| &mut s.connections.tls_key_file)
-            .at_start()
             .about("The server's private key, in PEM."),
         value("tls-ca-cert-file", |s| &mut s.connections.tls_ca_cert_file)
-            .at_start()
             .about("The authorities that sign clients' certificates, in PEM."),
         value("tls-auth-clients", |s| &mut s.connections.tls_auth_clients)
-            .at_start()
             .about("Whether TLS clients need a certificate: yes, no or optional."),
+        integer("tls-auto-reload-interval", ANY_INT, |s| &mut s.connections.tls_reload_seconds)
+            .about("The most seconds for which the TLS port overlooks a change to its files; 0 is for ever."),
     ]
 }
 

@@ -1,21 +1,18 @@
-//! TLS towards another server. The files are read for each connection, so renewed ones are used.
+//! TLS towards another server. The files are looked at for each connection, so renewed ones are used.
 
 use std::net::TcpStream;
 use std::sync::Arc;
+use std::time::Duration;
 
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::client::verify_server_cert_signed_by_trust_anchor;
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::server::ParsedCertificate;
-use rustls::{
-    ClientConfig, ClientConnection, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
-    StreamOwned,
-};
+use keyloom_credentials::{Authorities, Identity, Names, unusable};
+use parking_lot::Mutex;
+use rustls::client::Resumption;
+use rustls::pki_types::ServerName;
+use rustls::{ClientConfig, ClientConnection, StreamOwned};
 
 use super::{Duplex, Outcome};
+use crate::base::Renewing;
 use crate::config::Settings;
-use crate::config::certificates::{authorities, certificates, private_key, provider, unusable};
 
 /// Completes the handshake.
 pub fn open(mut socket: TcpStream, host: &str, settings: &Settings) -> Outcome<Box<dyn Duplex>> {
@@ -32,21 +29,24 @@ pub fn open(mut socket: TcpStream, host: &str, settings: &Settings) -> Outcome<B
 }
 
 fn configure(settings: &Settings) -> Outcome<Arc<ClientConfig>> {
-    let (connections, replication) = (&settings.connections, &settings.replication);
-    let ca_file = &connections.tls_ca_cert_file;
-    if ca_file.is_empty() {
-        return Err("`tls-replication` needs `tls-ca-cert-file`".into());
-    }
-    let provider = provider();
-    let verifier = AnyName {
-        roots: authorities(ca_file)?,
-        algorithms: provider.signature_verification_algorithms,
+    /// Kept so that files which are caught half renewed do not cost a connection.
+    static LAST: Mutex<Option<Renewing<Arc<ClientConfig>>>> = Mutex::new(None);
+    let (files, mut last) = (files(settings), LAST.lock());
+    let config = match last.take().filter(|last| last.paths() == files) {
+        Some(config) => config,
+        None => Renewing::new(
+            "the certificates for other servers",
+            files.to_vec(),
+            move || read(&files),
+        )?,
     };
-    let builder = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()
-        .map_err(unusable("TLS"))?
-        .dangerous()
-        .with_custom_certificate_verifier(Arc::new(verifier));
+    let config = last.insert(config);
+    config.renew(Duration::ZERO);
+    Ok(config.value().clone())
+}
+
+fn files(settings: &Settings) -> [String; 3] {
+    let (connections, replication) = (&settings.connections, &settings.replication);
     let (cert_file, key_file) = match replication.client_cert_file.to_string_lossy() {
         own if own.is_empty() => (
             connections.tls_cert_file.clone(),
@@ -57,62 +57,23 @@ fn configure(settings: &Settings) -> Outcome<Arc<ClientConfig>> {
             replication.client_key_file.to_string_lossy().into(),
         ),
     };
-    if cert_file.is_empty() {
-        return Ok(builder.with_no_client_auth().into());
-    }
-    let config = builder.with_client_auth_cert(certificates(&cert_file)?, private_key(&key_file)?);
-    Ok(config
-        .map_err(unusable(&format!("{cert_file} with {key_file}")))?
-        .into())
+    [cert_file, key_file, connections.tls_ca_cert_file.clone()]
 }
 
-/// As in Redis, the authority's signature is enough. Sentinels name a primary by its address, which
-/// its certificate seldom does.
-#[derive(Debug)]
-struct AnyName {
-    roots: RootCertStore,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-impl ServerCertVerifier for AnyName {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer,
-        intermediates: &[CertificateDer],
-        _: &ServerName,
-        _: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, Error> {
-        let parsed = ParsedCertificate::try_from(certificate)?;
-        verify_server_cert_signed_by_trust_anchor(
-            &parsed,
-            &self.roots,
-            intermediates,
-            now,
-            self.algorithms.all,
-        )?;
-        Ok(ServerCertVerified::assertion())
+fn read([cert_file, key_file, ca_file]: &[String; 3]) -> Outcome<Arc<ClientConfig>> {
+    if ca_file.is_empty() {
+        return Err("`tls-replication` needs `tls-ca-cert-file`".into());
     }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls12_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        verify_tls13_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
-    }
+    let authorities = Arc::new(Authorities::read(ca_file)?);
+    // As in Redis. Sentinels name a primary by its address, which its certificate seldom does.
+    let builder = authorities.clone().client_builder(Names::Ignored)?;
+    let mut config = if cert_file.is_empty() {
+        builder.with_no_client_auth()
+    } else {
+        let identity = Identity::read(cert_file, key_file)?;
+        builder.with_client_cert_resolver(identity.resolver(Some(&authorities)))
+    };
+    // A resumed session would outlive the certificate that began it.
+    config.resumption = Resumption::disabled();
+    Ok(config.into())
 }

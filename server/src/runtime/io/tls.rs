@@ -3,51 +3,13 @@
 use std::io::{self, BufRead, ErrorKind, Write};
 use std::sync::Arc;
 
-use rustls::server::WebPkiClientVerifier;
 use rustls::{ServerConfig, ServerConnection};
 
-use crate::config::certificates::{authorities, certificates, private_key, provider, unusable};
-use crate::config::{ClientCertificates, ConnectionSettings};
 use crate::coordinator::{Received, Stream};
 
 /// How much is read, and how much is encrypted, at a time.
 const READ_BYTES: usize = 32 << 10;
 const WRITE_BYTES: usize = 64 << 10;
-
-/// An error is one line for the operator.
-pub fn configure(settings: &ConnectionSettings) -> Result<Arc<ServerConfig>, String> {
-    let (cert_file, key_file) = (&settings.tls_cert_file, &settings.tls_key_file);
-    if cert_file.is_empty() || key_file.is_empty() {
-        return Err("`tls-port` needs `tls-cert-file` and `tls-key-file`".into());
-    }
-    let chain = certificates(cert_file)?;
-    let (key, provider) = (private_key(key_file)?, provider());
-    let ca_file = &settings.tls_ca_cert_file;
-    let verifier = match settings.tls_auth_clients {
-        ClientCertificates::Ignored => WebPkiClientVerifier::no_client_auth(),
-        _ if ca_file.is_empty() => {
-            return Err(
-                "give `tls-ca-cert-file` to check clients, or `tls-auth-clients no`".into(),
-            );
-        }
-        wanted => {
-            let roots = authorities(ca_file)?;
-            let mut builder =
-                WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
-            if wanted == ClientCertificates::Optional {
-                builder = builder.allow_unauthenticated();
-            }
-            builder.build().map_err(unusable(ca_file))?
-        }
-    };
-    let config = ServerConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()
-        .map_err(unusable("TLS"))?
-        .with_client_cert_verifier(verifier)
-        .with_single_cert(chain, key)
-        .map_err(unusable(&format!("{cert_file} with {key_file}")))?;
-    Ok(Arc::new(config))
-}
 
 /// Boxes a stream, inside TLS if there is a `config`.
 pub fn wrap(socket: impl Stream, config: Option<Arc<ServerConfig>>) -> io::Result<Box<dyn Stream>> {

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-pub(super) const MAX_BYTES: u64 = 64 << 20;
+pub const MAX_BYTES: u64 = 64 << 20;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 /// An error is one line that names the file.
@@ -51,13 +51,16 @@ pub fn lines(text: &[u8]) -> impl Iterator<Item = &[u8]> {
         .map(|line| line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line))
 }
 
+/// The one line that is not blank, if there is just one.
+pub fn only_line(text: &[u8]) -> Option<&[u8]> {
+    let mut filled = lines(text).filter(|line| !line.trim_ascii().is_empty());
+    filled.next().filter(|_| filled.next().is_none())
+}
+
 /// An empty file is an error, since it would leave the server open.
 pub fn read_password(path: &str) -> Result<Vec<u8>, String> {
     let text = read(path)?;
-    let filled = lines(&text).filter(|line| !line.trim_ascii().is_empty());
-    let [password] = Vec::from_iter(filled)[..] else {
-        return Err(format!("{path} must hold one line, the password"));
-    };
+    let password = only_line(&text).ok_or(format!("{path} must hold one line, the password"))?;
     let shown = String::from_utf8_lossy(password);
     if shown.trim() != shown {
         tracing::warn!(

@@ -1,14 +1,13 @@
-//! Reading the files of TLS. An error is one line for the operator.
+//! Reading the files of TLS.
 
 use std::fmt::Display;
 use std::sync::Arc;
 
-use rustls::RootCertStore;
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use super::text_file;
+use crate::text_file;
 
 pub fn provider() -> Arc<CryptoProvider> {
     #[allow(
@@ -22,14 +21,6 @@ pub fn private_key(path: &str) -> Result<PrivateKeyDer<'static>, String> {
     // The parser's own message may quote a line of the key.
     PrivateKeyDer::from_pem_slice(&read_pem(path)?)
         .map_err(|_| unusable(path)("it holds no unencrypted private key in PEM"))
-}
-
-pub fn authorities(path: &str) -> Result<RootCertStore, String> {
-    let mut roots = RootCertStore::empty();
-    for certificate in certificates(path)? {
-        roots.add(certificate).map_err(unusable(path))?;
-    }
-    Ok(roots)
 }
 
 /// The parser passes over a section whose first line has anything before it.
