@@ -319,6 +319,8 @@ impl<'a> Allowance<'a> {
 fn sort(store: Store, view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
     let (key, words) = (args.bytes()?, args.words());
     let mut options = Options::parse(store, args)?;
+    // Any server orders the elements themselves alike, but not ties among weights, nor a set unsorted.
+    let is_repeatable = matches!(options.by, Source::Element) && options.gets.is_empty();
     let mut allowance = Allowance::of(view);
     let mut results = Vec::new();
     for element in options.select(view, key)? {
@@ -334,7 +336,9 @@ fn sort(store: Store, view: &mut View, mut args: Args, reply: &mut Reply) -> Res
         let values = results.into_iter().map(Option::unwrap_or_default);
         let list = List::from_elements(values, &view.settings.encodings);
         view.store(words.at(word), list, "sortstore");
-        view.record_result(words.at(word));
+        if !is_repeatable {
+            view.record_result(words.at(word));
+        }
     } else {
         reply.array(results.len());
         results

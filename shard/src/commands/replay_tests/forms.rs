@@ -35,7 +35,7 @@ BRPOPLPUSH l m 0; BLMOVE l m LEFT RIGHT 0 => LMOVE l m RIGHT LEFT; LMOVE l m LEF
 BZPOPMAX none z 0; ZMPOP 1 z MIN COUNT 5 => ZPOPMAX z 1; ZPOPMIN z 2
 ZRANGESTORE y z +inf (1 BYSCORE REV; ZREMRANGEBYLEX z - [y => ZRANGESTORE y z 1 2; ZREMRANGEBYRANK z 0 1
 SPOP s => DEL s
-SORT none STORE a; SORT none STORE a => DEL a
+SORT none BY w* STORE a; SORT none BY w* STORE a => DEL a
 PFADD p x; PFCOUNT p; PFCOUNT p => PFADD p x; PFCOUNT p
 FLUSHALL; FLUSHDB; SWAPDB 0 1 => FLUSHALL; FLUSHDB; SWAPDB 0 1
 XADD r NOMKSTREAM MAXLEN ~ 1 * f v => XADD r 1000-0 f v
@@ -86,7 +86,8 @@ fn each_kind_of_command_has_its_form() {
 #[test]
 fn results_that_servers_might_not_agree_on_are_recorded_themselves() {
     for (commands, names) in [
-        ("SORT l ALPHA STORE a", "RESTORE"),
+        ("SORT l BY w* ALPHA STORE a", "RESTORE"),
+        ("SORT l ALPHA STORE a", "SORT"),
         (
             "GEOSEARCHSTORE a z FROMMEMBER x BYRADIUS 1 km STOREDIST",
             "RESTORE",

@@ -30,7 +30,7 @@ const INCOMPARABLE: &str = "rand scan object memory dump dbsize xinfo sort_ro le
 /// Commands that some follower lacks, that may wait, or whose effect depends on more than the data.
 const NEVER_RECORDED: &str = "blpop brpop blmpop blmove brpoplpush bzpopmin bzpopmax bzmpop lmpop zmpop \
     setex psetex getex getdel getset msetex delifeq incrbyfloat hincrbyfloat expire pexpire expireat \
-    hexpire hpexpire hexpireat hsetex hgetex hgetdel spop sort georadius georadiusbymember \
+    hexpire hpexpire hexpireat hsetex hgetex hgetdel spop georadius georadiusbymember \
     geosearchstore xreadgroup xautoclaim xdelex xackdel restore-asking";
 
 /// Restores a key's value under another name.
