@@ -170,6 +170,10 @@ fn a_replica_does_not_wipe_itself_for_a_primary_that_comes_back_empty() {
         let (mut primary, mut replica) = (node(program, 2, flags), keyloom_node(4, &[]));
         primary.client().ok("SET precious 1");
         follow(&replica, primary.port);
+        // Naming it again while all is well is no consent.
+        replica
+            .client()
+            .text(&format!("REPLICAOF 127.0.0.1 {}", primary.port));
         replica.signal(libc::SIGSTOP);
         primary.restart();
         if flags.is_empty() {
@@ -184,6 +188,64 @@ fn a_replica_does_not_wipe_itself_for_a_primary_that_comes_back_empty() {
         wait_for_link(&replica, "up");
         assert_eq!(client.texts("KEYS *"), ["newcomer"]);
     }
+}
+
+#[test]
+fn a_replica_that_refuses_an_empty_primary_still_does_after_a_restart() {
+    for (flags, command) in [
+        (["--save", "3600 1"], "SAVE"),
+        (["--appendonly", "yes"], "BGREWRITEAOF"),
+    ] {
+        let mut primary = keyloom_node(2, &[]);
+        primary.client().ok("SET precious 1");
+        let port = primary.port.to_string();
+        let mut replica = keyloom_node(
+            2,
+            &[&flags[..], &["--replicaof", "127.0.0.1", &port]].concat(),
+        );
+        wait_for_link(&replica, "up");
+        primary.restart();
+        let (mut newcomer, mut client) = (primary.client(), replica.client());
+        newcomer.ok("SET newcomer 1");
+        wait_until("it is older than any rounding", || {
+            newcomer.figure("uptime_in_seconds") > 3
+        });
+        client.text(command);
+        wait_until("it is saved", || {
+            client.info("aof_rewrite_in_progress") + &client.info("aof_rewrite_scheduled") == "00"
+        });
+        replica.restart();
+        wait_for_error(&replica, "come back empty");
+        assert_eq!(replica.client().texts("KEYS *"), ["precious"]);
+    }
+}
+
+#[test]
+fn the_end_of_a_chain_keeps_the_only_copy() {
+    let mut primary = keyloom_node(1, &[]);
+    let mut middle = keyloom_node(2, &["--replicaof", "127.0.0.1", &primary.port.to_string()]);
+    let last = keyloom_node(3, &[]);
+    wait_for_link(&middle, "up");
+    follow(&last, middle.port);
+    primary.client().ok("SET precious 1");
+    assert_follows(&last, &primary);
+    primary.restart();
+    middle.restart();
+    wait_for_link(&middle, "up");
+    wait_for_error(&last, "come back empty");
+    assert_eq!(last.client().texts("KEYS *"), ["precious"]);
+}
+
+#[test]
+fn a_replica_that_is_too_small_stays_under_its_limit_and_keeps_what_it_has() {
+    let primary = keyloom_node(2, &["--repl-backlog-size", "1mb"]);
+    let replica = keyloom_node(2, &["--memory-limit", "64mb"]);
+    follow(&replica, primary.port);
+    let (mut client, value) = (primary.client(), "v".repeat(100_000));
+    (0..900).for_each(|key| _ = client.call_args(&["SET", &key.to_string(), &value]));
+    wait_for_error(&replica, "cannot load its snapshot: it does not fit");
+    assert!(replica.client().integer("DBSIZE") > 100);
+    assert!(replica.peak_resident_bytes() - replica.resident_code_bytes() < 64 << 20);
 }
 
 #[test]

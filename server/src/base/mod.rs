@@ -25,7 +25,7 @@ pub use counter::{Counter, Permit};
 pub use error::{Error, Result};
 pub use freer::Freer;
 pub use ids::{Address, ConnId, random_id};
-pub use ledger::{Account, Charge, Ledger, Pressure};
+pub use ledger::{Account, Charge, Ledger, Marks, Pressure};
 pub use live::{Live, LiveCopy};
 pub use renewing::{Renewing, refuse_special_files};
 

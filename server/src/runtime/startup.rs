@@ -16,7 +16,7 @@ use crate::engine::Server;
 use crate::features::group::Group;
 use crate::features::{aof, replication};
 use crate::order::{Message, Order};
-use crate::state::{Lifecycle, State, Stop};
+use crate::state::{State, Stop};
 
 /// How long commands under way get to finish, and their replies to be read.
 const DRAIN_LIMIT: Duration = Duration::from_secs(5);
@@ -116,7 +116,7 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
     let stopped = wait_for_stop(state, order, group.as_deref());
     listener::remove_unix_socket(&state.settings.current());
     stopped?;
-    drain(&state.lifecycle, order);
+    drain(state, order);
     writer.finish()
 }
 
@@ -144,10 +144,14 @@ fn random_seed() -> Result<u64, String> {
     Ok(u64::from_ne_bytes(bytes))
 }
 
-/// Cores start no more commands, but go on serving each other until all are quiet.
-fn drain(lifecycle: &Lifecycle, order: &Order) {
+/// Cores start no more commands, but go on serving each other until all are quiet. A busy
+/// script is not waited for.
+fn drain(state: &State, order: &Order) {
     let deadline = Instant::now() + DRAIN_LIMIT;
-    while Instant::now() < deadline && !lifecycle.is_quiet() {
+    while Instant::now() < deadline
+        && !state.lifecycle.is_quiet()
+        && state.scripts.running.refuse_if_busy().is_ok()
+    {
         order.broadcast(|| Message::Resume);
         thread::sleep(Duration::from_millis(2));
     }

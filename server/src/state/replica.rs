@@ -56,6 +56,8 @@ pub struct Progress {
     /// When it last acknowledged, or reached its stage.
     pub heard_at: UnixMillis,
     pub over_soft_limit_since: Option<UnixMillis>,
+    /// Since when it has needed more than the backlog, while memory was short.
+    pub costly_since: Option<UnixMillis>,
 }
 
 /// The stream that a replica has followed, and how much of it. `None` where it has named none.
@@ -93,6 +95,7 @@ impl Replica {
                 has_acknowledged: false,
                 heard_at: now,
                 over_soft_limit_since: None,
+                costly_since: None,
             }),
             parts: crossbeam_channel::bounded(QUEUED_PARTS),
             sent: NOTHING_SENT.into(),

@@ -43,7 +43,8 @@ pub fn load(
             .last()
             .and_then(|it| it.metadata().ok()?.modified().ok());
         let written_at = written_at.and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-        state.replication.link.lock().followed_until = written_at.map(|it| it.as_millis() as i64);
+        let link = &mut *state.replication.link.lock();
+        link.followed_until = (link.followed_until).or(written_at.map(|it| it.as_millis() as i64));
     }
     order.settle();
     order.call_roll();
@@ -94,6 +95,10 @@ impl Loader<'_> {
         };
         let end = end_before_zeros(&file, start, len).map_err(unreadable)?;
         let whole_len = self.replay(&file, start, end)?;
+        if whole_len > start {
+            // What a base says of that is out of date.
+            self.state.replication.link.lock().followed_until = None;
+        }
         self.earlier_bytes += len;
         let torn = |cause: &str| Damage::new(whole_len, cause);
         match tail_path {
@@ -122,6 +127,7 @@ impl Loader<'_> {
             Ok(())
         })?;
         let end = loaded.bytes;
+        self.state.replication.link.lock().followed_until = loaded.notes.followed_until;
         if let Some(point) = loaded.notes.point() {
             self.order.journal.logs().backlog.restored = point.recency();
         }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use keyloom_shard::UnixMillis;
 
 use super::transfer::{self, Format};
-use crate::base::{Counter, process};
+use crate::base::{Counter, Pressure, process};
 use crate::config::Settings;
 use crate::order::{Backlog, Order};
 use crate::state::replication::Replication;
@@ -15,6 +15,8 @@ use crate::state::{Replica, Stage, State};
 
 /// How often a replica that waits for its snapshot gets a sign of life.
 const NEWLINE_PERIOD_MS: UnixMillis = 1000;
+/// For how long a replica may keep memory that the process is short of.
+pub const SHORT_MEMORY_GRACE_MS: UnixMillis = 1000;
 const PING: &[u8] = b"*1\r\n$4\r\nPING\r\n";
 
 #[derive(Default)]
@@ -48,7 +50,13 @@ impl Tending {
                 match replica.stage() {
                     Stage::Asks => answer(replica, backlog, &state.replication, now),
                     Stage::AwaitsSnapshot if sends_newline => transfer::keep_alive(replica),
-                    _ => enforce_limits(replica, backlog.offset(), &settings, now),
+                    _ => enforce_limits(
+                        replica,
+                        backlog.offset(),
+                        state.memory.ledger.pressure(),
+                        &settings,
+                        now,
+                    ),
                 }
             }
             count_good(backlog, now, &settings, &state.replication);
@@ -161,7 +169,13 @@ fn answer(replica: &Replica, backlog: &mut Backlog, replication: &Replication, n
     tracing::info!(replica = peer, "A replica needs a snapshot");
 }
 
-fn enforce_limits(replica: &Replica, offset: u64, settings: &Settings, now: UnixMillis) {
+fn enforce_limits(
+    replica: &Replica,
+    offset: u64,
+    pressure: Pressure,
+    settings: &Settings,
+    now: UnixMillis,
+) {
     let (limit, progress) = (
         settings.output_limits.replica,
         &mut *replica.progress.lock(),
@@ -170,6 +184,8 @@ fn enforce_limits(replica: &Replica, offset: u64, settings: &Settings, now: Unix
     let is_over = limit.soft_bytes > 0
         && lag_bytes > limit.soft_bytes.max(settings.replication.backlog_bytes);
     progress.over_soft_limit_since = is_over.then(|| progress.over_soft_limit_since.unwrap_or(now));
+    let is_costly = pressure > Pressure::None && lag_bytes > settings.replication.backlog_bytes;
+    progress.costly_since = is_costly.then(|| progress.costly_since.unwrap_or(now));
     let is_expected = match progress.stage {
         Stage::Online => replica.request.is_some(),
         stage => matches!(stage, Stage::LoadsSnapshot | Stage::Leaving),
@@ -177,6 +193,11 @@ fn enforce_limits(replica: &Replica, offset: u64, settings: &Settings, now: Unix
     if (progress.over_soft_limit_since).is_some_and(|since| now - since > limit.soft_seconds * 1000)
     {
         replica.dismiss("it has been too far behind for too long");
+    } else if progress
+        .costly_since
+        .is_some_and(|since| now - since > SHORT_MEMORY_GRACE_MS)
+    {
+        replica.dismiss("it is behind, and memory is short");
     } else if is_expected
         && now - progress.heard_at > i64::from(settings.replication.timeout_seconds) * 1000
     {

@@ -14,7 +14,7 @@ use crate::base::Error;
 use crate::config::PrimaryAddress;
 use crate::order::{Logs, Message, Order};
 use crate::state::State;
-use crate::state::replication::LinkStatus;
+use crate::state::replication::{LinkStage, LinkStatus};
 
 /// For a server that has yet to load its data.
 pub fn prepare(state: &State, order: &Order) {
@@ -28,7 +28,7 @@ pub fn change(state: &State, primary: Option<PrimaryAddress>) -> bool {
     let replication = &state.replication;
     let mut change = replication.change.lock();
     let mut link = replication.link.lock();
-    link.is_ordered = true;
+    link.is_ordered = link.stage != LinkStage::Up;
     let is_same = match (&state.settings.current().replication.primary, &primary) {
         (Some(old), Some(new)) => old.is(&new.host, new.port),
         (old, new) => old.is_none() && new.is_none(),

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::SendTimeoutError;
 use keyloom_shard::rdb::{Checksum, Chunk, Dialect, Output, Version};
 
+use super::replicas::SHORT_MEMORY_GRACE_MS;
 use crate::base::{Pressure, directory, random_id};
 use crate::features::snapshot::Capture;
 use crate::order::{Logs, Order};
@@ -149,7 +150,9 @@ impl Group<'_> {
                 >= state.settings.current().replication.timeout_seconds.into()
             {
                 replica.dismiss("it has taken nothing for repl-timeout");
-            } else if state.memory.ledger.pressure() > Pressure::None {
+            } else if state.memory.ledger.pressure() > Pressure::None
+                && start.elapsed().as_millis() > SHORT_MEMORY_GRACE_MS as u128
+            {
                 // Writes would have to wait for it.
                 replica.dismiss("it is slow to take its snapshot, and memory is short");
             } else if state.lifecycle.is_stopping() {

@@ -286,6 +286,8 @@ impl Bridge<'_, '_> {
         let threshold = Duration::from_millis(state.settings.current().busy_reply_threshold_ms);
         if !threshold.is_zero() && self.ran >= threshold {
             registration.become_busy();
+            // As in Valkey, TIME moves again, so a loop that waits on it ends.
+            self.call.set_in_script(true);
         }
         self.call.publish_stats();
         self.call.pause_script(pause);

@@ -11,6 +11,7 @@ use super::file::Draft;
 use crate::base::VERSION;
 use crate::order::{Logs, Opening, Order, SavedPiece, SnapshotStep, StreamPoint};
 use crate::state::State;
+use crate::state::replication::LinkStage;
 
 /// Dropping it lets the shards finish their walks, which leaves every record ready for the next.
 pub struct Capture<'a> {
@@ -63,6 +64,10 @@ impl<'a> Capture<'a> {
             chunk.note("repl-stream-db", &db.0.to_string());
             chunk.note("repl-id", id);
             chunk.note("repl-offset", &offset.to_string());
+        }
+        let link = self.state.replication.link.lock().clone();
+        if let Some(time) = link.followed_until.filter(|_| link.stage != LinkStage::Up) {
+            chunk.note("keyloom-followed-until", &time.to_string());
         }
         for source in &self.opening.libraries {
             chunk.library(source);

@@ -2,7 +2,7 @@
 
 use super::save;
 use crate::engine::prelude::*;
-use crate::state::{FinalSave, Stop};
+use crate::state::{FinalSave, Stage, Stop};
 
 pub fn commands() -> Vec<Command> {
     let waits = Flags::ADMIN | Flags::NO_SCRIPT | Flags::PAUSES | Flags::DETACHED;
@@ -35,6 +35,14 @@ pub fn commands() -> Vec<Command> {
 }
 
 fn save(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
+    let replicas = call.order.journal.logs().backlog.replicas.clone();
+    // That lasts for as long as the replica likes.
+    if replicas
+        .iter()
+        .any(|it| it.stage() == Stage::ReceivesSnapshot)
+    {
+        return Err(Error::SaveInProgress);
+    }
     let save = save::start(call.state, call.order)?;
     call.receive(&save.outcome).expect("the thread reports")?;
     reply.ok();

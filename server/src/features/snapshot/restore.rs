@@ -44,8 +44,9 @@ pub fn restore(state: &State, order: &Order, path: &Path) -> Result<(), Damage> 
     })?;
     let (keys, expired) = (loaded.keys, loaded.expired_keys);
     install_libraries(&loaded, state)?;
+    let written_at = loaded.notes.point().and(loaded.notes.written_at);
+    state.replication.link.lock().followed_until = loaded.notes.followed_until.or(written_at);
     if let Some(point) = loaded.notes.point() {
-        state.replication.link.lock().followed_until = loaded.notes.written_at;
         // A primary cannot know what it had sent after the snapshot, so it goes on under a new name.
         order.change_logs(|Logs { backlog, .. }| {
             backlog.restart_at(point);

@@ -8,7 +8,7 @@ use keyloom_shard::{Audience, DbIndex, Records};
 
 use super::TickNumber;
 use super::log::Log;
-use crate::base::{Clock, Ledger, Pressure, random_id};
+use crate::base::{Clock, Ledger, Marks, Pressure, random_id};
 use crate::config::Settings;
 use crate::state::{Replica, Stage};
 
@@ -158,6 +158,12 @@ impl Backlog {
         self.restored = Recency::default();
     }
 
+    /// The data is gone.
+    pub fn clear(&mut self) {
+        self.close();
+        self.resting_offset = 0;
+    }
+
     /// The data has been replaced by a snapshot.
     pub fn restart_at(&mut self, StreamPoint { id, offset, db }: StreamPoint) {
         self.close();
@@ -254,9 +260,13 @@ impl Backlog {
             let Some(sent) = replica.sent().filter(|&sent| sent < log.end()) else {
                 return true;
             };
+            let lag_bytes = log.end() - sent;
+            // One that is only taking a few large values gets some time; see `enforce_limits`.
+            let is_crowding = |marks: Marks| {
+                lag_bytes > marks.top_bytes as u64 / 4 && self.ledger.pressure() == Pressure::Top
+            };
             if sent < kept_from
-                && (log.end() - sent > self.max_lag_bytes
-                    || self.ledger.pressure() == Pressure::Top)
+                && (lag_bytes > self.max_lag_bytes || self.ledger.marks.is_some_and(is_crowding))
             {
                 replica.dismiss("it is too far behind");
                 return false;

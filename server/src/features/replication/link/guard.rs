@@ -20,13 +20,29 @@ const REFUSAL: &str = "it has come back empty, so this replica keeps its data. R
 
 #[derive(Default)]
 pub struct Guard {
-    /// INFO shows that it is the process that this replica followed, or a replica itself.
+    /// INFO shows that it is the process that this replica followed, or that it continues a stream.
     is_trusted: bool,
     /// The stream that has been found to start from nothing.
     empty_stream: Option<String>,
+    /// The last that was followed. The backlog forgets it when a command fails.
+    followed_stream: Option<String>,
 }
 
 impl Guard {
+    /// For a link that has just come up.
+    pub fn following(link: &Link) -> Self {
+        let guard = Self::default();
+        Self {
+            followed_stream: Some(guard.followed_id(link)),
+            ..guard
+        }
+    }
+
+    fn followed_id(&self, link: &Link) -> String {
+        let own = || link.order.journal.logs().backlog.history.id.clone();
+        self.followed_stream.clone().unwrap_or_else(own)
+    }
+
     /// Due before PSYNC.
     pub fn examine(&mut self, wire: &mut Wire, link: &Link) -> Outcome {
         self.is_trusted = false;
@@ -45,9 +61,8 @@ impl Guard {
         };
         // Both times may be rounded to seconds.
         let absent_seconds = (link.state.clock.now() - followed_until) / 1000 + 2;
-        let own_id = link.order.journal.logs().backlog.history.id.clone();
+        let own_id = self.followed_id(link);
         self.is_trusted = i64::from(uptime) > absent_seconds
-            || says("role", "slave")
             || says("master_replid", &own_id)
             || info
                 .get("master_replid2")
@@ -70,8 +85,7 @@ impl Guard {
 
     /// Due before its keys take the place of this server's.
     pub fn examine_snapshot(&mut self, point: &StreamPoint, keys: usize, link: &Link) -> Outcome {
-        if keys == 0 && !self.is_trusted && point.id != link.order.journal.logs().backlog.history.id
-        {
+        if keys == 0 && !self.is_trusted && point.id != self.followed_id(link) {
             self.empty_stream = Some(point.id.clone());
         }
         self.examine_offer(point, link)

@@ -122,7 +122,10 @@ impl Link {
                 snapshot::receive(&mut wire, point, &mut memory.guard, self)?;
             }
         }
-        *memory = Memory::default();
+        *memory = Memory {
+            guard: Guard::following(self),
+            ..Memory::default()
+        };
         stream::follow(&mut wire, self, &mut memory.needs_snapshot)
     }
 

@@ -21,6 +21,9 @@ use crate::order::StreamPoint;
 
 /// Under a memory limit, it is a 32nd of that at most.
 const LITTLE_BYTES: usize = 32 << 20;
+/// About what a key takes in memory beyond its bytes in a snapshot.
+const BYTES_BESIDES_KEY: usize = 12;
+const TOO_LARGE: &str = "it does not fit under memory-limit";
 const NEWLINE_PERIOD: Duration = Duration::from_secs(1);
 
 pub fn receive(wire: &mut Wire, mut point: StreamPoint, guard: &mut Guard, link: &Link) -> Outcome {
@@ -50,6 +53,15 @@ pub fn receive(wire: &mut Wire, mut point: StreamPoint, guard: &mut Guard, link:
                 .map_err(|error| format!("cannot keep its snapshot: {error}"))?;
             let checked = read_file(&file, true, wire, link)?;
             guard.examine_snapshot(&point, checked.keys, link)?;
+            let least_bytes = checked.bytes as usize + checked.keys * BYTES_BESIDES_KEY;
+            if state
+                .memory
+                .ledger
+                .marks
+                .is_some_and(|marks| least_bytes > marks.top_bytes)
+            {
+                return Err(format!("cannot load its snapshot: {TOO_LARGE}"));
+            }
             let still = link.hold_still()?;
             snapshot::install_libraries(&checked, state).map_err(unreadable)?;
             aof::start_afresh(&link.order);
@@ -115,7 +127,7 @@ fn read(
         link.update(|status| status.snapshot_bytes = status.snapshot_bytes.max(bytes));
         ledger.audit_if_due(state.clock.now());
         match ledger.pressure() {
-            Pressure::Top if !only_checks => Err("it does not fit under memory-limit".into()),
+            Pressure::Top if !only_checks => Err(TOO_LARGE.into()),
             _ => Ok(()),
         }
     });
@@ -131,7 +143,9 @@ fn drop_data(link: &Link) {
     let (state, order) = (&*link.state, &*link.order);
     state.saves.set_loading(true);
     order.call_roll();
-    order.change_logs(|logs| logs.backlog.close());
+    // Should the load fail, no Sentinel may take it for a replica that is nearly up to date.
+    order.change_logs(|logs| logs.backlog.clear());
+    link.update(|status| status.has_had_current_data = false);
     let (router, databases) = (state.router, state.settings.current().databases);
     let nothing = Loaded {
         shards: router

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::wire::Wire;
 use super::{Link, Outcome, POLL};
+use crate::base::Pressure;
 use crate::features::replay::{Framer, Replayer};
 use crate::order::TickNumber;
 use crate::state::replication::LinkStage;
@@ -14,6 +15,8 @@ use crate::state::replication::LinkStage;
 const ACK_PERIOD: Duration = Duration::from_secs(1);
 /// Takes the place of `POLL` while a pause lasts, or the primary may be waiting for this disk.
 const EAGER_POLL: Duration = Duration::from_millis(2);
+/// For how long it waits for clients to be closed, or values to be freed.
+const MEMORY_PATIENCE: Duration = Duration::from_secs(3);
 const MAX_UNSYNCED_OFFSETS: usize = 1024;
 
 /// Ends only in an error. It sets `needs_snapshot` if the same stream would fail again.
@@ -51,6 +54,14 @@ pub fn follow(wire: &mut Wire, link: &Link, needs_snapshot: &mut bool) -> Outcom
                 acks.send_if_due(wire, link)?;
                 std::thread::sleep(EAGER_POLL);
                 wire.forgive_silence();
+            }
+            let full_since = Instant::now();
+            while state.memory.ledger.pressure() == Pressure::Top {
+                if full_since.elapsed() > MEMORY_PATIENCE {
+                    return Err("its data does not fit under this server's memory-limit".into());
+                }
+                acks.send_if_due(wire, link)?;
+                std::thread::sleep(EAGER_POLL);
             }
             let _still = link.hold_still()?;
             if let Err(error) = replayer.apply(&framer) {

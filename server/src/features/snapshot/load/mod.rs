@@ -83,6 +83,8 @@ impl Loaded {
 #[derive(Default)]
 pub struct Notes {
     pub written_at: Option<UnixMillis>,
+    /// When a replica whose link was down had last heard from its primary.
+    pub followed_until: Option<UnixMillis>,
     stream_id: Option<String>,
     stream_offset: Option<u64>,
     pub stream_db: Option<DbIndex>,
@@ -93,6 +95,7 @@ impl Notes {
         let number = parse_integer(value);
         match name {
             b"ctime" => self.written_at = number.and_then(|seconds| seconds.checked_mul(1000)),
+            b"keyloom-followed-until" => self.followed_until = number.filter(|&time| time >= 0),
             b"repl-id" => self.stream_id = History::parse_id(value),
             b"repl-offset" => self.stream_offset = number.and_then(|it| it.try_into().ok()),
             b"repl-stream-db" => {
