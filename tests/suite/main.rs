@@ -59,6 +59,7 @@ mod sorted_sets;
 mod statistics;
 mod streams;
 mod strings;
+mod systemd;
 mod tracking;
 mod transactions;
 mod transports;

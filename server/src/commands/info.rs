@@ -135,7 +135,12 @@ fn server(report: &mut Page) {
     report.field("arch_bits", usize::BITS);
     report.field("multiplexing_api", settings.io);
     report.field("process_id", std::process::id());
-    report.field("process_supervised", "no");
+    let supervisor = if settings.is_supervised {
+        "systemd"
+    } else {
+        "no"
+    };
+    report.field("process_supervised", supervisor);
     report.field("run_id", &state.lifecycle.run_id);
     report.field("tcp_port", settings.port);
     let uptime = (state.clock.now() - state.lifecycle.started_at) / 1000;

@@ -20,7 +20,6 @@ pub const PROMISES: &[(&str, &[&str], &str)] = &[
     ("rdma-port", &["0"], "RDMA"),
     ("sentinel", &[], "Sentinel"),
     ("socket-mark-id", &["0"], "marks on sockets"),
-    ("supervised", &["no", "auto"], "way to notify a supervisor"),
     ("tls-auth-clients-user", &["off"], "login by certificate"),
     ("tls-ca-cert-dir", &[""], "directory of authorities"),
     ("tls-ciphers", &[""], "choice of ciphers"),

@@ -65,6 +65,9 @@ pub struct Settings {
     pub polls_adaptively: bool,
     pub packs_connections: bool,
     pub databases: usize,
+    pub supervision: Supervision,
+    /// Whether `supervision` has found systemd.
+    pub is_supervised: bool,
     pub loglevel: LogLevel,
     /// Empty if none was read.
     pub config_file: PathBuf,
@@ -136,6 +139,8 @@ impl Default for Settings {
             polls_adaptively: true,
             packs_connections: true,
             databases: 16,
+            supervision: Supervision::No,
+            is_supervised: false,
             loglevel: LogLevel::Notice,
             config_file: Default::default(),
             origins: None,
@@ -327,6 +332,7 @@ pub struct SavePoint {
 }
 
 choice!(Driver { Auto = "auto", Glommio = "glommio", Epoll = "epoll" });
+choice!(Supervision { No = "no", Auto = "auto", Systemd = "systemd" });
 choice!(DebugAccess { No = "no", Yes = "yes", Local = "local" });
 choice!(LogFormat { Text = "text", Json = "json" });
 choice!(LogLevel {

@@ -4,7 +4,7 @@
 //! - `recovery`: loading the data at the start.
 //! - `core`: one core's tick.
 //! - `io`, `listener`: the epoll and glommio drivers, and accepting connections.
-//! - `health`: `--health-check`.
+//! - `health`, `systemd`: `--health-check`, and `supervised`.
 //! - `packing`: serving the connections on fewer cores while CPUs are short.
 //! - `logging`, `http`, `metrics`, `aof_metrics`: the log, and the metrics port.
 
@@ -21,6 +21,7 @@ mod recovery;
 mod replication_metrics;
 mod startup;
 mod stop;
+mod systemd;
 
 #[cfg(test)]
 pub use self::core::{Attach, Core};

@@ -8,6 +8,7 @@ use signal_hook::iterator::Signals;
 
 use super::core::Core;
 use super::stop::wait_for_stop;
+use super::systemd::Systemd;
 use super::{health, http, io, listener, packing, recovery};
 use crate::base::{Clock, VERSION, process};
 use crate::commands;
@@ -42,6 +43,8 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
             settings.maxmemory
         );
     }
+    let systemd = Systemd::find(settings.supervision);
+    settings.is_supervised = systemd.is_supervising();
     let seed = random_seed()?;
     settings.data.encodings.hash_seed = random_seed()?;
     let (port, shards, driver) = (settings.port, settings.shards, settings.io);
@@ -69,9 +72,12 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
     replication::prepare(state, order);
     let (loading, loaded) = crossbeam_channel::bounded::<()>(0);
     let writer = aof::Writer::start(state, order)?;
+    systemd.status("Loading the data");
+    let (extension, waiting) = (systemd.extend(), systemd.clone());
     recovery::recover(state, order, &writer, move || {
         tracing::info!(version = VERSION, port, shards, io = %driver, "Ready to accept connections");
-        drop(loading);
+        drop((loading, extension));
+        waiting.ready();
     })?;
     let supervised = (state.clone(), order.clone(), group.clone());
     process::spawn("replication".into(), move || {
@@ -113,9 +119,11 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
             }));
         }
     })?;
-    let stopped = wait_for_stop(state, order, group.as_deref());
+    let stopped = wait_for_stop(state, order, group.as_deref(), &systemd);
     listener::remove_unix_socket(&state.settings.current());
     stopped?;
+    systemd.stopping();
+    let _extension = systemd.extend();
     drain(state, order);
     writer.finish()
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::systemd::Systemd;
 use crate::features::group::Group;
 use crate::features::{aof, replication, snapshot};
 use crate::order::{Message, Order, ToCoordinator};
@@ -15,6 +16,7 @@ pub fn wait_for_stop(
     state: &Arc<State>,
     order: &Arc<Order>,
     group: Option<&Group>,
+    systemd: &Systemd,
 ) -> Result<(), String> {
     loop {
         match state.lifecycle.next_stop(CHORE_PERIOD) {
@@ -26,6 +28,8 @@ pub fn wait_for_stop(
                 refusal,
             }) => {
                 tracing::info!("Stopping");
+                systemd.status("Preparing to stop");
+                let _extension = systemd.extend();
                 let group = group.filter(|group| !now && group.await_successor());
                 let hold = state.clients.pause.write_holds.mark();
                 let goes_ahead = now || replication::wait_for_replicas(state, order);
@@ -48,6 +52,7 @@ pub fn wait_for_stop(
                     true => tracing::error!("Not stopping, since the data could not be saved"),
                     false => tracing::warn!("Not stopping after all"),
                 }
+                systemd.status("Still serving, as a stop was refused or called off");
                 state.lifecycle.set_stopping(false);
                 _ = refusal.map(|refusal| refusal.send(()));
                 order.broadcast(|| ToCoordinator::Reopen.into());

@@ -57,6 +57,11 @@ fn process() -> Vec<Setting> {
         integer("databases", 1..=u16::MAX.into(), |s| &mut s.databases)
             .at_start()
             .about("The number of databases."),
+        value("supervised", |s| &mut s.supervision)
+            .at_start()
+            .about(
+                "Whether to notify systemd: no, systemd, or auto for when NOTIFY_SOCKET is set.",
+            ),
         value("enable-debug-command", |s| &mut s.enable_debug_command)
             .at_start()
             .about("Who may run DEBUG: no, yes or local."),
