@@ -1,12 +1,32 @@
 groups:
   - name: keyloom
     rules:
+      # A target that is down has no metrics to say what it is. Its labels do: those from annotations, from
+      # a ServiceMonitor, or of a static job. Failing that, it has had the metrics, or this very alert.
       - alert: KeyloomDown
-        expr: up == 0 and on (job, instance) last_over_time(keyloom_connected_clients[1h])
+        expr: >-
+          up == 0 and on (job, instance, pod) (
+            up{app_kubernetes_io_name="keyloom"} or up{container="keyloom"} or up{job="keyloom"}
+            or last_over_time(keyloom_connected_clients[1d])
+            or last_over_time(ALERTS{alertname="KeyloomDown"}[1d]))
         for: 2m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} does not answer scrapes"
+      - alert: KeyloomRestarting
+        expr: changes(keyloom_start_time_seconds[30m]) > 2
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps restarting"
+      # A group is a Helm release, or else a job.
+      - alert: KeyloomNoPrimary
+        expr: >-
+          min by (job, namespace, app_kubernetes_io_instance) (keyloom_replication_is_replica) == 1
+          and max by (job, namespace, app_kubernetes_io_instance) (keyloom_replication_link_up) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ or $labels.app_kubernetes_io_instance $labels.job }} has only replicas, and none follows a primary"
       - alert: KeyloomShardStalled
         expr: keyloom_shard_stalled == 1
         for: 1m
@@ -71,3 +91,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "One command in a hundred on {{ $labels.instance }} runs for over 10 ms"
+      - alert: KeyloomCertificateExpiring
+        expr: keyloom_tls_certificate_expiry_time_seconds - time() < 7 * 86400
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate of {{ $labels.instance }} has less than a week left"
