@@ -18,11 +18,13 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
-use futures_lite::{AsyncBufRead, AsyncWrite, FutureExt};
+use futures_lite::{AsyncBufRead, AsyncWrite};
 use glommio::io::{PollState, PollableFd};
 use glommio::net::{Preallocated, TcpStream};
-use glommio::timer::Timer;
 use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
+use rustix::time::{
+    Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, timerfd_create, timerfd_settime,
+};
 use socket2::Socket;
 
 use super::linger::Linger;
@@ -111,7 +113,10 @@ pub fn run(mut core: Core, announce: impl FnOnce()) -> io::Result<Infallible> {
     executor()?.run(async {
         let bell = PollableFd::new(core.mailbox().bell().try_clone_to_owned()?)?;
         let mut bell_state = PollState::new();
-        let (mut timer, mut timer_due) = (Timer::new(Duration::ZERO), Instant::now());
+        // glommio's own timers add an entry to its wheel each time that they are polled.
+        let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
+        let timer = PollableFd::new(timerfd_create(TimerfdClockId::Monotonic, flags)?)?;
+        let (mut timer_state, mut timer_due) = (PollState::new(), Instant::now());
         let (mut ready, mut sweeps) = (Vec::new(), 0u64);
         let mut linger = Linger::new(YIELDS);
         announce();
@@ -126,7 +131,11 @@ pub fn run(mut core: Core, announce: impl FnOnce()) -> io::Result<Infallible> {
             if !timeout.is_zero()
                 && (timer_due <= now || timer_due > now + timeout + Duration::from_millis(1))
             {
-                timer.reset(timeout);
+                let once = Itimerspec {
+                    it_interval: Default::default(),
+                    it_value: timeout.try_into().unwrap_or_default(),
+                };
+                timerfd_settime(timer.get_ref(), TimerfdTimerFlags::empty(), &once)?;
                 timer_due = now + timeout;
             }
             if timeout.is_zero() || EVENTS.with_borrow(|events| !events.ready.is_empty()) {
@@ -136,15 +145,17 @@ pub fn run(mut core: Core, announce: impl FnOnce()) -> io::Result<Infallible> {
             } else {
                 poll_fn(|context| {
                     let mut rung = false;
-                    while bell.poll_readable(context, &mut bell_state).is_ready() {
-                        rung = true;
-                        let _ = rustix::io::read(bell.get_ref(), &mut [0; 8]);
+                    for (source, state) in [(&bell, &mut bell_state), (&timer, &mut timer_state)] {
+                        while source.poll_readable(context, state).is_ready() {
+                            rung = true;
+                            let _ = rustix::io::read(source.get_ref(), &mut [0; 8]);
+                        }
                     }
                     let idle = EVENTS.with_borrow_mut(|events| {
                         events.sleeper = Some(context.waker().clone());
                         events.ready.is_empty()
                     });
-                    if idle && !rung && timer.poll(context).is_pending() {
+                    if idle && !rung {
                         Poll::Pending
                     } else {
                         Poll::Ready(())
