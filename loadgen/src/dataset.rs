@@ -7,6 +7,7 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
+use keyloom_protocol::hash_tag;
 use rand::{Rng, RngCore, SeedableRng, distr::Alphanumeric, rngs::SmallRng};
 use rand_distr::Zipf;
 
@@ -17,6 +18,8 @@ use crate::{
 
 /// A checked value is a slice of one fixed random text, starting at one of this many places.
 const VALUE_STARTS: usize = 1 << 16;
+/// How many consecutive keys share a hash tag, when keys are grouped. A power of ten.
+pub const GROUP_KEYS: u64 = 100;
 
 /// One connection's own stream of choices.
 pub struct Chooser {
@@ -65,6 +68,8 @@ pub struct Dataset {
     /// Empty when keys are numbered.
     pub trace: Vec<Box<[u8]>>,
     pub verify: bool,
+    /// Whether keys have hash tags, so that a command can take several from one slot.
+    pub is_grouped: bool,
     sizes: RangeInclusive<usize>,
     text: Vec<u8>,
 }
@@ -99,6 +104,7 @@ impl Dataset {
             prefix: options.key_prefix.clone(),
             trace,
             verify: options.verify,
+            is_grouped: needs_groups(options),
             sizes: options.value_size.clone(),
             text: text.take(VALUE_STARTS + options.value_size.end()).collect(),
         })
@@ -115,6 +121,11 @@ impl Dataset {
                 key
             }
         }
+    }
+
+    pub fn choose_in_group(&self, member: u64, chooser: &mut Chooser) -> u64 {
+        let first = member - member % GROUP_KEYS;
+        first + chooser.below(GROUP_KEYS.min(self.key_count - first))
     }
 
     #[inline]
@@ -147,6 +158,14 @@ impl Dataset {
         }
         &self.text[hasher.finish() as usize % VALUE_STARTS..]
     }
+}
+
+fn needs_groups(options: &Options) -> bool {
+    let has_several_keys = |line: &String| line.matches("{key}").count() > 1;
+    options.cluster
+        && hash_tag(options.key_prefix.as_bytes()).is_none()
+        && (["mget", "mset", "multi-key"].contains(&&*options.workload)
+            || options.command.iter().any(has_several_keys))
 }
 
 #[cfg(test)]

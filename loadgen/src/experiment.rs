@@ -13,12 +13,14 @@ use hdrhistogram::serialization::{
 };
 
 use crate::{
+    client::Client,
+    cluster::{self, Cluster},
     dataset::Chooser,
     link::Link,
     options::{Options, Protocol},
     plan::{Limit, Plan},
     progress::Progress,
-    run::{Run, run},
+    run::{Run, run, share_out},
     server_cpu,
     stats::Tally,
     target::Target,
@@ -34,9 +36,13 @@ pub struct Subject {
     /// The runs that count. After a sweep, the fastest that held, or else the last tried.
     pub rounds: Vec<Run>,
     pub sweep: Vec<Step>,
-    links: Vec<Link>,
+    servers: Servers,
     choosers: Vec<Chooser>,
-    reports_cpu: bool,
+}
+
+enum Servers {
+    One { links: Vec<Link>, reports_cpu: bool },
+    Cluster(Cluster),
 }
 
 pub struct Step {
@@ -46,8 +52,11 @@ pub struct Step {
     pub held: bool,
 }
 
-impl Subject {
-    pub fn connect(target: &Target, options: &Options) -> Result<Self> {
+impl Servers {
+    fn connect(target: &Target, options: &Options) -> Result<Self> {
+        if options.cluster {
+            return Cluster::connect(target, options).map(Self::Cluster);
+        }
         let open = || {
             Link::open(target, options)
                 .with_context(|| format!("cannot connect to {}", target.name))
@@ -63,21 +72,49 @@ impl Subject {
                 Err(_) => links[0] = open()?,
             }
         }
+        Ok(Self::One { links, reports_cpu })
+    }
+
+    /// Returns what was measured, even if the run failed.
+    fn run(
+        &mut self,
+        plan: &Plan,
+        choosers: &mut [Chooser],
+        on_tick: impl FnMut(&Run, &Tally, f64),
+    ) -> Result<(Run, Result<()>)> {
+        let (links, reports_cpu) = match self {
+            Self::One { links, reports_cpu } => (links, *reports_cpu),
+            Self::Cluster(cluster) => return Ok(cluster.run(plan, choosers, on_tick)),
+        };
+        let cpu_seconds = |link: &mut Link| {
+            if reports_cpu {
+                server_cpu::used_seconds(link)
+            } else {
+                Ok(None)
+            }
+        };
+        let cpu_before = cpu_seconds(&mut links[0])?;
+        let client = |link, source| Client::new(link, source, plan.pipeline);
+        let (mut run, mut result) =
+            run(plan, &mut share_out(plan, links, choosers, client), on_tick);
+        if result.is_ok() && !plan.stop.is_interrupted() {
+            result = cpu_seconds(&mut links[0]).map(|cpu_after| {
+                run.server_cpu_seconds = server_cpu::growth(cpu_before, cpu_after);
+            });
+        }
+        Ok((run, result))
+    }
+}
+
+impl Subject {
+    pub fn connect(target: &Target, options: &Options) -> Result<Self> {
         Ok(Self {
             name: target.name.clone(),
             rounds: Vec::new(),
             sweep: Vec::new(),
-            links,
+            servers: Servers::connect(target, options)?,
             choosers: Chooser::for_each_connection(options),
-            reports_cpu,
         })
-    }
-
-    fn server_cpu_seconds(&mut self) -> Result<Option<f64>> {
-        if !self.reports_cpu {
-            return Ok(None);
-        }
-        server_cpu::used_seconds(&mut self.links[0]).with_context(|| self.name.clone())
     }
 
     /// The highest rate that held in the sweep.
@@ -161,7 +198,9 @@ impl<'a> Experiment<'a> {
             };
             let prefill = self.run(subject, plan, " prefill", Purpose::Prepare)?;
             if let Some(text) = prefill.total.error_texts.keys().next() {
-                bail!("cannot prefill {}: {text}", subject.name);
+                let hint = cluster::hint(&prefill.total, self.options)
+                    .map_or(String::new(), |hint| format!("; {hint}"));
+                bail!("cannot prefill {}: {text}{hint}", subject.name);
             }
             subject.choosers = Chooser::for_each_connection(self.options);
         }
@@ -221,7 +260,6 @@ impl<'a> Experiment<'a> {
         stage: &str,
         purpose: Purpose,
     ) -> Result<Run> {
-        let cpu_before = subject.server_cpu_seconds()?;
         let mut progress = (!self.options.quiet)
             .then(|| Progress::new(format!("{}{stage}", subject.name), plan.limit));
         let offset = self.start.elapsed();
@@ -233,11 +271,9 @@ impl<'a> Experiment<'a> {
             .as_mut()
             .filter(|_| purpose == Purpose::Measure);
         let mut logged = Ok(());
-        let (mut run, result) = run(
-            &plan,
-            &mut subject.links,
-            &mut subject.choosers,
-            |run, tick, seconds| {
+        let outcome = subject
+            .servers
+            .run(&plan, &mut subject.choosers, |run, tick, seconds| {
                 if let Some(progress) = &mut progress {
                     progress.show(run);
                 }
@@ -247,22 +283,13 @@ impl<'a> Experiment<'a> {
                         offset + Duration::from_secs_f64(run.seconds).saturating_sub(length);
                     logged = log_tick(file, tick, start, length, tag);
                 }
-            },
-        );
-        let mut result = result
+            });
+        let (run, result) = outcome.with_context(|| subject.name.clone())?;
+        let result = result
             .with_context(|| subject.name.clone())
             .and(logged.context("cannot write the HdrHistogram log"));
         if result.is_ok() && !plan.stop.is_interrupted() {
-            match subject.server_cpu_seconds() {
-                Ok(cpu_after) => {
-                    let used = cpu_after
-                        .zip(cpu_before)
-                        .map(|(after, before)| after - before);
-                    run.server_cpu_seconds = used.filter(|&seconds| seconds >= 0.0);
-                    return Ok(run);
-                }
-                Err(error) => result = Err(error),
-            }
+            return Ok(run);
         }
         if purpose == Purpose::Measure && subject.sweep.is_empty() {
             subject.rounds.push(run);

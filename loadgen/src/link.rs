@@ -3,12 +3,13 @@
 use std::{
     io::{self, ErrorKind, Read, Write},
     net::{TcpStream, ToSocketAddrs},
-    os::fd::{AsRawFd, RawFd},
+    os::fd::AsRawFd,
     time::Duration,
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use keyloom_protocol::{Frame, write_request};
+use mio::{Interest, Registry, Token, unix::SourceFd};
 use rustls::ClientConnection;
 
 use crate::{
@@ -17,9 +18,14 @@ use crate::{
     target::Target,
 };
 
+const MOST_REPLY_BYTES: usize = 1 << 16;
+/// Enough for a map in which no two neighbouring slots have the same owner.
+const MOST_CLUSTER_REPLY_BYTES: usize = 1 << 25;
+
 pub struct Link {
     socket: TcpStream,
     tls: Option<Box<ClientConnection>>,
+    most_reply_bytes: usize,
 }
 
 impl Link {
@@ -28,7 +34,15 @@ impl Link {
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(options.timeout))?;
         socket.set_write_timeout(Some(options.timeout))?;
-        let mut link = Self { socket, tls: None };
+        let mut link = Self {
+            socket,
+            tls: None,
+            most_reply_bytes: if options.cluster {
+                MOST_CLUSTER_REPLY_BYTES
+            } else {
+                MOST_REPLY_BYTES
+            },
+        };
         if let Some(config) = &target.tls {
             let mut tls = ClientConnection::new(config.clone(), target.host.clone().try_into()?)?;
             while tls.is_handshaking() {
@@ -142,19 +156,23 @@ impl Link {
             .map_err(explain)?;
         let mut bytes = Vec::new();
         loop {
-            let mut chunk = [0; 1024];
+            let mut chunk = vec![0; bytes.len().max(1024)];
             let len = self.read(&mut chunk).map_err(explain)?;
             ensure!(len > 0, "the server closed the connection");
             bytes.extend_from_slice(&chunk[..len]);
             if let Some(reply) = parse(&bytes)? {
                 return Ok(reply);
             }
-            ensure!(bytes.len() < 1 << 16, "the server's reply is too long");
+            ensure!(
+                bytes.len() < self.most_reply_bytes,
+                "the server's reply is too long"
+            );
         }
     }
 
-    pub fn fd(&self) -> RawFd {
-        self.socket.as_raw_fd()
+    pub fn register(&self, registry: &Registry, token: Token) -> io::Result<()> {
+        let interest = Interest::READABLE | Interest::WRITABLE;
+        registry.register(&mut SourceFd(&self.socket.as_raw_fd()), token, interest)
     }
 
     /// Whether a read that did not fill its buffer shows that nothing more is waiting.

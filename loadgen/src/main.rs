@@ -2,22 +2,27 @@
 //!
 //! - `options`, `plan`, `target`: what to do, and to which servers.
 //! - `workload`, `template`, `dataset`, `trace`: the commands, keys and values.
-//! - `experiment`, `run`, `worker`, `client`, `link`: from the order of runs down to one socket.
+//! - `experiment`, `run`, `worker`, `client`, `source`, `pipeline`, `link`: from the order of
+//!   runs down to one socket.
+//! - `cluster`: the clients of a Redis Cluster, in place of `client`.
 //! - `memcache`: the requests and replies of memcached, for comparisons with it.
 //! - `stats`, `server_cpu`, `progress`, `report`: what was measured; `units` formats it.
 
 mod client;
+mod cluster;
 mod dataset;
 mod experiment;
 mod link;
 mod memcache;
 mod options;
 mod os;
+mod pipeline;
 mod plan;
 mod progress;
 mod report;
 mod run;
 mod server_cpu;
+mod source;
 mod stats;
 mod target;
 mod template;
@@ -56,7 +61,11 @@ fn main() -> ExitCode {
 
 fn measure(options: &Options, stop: &Stop) -> Result<()> {
     let dataset = Dataset::new(options)?;
-    let workload = Workload::new(options, &dataset)?;
+    let mut workload = Workload::new(options, &dataset)?;
+    let targets = Target::all(options)?;
+    if options.cluster {
+        cluster::locate_keys(&mut workload, &targets[0], options)?;
+    }
     let limit = match (options.requests, options.duration) {
         (Some(requests), _) => Limit::Requests(requests),
         (_, Some(duration)) => Limit::Time(duration),
@@ -73,7 +82,6 @@ fn measure(options: &Options, stop: &Stop) -> Result<()> {
         stop,
     };
     let connect = |target| Subject::connect(target, options);
-    let targets = Target::all(options)?;
     let mut subjects = targets.iter().map(connect).collect::<Result<Vec<_>>>()?;
     let mut outputs = Outputs::create(options)?;
     stop.watch_signals()?;

@@ -25,6 +25,7 @@ pub fn check(options: &Options) -> Result<()> {
     for (flag, is_given) in [
         ("--command", !options.command.is_empty()),
         ("--trace", options.trace.is_some()),
+        ("--cluster", options.cluster),
         ("--verify", options.verify),
         ("--resp 3", options.resp == 3),
     ] {

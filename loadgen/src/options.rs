@@ -42,16 +42,23 @@ pub struct Options {
     /// Give up on a server that is silent for this long
     #[arg(long, default_value = "5s", value_parser = period)]
     pub timeout: Duration,
+    /// The target is a node of a Redis Cluster: send each request to its slot's node
+    #[arg(long)]
+    pub cluster: bool,
+    /// With --cluster, give up on a request that no node has served for this long
+    #[arg(long, default_value = "60s", value_parser = period, requires = "cluster")]
+    pub retry_for: Duration,
 
     /// Threads that share the connections
     #[arg(short, long, default_value_t = 1, value_parser = value_parser!(u64).range(1..=1024))]
     #[arg(help_heading = "Load")]
     pub threads: u64,
-    /// Connections to each target, over all threads
+    /// Connections to each target, over all threads; with --cluster, clients that each connect to
+    /// every primary
     #[arg(short, long, default_value_t = 50)]
     #[arg(value_parser = value_parser!(u64).range(1..=1_000_000), help_heading = "Load")]
     pub connections: u64,
-    /// Most requests in flight on one connection
+    /// Most requests in flight on one connection; with --cluster, from one client
     #[arg(short = 'P', long, default_value_t = 1)]
     #[arg(value_parser = value_parser!(u64).range(1..=1_000_000), help_heading = "Load")]
     pub pipeline: u64,

@@ -3,12 +3,12 @@
 use std::{sync::mpsc, thread, time::Instant};
 
 use crate::{
-    client::Client,
+    cluster::ClusterFigures,
     dataset::Chooser,
-    link::Link,
     plan::Plan,
+    source::Source,
     stats::Tally,
-    worker::{Schedule, Worker},
+    worker::{Clients, Schedule, Worker},
 };
 
 #[derive(Clone)]
@@ -34,6 +34,7 @@ pub struct Run {
     pub busy: f64,
     /// What the server used meanwhile, for all its clients, if it says.
     pub server_cpu_seconds: Option<f64>,
+    pub cluster: Option<ClusterFigures>,
 }
 
 impl Run {
@@ -65,6 +66,11 @@ impl Run {
         // A sum that lacks a run would be divided by that run's requests too.
         let so_far = (self.server_cpu_seconds).or((self.total.requests() == 0).then_some(0.0));
         self.server_cpu_seconds = so_far.zip(other.server_cpu_seconds).map(|(a, b)| a + b);
+        if let Some(cluster) = &other.cluster {
+            self.cluster
+                .get_or_insert_default()
+                .add(cluster, self.seconds);
+        }
         self.seconds += other.seconds;
         self.asked_rate = other.asked_rate;
         self.add_commands(&other.commands);
@@ -83,21 +89,29 @@ impl Run {
     }
 }
 
+/// Deals the clients out among the threads.
+pub fn share_out<'a, L, C>(
+    plan: &Plan<'a>,
+    links: &'a mut [L],
+    choosers: &'a mut [Chooser],
+    client: impl Fn(&'a mut L, Source<'a>) -> C,
+) -> Vec<Vec<C>> {
+    let clients = links.len();
+    let mut shares = Vec::from_iter((0..plan.threads.min(clients)).map(|_| Vec::new()));
+    for (index, (link, chooser)) in links.iter_mut().zip(choosers).enumerate() {
+        shares[index % plan.threads].push(client(link, Source::new(chooser, plan, clients as u64)));
+    }
+    shares
+}
+
 /// Returns what was measured, even if the run failed. `on_tick` sees the run so far, the latest
 /// tick and its length in seconds.
-pub fn run(
-    plan: &Plan,
-    links: &mut [Link],
-    choosers: &mut [Chooser],
+pub fn run<'a, C: Clients>(
+    plan: &'a Plan,
+    shares: &'a mut [C],
     mut on_tick: impl FnMut(&Run, &Tally, f64),
 ) -> (Run, anyhow::Result<()>) {
-    let connections = links.len();
-    let mut shares: Vec<Vec<Client>> = (0..plan.threads.min(connections))
-        .map(|_| Vec::new())
-        .collect();
-    for (index, (link, chooser)) in links.iter_mut().zip(choosers).enumerate() {
-        shares[index % plan.threads].push(Client::new(link, chooser, plan, connections as u64));
-    }
+    let connections: usize = shares.iter().map(C::count).sum();
     let mut run = Run {
         asked_rate: plan.rate,
         ..Run::default()
@@ -106,10 +120,10 @@ pub fn run(
     let tallies = vec![Tally::default(); plan.workload.commands.len()];
     let start = Instant::now();
     thread::scope(|scope| {
-        let spawn = |(index, clients): (usize, Vec<_>)| {
+        let spawn = |(index, clients): (usize, &'a mut C)| {
             let schedule = plan.rate.map(|rate| Schedule {
                 first_ns: index as f64 * 1e9 / rate,
-                gap_ns: 1e9 / rate * connections as f64 / clients.len() as f64,
+                gap_ns: 1e9 / rate * connections as f64 / C::count(clients) as f64,
                 sent: 0,
             });
             let (ticks, receiver) = mpsc::channel();
@@ -124,7 +138,7 @@ pub fn run(
             (scope.spawn(|| worker.run()), receiver)
         };
         let (workers, receivers): (Vec<_>, Vec<_>) =
-            shares.into_iter().enumerate().map(spawn).unzip();
+            shares.iter_mut().enumerate().map(spawn).unzip();
         let tick_seconds = plan.tick().as_secs_f64();
         loop {
             let reports: Vec<_> = receivers

@@ -14,6 +14,11 @@ pub fn used_seconds(link: &mut Link) -> Result<Option<f64>> {
     })
 }
 
+/// `None` if either reading is missing, or the server has restarted in between.
+pub fn growth(before: Option<f64>, after: Option<f64>) -> Option<f64> {
+    Some(after? - before?).filter(|&seconds| seconds >= 0.0)
+}
+
 fn parse(info: &str) -> Option<f64> {
     let field = |name| {
         let text = info.lines().find_map(|line| line.strip_prefix(name))?;

@@ -9,6 +9,7 @@ use rustls::{ClientConfig, RootCertStore};
 
 use crate::options::Options;
 
+#[derive(Clone)]
 pub struct Target {
     /// What reports call it. Never holds the password.
     pub name: String,

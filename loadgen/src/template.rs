@@ -3,7 +3,7 @@
 use anyhow::{Result, bail, ensure};
 use keyloom_protocol::{Reply, Version};
 
-use crate::dataset::Dataset;
+use crate::dataset::{Dataset, GROUP_KEYS};
 
 /// Numbers have a fixed width, so that an argument's length can be encoded beforehand.
 pub const DIGITS: usize = 12;
@@ -12,6 +12,8 @@ const STAMP_BYTES: usize = 128;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Gap {
     Key,
+    /// A key whose number begins with a hash tag.
+    GroupedKey,
     Random,
     Connection,
     /// This and those below are whole arguments, of varying length.
@@ -91,7 +93,7 @@ impl Template {
     }
 
     pub fn from_parts(gaps: Vec<(Vec<u8>, Gap)>, tail: Vec<u8>, dataset: &Dataset) -> Self {
-        let is_key = |gap| matches!(gap, Gap::Key | Gap::TraceKey);
+        let is_key = |gap| matches!(gap, Gap::Key | Gap::GroupedKey | Gap::TraceKey);
         Self {
             key_count: gaps.iter().filter(|(_, gap)| is_key(*gap)).count(),
             stamp: Stamp::new(&gaps, &tail, dataset),
@@ -114,7 +116,12 @@ impl Template {
                         dataset.trace.is_empty(),
                         "with --trace, {name} must be a whole argument"
                     );
-                    (format!("{text}{}", dataset.prefix), Some(Gap::Key))
+                    let gap = if dataset.is_grouped {
+                        Gap::GroupedKey
+                    } else {
+                        Gap::Key
+                    };
+                    (format!("{text}{}", dataset.prefix), Some(gap))
                 }
                 "{rand}" => (text.to_owned(), Some(Gap::Random)),
                 "{connection}" => (text.to_owned(), Some(Gap::Connection)),
@@ -122,9 +129,17 @@ impl Template {
                 _ => (piece.to_owned(), None),
             });
         }
+        let width = |gap| {
+            DIGITS
+                + if gap == Gap::GroupedKey {
+                    "{}".len()
+                } else {
+                    0
+                }
+        };
         let len: usize = pieces
             .iter()
-            .map(|(text, gap)| text.len() + gap.map_or(0, |_| DIGITS))
+            .map(|(text, gap)| text.len() + gap.map_or(0, width))
             .sum();
         self.tail.extend(format!("${len}\r\n").bytes());
         for (text, gap) in pieces {
@@ -141,6 +156,16 @@ impl Template {
 #[inline]
 pub fn write_number(out: &mut Vec<u8>, number: u64) {
     out.extend_from_slice(&digits(number));
+}
+
+/// With braces around the digits that the keys of a group share.
+pub fn write_grouped_number(out: &mut Vec<u8>, number: u64) {
+    let digits = digits(number);
+    let (group, member) = digits.split_at(DIGITS - GROUP_KEYS.ilog10() as usize);
+    out.push(b'{');
+    out.extend_from_slice(group);
+    out.push(b'}');
+    out.extend_from_slice(member);
 }
 
 #[inline]

@@ -1,12 +1,14 @@
-//! One thread's event loop over its share of the connections.
+//! One thread's event loop over its share of the clients.
 
-use std::{sync::mpsc::Sender, time::Instant};
+use std::{
+    sync::mpsc::Sender,
+    time::{Duration, Instant},
+};
 
-use anyhow::{Result, ensure};
-use mio::{Events, Interest, Poll, Token, unix::SourceFd};
+use anyhow::Result;
+use mio::{Events, Poll, Registry, event::Event};
 
 use crate::{
-    client::Client,
     os,
     plan::{Limit, Plan},
     stats::Tally,
@@ -57,9 +59,45 @@ pub struct Ending {
     pub result: Result<()>,
 }
 
-pub struct Worker<'a> {
+/// A thread's clients, of one server or of a cluster.
+pub trait Clients: Send {
+    fn count(&self) -> usize;
+
+    fn start(&mut self, registry: &Registry) -> Result<()>;
+
+    /// Whether any awaits a reply or, while `sending`, has more to send.
+    fn are_busy(&self, sending: bool) -> bool;
+
+    /// Sends requests for as long as there is room and `next_due` gives the time each was due.
+    fn send(
+        &mut self,
+        client: usize,
+        now_ns: u64,
+        next_due: impl FnMut() -> Option<u64>,
+    ) -> Result<()>;
+
+    /// Returns the client that may now have room, and the time.
+    fn receive(
+        &mut self,
+        event: &Event,
+        clock: impl Fn() -> u64,
+        tallies: &mut [Tally],
+    ) -> Result<(usize, u64)>;
+
+    /// Does what no event prompts, and returns when to come back.
+    fn tend(&mut self, _: &Registry, _now_ns: u64) -> Result<u64> {
+        Ok(u64::MAX)
+    }
+
+    /// Fails if a silent server ends the run.
+    fn check_for_silence(&self, _now_ns: u64, _timeout: Duration) -> Result<()> {
+        Ok(())
+    }
+}
+
+pub struct Worker<'a, C> {
     pub plan: &'a Plan<'a>,
-    pub clients: Vec<Client<'a>>,
+    pub clients: &'a mut C,
     pub schedule: Option<Schedule>,
     pub start: Instant,
     /// Takes one tally for each command at the end of every tick.
@@ -67,7 +105,7 @@ pub struct Worker<'a> {
     pub tallies: Vec<Tally>,
 }
 
-impl Worker<'_> {
+impl<C: Clients> Worker<'_, C> {
     pub fn run(mut self) -> Ending {
         os::sharpen_timers();
         let result = self.drive();
@@ -91,11 +129,7 @@ impl Worker<'_> {
     fn drive(&mut self) -> Result<()> {
         let mut poll = Poll::new()?;
         let mut events = Events::with_capacity(1024);
-        for (index, client) in self.clients.iter().enumerate() {
-            let interest = Interest::READABLE | Interest::WRITABLE;
-            poll.registry()
-                .register(&mut SourceFd(&client.link.fd()), Token(index), interest)?;
-        }
+        self.clients.start(poll.registry())?;
         let start = self.start;
         let clock = || start.elapsed().as_nanos() as u64;
         let end_ns = match self.plan.limit {
@@ -114,13 +148,10 @@ impl Worker<'_> {
                 wake_ns = wake_ns.min(end_ns).min(next_due_ns.unwrap_or(u64::MAX));
                 sending = now_ns < end_ns;
             }
-            if !self
-                .clients
-                .iter()
-                .any(|client| client.is_waiting() || (sending && client.has_more()))
-            {
+            if !self.clients.are_busy(sending) {
                 break;
             }
+            wake_ns = wake_ns.min(self.clients.tend(poll.registry(), now_ns)?);
             while now_ns >= tick_end_ns {
                 self.report();
                 tick_end_ns += tick_ns;
@@ -131,22 +162,13 @@ impl Worker<'_> {
             };
             os::wait(&mut poll, &mut events, timeout_ns)?;
             for event in &events {
-                let client = &mut self.clients[event.token().0];
-                if event.is_readable() {
-                    client.receive(clock, &mut self.tallies)?;
-                }
-                ensure!(!event.is_read_closed(), "the server closed the connection");
-                // The time of the read serves for the requests that replace those it answered.
-                let now_ns = if event.is_readable() {
-                    client.heard_ns
-                } else {
-                    clock()
-                };
+                let (client, now_ns) = self.clients.receive(event, clock, &mut self.tallies)?;
                 let refill = self.schedule.is_none() && now_ns < end_ns;
-                client.send(now_ns, || refill.then_some(now_ns))?;
+                self.clients
+                    .send(client, now_ns, || refill.then_some(now_ns))?;
             }
             if wake_ns <= now_ns || events.is_empty() {
-                self.check_for_silence(now_ns)?;
+                self.clients.check_for_silence(now_ns, self.plan.timeout)?;
             }
         }
         Ok(())
@@ -159,26 +181,15 @@ impl Worker<'_> {
             return Ok(None);
         };
         let due_by_ns = now_ns.min(end_ns - 1);
-        for _ in 0..self.clients.len() {
+        for _ in 0..self.clients.count() {
             if schedule.next_ns() > due_by_ns {
                 break;
             }
-            *turn = (*turn + 1) % self.clients.len();
-            self.clients[*turn].send(now_ns, || schedule.take_due(due_by_ns))?;
+            *turn = (*turn + 1) % self.clients.count();
+            self.clients
+                .send(*turn, now_ns, || schedule.take_due(due_by_ns))?;
         }
         Ok(Some(schedule.next_ns()).filter(|&next_ns| next_ns > due_by_ns))
-    }
-
-    fn check_for_silence(&self, now_ns: u64) -> Result<()> {
-        let timeout = self.plan.timeout;
-        let is_hung = |client: &Client| {
-            client.is_waiting() && now_ns > client.heard_ns + timeout.as_nanos() as u64
-        };
-        ensure!(
-            !self.clients.iter().any(is_hung),
-            "no reply from the server for {timeout:?} (--timeout)"
-        );
-        Ok(())
     }
 
     fn report(&mut self) {

@@ -25,12 +25,22 @@ pub struct Command {
     pub name: String,
     pub template: Template,
     pub answer: Answer,
+    /// The argument that decides its slot in a cluster.
+    pub key_place: Option<usize>,
     /// The command that follows this one, on the same key.
     pub then: Option<usize>,
+    /// Whether it is another's `then`. Each of its `{key}`s is that command's key.
+    pub is_second: bool,
     /// The command that follows a miss, on the same key.
     pub on_miss: Option<usize>,
     /// The sum of the weights up to and including this command's.
     weight_so_far: u64,
+}
+
+impl Command {
+    pub fn is_in_sequence(&self) -> bool {
+        self.then.is_some() || self.is_second
+    }
 }
 
 pub struct Workload<'a> {
@@ -105,7 +115,15 @@ impl<'a> Workload<'a> {
             }
             "multi-key" => {
                 // Each connection renames a key of its own, which no other can have deleted.
-                let staging = shlex::try_quote(&options.key_prefix)? + "staging:{connection}";
+                let staging = if options.cluster {
+                    ensure!(
+                        options.trace.is_none(),
+                        "with --cluster, multi-key cannot take its keys from --trace"
+                    );
+                    "{key}:staging:{connection}".into()
+                } else {
+                    shlex::try_quote(&options.key_prefix)? + "staging:{connection}"
+                };
                 self.add_all(&[
                     (1, &format!("SET {staging} {{value}}")),
                     (0, &format!("RENAME {staging} {{key}}")),
@@ -115,6 +133,7 @@ impl<'a> Workload<'a> {
                     (1, &many("EXISTS", " {key}")),
                 ])?;
                 self.commands[0].then = Some(1);
+                self.commands[1].is_second = true;
                 Ok(())
             }
             "collections" => self.add_all(&[
@@ -174,7 +193,9 @@ impl<'a> Workload<'a> {
             name,
             template,
             answer,
+            key_place: args.iter().position(|arg| arg.contains("{key}")),
             then: None,
+            is_second: false,
             on_miss: None,
             weight_so_far: self.total_weight,
         });

@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::{Entry, Report};
 use crate::{
+    cluster::ClusterFigures,
     options::Protocol,
     run::Run,
     stats::{PERCENTILES, Spread, Tally},
@@ -40,17 +41,50 @@ pub fn render(report: &Report) -> String {
         "resp": options.resp,
         "seed": options.seed,
     });
+    if options.cluster {
+        root["settings"]["cluster"] = true.into();
+    }
     format!("{root:#}\n")
 }
 
 fn totals(run: &Run) -> Value {
     let mut totals = figures(run, &run.total);
     totals["server_cpu_us_per_request"] = json!(run.server_cpu_us_per_request());
+    if let Some(figures) = &run.cluster {
+        totals["cluster"] = cluster(run, figures);
+    }
     totals
 }
 
+fn cluster(run: &Run, cluster: &ClusterFigures) -> Value {
+    let nodes = cluster.nodes.iter().map(|(name, node)| {
+        json!({
+            "name": name,
+            "requests": node.tally.requests(),
+            "errors": node.tally.errors,
+            "requests_per_second": run.rate_of(&node.tally),
+            "latency_us": latencies(&node.tally),
+            "moved": node.moved,
+            "ask": node.ask,
+            "retries": node.retries,
+            "lost_connections": node.lost_connections,
+            "server_cpu_us_per_request": node.server_cpu_us_per_request(),
+        })
+    });
+    let outage = cluster.longest_outage;
+    json!({
+        "nodes": Value::from_iter(nodes),
+        "longest_outage_seconds": outage.map_or(0.0, |outage| outage.seconds),
+        "longest_outage_start_seconds": outage.map(|outage| outage.start_seconds),
+        "longest_outage_slot": outage.map(|outage| outage.slot),
+    })
+}
+
+fn latencies(tally: &Tally) -> Value {
+    Value::from_iter(PERCENTILES.map(|(name, _, quantile)| (name, tally.latency_us(quantile))))
+}
+
 fn figures(run: &Run, tally: &Tally) -> Value {
-    let latencies = PERCENTILES.map(|(name, _, quantile)| (name, tally.latency_us(quantile)));
     json!({
         "seconds": run.seconds,
         "requests": tally.requests(),
@@ -61,7 +95,7 @@ fn figures(run: &Run, tally: &Tally) -> Value {
         "misses": tally.misses,
         "hit_ratio": tally.hit_ratio(),
         "mismatches": tally.mismatches,
-        "latency_us": Value::from_iter(latencies),
+        "latency_us": latencies(tally),
     })
 }
 

@@ -14,7 +14,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 
 use crate::{
-    experiment::Subject, options::Options, run::Run, stats::Spread, units::count,
+    cluster, experiment::Subject, options::Options, run::Run, stats::Spread, units::count,
     workload::Workload,
 };
 
@@ -98,8 +98,13 @@ impl<'a> Report<'a> {
         };
         let mut sizes = vec![value_size.start().to_string(), value_size.end().to_string()];
         sizes.dedup();
+        let clients = if self.options.cluster {
+            "cluster clients"
+        } else {
+            "connections"
+        };
         format!(
-            "workload {}, {} keys, {} B values, connections {connections}, pipeline {pipeline}, \
+            "workload {}, {} keys, {} B values, {clients} {connections}, pipeline {pipeline}, \
              threads {}, {pace}",
             self.workload_name(),
             count(self.workload.dataset.key_count as f64),
@@ -114,6 +119,7 @@ impl<'a> Report<'a> {
             entry
                 .warnings()
                 .into_iter()
+                .chain(cluster::hint(&entry.run.total, self.options).map(str::to_owned))
                 .map(move |warning| format!("{name}: {warning}"))
         };
         self.entries.iter().flat_map(named).collect()

@@ -2,6 +2,7 @@
 
 use super::{Entry, Report};
 use crate::{
+    cluster::ClusterFigures,
     stats::{PERCENTILES, Spread, Tally},
     units::{count, cpu_time, latency},
 };
@@ -32,6 +33,13 @@ pub fn all(report: &Report) -> Vec<Table> {
             tables.push(sweep(entry));
         }
         tables.push(commands(report, entry));
+        tables.extend(
+            entry
+                .run
+                .cluster
+                .as_ref()
+                .map(|cluster| nodes(entry, cluster)),
+        );
     }
     if report.entries.len() > 1 || report.entries[0].subject.rounds.len() > 1 {
         tables.push(comparison(report));
@@ -74,6 +82,56 @@ fn commands(report: &Report, Entry { subject, run, .. }: &Entry) -> Table {
             .chain([("all", &run.total)])
             .map(row),
     );
+    table
+}
+
+fn nodes(Entry { subject, run, .. }: &Entry, cluster: &ClusterFigures) -> Table {
+    let outage = cluster.longest_outage.map_or("none".to_owned(), |outage| {
+        let length = latency(Some(outage.seconds * 1e6));
+        format!(
+            "{length} (slot {}, from {:.1} s)",
+            outage.slot, outage.start_seconds
+        )
+    });
+    let mut table = Table::new(
+        format!("Nodes of {}, longest outage: {outage}", subject.name),
+        &[
+            "node",
+            "requests",
+            "requests/s",
+            "errors",
+            "MOVED",
+            "ASK",
+            "retries",
+            "lost",
+            "p50",
+            "p99",
+            "max",
+            "CPU a request",
+        ],
+    );
+    for (name, node) in &cluster.nodes {
+        let tally = &node.tally;
+        let mut row = vec![
+            name.clone(),
+            count(tally.requests() as f64),
+            count(run.rate_of(tally)),
+        ];
+        let events = [
+            tally.errors,
+            node.moved,
+            node.ask,
+            node.retries,
+            node.lost_connections,
+        ];
+        row.extend(events.map(|times| count(times as f64)));
+        row.extend([0.5, 0.99, 1.0].map(|quantile| latency(tally.latency_us(quantile))));
+        row.push(
+            node.server_cpu_us_per_request()
+                .map_or("-".to_owned(), cpu_time),
+        );
+        table.rows.push(row);
+    }
     table
 }
 
