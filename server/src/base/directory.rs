@@ -14,6 +14,11 @@ pub fn sync(directory: &Path) -> io::Result<()> {
     })
 }
 
+/// A file without a name: in `dir` if that can be written, or else where such files usually go.
+pub fn scratch_file(dir: &Path) -> io::Result<File> {
+    tempfile::tempfile_in(dir).or_else(|_| tempfile::tempfile())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -26,9 +31,4 @@ mod tests {
         sync(unsyncable).unwrap();
         assert!(sync(&unsyncable.join("absent")).is_err());
     }
-}
-
-/// A file without a name: in `dir` if that can be written, or else where such files usually go.
-pub fn scratch_file(dir: &Path) -> io::Result<File> {
-    tempfile::tempfile_in(dir).or_else(|_| tempfile::tempfile())
 }
