@@ -142,15 +142,15 @@ spec:
         volumeMounts:
         - name: data
           mountPath: /data
-        - name: password
-          mountPath: /etc/keyloom
+        - mountPath: /etc/keyloom
+          name: password
           readOnly: true
       volumes:
       - name: data
         emptyDir: {}
       - name: password
         secret:
-          secretName: keyloom
           items:
           - key: password
             path: password
+          secretName: keyloom

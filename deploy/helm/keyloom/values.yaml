@@ -9,7 +9,14 @@ imagePullSecrets: []
 # Independent pods, each with a part of the keys. More than one puts twemproxy in front.
 pods: 1
 
+# Pods with the same keys: a primary and its replicas. More than one adds three Sentinels, which
+# replace a lost primary, and puts HAProxy in front. It cannot be combined with `pods`.
+replicas: 1
+# With `replicas`, pods of one kind prefer different nodes and zones. This makes the nodes a must.
+requireSeparateNodes: false
+
 # The server runs a shard for each core of the CPU limit and sets maxmemory from the memory limit.
+# Here and below, a request above its limit is lowered to it.
 resources:
   requests: {cpu: 2, memory: 1Gi}
   limits: {cpu: 2, memory: 1Gi}
@@ -26,10 +33,18 @@ auth:
   # A Secret of your own with the key `password`.
   existingSecret: ""
 
+tls:
+  # A Secret with `tls.crt`, `tls.key` and the authority. Naming one makes every connection use TLS.
+  existingSecret: ""
+  # The authority's key in it; `tls.crt` for a self-signed certificate.
+  authorityKey: ca.crt
+
 # Snapshots on a volume, so that a pod restarts with its keys.
 persistence:
   enabled: false
   save: "300 1"
+  # Also logs every write, so that a crash loses about a second at most.
+  appendOnly: false
   size: 4Gi
   storageClass: ""
 
@@ -38,7 +53,7 @@ persistence:
 seccompProfile:
   type: RuntimeDefault
 
-# Must cover the last snapshot.
+# Must cover a primary's handover, of up to 20 seconds, and the last snapshot.
 terminationGracePeriodSeconds: 120
 
 podDisruptionBudget:
@@ -58,6 +73,36 @@ serviceMonitor:
   interval: 30s
   labels: {}
 
+# Used when `replicas` is above 1.
+sentinel:
+  image:
+    repository: docker.io/valkey/valkey
+    tag: "9.1"
+    pullPolicy: IfNotPresent
+  # How long a primary may be silent before it is replaced.
+  downAfterMilliseconds: 3000
+  failoverTimeoutMilliseconds: 15000
+  # How often to look for a renewed certificate. Images before Valkey 9.1 need 0.
+  tlsReloadSeconds: 5
+  resources:
+    requests: {cpu: 100m, memory: 32Mi}
+    limits: {memory: 128Mi}
+
+# Used when `replicas` is above 1.
+haproxy:
+  image:
+    repository: docker.io/library/haproxy
+    tag: "3.2"
+    pullPolicy: IfNotPresent
+  replicas: 2
+  threads: 2
+  # For each pod.
+  maxConnections: 8000
+  resources:
+    requests: {cpu: 500m, memory: 128Mi}
+    limits: {memory: 512Mi}
+
+# twemproxy, used when `pods` is above 1.
 proxy:
   image:
     repository: keyloom-proxy

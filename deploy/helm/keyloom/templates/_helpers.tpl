@@ -19,13 +19,61 @@ app.kubernetes.io/instance: {{ .Release.Name | quote }}
 app.kubernetes.io/component: {{ last . }}
 {{- end -}}
 
-{{/* The component that clients talk to. */}}
-{{- define "keyloom.front" -}}
-{{ ternary "proxy" "server" (gt (int .Values.pods) 1) }}
+{{/*
+How the pods work together: `single`, `sharded` or `failover`.
+
+`helm upgrade --reuse-values` leaves out the values that the installed chart lacked, so nothing
+that an older release renders may rely on a newer value being there.
+*/}}
+{{- define "keyloom.mode" -}}
+{{- $sharded := gt (int .Values.pods) 1 -}}
+{{- if le (int .Values.replicas) 1 -}}
+{{- ternary "sharded" "single" $sharded -}}
+{{- else if $sharded -}}
+{{- fail "`pods` splits the keys and `replicas` copies them: only one of the two may be above 1" -}}
+{{- else if not (and .Values.sentinel .Values.haproxy) -}}
+{{- fail "`replicas` needs this chart's defaults: use --reset-then-reuse-values, not --reuse-values" -}}
+{{- else -}}
+failover
+{{- end -}}
 {{- end -}}
 
-{{- define "keyloom.secret" -}}
-{{ .Values.auth.existingSecret | default (include "keyloom.name" .) }}
+{{- define "keyloom.serverCount" -}}
+{{ max .Values.pods .Values.replicas }}
+{{- end -}}
+
+{{/* The component that the main Service leads to. */}}
+{{- define "keyloom.front" -}}
+{{ get (dict "single" "server" "sharded" "proxy" "failover" "haproxy") (include "keyloom.mode" .) }}
+{{- end -}}
+
+{{/* Every component that keeps running, separated by spaces. */}}
+{{- define "keyloom.components" -}}
+{{ get (dict "single" "server" "sharded" "server proxy" "failover" "server sentinel haproxy") (include "keyloom.mode" .) }}
+{{- end -}}
+
+{{/* Kubernetes cannot label the pods of a StatefulSet whose name is longer than 52. */}}
+{{- define "keyloom.sentinelName" -}}
+{{- $name := include "keyloom.name" . -}}
+{{- if gt (len $name) 43 -}}
+{{- $name = printf "%s-%s" (trunc 34 $name) (sha256sum $name | trunc 8) -}}
+{{- end -}}
+{{ $name }}-sentinel
+{{- end -}}
+
+{{/* Takes (list $ POD): the name of that pod's own Service, as every namespace can resolve it. */}}
+{{- define "keyloom.host" -}}
+{{ last . }}.{{ (first .).Release.Namespace }}.svc
+{{- end -}}
+
+{{/* Takes (list $ STATEFUL_SET COUNT PORT): its pods' addresses, separated by spaces. */}}
+{{- define "keyloom.addresses" -}}
+{{- $addresses := list -}}
+{{- range $ordinal := until (int (index . 2)) -}}
+{{- $host := include "keyloom.host" (list (first $) (printf "%s-%d" (index $ 1) $ordinal)) -}}
+{{- $addresses = append $addresses (printf "%s:%d" $host (last $)) -}}
+{{- end -}}
+{{ join " " $addresses }}
 {{- end -}}
 
 {{/* Takes (list $ IMAGE_VALUES). */}}
@@ -60,29 +108,93 @@ securityContext:
 {{- end }}
 {{- end -}}
 
-{{- define "keyloom.passwordEnv" -}}
-{{- if .Values.auth.enabled -}}
-env:
-  - name: PASSWORD
-    valueFrom:
-      secretKeyRef:
-        name: {{ include "keyloom.secret" . }}
-        key: password
+{{/* Takes (list $ COMPONENT AFFINITY): keeps a component's pods in different nodes and zones. */}}
+{{- define "keyloom.spread" -}}
+{{- $selector := dict "matchLabels" (include "keyloom.component" (initial .) | fromYaml) -}}
+{{- /* Not a second spread constraint: those pass over every node that lacks one of their labels. */ -}}
+{{- $node := dict "topologyKey" "kubernetes.io/hostname" "labelSelector" $selector -}}
+{{- $apart := dict "preferredDuringSchedulingIgnoredDuringExecution" (list (dict "weight" 100 "podAffinityTerm" $node)) -}}
+{{- if (first .).Values.requireSeparateNodes -}}
+{{- $apart = dict "requiredDuringSchedulingIgnoredDuringExecution" (list $node) -}}
 {{- end -}}
+affinity:
+  {{- merge (last . | default dict | deepCopy) (dict "podAntiAffinity" $apart) | toYaml | nindent 2 }}
+topologySpreadConstraints:
+  - topologyKey: topology.kubernetes.io/zone
+    maxSkew: 1
+    whenUnsatisfiable: ScheduleAnyway
+    labelSelector:
+      {{- toYaml $selector | nindent 6 }}
+{{- end -}}
+
+{{/* Takes a Kubernetes quantity, and gives it as a plain number. */}}
+{{- define "keyloom.quantity" -}}
+{{- $units := dict "m" 0.001 "k" 1e3 "M" 1e6 "G" 1e9 "T" 1e12 "Ki" 1024 "Mi" 1048576 "Gi" 1073741824 "Ti" 1099511627776 -}}
+{{- $unit := regexFind "[a-zA-Z]+$" (toString .) -}}
+{{ mulf (trimSuffix $unit (toString .)) (get $units $unit | default 1) }}
+{{- end -}}
+
+{{/* Takes RESOURCES. Kubernetes refuses a request above its limit, as a default one may be. */}}
+{{- define "keyloom.resources" -}}
+{{- $resources := deepCopy . -}}
+{{- range $name, $request := .requests -}}
+{{- $limit := get $.limits $name -}}
+{{- if and $limit (gt (include "keyloom.quantity" $request | float64) (include "keyloom.quantity" $limit | float64)) -}}
+{{- $_ := set $resources.requests $name $limit -}}
+{{- end -}}
+{{- end -}}
+resources:
+  {{- toYaml $resources | nindent 2 }}
 {{- end -}}
 
 {{/* Takes (list $ ARGUMENTS): the spec of a pod that runs the load generator once. */}}
 {{- define "keyloom.loadgenPod" -}}
 {{- $ := first . -}}
-{{- $login := ternary (list "--password=$(PASSWORD)") (list) $.Values.auth.enabled -}}
+{{- $target := list "--host" (include "keyloom.name" $) -}}
+{{- if include "keyloom.tlsSecret" $ -}}
+{{- $url := printf "rediss://%s:6379" (include "keyloom.host" (list $ (include "keyloom.name" $))) -}}
+{{- $target = list $url "--cacert=/etc/keyloom-tls/ca.crt" -}}
+{{- end -}}
+{{- $login := ternary (list "--password-file=/etc/keyloom/password") (list) $.Values.auth.enabled -}}
 restartPolicy: Never
 {{ include "keyloom.pod" (list $ nil) }}
 containers:
   - name: loadgen
     {{- include "keyloom.container" (list $ $.Values.image) | nindent 4 }}
     command: [/usr/bin/keyloom-loadgen]
-    args: {{ concat (list "--host" (include "keyloom.name" $)) $login (last .) | toJson }}
-    {{- include "keyloom.passwordEnv" $ | nindent 4 }}
-    resources:
-      {{- toYaml $.Values.loadgen.resources | nindent 6 }}
+    args: {{ concat $target $login (last .) | toJson }}
+    {{- include "keyloom.resources" $.Values.loadgen.resources | nindent 4 }}
+    {{- with include "keyloom.secretMounts" $ }}
+    volumeMounts:
+      {{- . | nindent 6 }}
+    {{- end }}
+{{- with include "keyloom.secretVolumes" (list $ (list)) }}
+volumes:
+  {{- . | nindent 2 }}
+{{- end }}
+{{- end -}}
+
+{{/*
+Takes (list $ STATEFUL_SET COUNT PORTS): a Service for each pod. Unlike the pod's own, its address
+outlives the pod, so no peer waits for a DNS cache or mistakes a reused address for another pod.
+*/}}
+{{- define "keyloom.podServices" -}}
+{{- range $ordinal := until (int (index . 2)) }}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: {{ index $ 1 }}-{{ $ordinal }}
+  labels:
+    {{- include "keyloom.labels" (first $) | nindent 4 }}
+spec:
+  publishNotReadyAddresses: true
+  selector:
+    {{- include "keyloom.labels" (first $) | nindent 4 }}
+    statefulset.kubernetes.io/pod-name: {{ index $ 1 }}-{{ $ordinal }}
+  ports:
+    {{- range $name, $port := last $ }}
+    - {name: {{ $name }}, port: {{ $port }}, targetPort: {{ $name }}}
+    {{- end }}
+{{- end }}
 {{- end -}}

@@ -1,5 +1,11 @@
 {{- if .Values.podDisruptionBudget.enabled }}
-{{- range list "server" (include "keyloom.front" .) | uniq }}
+{{- range include "keyloom.components" . | splitList " " }}
+{{- $most := $.Values.podDisruptionBudget.maxUnavailable }}
+{{- if eq (include "keyloom.mode" $) "failover" }}
+{{- /* A copy of the keys, a majority of the Sentinels and a way in must stay. */}}
+{{- $spare := dict "server" (sub $.Values.replicas 1) "sentinel" 1 "haproxy" (sub $.Values.haproxy.replicas 1 | max 1) }}
+{{- $most = min $most (get $spare .) }}
+{{- end }}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
@@ -8,7 +14,7 @@ metadata:
   labels:
     {{- include "keyloom.labels" $ | nindent 4 }}
 spec:
-  maxUnavailable: {{ $.Values.podDisruptionBudget.maxUnavailable }}
+  maxUnavailable: {{ $most }}
   selector:
     matchLabels:
       {{- include "keyloom.component" (list $ .) | nindent 6 }}

@@ -1,6 +1,7 @@
 {{- if .Values.networkPolicy.enabled }}
-{{- $front := include "keyloom.front" . }}
-{{- range list "server" $front | uniq }}
+{{- $mode := include "keyloom.mode" . }}
+{{- $ports := dict "server" (list "redis") "proxy" (list "redis") "haproxy" (list "redis" "replicas") "sentinel" (list "sentinel") }}
+{{- range include "keyloom.components" . | splitList " " }}
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -15,12 +16,15 @@ spec:
   policyTypes: [Ingress]
   ingress:
     - ports:
-        - port: redis
+        {{- range get $ports . }}
+        - port: {{ . }}
+        {{- end }}
       from:
         - podSelector:
             matchLabels:
               {{- include "keyloom.labels" $ | nindent 14 }}
-        {{- if eq . $front }}
+        {{- /* Sentinel's clients connect to the servers themselves; twemproxy's must not. */}}
+        {{- if not (and (eq . "server") (eq $mode "sharded")) }}
         {{- toYaml $.Values.networkPolicy.clients | nindent 8 }}
         {{- end }}
     {{- if eq . "server" }}
@@ -28,6 +32,11 @@ spec:
         - port: metrics
       from:
         {{- toYaml $.Values.networkPolicy.scrapers | nindent 8 }}
+        {{- if eq $mode "failover" }}
+        - podSelector:
+            matchLabels:
+              {{- include "keyloom.component" (list $ "haproxy") | nindent 14 }}
+        {{- end }}
     {{- end }}
 {{- end }}
 {{- end }}

@@ -12,10 +12,10 @@ keyloom:
   auto_eject_hosts: false
   servers:
     {{- range until (int .Values.pods) }}
-    - {{ $name }}-{{ . }}.{{ $name }}-pods:6379:1 pod-{{ . }}
+    - {{ include "keyloom.host" (list $ (printf "%s-%d" $name .)) }}:6379:1 pod-{{ . }}
     {{- end }}
 {{- end }}
-{{- if gt (int .Values.pods) 1 }}
+{{- if eq (include "keyloom.mode" .) "sharded" }}
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -25,14 +25,20 @@ metadata:
 data:
   nutcracker.yml: |
     {{- include "keyloom.proxyConfig" . | nindent 4 }}
-  # twemproxy takes a password only in its configuration, which must not hold it at rest.
   start.sh: |
     set -eu
     cat /etc/proxy/nutcracker.yml >/tmp/nutcracker.yml
-    if [ -n "${PASSWORD:-}" ]; then
-      quoted=$(printf %s "$PASSWORD" | sed "s/'/''/g")
-      printf "  redis_auth: '%s'\n" "$quoted" >>/tmp/nutcracker.yml
-    fi
+    # Given a name, twemproxy would stop to resolve it for each request to a lost pod.
+    for host in $(sed -n 's/^ *- \([^:]*\):.*/\1/p' /etc/proxy/nutcracker.yml); do
+      address=$(getent ahosts "$host" | sed -n '1s/ .*//p')
+      sed -i "s/- $host:/- ${address:?$host does not resolve}:/" /tmp/nutcracker.yml
+    done
+    {{- if .Values.auth.enabled }}
+    # It takes a password only in its configuration, which must not hold it at rest.
+    {{- include "keyloom.readPassword" . | nindent 4 }}
+    quoted=$(printf %s "$password" | sed "s/'/''/g")
+    printf "  redis_auth: '%s'\n" "$quoted" >>/tmp/nutcracker.yml
+    {{- end }}
     exec /usr/sbin/nutcracker --conf-file=/tmp/nutcracker.yml --output=/dev/stderr \
       --pid-file=/tmp/nutcracker.pid --stats-addr=127.0.0.1 --stats-port=22222
 ---
@@ -61,7 +67,6 @@ spec:
         - name: twemproxy
           {{- include "keyloom.container" (list . .Values.proxy.image) | nindent 10 }}
           command: [/bin/sh, /etc/proxy/start.sh]
-          {{- include "keyloom.passwordEnv" . | nindent 10 }}
           ports:
             - {name: redis, containerPort: 6379}
           readinessProbe:
@@ -69,15 +74,16 @@ spec:
           lifecycle:
             preStop:
               sleep: {seconds: 5}
-          resources:
-            {{- toYaml .Values.proxy.resources | nindent 12 }}
+          {{- include "keyloom.resources" .Values.proxy.resources | nindent 10 }}
           volumeMounts:
             - {name: config, mountPath: /etc/proxy, readOnly: true}
             - {name: tmp, mountPath: /tmp}
+            {{- include "keyloom.secretMounts" . | nindent 12 }}
       volumes:
         - name: config
           configMap:
             name: {{ include "keyloom.name" . }}-proxy
         - name: tmp
           emptyDir: {medium: Memory, sizeLimit: 1Mi}
+        {{- include "keyloom.secretVolumes" (list . (list)) | nindent 8 }}
 {{- end }}

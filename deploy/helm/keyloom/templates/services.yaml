@@ -7,7 +7,7 @@ metadata:
 spec:
   selector:
     {{- include "keyloom.component" (list . (include "keyloom.front" .)) | nindent 4 }}
-    {{- if eq (int .Values.pods) 1 }}
+    {{- if eq (include "keyloom.mode" .) "single" }}
     # Not the pods that are still on their way out after scaling down.
     statefulset.kubernetes.io/pod-name: {{ include "keyloom.name" . }}-0
     {{- end }}
@@ -29,3 +29,6 @@ spec:
   ports:
     - {name: redis, port: 6379, targetPort: redis}
     - {name: metrics, port: 9121, targetPort: metrics}
+{{- if ne (include "keyloom.mode" .) "single" }}
+{{- include "keyloom.podServices" (list . (include "keyloom.name" .) (include "keyloom.serverCount" .) (dict "redis" 6379 "metrics" 9121)) }}
+{{- end }}

@@ -1,12 +1,17 @@
+{{- $name := include "keyloom.name" . }}
+{{- $failover := eq (include "keyloom.mode" .) "failover" }}
+{{- if and .Values.persistence.appendOnly (not .Values.persistence.enabled) }}
+{{- fail "`persistence.appendOnly` needs `persistence.enabled`" }}
+{{- end }}
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
-  name: {{ include "keyloom.name" . }}
+  name: {{ $name }}
   labels:
     {{- include "keyloom.labels" . | nindent 4 }}
 spec:
-  serviceName: {{ include "keyloom.name" . }}-pods
-  replicas: {{ .Values.pods }}
+  serviceName: {{ $name }}-pods
+  replicas: {{ include "keyloom.serverCount" . }}
   podManagementPolicy: Parallel
   selector:
     matchLabels:
@@ -23,22 +28,49 @@ spec:
     spec:
       {{- include "keyloom.pod" (list . .Values.seccompProfile) | nindent 6 }}
       terminationGracePeriodSeconds: {{ .Values.terminationGracePeriodSeconds }}
-      {{- with .Values.affinity }}
+      {{- if $failover }}
+      {{- include "keyloom.spread" (list . "server" .Values.affinity) | nindent 6 }}
+      {{- else if .Values.affinity }}
       affinity:
-        {{- toYaml . | nindent 8 }}
+        {{- toYaml .Values.affinity | nindent 8 }}
       {{- end }}
       containers:
         - name: keyloom
           {{- include "keyloom.container" (list . .Values.image) | nindent 10 }}
           args:
+            {{- if include "keyloom.tlsSecret" . }}
+            - --port=0
+            - --tls-port=6379
+            - --tls-cert-file=/etc/keyloom-tls/tls.crt
+            - --tls-key-file=/etc/keyloom-tls/tls.key
+            - --tls-ca-cert-file=/etc/keyloom-tls/ca.crt
+            - --tls-auth-clients=no
+            - --tls-replication=yes
+            {{- else }}
             - --port=6379
+            {{- end }}
             - --metrics-port=9121
             - --dir=/data
             - {{ printf "--save=%s" (ternary .Values.persistence.save "" .Values.persistence.enabled) | quote }}
+            {{- if .Values.persistence.appendOnly }}
+            - --appendonly=yes
+            {{- end }}
             {{- if .Values.auth.enabled }}
             - --requirepass-file=/etc/keyloom/password
             {{- else }}
             - --protected-mode=no
+            {{- end }}
+            {{- if $failover }}
+            - --group-name={{ $name }}
+            - --group-members={{ include "keyloom.addresses" (list . $name .Values.replicas 6379) }}
+            - --group-sentinels={{ include "keyloom.addresses" (list . (include "keyloom.sentinelName" .) 3 26379) }}
+            - --group-sentinel-options=down-after-milliseconds {{ int .Values.sentinel.downAfterMilliseconds }}
+              failover-timeout {{ int .Values.sentinel.failoverTimeoutMilliseconds }} parallel-syncs 1
+            - --replica-announce-ip={{ include "keyloom.host" (list . "$(POD_NAME)") }}
+            - --repl-diskless-sync-delay=0
+            {{- if .Values.auth.enabled }}
+            - --masterauth-file=/etc/keyloom/password
+            {{- end }}
             {{- end }}
             {{- range $name, $value := .Values.settings }}
             {{- /* YAML reads yes and no as booleans, and Helm prints large numbers with an exponent. */}}
@@ -46,6 +78,12 @@ spec:
             {{- if kindIs "float64" $value }}{{ $value = int64 $value }}{{ end }}
             - {{ printf "--%s=%v" $name $value | quote }}
             {{- end }}
+          {{- if $failover }}
+          env:
+            - name: POD_NAME
+              valueFrom:
+                fieldRef: {fieldPath: metadata.name}
+          {{- end }}
           ports:
             - {name: redis, containerPort: 6379}
             - {name: metrics, containerPort: 9121}
@@ -58,30 +96,24 @@ spec:
             httpGet: {path: /readyz, port: metrics}
             periodSeconds: 2
             timeoutSeconds: 2
+          {{- if not $failover }}
           # Keeps serving while the pod's removal from the Service reaches every node.
           lifecycle:
             preStop:
               sleep: {seconds: 5}
-          resources:
-            {{- toYaml .Values.resources | nindent 12 }}
+          {{- end }}
+          {{- include "keyloom.resources" .Values.resources | nindent 10 }}
           volumeMounts:
             - {name: data, mountPath: /data}
-            {{- if .Values.auth.enabled }}
-            - {name: password, mountPath: /etc/keyloom, readOnly: true}
-            {{- end }}
-      {{- if or .Values.auth.enabled (not .Values.persistence.enabled) }}
+            {{- include "keyloom.secretMounts" . | nindent 12 }}
+      {{- $secrets := include "keyloom.secretVolumes" (list . (list "tls.crt" "tls.key")) }}
+      {{- if or $secrets (not .Values.persistence.enabled) }}
       volumes:
         {{- if not .Values.persistence.enabled }}
         - name: data
           emptyDir: {}
         {{- end }}
-        {{- if .Values.auth.enabled }}
-        - name: password
-          secret:
-            secretName: {{ include "keyloom.secret" . }}
-            items:
-              - {key: password, path: password}
-        {{- end }}
+        {{- $secrets | nindent 8 }}
       {{- end }}
   {{- if .Values.persistence.enabled }}
   volumeClaimTemplates:
