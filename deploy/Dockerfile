@@ -5,7 +5,8 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN deploy/build-static release /out
+ARG PROFILE=release
+RUN deploy/build-static "$PROFILE" /out
 
 # twemproxy, for a chart release with more than one pod.
 FROM debian:bookworm-slim AS proxy
@@ -23,4 +24,5 @@ WORKDIR /data
 # Only a default, so that `bind` in a mounted file overrides it.
 ENV PATH=/usr/bin KEYLOOM_DEFAULT_BIND="* -::*"
 EXPOSE 6379
+HEALTHCHECK CMD ["/usr/bin/keyloom", "--health-check"]
 ENTRYPOINT ["/usr/bin/keyloom"]

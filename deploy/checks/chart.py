@@ -1,5 +1,6 @@
 """Renders the Helm chart. Run as a program, rewrites the plain manifest."""
 
+import base64
 from pathlib import Path
 from typing import Any
 
@@ -34,10 +35,24 @@ def pod_template(workload: Object) -> Object:
     return workload if workload["kind"] == "Pod" else dict(workload["spec"]["template"])
 
 
+def without_hooks(objects: list[Object]) -> list[Object]:
+    return [o for o in objects if "helm.sh/hook" not in o["metadata"].get("annotations", {})]
+
+
+def quantity(text: str | float) -> float:
+    number = str(text).rstrip("mKMGi")
+    units = {"": 1, "m": 1e-3, "M": 1e6, "G": 1e9, "Ki": 2**10, "Mi": 2**20, "Gi": 2**30}
+    return float(number) * units[str(text).removeprefix(number)]
+
+
+def secret(name: str, files: dict[str, bytes]) -> Object:
+    data = {key: base64.b64encode(content).decode() for key, content in files.items()}
+    return {"kind": "Secret", "metadata": {"name": name}, "data": data}
+
+
 def plain_manifest() -> str:
-    objects = render({"auth": {"existingSecret": "keyloom"}})
-    installed = [o for o in objects if "helm.sh/hook" not in o["metadata"].get("annotations", {})]
-    return MANIFEST_HEADER + yaml.safe_dump_all(installed, sort_keys=False)
+    objects = without_hooks(render({"auth": {"existingSecret": "keyloom"}}))
+    return MANIFEST_HEADER + yaml.safe_dump_all(objects, sort_keys=False)
 
 
 if __name__ == "__main__":

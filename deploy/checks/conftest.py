@@ -1,39 +1,36 @@
-import os
-import signal
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import pytest
 
-from chart import Object
-from pods import Image, ServerPod, output
-
-NewPod = Callable[[list[Object]], ServerPod]
-
-
-@pytest.fixture(scope="session")
-def hosts(tmp_path_factory: pytest.TempPathFactory) -> Path:
-    """The file that stands in for the cluster's DNS."""
-    assert "BUILD_STAGE" in os.environ, "run scripts/test-deploy"
-    path = tmp_path_factory.mktemp("dns") / "hosts"
-    path.write_text("127.0.0.1 localhost keyloom\n")
-    output("mount", "--bind", path, "/etc/hosts")
-    return path
+from cluster import Cluster
+from images import use_private_store
+from network import Network
+from release import Release
 
 
-@pytest.fixture(scope="session")
-def image(tmp_path_factory: pytest.TempPathFactory, hosts: Path) -> Image:
-    return Image(tmp_path_factory.mktemp("image"), Path(os.environ["BUILD_STAGE"]))
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption("--full", action="store_true", help="add the slow checks and the time limit")
+
+
+def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
+    if not config.getoption("full"):
+        slow = [item for item in items if item.get_closest_marker("full")]
+        config.hook.pytest_deselected(items=slow)
+        items[:] = [item for item in items if item not in slow]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def network(tmp_path_factory: pytest.TempPathFactory) -> Network:
+    use_private_store()
+    return Network(tmp_path_factory.mktemp("network"))
 
 
 @pytest.fixture
-def new_pod(image: Image, tmp_path: Path) -> Iterator[NewPod]:
-    made: list[ServerPod] = []
-
-    def make(release: list[Object]) -> ServerPod:
-        made.append(ServerPod(image, release, tmp_path / f"pod-{len(made)}"))
-        return made[-1]
-
-    yield make
-    for pod in made:
-        pod.stop(signal.SIGKILL)
+def release(network: Network, tmp_path: Path) -> Iterator[Release]:
+    cluster = Cluster(network, tmp_path)
+    yield Release(cluster)
+    cluster.close()
+    # pytest shows this if the check failed.
+    for pod in cluster.history:
+        print(f"--- {pod.directory}", *pod.log().splitlines()[-40:], sep="\n")
