@@ -23,6 +23,13 @@ impl fmt::Display for Quoted {
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
     // Any command.
+    #[error("ERR SWAPDB is not allowed in cluster mode")]
+    SwapInCluster,
+    #[error(
+        "ERR {0} option of SORT denied in Cluster mode when keys formed by the pattern may be in \
+         different slots."
+    )]
+    SortAcrossSlots(&'static str),
     #[error("WRONGTYPE Operation against a key holding the wrong kind of value")]
     WrongType,
     #[error("ERR syntax error")]

@@ -1,6 +1,7 @@
 //! Where a key lives. One hash serves twice: its low bits pick the shard, its high bits the place
 //! in that shard's table.
 
+use keyloom_protocol::{hash_tag, key_slot};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::DbIndex;
@@ -37,6 +38,7 @@ impl KeyHash {
 pub struct Router {
     seed: u64,
     shards: u16,
+    goes_by_slot: bool,
 }
 
 impl Router {
@@ -44,7 +46,11 @@ impl Router {
     pub fn new(seed: u64, shards: usize) -> Self {
         assert!((1..=MAX_SHARDS).contains(&shards));
         let shards = shards as u16;
-        Self { seed, shards }
+        Self {
+            seed,
+            shards,
+            goes_by_slot: false,
+        }
     }
 
     #[inline]
@@ -61,59 +67,45 @@ impl Router {
         KeyHash(xxh3_64_with_seed(key, self.seed))
     }
 
+    /// For a node of a cluster: each slot is in one shard, which keeps an index of its keys.
+    pub fn by_slot(self) -> Self {
+        Self {
+            goes_by_slot: true,
+            ..self
+        }
+    }
+
+    #[inline]
+    pub fn goes_by_slot(self) -> bool {
+        self.goes_by_slot
+    }
+
     /// Keys with the same `{tag}` share a shard.
     #[inline(always)]
     pub fn shard_of(self, key: &[u8], hash: KeyHash) -> ShardId {
         if self.shards == 1 {
             return ShardId(0);
+        } else if self.goes_by_slot {
+            return self.shard_of_slot(key_slot(key));
         }
-        let hash = if may_have_tag(key) {
-            self.tag_hash(key).unwrap_or(hash)
-        } else {
-            hash
-        };
+        let hash = hash_tag(key).map_or(hash, |tag| self.hash_apart(tag));
         ShardId(((u32::from(hash.0 as u16) * u32::from(self.shards)) >> 16) as u16)
     }
 
+    #[inline]
+    pub fn shard_of_slot(self, slot: u16) -> ShardId {
+        ShardId(slot % self.shards)
+    }
+
     #[inline(never)]
-    fn tag_hash(self, key: &[u8]) -> Option<KeyHash> {
-        tag(key).map(|tag| self.hash(tag))
+    fn hash_apart(self, tag: &[u8]) -> KeyHash {
+        self.hash(tag)
     }
-}
-
-/// Rules out keys of the commonest lengths with a few vector instructions, and no call.
-#[inline(always)]
-fn may_have_tag(key: &[u8]) -> bool {
-    fn in_either_end<const N: usize>(key: &[u8]) -> bool {
-        let has_brace = |end: &[u8; N]| {
-            end.iter()
-                .fold(false, |found, &byte| found | (byte == b'{'))
-        };
-        key.first_chunk().is_none_or(has_brace) | key.last_chunk().is_none_or(has_brace)
-    }
-    match key.len() {
-        ..16 => in_either_end::<8>(key),
-        16..=32 => in_either_end::<16>(key),
-        _ => true,
-    }
-}
-
-fn tag(key: &[u8]) -> Option<&[u8]> {
-    let rest = &key[memchr::memchr(b'{', key)? + 1..];
-    Some(&rest[..memchr::memchr(b'}', rest)?]).filter(|tag| !tag.is_empty())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn the_tag_is_the_first_braces_unless_they_are_empty() {
-        assert_eq!(tag(b"a{b}{c}"), Some(&b"b"[..]));
-        assert_eq!(tag(b"a{{b}}"), Some(&b"{b"[..]));
-        assert_eq!(tag(b"a{}{c}"), None);
-        assert_eq!(tag(b"a{b"), None);
-    }
 
     #[test]
     fn a_tag_decides_the_shard_wherever_it_stands_in_a_key_of_any_length() {

@@ -312,6 +312,24 @@ pub enum Error {
     )]
     WaitAofOnReplica,
 
+    // Cluster mode.
+    #[error("MOVED {0} {1}")]
+    Moved(u16, String),
+    #[error("ASK {0} {1}")]
+    Ask(u16, String),
+    #[error("TRYAGAIN Multiple keys request during rehashing of slot")]
+    TryAgain,
+    #[error("CROSSSLOT Keys in request don't hash to the same slot")]
+    CrossSlot,
+    #[error("CLUSTERDOWN {0}")]
+    ClusterDown(&'static str),
+    #[error("ERR Script attempted to {0}")]
+    ScriptInCluster(&'static str),
+    #[error("ERR Can not run script on cluster, 'no-cluster' flag is set.")]
+    NoClusterScript,
+    #[error("ERR Invalid slot{0}")]
+    InvalidSlot(&'static str),
+
     // Access and limits.
     #[error("NOAUTH Authentication required.")]
     NotAuthenticated,

@@ -4,6 +4,7 @@
 //! - `allocator`, `ledger`, `freer`: memory, the account of it, and freeing it off the cores.
 //! - `live`, `counter`: values that cores read without a lock, and counts of work under way.
 //! - `renewing`: a value that follows the files that it is made from.
+//! - `slot_map`: who serves each slot of a cluster.
 //! - `process`, `directory`: threads, the kernel's figures, and syncing a rename.
 
 pub mod allocator;
@@ -18,6 +19,7 @@ mod ledger;
 mod live;
 pub mod process;
 mod renewing;
+mod slot_map;
 
 pub use bell::Bell;
 pub use clock::Clock;
@@ -28,5 +30,6 @@ pub use ids::{Address, ConnId, random_id};
 pub use ledger::{Account, Charge, Ledger, Marks, Pressure};
 pub use live::{Live, LiveCopy};
 pub use renewing::{Renewing, refuse_special_files};
+pub use slot_map::{NodeEndpoint, Owner, SlotMap};
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");

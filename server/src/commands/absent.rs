@@ -5,11 +5,11 @@ use crate::engine::ServerHandler;
 use crate::engine::prelude::*;
 
 const CLUSTER_COMMANDS: &str = "\
-    asking clusterscan cluster|addslots cluster|addslotsrange \
+    clusterscan cluster|addslots cluster|addslotsrange \
     cluster|bumpepoch cluster|cancelslotmigrations cluster|count-failure-reports \
-    cluster|countkeysinslot cluster|delslots cluster|delslotsrange cluster|failover \
-    cluster|flushslot cluster|flushslots cluster|forget cluster|getkeysinslot \
-    cluster|getslotmigrations cluster|help cluster|info cluster|keyslot cluster|links cluster|meet \
+    cluster|delslots cluster|delslotsrange cluster|failover \
+    cluster|flushslot cluster|flushslots cluster|forget \
+    cluster|getslotmigrations cluster|help cluster|info cluster|links cluster|meet \
     cluster|migrateslots cluster|myid cluster|myshardid cluster|nodes cluster|replicas \
     cluster|replicate cluster|reset cluster|saveconfig cluster|set-config-epoch cluster|setslot \
     cluster|shards cluster|slaves cluster|slot-stats cluster|slots cluster|syncslots";

@@ -11,7 +11,6 @@ const MAX_VALUE_BYTES: usize = 4096;
 /// first value is its default.
 pub const PROMISES: &[(&str, &[&str], &str)] = &[
     ("client-default-resp", &["2"], "RESP3 without HELLO"),
-    ("cluster-enabled", &["no"], "cluster mode"),
     ("hash-seed", &[""], "fixed order for SCAN"),
     ("import-mode", &["no"], "import mode"),
     ("loadmodule", &[], "modules"),

@@ -74,8 +74,6 @@ pub const DIRECTIVES: &[(&str, &str, Kind)] = &[
     ("bind-source-addr", "", Any),
     ("bio-cpulist", "", Any),
     ("bio_cpulist", "", Any),
-    ("cluster-allow-pubsubshard-when-down", "yes", Flag),
-    ("cluster-allow-reads-when-down", "no", Flag),
     ("cluster-allow-replica-migration", "yes", Flag),
     ("cluster-announce-bus-port", "0", Integer(0, 65535)),
     ("cluster-announce-client-ipv4", "", Any),

@@ -5,6 +5,7 @@ mod access;
 mod aof;
 mod cgroup;
 mod clients_limit;
+mod cluster;
 mod command_line;
 mod file;
 mod foreign;
@@ -37,6 +38,7 @@ pub use access::{ClientCertificates, ConnectionSettings, NewChannels, REQUIREPAS
 pub use aof::{AofSettings, Fsync};
 pub use cgroup::safe_maxmemory;
 pub use clients_limit::ClientsLimit;
+pub use cluster::ClusterMode;
 pub use command_line::CommandLine;
 pub use foreign::{set as set_foreign, values as foreign_values};
 pub use keyloom_credentials::text_file;
@@ -113,6 +115,7 @@ pub struct Settings {
     pub shutdown_timeout_seconds: u32,
     /// The data follows a primary or the append-only file, so nothing here expires or evicts keys.
     pub replays: bool,
+    pub cluster: cluster::ClusterSettings,
     pub group: group::GroupSettings,
     /// Those that data commands obey.
     pub data: keyloom_shard::Settings,
@@ -174,6 +177,7 @@ impl Default for Settings {
             on_sigint: Default::default(),
             shutdown_timeout_seconds: 10,
             replays: false,
+            cluster: Default::default(),
             group: Default::default(),
             data: keyloom_shard::Settings::default(),
         }

@@ -9,6 +9,7 @@ use keyloom_shard::{Flags, Outcome, UnixMillis, Waiter};
 use super::Coordinator;
 use super::connection::Phase;
 use crate::base::{ConnId, Error};
+use crate::features::slots;
 use crate::order::{Order, Outbox};
 use crate::state::Finished;
 
@@ -28,6 +29,7 @@ impl Coordinator {
         {
             conn.session.client.unblock(&waiter, Some(Error::Demoted));
         }
+        slots::redirect_waiter(&conn.session.client, &waiter, &self.settings);
         conn.waiter = Some(waiter);
     }
 

@@ -348,6 +348,10 @@ impl Connection {
     /// Only between rounds, so that a push never lands inside a reply or ahead of a confirmation.
     pub fn pick_up_pushes(&mut self) {
         self.has_pushes = false;
+        if self.session.subscribed {
+            // Those to a slot's channels end when the slot leaves.
+            self.session.subscribed = !self.session.client.details.lock().subscriptions.is_empty();
+        }
         let (bytes, splices) = self.session.client.take_pushes();
         if self.phase != Phase::Dead {
             self.output.adopt(bytes, splices);

@@ -217,6 +217,7 @@ impl Round {
         session.client.job_reply_bytes.store(0, Ordering::Relaxed);
         if take(&mut self.adopts_session) {
             *session = answer.session;
+            session.asking_commands = 0;
             session
                 .caching
                 .iter_mut()

@@ -3,9 +3,11 @@
 use keyloom_protocol::Words;
 use keyloom_shard::{Flags, Keys};
 
+use super::redirection::{is_at_home, route};
 use crate::base::{Error, Result};
 use crate::catalog::Row;
 use crate::config::Settings;
+use crate::order::InTransit;
 use crate::state::{Context, Session, State};
 
 /// Where a command comes from.
@@ -22,16 +24,17 @@ pub enum Origin {
     ReadOnlyScript,
 }
 
-/// `has_room` is asked last, as asking may reserve memory or start eviction.
+/// `has_room` is asked last, as asking may reserve memory or start eviction. A command whose slot is
+/// in transit must go as a job, with what this returns.
 #[inline(always)]
 pub fn admit(
-    (row, words): (&Row, Words),
+    (row, words): (&'static Row, Words),
     origin: Origin,
     session: &Session,
     state: &State,
     settings: &Settings,
     has_room: impl FnOnce() -> bool,
-) -> Result {
+) -> Result<Option<InTransit>> {
     let in_script = matches!(
         origin,
         Origin::Script | Origin::WritingScript | Origin::ReadOnlyScript
@@ -46,7 +49,7 @@ pub fn admit(
         });
     }
     if session.replays() && !in_script {
-        return Ok(());
+        return Ok(None);
     }
     if in_script && row.is(Flags::NO_SCRIPT) {
         return Err(Error::NotInScript);
@@ -83,13 +86,20 @@ pub fn admit(
     if origin == Origin::ReadOnlyScript && row.is(Flags::WRITE | Flags::PUBLISHES) {
         return Err(Error::ReadOnlyScript);
     }
+    let mut transit = None;
+    if let Some(map) = &settings.cluster.map
+        && let Origin::Connection | Origin::Queueing = origin
+        && !(row.plain_key).is_some_and(|key| is_at_home(row, words.at(key), session, map))
+    {
+        transit = route([(row, words)].into_iter(), session, map, settings)?;
+    }
     if settings.replication.primary.is_some() && !session.replays() {
         admit_on_replica(row, origin, session, state, settings)?;
     }
     if row.is(Flags::WRITE) && !matches!(origin, Origin::Exec | Origin::WritingScript) {
         admit_writes(session, state, settings)?;
     }
-    has_room().then_some(()).ok_or(Error::OUT_OF_MEMORY)
+    has_room().then_some(transit).ok_or(Error::OUT_OF_MEMORY)
 }
 
 /// Whether a command, transaction or script may begin to write.
@@ -117,6 +127,7 @@ fn admit_on_replica(
 ) -> Result {
     let is_direct = matches!(origin, Origin::Connection | Origin::Queueing);
     if is_direct
+        && settings.cluster.map.is_none()
         && (row.is(Flags::WRITE) || (row.is(Flags::READ) && !session.reads_from_replica))
         && let Some(primary) = &settings.replication.primary
         && session.client.details.lock().capabilities.contains('r')

@@ -157,7 +157,7 @@ impl Call<'_> {
             self.settings,
             || true,
         ) {
-            Ok(()) => self.run_nested(row, words, reply),
+            Ok(_) => self.run_nested(row, words, reply),
             Err(error) => self
                 .recorder
                 .error(Some(row), Failure::Rejected, error.write(reply)),

@@ -8,6 +8,7 @@
 //! - `eviction`: the shard's part in keeping to the memory budget.
 //! - `upkeep`: expiry, compaction and feeding a snapshot's writer.
 //! - `admission`, `execution`: the one way in which any command is let in, and is run.
+//! - `redirection`: the part of admission that a cluster adds.
 //! - `call`, `prelude`: what a server command is given, and how its row is written.
 //! - `interpreter`: a runner's own Lua.
 
@@ -20,6 +21,7 @@ mod interpreter;
 mod jobs;
 mod ops;
 pub mod prelude;
+pub mod redirection;
 mod runner;
 mod task;
 mod upkeep;

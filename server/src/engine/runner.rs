@@ -10,12 +10,15 @@ use keyloom_shard::{Effects, Flags, Keyspace, Position, Room, ShardId, UnixMilli
 use super::call::Call;
 use super::execution::{expiry, serve_waiters};
 use super::jobs::{Finished, Gathered};
+use super::redirection::check_presence;
 use super::task::{Loans, Pause, Pauser, TASK_SLICE};
 use crate::base::{Account, Address, Charge, Error};
 use crate::catalog::Row;
 use crate::config::SettingsCache;
 use crate::engine::{Interpreter, Server, ServerHandler};
-use crate::order::{Answer, Job, LentKeys, Order, Outbox, Queued, ToCoordinator, Work};
+use crate::order::{
+    Answer, Job, LentKeys, Order, Outbox, Queued, ShardWork, Ticket, ToCoordinator, Work,
+};
 use crate::state::{Failure, Recorder, Session, Space, State};
 
 /// Once commands have grown the data by this much, `maxmemory` is looked at before the next.
@@ -238,7 +241,28 @@ impl Runner {
                 loans,
             });
         };
+        let mut redirection = None;
+        if let Some(transit) = &job.transit {
+            with_call(&mut |call| {
+                redirection = check_presence(transit, job.work.requests(), &call.view).err();
+                if let Some(error) = &redirection {
+                    let row = job
+                        .work
+                        .requests()
+                        .next()
+                        .filter(|_| !in_transaction)
+                        .map(|(row, _)| row);
+                    call.recorder
+                        .error(row, Failure::Rejected, error.write(&mut reply));
+                }
+            });
+        }
         match &mut job.work {
+            Work::Transaction {
+                watch: Some((watch, _)),
+                ..
+            } if redirection.is_some() => watch.trip(),
+            _ if redirection.is_some() => {}
             Work::Command(queued) if is_refused => with_call(&mut |call| {
                 let code = Error::OUT_OF_MEMORY.write(&mut reply);
                 call.recorder
@@ -339,12 +363,27 @@ impl Runner {
         })
     }
 
-    /// Drops all of a shard's keys for those that have been loaded.
-    pub fn replace_keys(&mut self, keyspace: &mut Keyspace, loaded: Keyspace, now: UnixMillis) {
+    pub fn run_on_shard(
+        &mut self,
+        keyspace: &mut Keyspace,
+        work: ShardWork,
+        ticket: Option<&Ticket>,
+        now: UnixMillis,
+    ) {
         self.settings.refresh(&self.state.settings);
-        self.effects.recording.begin(false, Position::default());
+        self.effects
+            .recording
+            .begin(ticket.is_some(), Position::default());
         let shards = std::slice::from_mut(keyspace);
-        View::new(shards, &mut self.effects, &self.settings.data, now).replace_all(loaded);
+        work(&mut View::new(
+            shards,
+            &mut self.effects,
+            &self.settings.data,
+            now,
+        ));
+        if let Some(ticket) = ticket {
+            ticket.add(&mut self.effects.recording.records);
+        }
     }
 
     /// Acts on what commands have left behind.

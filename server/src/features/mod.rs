@@ -7,6 +7,7 @@
 //! - `aof`: the append-only file.
 //! - `group`: finding its role among servers that Sentinels watch.
 //! - `outbound`: connections to other servers.
+//! - `slots`: a cluster's slots, as they concern this node's keys and clients.
 //! - `migrate`: moving keys to another server.
 
 pub mod aof;
@@ -16,4 +17,5 @@ mod outbound;
 pub mod replay;
 pub mod replication;
 pub mod scripting;
+pub mod slots;
 pub mod snapshot;

@@ -60,7 +60,7 @@ impl Commands {
         self.bytes.len() + size_of_val(&self.spans[..]) + size_of_val(&self.rows[..])
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&'static Row, Words<'_>)> {
+    pub fn iter(&self) -> impl Iterator<Item = (&'static Row, Words<'_>)> + Clone {
         self.rows.iter().scan(0, |first_span, &(row, start, end)| {
             let spans = &self.spans[std::mem::replace(first_span, end)..end];
             Some((row, Words::from_parts(&self.bytes[start..], spans)))
@@ -81,6 +81,15 @@ pub enum Work {
 }
 
 impl Work {
+    pub fn requests(&self) -> impl Iterator<Item = (&'static Row, Words<'_>)> {
+        let (one, several) = match self {
+            Work::Command(it) | Work::Watch(it, _) => (Some((it.row, it.request.words())), None),
+            Work::Pipeline(commands) | Work::Transaction { commands, .. } => (None, Some(commands)),
+        };
+        one.into_iter()
+            .chain(several.into_iter().flat_map(Commands::iter))
+    }
+
     pub fn grows(&self) -> bool {
         match self {
             Work::Command(queued) | Work::Watch(queued, _) => queued.row.is(Flags::GROWS),
@@ -89,6 +98,13 @@ impl Work {
             }
         }
     }
+}
+
+/// The slot of a job's keys is moving between two nodes.
+pub enum InTransit {
+    /// With the address that it goes to.
+    Leaving(u16, Box<str>),
+    Arriving,
 }
 
 pub struct Job {
@@ -105,6 +121,7 @@ pub struct Job {
     pub now: UnixMillis,
     /// If its changes are to be recorded: where, and under which rank.
     pub ticket: Option<(Ticket, u32)>,
+    pub transit: Option<InTransit>,
 }
 
 impl Job {

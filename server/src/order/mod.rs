@@ -27,14 +27,15 @@ use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 use crossbeam_utils::sync::WaitGroup;
-use keyloom_shard::ShardId;
+use keyloom_shard::{ShardId, View};
 
 pub use batch::{Batch, Header, Reading, SPENT_BYTES};
 use exclusion::Exclusion;
 use gate::Gate;
 pub use gate::{Passage, Place};
 pub use job::{
-    Answer, Commands, Holding, Job, JobId, LentKeys, LockRequest, Need, Queued, Role, Work,
+    Answer, Commands, Holding, InTransit, Job, JobId, LentKeys, LockRequest, Need, Queued, Role,
+    Work,
 };
 pub use journal::{
     Backlog, FileStage, History, Journal, Logs, Mark, Recency, StreamPoint, TickNumber, Ticket,
@@ -45,7 +46,7 @@ pub use message::{Accepted, Message, ToCoordinator, ToEngine};
 pub use outbox::Outbox;
 pub use owner_lock::{OwnerLock, Visit};
 pub use pipe::Pipe;
-pub use snapshot::{Feed, Opening, SavedPiece, SnapshotStep};
+pub use snapshot::{Feed, Opening, SavedPiece, ShardWork, SnapshotStep};
 
 use crate::base::Permit;
 use crate::state::State;
@@ -146,15 +147,14 @@ impl Order {
         }
     }
 
-    /// Like [`Self::send_to_shards`], but returns once the steps are done and the stream has reached
-    /// them. The steps are to keep the group until then.
-    pub fn run_on_shards<I: Iterator<Item = SnapshotStep>>(
-        &self,
-        steps: impl FnOnce(WaitGroup) -> I,
-    ) {
+    /// Like [`Self::send_to_shards`], but returns once the work is done and the stream has reached it.
+    pub fn run_on_shards(&self, work: impl Iterator<Item = ShardWork>) {
         let (done, permit) = (WaitGroup::new(), self.wait_for_shards());
-        let filed = done.clone();
-        self.send_to_shards(steps(done.clone()), Box::new(|_| drop(filed)));
+        let (filed, steps) = (
+            done.clone(),
+            work.map(|work| SnapshotStep::Run(work, done.clone())),
+        );
+        self.send_to_shards(steps, Box::new(|_| drop(filed)));
         drop(permit);
         done.wait();
     }
@@ -162,6 +162,8 @@ impl Order {
     /// Returns once all that has been let in has run, and is in the logs.
     pub fn settle(&self) {
         self.call_roll();
-        self.run_on_shards(|done| std::iter::repeat_with(move || SnapshotStep::Pass(done.clone())));
+        self.run_on_shards(std::iter::repeat_with(|| {
+            Box::new(|_: &mut View| {}) as ShardWork
+        }));
     }
 }

@@ -3,18 +3,19 @@
 use crossbeam_channel::Sender;
 use crossbeam_utils::sync::WaitGroup;
 use keyloom_shard::rdb::{Dialect, Output, Version};
-use keyloom_shard::{Keyspace, Piece};
+use keyloom_shard::{Piece, View};
 
 use crate::base::{Account, Charge, Ledger};
 
 /// Work on a whole shard that takes its place in the order without a client.
 pub enum SnapshotStep {
     BeginSave(Feed, Dialect, Sender<Opening>),
-    /// Drops all keys for those of another keyspace.
-    Replace(Box<Keyspace>, WaitGroup),
-    /// Shows that all earlier work is done.
-    Pass(WaitGroup),
+    /// The group is kept until it is done.
+    Run(ShardWork, WaitGroup),
 }
+
+/// It gets a view of the one shard, with no key on loan.
+pub type ShardWork = Box<dyn FnOnce(&mut View) + Send>;
 
 /// What a shard reports as its snapshot begins.
 #[derive(Default)]

@@ -60,7 +60,7 @@ use tracking::Tracking;
 
 use crate::base::Clock;
 use crate::catalog::CommandTable;
-use crate::config::{LiveSettings, Settings};
+use crate::config::{ClusterMode, LiveSettings, Settings};
 
 /// For those who run any command, and so may need any of it. All others are handed their part.
 pub struct State {
@@ -87,7 +87,7 @@ pub struct State {
 impl State {
     /// An error is one line for the operator.
     pub fn new(
-        settings: Settings,
+        mut settings: Settings,
         mut commands: CommandTable,
         seed: u64,
         clock: Clock,
@@ -97,8 +97,13 @@ impl State {
             .map_err(|error| format!("cannot start: {error}"))?;
         let (shards, now) = (settings.shards, clock.now());
         let memory = Memory::new(&settings).map_err(|error| format!("cannot start: {error}"))?;
+        let mut router = Router::new(seed, shards);
+        if settings.cluster.mode == ClusterMode::On {
+            (router, settings.databases) = (router.by_slot(), 1);
+            settings.cluster.map = Some(Default::default());
+        }
         Ok(Self {
-            router: Router::new(seed, shards),
+            router,
             accounts: Accounts::new(&settings, &commands, clock.clone())?,
             certificates: Certificates::new(&settings.connections)?,
             clients: Clients::new(shards),

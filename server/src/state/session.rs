@@ -33,6 +33,8 @@ pub struct Session {
     pub wait: Option<Box<Wait>>,
     /// It has sent READONLY, so a replica does not redirect its reads.
     pub reads_from_replica: bool,
+    /// For how many more commands ASKING holds, that one included.
+    pub asking_commands: u8,
 }
 
 /// Its part in the stream of changes.
@@ -95,6 +97,7 @@ impl Session {
             written_before: 0,
             wait: None,
             reads_from_replica: false,
+            asking_commands: 0,
         }
     }
 
@@ -130,6 +133,7 @@ impl Session {
     /// Due after each command, or each whole transaction.
     #[inline]
     pub fn end_command(&mut self) {
+        self.asking_commands = self.asking_commands.saturating_sub(1);
         if let Some(caching) = &mut self.caching {
             caching.opted_commands = caching.opted_commands.saturating_sub(1);
         }

@@ -82,6 +82,8 @@ bitflags::bitflags! {
         const IN_STREAM = 1 << 37;
         /// In a primary's stream, it asks for the replica's offset.
         const ASKS_FOR_OFFSET = 1 << 38;
+        /// It is taken as if ASKING had come before it.
+        const ASKING = 1 << 39;
     }
 }
 

@@ -100,6 +100,9 @@ fn flushall(view: &mut View, args: Args, reply: &mut Reply) -> Result {
 }
 
 fn swapdb(view: &mut View, mut args: Args, reply: &mut Reply) -> Result {
+    if view.router().goes_by_slot() {
+        return Err(Error::SwapInCluster);
+    }
     let mut number = |which| {
         args.integer_in(i32::MIN.into()..=i32::MAX.into())
             .map_err(|_| Error::InvalidDb(which))

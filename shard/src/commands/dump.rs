@@ -22,14 +22,19 @@ pub fn commands() -> Vec<Command> {
             )
             .access(KeyAccess::Overwrite)
             .about("Creates a key from the output of DUMP."),
-        on_key("restore-asking", -4, GROW | Flags::DANGEROUS, restore)
-            .syntax(
-                "key ttl:int payload [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ \
+        on_key(
+            "restore-asking",
+            -4,
+            GROW | Flags::DANGEROUS | Flags::ASKING,
+            restore,
+        )
+        .syntax(
+            "key ttl:int payload [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ \
                  frequency:int]",
-            )
-            .access(KeyAccess::Overwrite)
-            .reported_flags("write denyoom asking")
-            .about("RESTORE, as a Cluster node's MIGRATE sends it."),
+        )
+        .access(KeyAccess::Overwrite)
+        .reported_flags("write denyoom asking")
+        .about("RESTORE, as a Cluster node's MIGRATE sends it."),
     ]
 }
 

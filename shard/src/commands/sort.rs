@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use keyloom_protocol::{Words, parse_double};
+use keyloom_protocol::{Words, hash_tag, key_slot, parse_double};
 use memchr::{memchr, memmem};
 
 use super::prelude::*;
@@ -122,6 +122,15 @@ impl<'a> Source<'a> {
             prefix,
             suffix: &rest[..arrow.unwrap_or(rest.len())],
             field: arrow.map(|arrow| &rest[arrow + 2..]),
+        }
+    }
+
+    fn stays_in_slot_of(&self, key: &[u8]) -> bool {
+        match self {
+            Source::Key { prefix, .. } => {
+                hash_tag(prefix).is_some() && key_slot(prefix) == key_slot(key)
+            }
+            Source::Element | Source::Nothing => true,
         }
     }
 
@@ -321,6 +330,13 @@ fn sort(store: Store, view: &mut View, mut args: Args, reply: &mut Reply) -> Res
     let mut options = Options::parse(store, args)?;
     // Any server orders the elements themselves alike, but not ties among weights, nor a set unsorted.
     let is_repeatable = matches!(options.by, Source::Element) && options.gets.is_empty();
+    if view.router().goes_by_slot() {
+        let gets = options.gets.iter().map(|source| ("GET", source));
+        let mut sources = [("BY", &options.by)].into_iter().chain(gets);
+        if let Some((option, _)) = sources.find(|(_, source)| !source.stays_in_slot_of(key)) {
+            return Err(Error::SortAcrossSlots(option));
+        }
+    }
     let mut allowance = Allowance::of(view);
     let mut results = Vec::new();
     for element in options.select(view, key)? {

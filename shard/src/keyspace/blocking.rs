@@ -28,6 +28,13 @@ pub struct Block {
     pub needs_keys: bool,
 }
 
+impl Block {
+    /// Whether it takes nothing from its key: a stream's reader that is in no group.
+    pub fn only_reads(&self) -> bool {
+        self.kind == Kind::Stream && !self.needs_keys
+    }
+}
+
 #[derive(Debug)]
 pub struct Waiter {
     pub block: Block,

@@ -11,6 +11,7 @@
 //! - `observers`: who watches or waits for a key.
 //! - `blocking`: serving the waiters.
 //! - `databases`: changes to whole databases.
+//! - `slots`: the keys of a cluster's slot.
 //! - `lending`: moving keys to another core's keyspace and back.
 //! - `snapshot`: saving in bounded slices, and loading.
 //! - `eviction`: making room.
@@ -28,6 +29,7 @@ mod lending;
 mod observers;
 mod records;
 mod room;
+mod slots;
 mod snapshot;
 mod upkeep;
 mod view;

@@ -12,6 +12,7 @@ use super::forecast::{self, Forecast};
 use super::key_ref::KeyRef;
 use super::record::{Entry, Record};
 use super::slab::Slab;
+use super::slots::SlotIndex;
 use super::victims::Victims;
 use super::walk::Walk;
 use crate::pages::PageId;
@@ -46,6 +47,7 @@ pub struct Db {
     /// The keys of the hashes that have field deadlines, each with its earliest.
     timed_hashes: Schedule,
     pub(super) victims: Victims,
+    pub(super) slots: Option<Box<SlotIndex>>,
     /// A copy of the flat value that was read last.
     pub(super) reading: Option<Value>,
     pub(super) epoch: bool,
@@ -67,6 +69,7 @@ impl Db {
             deadline_sum: 0,
             timed_hashes: Schedule::default(),
             victims: Victims::default(),
+            slots: router.goes_by_slot().then(|| SlotIndex::new(router).into()),
             reading: None,
             epoch: false,
             walk: None,
@@ -93,7 +96,9 @@ impl Db {
     }
 
     pub fn used_bytes(&self) -> usize {
-        let indexes = self.victims.heap_bytes() + self.timed_hashes.heap_bytes();
+        let indexes = self.victims.heap_bytes()
+            + self.timed_hashes.heap_bytes()
+            + self.slots.as_ref().map_or(0, |slots| slots.heap_bytes);
         self.table.heap_bytes() + indexes + self.entry_bytes()
     }
 

@@ -162,6 +162,9 @@ impl<'a> KeyRef<'a> {
             self.db
                 .table
                 .insert(hash, new.handle(), |handle| router.hash(key_of(handle)).0);
+            if let Some(slots) = &mut self.db.slots {
+                slots.add(self.key);
+            }
             return None;
         };
         self.db.table.replace(hash, old.handle(), new.handle());
@@ -180,6 +183,9 @@ impl<'a> KeyRef<'a> {
         self.db
             .table
             .remove(self.key.hash.0, |handle| handle == record.handle());
+        if let Some(slots) = &mut self.db.slots {
+            slots.remove(self.key);
+        }
         // SAFETY: the record has just left the table.
         unsafe { self.db.destroy(record) }
     }

@@ -1,6 +1,7 @@
 //! One database's storage, behind a safe interface. It knows nothing of expiry's rules, watchers
 //! or events: those belong to `keyspace`.
 //!
+//! - `slots`: in a cluster, each slot's keys.
 //! - `slab`: pages cut into cells, and the index of their earliest deadlines.
 //! - `record`: the layout of an entry in its cell.
 //! - `db`: the table of entries.
@@ -14,6 +15,7 @@ mod forecast;
 mod key_ref;
 mod record;
 mod slab;
+mod slots;
 #[cfg(test)]
 mod tests;
 mod victims;

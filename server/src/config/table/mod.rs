@@ -1,6 +1,7 @@
 //! The table of settings. Where Redis has a setting, it has Redis's name and meaning.
 
 mod aof;
+mod cluster;
 mod replication;
 
 use std::ops::RangeInclusive;
@@ -30,6 +31,7 @@ fn rows() -> Vec<Setting> {
         replication::as_replica,
         replication::as_primary,
         replication::in_group,
+        cluster::rows,
         encodings,
     ];
     groups.iter().flat_map(|group| group()).collect()

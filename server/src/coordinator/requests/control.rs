@@ -12,6 +12,7 @@ use crate::coordinator::connection::Phase;
 use crate::coordinator::plan::{JobKeys, MAX_COPIED_BYTES, MAX_LENT_KEYS};
 use crate::coordinator::transaction::Transaction;
 use crate::engine::admit_writes;
+use crate::engine::redirection::route;
 use crate::order::{Commands, Queued, Work};
 use crate::state::Failure;
 
@@ -94,11 +95,22 @@ impl RoundBuilder<'_> {
             return Err(Error::ExecAbort);
         }
         self.conn.round.flags |= commands.flags;
+        if let Some(map) = self
+            .settings
+            .cluster
+            .map
+            .as_ref()
+            .filter(|_| !self.conn.session.replays())
+        {
+            let routed = route(commands.iter(), &self.conn.session, map, self.settings);
+            self.transit = routed.inspect_err(|_| self.conn.unwatch())?;
+        }
         if let Err(error) = self.admit_again(&commands) {
             self.conn.unwatch();
             return Err(Error::ExecRefused(error.to_string()));
         }
         if self.conn.watched.is_none()
+            && self.transit.is_none()
             && self.pace == Pace::Pipelined
             && self.exec_in_one_hop(&commands)
         {

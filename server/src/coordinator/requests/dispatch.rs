@@ -49,15 +49,17 @@ impl RoundBuilder<'_> {
             }
             space != Space::Refused
         };
-        if let Err(error) = admit(
+        let session = &self.conn.session;
+        match admit(
             (row, words),
             origin,
-            &self.conn.session,
+            session,
             self.state,
             self.settings,
             has_room,
         ) {
-            return self.refuse(Some(row), error);
+            Ok(transit) => self.transit = transit,
+            Err(error) => return self.refuse(Some(row), error),
         }
         if space == Space::Wait {
             return self.wait_for_space();
@@ -66,6 +68,7 @@ impl RoundBuilder<'_> {
             return disposition;
         }
         if let (Some(key), None, ..MOVED_BYTES) = (row.plain_key, &self.conn.transaction, len)
+            && self.transit.is_none()
             && self
                 .plan
                 .add_plain(self.header(row), words, key, &mut self.conn.round)
@@ -166,6 +169,7 @@ impl RoundBuilder<'_> {
             _ => len < MOVED_BYTES || row.spec.merge.is_some(),
         };
         if len < MAX_COPIED_BYTES
+            && self.transit.is_none()
             && let Some(hop) = self
                 .plan
                 .hop(row, words, db, &self.state.stats)

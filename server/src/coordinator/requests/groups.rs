@@ -57,6 +57,7 @@ impl RoundBuilder<'_> {
         (is_script || matches!(row.body, Body::Data(_)))
             && !row.is(Flags::BLOCKING)
             && !may_overshoot
+            && self.transit.is_none()
             && len < MOVED_BYTES
             && self.pace != Pace::OneAtATime
             && self.conn.transaction.is_none()
@@ -123,6 +124,7 @@ impl RoundBuilder<'_> {
                 group.needed,
                 true,
                 group.number,
+                None,
             );
             self.plan.rank = next_rank;
         }

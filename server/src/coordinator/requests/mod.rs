@@ -23,8 +23,9 @@ use crate::base::Error;
 use crate::catalog::{Body, Control, Row};
 use crate::config::SettingsCache;
 use crate::engine::Runner;
+use crate::engine::redirection::is_at_home;
 use crate::features::replay;
-use crate::order::{Header, Job, Outbox, Queued, Reading, ToEngine, Work};
+use crate::order::{Header, InTransit, Job, Outbox, Queued, Reading, ToEngine, Work};
 use crate::state::{Failure, Pinned, Rights, State};
 
 /// A round ends once it has this many bytes of requests, or of replies that were known at once.
@@ -76,6 +77,8 @@ pub struct RoundBuilder<'a> {
     /// The length of the input, from the request at hand on.
     unparsed_bytes: usize,
     route: Route,
+    /// For the job that the request at hand is to become.
+    transit: Option<InTransit>,
     /// What the login allows: of one request, and of the round.
     allowance: Allowance,
     round_bytes: usize,
@@ -105,6 +108,7 @@ impl<'a> RoundBuilder<'a> {
             outbox,
             now,
             route: Route::Fast,
+            transit: None,
             allowance: Allowance::Unauthenticated,
             round_bytes: 0,
             pushed_bytes: 0,
@@ -288,6 +292,7 @@ impl<'a> RoundBuilder<'a> {
             return len;
         };
         let (header, plan, round) = (self.header(row), &mut *self.plan, &mut self.conn.round);
+        let (map, session) = (self.settings.cluster.map.as_deref(), &self.conn.session);
         let is_limited = row.is(Flags::GROWS) && plan.headroom != usize::MAX;
         let room = MOVED_BYTES.min(if is_limited {
             plan.headroom
@@ -298,6 +303,7 @@ impl<'a> RoundBuilder<'a> {
         let (mut rest, mut count) = (repeats, 0);
         while count < most
             && let Some(len) = parser.parse_repeat(rest, &head)
+            && map.is_none_or(|map| is_at_home(row, parser.words(rest).at(key), session, map))
             && plan.add_plain(header, parser.words(rest), key, round)
         {
             (rest, count) = (&rest[len..], count + 1);
@@ -329,10 +335,18 @@ impl<'a> RoundBuilder<'a> {
 
     fn add_job(&mut self, work: Work, needed: JobKeys, pauses: bool) {
         let number = self.conn.round.add_job();
-        self.plan_job(work, needed, pauses, number);
+        let transit = self.transit.take();
+        self.plan_job(work, needed, pauses, number, transit);
     }
 
-    fn plan_job(&mut self, work: Work, needed: JobKeys, pauses: bool, number: usize) {
+    fn plan_job(
+        &mut self,
+        work: Work,
+        needed: JobKeys,
+        pauses: bool,
+        number: usize,
+        transit: Option<InTransit>,
+    ) {
         if !self.conn.session.login.is_unrestricted() {
             // ACL LOG describes the connection, if a command of the job is refused.
             self.conn.report();
@@ -347,6 +361,7 @@ impl<'a> RoundBuilder<'a> {
             hold: None,
             now: self.now,
             ticket: None,
+            transit,
         };
         if job.is_detached() {
             return self

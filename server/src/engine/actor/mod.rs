@@ -238,7 +238,12 @@ impl Actor {
             self.admit(request, batch.now, jobs, outbox);
             true
         } else if let Some(snapshot_step) = batch.snapshot_step.take_if(|_| self.locks.is_empty()) {
-            self.run_snapshot_step(snapshot_step, &mut jobs.runner, outbox);
+            self.run_snapshot_step(
+                snapshot_step,
+                batch.ticket.as_ref(),
+                &mut jobs.runner,
+                outbox,
+            );
             true
         } else {
             false
@@ -335,7 +340,13 @@ impl Actor {
         }
     }
 
-    fn run_snapshot_step(&mut self, step: SnapshotStep, runner: &mut Runner, outbox: &mut Outbox) {
+    fn run_snapshot_step(
+        &mut self,
+        step: SnapshotStep,
+        ticket: Option<&Ticket>,
+        runner: &mut Runner,
+        outbox: &mut Outbox,
+    ) {
         let keyspace = self.keyspace.as_mut().expect("the keyspace is home");
         match step {
             SnapshotStep::BeginSave(feed, dialect, report) => {
@@ -347,12 +358,11 @@ impl Actor {
                 });
                 self.upkeep.begin_snapshot(keyspace, feed, dialect);
             }
-            SnapshotStep::Replace(loaded, _done) => {
-                runner.replace_keys(keyspace, *loaded, self.now);
+            SnapshotStep::Run(work, _done) => {
+                runner.run_on_shard(keyspace, work, ticket, self.now);
                 runner.settle(outbox);
                 self.publish(&runner.state);
             }
-            SnapshotStep::Pass(_done) => {}
         }
         runner.read_clock();
     }

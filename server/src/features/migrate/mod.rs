@@ -75,6 +75,8 @@ struct Migration<'a> {
     /// The AUTH command, or nothing.
     login: Vec<&'a [u8]>,
     replace: bool,
+    /// RESTORE, or its kin for a slot that is on its way.
+    restore: &'static [u8],
 }
 
 struct Outgoing<'a> {
@@ -118,6 +120,10 @@ fn migrate(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         },
         login,
         replace,
+        restore: match call.settings.cluster.map {
+            Some(_) => b"RESTORE-ASKING",
+            None => b"RESTORE",
+        },
     };
 
     let state = call.state;
@@ -199,7 +205,7 @@ impl Migration<'_> {
                 item.deadline.map_or(0, left_ms).to_string(),
                 rdb::dump(item.value, dialect),
             );
-            let restore = [b"RESTORE", item.key, ttl.as_bytes(), &payload, b"REPLACE"];
+            let restore = [self.restore, item.key, ttl.as_bytes(), &payload, b"REPLACE"];
             peer.queue(&restore[..4 + usize::from(self.replace)]);
             if peer.queued_bytes() < WINDOW_BYTES && queued < readable.len() {
                 continue;

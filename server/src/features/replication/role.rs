@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use super::link;
 use crate::base::Error;
 use crate::config::PrimaryAddress;
+use crate::features::slots;
 use crate::order::{Logs, Message, Order};
 use crate::state::State;
 use crate::state::replication::{LinkStage, LinkStatus};
@@ -90,7 +91,10 @@ fn demote(state: &State, order: &Order) {
     order.change_logs(|logs| logs.backlog.is_relaying = true);
     for client in state.clients.all() {
         let waiter = client.details.lock().waiter.clone();
-        waiter.inspect(|waiter| _ = client.unblock(waiter, Some(Error::Demoted)));
+        if let Some(waiter) = waiter {
+            slots::redirect_waiter(&client, &waiter, &state.settings.current());
+            client.unblock(&waiter, Some(Error::Demoted));
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use hashbrown::HashSet;
-use keyloom_protocol::{Meter, Words};
+use keyloom_protocol::{Meter, Words, key_slot};
 use keyloom_script::{Host, LogLevel, Reach, ScriptFlags, Verdict};
 use keyloom_shard::{Audience, Footprint};
 
@@ -11,6 +11,7 @@ use super::program::{find, inputs};
 use super::room::Shortage;
 use crate::catalog::{Body, Row};
 use crate::engine::prelude::*;
+use crate::engine::redirection::{route, slot_of};
 use crate::engine::{Origin, Pause, TASK_SLICE, admit, admit_writes};
 use crate::state::scripts::Program;
 use crate::state::scripts::growth::{Refusal, Share};
@@ -72,6 +73,9 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     if !allows(ScriptFlags::ALLOW_STALE) && !call.session.replays() {
         state.replication.refuse_if_stale(settings)?;
     }
+    if allows(ScriptFlags::NO_CLUSTER) && settings.cluster.map.is_some() {
+        return Err(Error::NoClusterScript);
+    }
     if declares_writes == Some(true) {
         admit_writes(call.session, state, settings)?;
     }
@@ -100,6 +104,8 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         } else {
             Origin::ReadOnlyScript
         },
+        slot: (settings.cluster.map.as_ref()).and_then(|_| inputs.keys.get(0).map(key_slot)),
+        crosses_slots: program.flags().is_none() || allows(ScriptFlags::ALLOW_CROSS_SLOT_KEYS),
         lacks_memory,
         has_written: false,
         slice_start: None,
@@ -178,6 +184,9 @@ struct Bridge<'a, 'call> {
     /// `None` if the job has every shard.
     held: Option<Held<'a>>,
     origin: Origin,
+    /// In a cluster: that of its first key, and whether it may use others that are on this node.
+    slot: Option<u16>,
+    crosses_slots: bool,
     /// As it was at the start.
     lacks_memory: bool,
     has_written: bool,
@@ -194,6 +203,9 @@ struct Bridge<'a, 'call> {
 impl Bridge<'_, '_> {
     /// Admits a command. From its first write on, the script can no longer be killed.
     fn prepare(&mut self, row: &'static Row, words: Words) -> Result {
+        if row.spec.accepts(words.len()) && !self.call.session.replays() {
+            self.check_slot(row, words)?;
+        }
         // Once it has written, a script must be allowed to finish.
         let has_room = || !self.lacks_memory || self.has_written || !row.is(Flags::GROWS);
         let Call {
@@ -227,6 +239,30 @@ impl Bridge<'_, '_> {
             self.origin = Origin::WritingScript;
         }
         Ok(())
+    }
+
+    /// Its declared keys' slot was judged before it began.
+    fn check_slot(&mut self, row: &'static Row, words: Words) -> Result {
+        let Call {
+            session, settings, ..
+        } = &*self.call;
+        let Some(map) = &settings.cluster.map else {
+            return Ok(());
+        };
+        let (request, attempted) = (std::iter::once((row, words)), Error::ScriptInCluster);
+        let crossed = || attempted("access keys that do not hash to the same slot");
+        let Some(slot) = slot_of(request.clone()).map_err(|_| crossed())? else {
+            return Ok(());
+        };
+        match route(request, session, map, settings) {
+            Err(Error::ClusterDown(_)) if map.is_down && !self.has_written => {
+                Err(attempted("access a key while the cluster is down"))
+            }
+            Ok(None) if *self.slot.get_or_insert(slot) == slot || self.crosses_slots => Ok(()),
+            Ok(None) => Err(crossed()),
+            _ if self.slot == Some(slot) => Ok(()),
+            _ => Err(attempted("access a non local key in a cluster node")),
+        }
     }
 
     fn settle(&self, next: Progress) -> Option<Progress> {

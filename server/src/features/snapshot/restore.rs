@@ -4,10 +4,12 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use keyloom_shard::View;
+
 use super::file::{Draft, draft_path};
 use super::load::{Damage, Destination, Loaded, Origin, load};
 use crate::features::scripting;
-use crate::order::{Logs, Order, SnapshotStep};
+use crate::order::{Logs, Order, ShardWork};
 use crate::state::State;
 use crate::state::scripts::Restore;
 
@@ -90,10 +92,8 @@ pub fn install_keys(loaded: Loaded, state: &State, order: &Order) {
     for (module_type, keys) in &loaded.skipped_keys {
         tracing::warn!(module_type, keys, "Left out keys that Keyloom cannot store");
     }
-    order.run_on_shards(|done| {
-        let shards = loaded.shards.into_iter();
-        shards.map(move |shard| SnapshotStep::Replace(Box::new(shard), done.clone()))
-    });
+    let replace = |shard| Box::new(|view: &mut View| view.replace_all(shard)) as ShardWork;
+    order.run_on_shards(loaded.shards.into_iter().map(replace));
     let status = &mut *state.saves.status.lock();
     (status.loaded_keys, status.expired_keys) = (loaded.keys, loaded.expired_keys);
 }

@@ -151,7 +151,9 @@ impl Follower {
             return false;
         };
         let shards = snapshot.load(&self.world.state).into_iter();
-        let steps = shards.map(|shard| SnapshotStep::Replace(Box::new(shard), WaitGroup::new()));
+        let steps = shards.map(|shard| {
+            SnapshotStep::Run(Box::new(|view| view.replace_all(shard)), WaitGroup::new())
+        });
         self.world.order.send_to_shards(steps, Box::new(|_| {}));
         self.world.collect_outside_mail();
         self.start_at(point);
