@@ -17,8 +17,9 @@ const SERVER_LAYERS: [&str; 11] = [
     "runtime",
     "simulation",
 ];
-const CRATES: [&str; 8] = [
+const CRATES: [&str; 9] = [
     "credentials",
+    "cluster",
     "protocol",
     "shard",
     "lua",
