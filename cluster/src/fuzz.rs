@@ -143,7 +143,7 @@ fn fuzzed_messages_are_refused_skipped_or_survived() {
             cluster.observe(NOW + step * 300, Progress::default());
             cluster.tick();
             links.extend(flush(&mut cluster));
-            links.extend(cluster.accept(ip, ip));
+            links.push(cluster.accept(ip, ip));
             links.retain(|&link| cluster.link(link).is_some());
             let (link, is_tls) = (*pick(rng, &links), rng.bool());
             cluster.connected(link);

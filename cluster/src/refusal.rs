@@ -57,3 +57,8 @@ pub enum Refusal {
     #[error("CLUSTER RESET can't be called with master nodes containing keys")]
     ResetWithKeys,
 }
+
+/// A client's name for a node, as an error quotes it.
+pub(crate) fn shown(name: &[u8]) -> String {
+    String::from_utf8_lossy(&name[..name.len().min(128)]).into()
+}

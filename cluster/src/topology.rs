@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 
 use crate::id::Id;
 use crate::node::{Node, NodeFlags};
+use crate::refusal::{Refusal, shown};
 use crate::slots::SlotSet;
 
 /// Redis suggests at most a thousand.
@@ -58,6 +59,12 @@ impl Topology {
 
     pub fn get(&self, id: Id) -> Option<&Node> {
         self.nodes.get(&id)
+    }
+
+    /// By the text that a client has sent.
+    pub fn find(&self, name: &[u8]) -> Result<&Node, Refusal> {
+        let node = Id::parse(name).and_then(|id| self.get(id));
+        node.ok_or_else(|| Refusal::UnknownNode(shown(name)))
     }
 
     /// In the order of their ids.

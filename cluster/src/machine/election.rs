@@ -22,11 +22,6 @@ pub(super) enum Election {
 }
 
 impl Cluster {
-    /// When this node last had all its shard's data.
-    pub fn in_step_at(&self) -> Option<Millis> {
-        self.in_step_at
-    }
-
     /// Whether its data is recent enough to be elected with. The time that it takes to notice a
     /// failure does not count.
     pub fn has_fresh_data(&self) -> bool {

@@ -31,8 +31,9 @@ impl Cluster {
     }
 
     /// Counts the delay after a start from now: the data has been loaded, and the bus opens.
-    pub fn open(&mut self) {
+    pub fn open(&mut self, occupied_slots: &[u16]) {
         self.health.started = self.now;
+        self.account_for(occupied_slots);
     }
 
     pub(super) fn judge_health(&mut self) {

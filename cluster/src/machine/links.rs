@@ -7,8 +7,11 @@ use super::{Action, Cluster};
 use crate::Millis;
 use crate::id::Id;
 use crate::node::{LinkId, Node, NodeFlags};
-use crate::topology::MAX_NODES;
+
 use crate::wire::Beat;
+
+/// How many links may be open on which no known node has spoken.
+const MAX_STRANGERS: usize = 128;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Direction {
@@ -33,10 +36,13 @@ impl Cluster {
         self.links.get(&id)
     }
 
-    /// `None` if there are too many.
-    pub fn accept(&mut self, peer: IpAddr, local: IpAddr) -> Option<LinkId> {
-        let direction = Direction::Inbound { peer, local };
-        (self.links.len() < 2 * MAX_NODES).then(|| self.add_link(direction, None))
+    /// The oldest stranger makes room, so that idle connections cannot lock a node out.
+    pub fn accept(&mut self, peer: IpAddr, local: IpAddr) -> LinkId {
+        let strangers = self.links.iter().filter(|(_, link)| link.node.is_none());
+        if let Some((&oldest, _)) = strangers.rev().nth(MAX_STRANGERS - 1) {
+            self.close(oldest);
+        }
+        self.add_link(Direction::Inbound { peer, local }, None)
     }
 
     pub fn connected(&mut self, id: LinkId) {

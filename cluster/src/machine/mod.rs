@@ -51,6 +51,8 @@ pub struct Progress {
     pub offset: u64,
     /// When its data was last in step with its present primary.
     pub followed_at: Option<Millis>,
+    /// It has dropped its data to load a snapshot.
+    pub has_lost_data: bool,
     /// The primary has come back without its data, and this replica has kept its own.
     pub is_primary_empty: bool,
     /// Writes are held as [`Cluster::holds_writes`] asks, and the offset counts all earlier ones.
@@ -195,6 +197,7 @@ impl Cluster {
         let is_primary = self.topology.me().is(NodeFlags::PRIMARY);
         self.in_step_at = match is_primary {
             true => Some(now),
+            false if progress.has_lost_data => None,
             false => self.in_step_at.max(progress.followed_at),
         };
         // An offset in some other stream would mislead the replicas that rank themselves by it.

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::{Action, Cluster};
 use crate::id::Id;
 use crate::node::{Address, Node, NodeFlags};
-use crate::refusal::Refusal;
+use crate::refusal::{Refusal, shown};
 use crate::slots::{SLOTS, SlotSet};
 use crate::topology::OpenSlot;
 
@@ -27,23 +27,14 @@ pub enum SlotChange<'a> {
     Node(&'a [u8]),
 }
 
-fn shown(name: &[u8]) -> String {
-    String::from_utf8_lossy(&name[..name.len().min(128)]).into()
-}
-
 fn refuse_if(is_wrong: bool, refusal: Refusal) -> Outcome {
     if is_wrong { Err(refusal) } else { Ok(()) }
 }
 
 impl Cluster {
-    pub fn find(&self, name: &[u8]) -> Outcome<&Node> {
-        let node = Id::parse(name).and_then(|id| self.topology.get(id));
-        node.ok_or_else(|| Refusal::UnknownNode(shown(name)))
-    }
-
     /// A made-up id would not outlast its handshake.
     fn find_member(&self, name: &[u8]) -> Outcome<&Node> {
-        let node = self.find(name)?;
+        let node = self.topology.find(name)?;
         refuse_if(
             node.is(NodeFlags::HANDSHAKE),
             Refusal::UnknownNode(shown(name)),
@@ -66,7 +57,7 @@ impl Cluster {
         if Id::parse(name).is_some_and(|id| self.forgotten.contains_key(&id)) {
             return Ok(());
         }
-        let (id, me) = (self.find(name)?.id, self.topology.me());
+        let (id, me) = (self.topology.find(name)?.id, self.topology.me());
         refuse_if(id == me.id, Refusal::ForgetMyself)?;
         refuse_if(Some(id) == me.primary, Refusal::ForgetPrimary)?;
         self.forget_for(id, self.options.forget_for);
@@ -242,7 +233,7 @@ impl Cluster {
 
     /// At the start, a primary takes the free slots in which it has keys. Those that another node
     /// owns are left open, so that no key is lost and `redis-cli --cluster fix` can move them.
-    pub fn account_for(&mut self, occupied: &[u16]) {
+    pub(super) fn account_for(&mut self, occupied: &[u16]) {
         if !self.is_primary() {
             return;
         }

@@ -175,8 +175,12 @@ impl Cluster {
             return;
         }
         let (id, is_new_shard) = (me.id, me.shard != self.node(primary).shard);
+        // A primary may have been replaced for having lost its data.
+        let keeps_standing = !is_new_shard && me.is(NodeFlags::REPLICA);
         if is_new_shard {
             self.topology.open_slots.clear();
+        }
+        if !keeps_standing {
             self.topology.me_mut().offset = 0;
             self.in_step_at = None;
         }

@@ -327,7 +327,7 @@ impl World {
             return self.order(from.0, |it| it.close(from.2));
         }
         let peer = self.hosts[from.0].ip;
-        let link = self.order(to, |it| it.accept(peer, ip)).unwrap();
+        let link = self.order(to, |it| it.accept(peer, ip));
         let end = (to, self.hosts[to].run, link);
         self.hosts[to].links.insert(link, (from, 0));
         self.hosts[from.0].links.insert(from.2, (end, 0));

@@ -329,6 +329,32 @@ pub enum Error {
     NoClusterScript,
     #[error("ERR Invalid slot{0}")]
     InvalidSlot(&'static str),
+    #[error("ERR {0}")]
+    Cluster(#[from] keyloom_cluster::Refusal),
+    #[error("ERR This instance only emulates a cluster")]
+    ClusterEmulated,
+    #[error("ERR error saving the cluster node config")]
+    NodesFileUnsaved,
+    #[error("ERR Invalid or out of range slot")]
+    SlotOutOfRange,
+    #[error("ERR start slot number {0} is greater than end slot number {1}")]
+    SlotsBackwards(u16, u16),
+    #[error("ERR Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP")]
+    SetSlotAction,
+    #[error("ERR Missing timeout value")]
+    MissingTimeout,
+    #[error("ERR Invalid {0} port specified: {1}")]
+    BadPort(&'static str, Quoted),
+    #[error("ERR {0} number is out of range")]
+    PortOutOfRange(&'static str),
+    #[error("ERR Invalid node address specified: {0}:{1}")]
+    BadNodeAddress(Quoted, u16),
+    #[error("ERR Invalid config epoch specified: {0}")]
+    BadEpoch(i64),
+    #[error("ERR REPLICAOF not allowed in cluster mode.")]
+    ReplicaOfInCluster,
+    #[error("ERR FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead.")]
+    FailoverInCluster,
 
     // Access and limits.
     #[error("NOAUTH Authentication required.")]

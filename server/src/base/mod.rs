@@ -4,11 +4,13 @@
 //! - `allocator`, `ledger`, `freer`: memory, the account of it, and freeing it off the cores.
 //! - `live`, `counter`: values that cores read without a lock, and counts of work under way.
 //! - `renewing`: a value that follows the files that it is made from.
+//! - `channel`: a connection to another server, with or without TLS.
 //! - `slot_map`: who serves each slot of a cluster.
 //! - `process`, `directory`: threads, the kernel's figures, and syncing a rename.
 
 pub mod allocator;
 mod bell;
+mod channel;
 mod clock;
 mod counter;
 pub mod directory;
@@ -22,6 +24,7 @@ mod renewing;
 mod slot_map;
 
 pub use bell::Bell;
+pub use channel::Channel;
 pub use clock::Clock;
 pub use counter::{Counter, Permit};
 pub use error::{Error, Result};

@@ -1,18 +1,12 @@
 //! The commands of features that Keyloom lacks. Each says so, where "unknown command" would
 //! suggest a typing mistake. Those that ask for no more than the present state succeed.
 
+use crate::config::ClusterMode;
 use crate::engine::ServerHandler;
 use crate::engine::prelude::*;
 
-const CLUSTER_COMMANDS: &str = "\
-    clusterscan cluster|addslots cluster|addslotsrange \
-    cluster|bumpepoch cluster|cancelslotmigrations cluster|count-failure-reports \
-    cluster|delslots cluster|delslotsrange cluster|failover \
-    cluster|flushslot cluster|flushslots cluster|forget \
-    cluster|getslotmigrations cluster|help cluster|info cluster|links cluster|meet \
-    cluster|migrateslots cluster|myid cluster|myshardid cluster|nodes cluster|replicas \
-    cluster|replicate cluster|reset cluster|saveconfig cluster|set-config-epoch cluster|setslot \
-    cluster|shards cluster|slaves cluster|slot-stats cluster|slots cluster|syncslots";
+const MIGRATION_COMMANDS: &str = "\
+    cluster|cancelslotmigrations cluster|getslotmigrations cluster|migrateslots";
 
 pub fn commands() -> Vec<Command> {
     let features = [
@@ -20,9 +14,28 @@ pub fn commands() -> Vec<Command> {
             Err(Error::Absent("Sentinel"))
         }),
         lacking(
-            "Not supported: Cluster mode.",
-            CLUSTER_COMMANDS,
-            |_, _, _| Err(Error::ClusterDisabled),
+            "Not supported: atomic slot migration.",
+            MIGRATION_COMMANDS,
+            |call, _, _| Err(in_cluster(call, "atomic slot migration")),
+        ),
+        vec![
+            row(
+                "cluster|syncslots",
+                -2,
+                Flags::NO_SCRIPT | Flags::LOADING | Flags::IN_STREAM,
+                syncslots,
+            )
+            .about("Not supported: atomic slot migration."),
+        ],
+        lacking(
+            "Not supported: statistics by slot.",
+            "cluster|slot-stats",
+            |call, _, _| Err(in_cluster(call, "statistics by slot")),
+        ),
+        lacking(
+            "Not supported: scanning a whole cluster.",
+            "clusterscan",
+            |call, _, _| Err(in_cluster(call, "scanning a whole cluster")),
         ),
         lacking(
             "Not supported: modules.",
@@ -53,6 +66,22 @@ fn lacking(summary: &'static str, names: &'static str, handler: ServerHandler) -
         row(name, arity, Flags::NO_SCRIPT | Flags::LOADING, handler).about(summary)
     };
     names.split(' ').map(row_of).collect()
+}
+
+fn in_cluster(call: &Call, feature: &'static str) -> Error {
+    match call.settings.cluster.mode {
+        ClusterMode::Off => Error::ClusterDisabled,
+        _ => Error::Absent(feature),
+    }
+}
+
+/// A Valkey primary marks an import in its stream. The keys come as ordinary commands.
+fn syncslots(call: &mut Call, _: Args, reply: &mut Reply) -> Result {
+    if !call.session.replays() {
+        return Err(in_cluster(call, "atomic slot migration"));
+    }
+    reply.ok();
+    Ok(())
 }
 
 fn import_source(_: &mut Call, mut args: Args, reply: &mut Reply) -> Result {

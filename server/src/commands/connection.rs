@@ -139,7 +139,7 @@ fn hello(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         .primary
         .as_ref()
         .map_or("master", |_| "replica");
-    for word in ["mode", "standalone", "role", role, "modules"] {
+    for word in ["mode", call.settings.mode_name(), "role", role, "modules"] {
         reply.bulk(word);
     }
     reply.array(0);

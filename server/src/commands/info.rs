@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 
 use crate::base::{Account, VERSION, process};
 use crate::catalog::Topic;
+use crate::config::ClusterMode;
 use crate::config::Text;
 use crate::engine::prelude::*;
 use crate::features::{aof, replication};
@@ -94,7 +95,10 @@ const SECTIONS: &[Section] = &[
     ("Commandstats", commandstats),
     ("Errorstats", errorstats),
     ("Latencystats", latencystats),
-    ("Cluster", |report| report.field("cluster_enabled", 0)),
+    ("Cluster", |report| {
+        let is_enabled = report.call.settings.cluster.mode != ClusterMode::Off;
+        report.field("cluster_enabled", u8::from(is_enabled))
+    }),
     ("Shards", shards),
     ("Keyspace", keyspace),
 ];
@@ -129,8 +133,8 @@ fn server(report: &mut Page) {
     report.field("redis_version", keyloom_protocol::REDIS_VERSION);
     report.field("keyloom_version", VERSION);
     report.field("server_name", "keyloom");
-    report.field("redis_mode", "standalone");
-    report.field("server_mode", "standalone");
+    report.field("redis_mode", settings.mode_name());
+    report.field("server_mode", settings.mode_name());
     report.field("os", process::operating_system());
     report.field("arch_bits", usize::BITS);
     report.field("multiplexing_api", settings.io);
@@ -189,7 +193,11 @@ fn clients(report: &mut Page) {
         },
     );
     report.field("paused_timeout_milliseconds", pause_ms);
-    report.zeros("cluster_connections");
+    let bus = report.call.state.cluster.get().map(|node| &node.counts);
+    report.field(
+        "cluster_connections",
+        bus.map_or(0, |it| it.links.load(Ordering::Relaxed)),
+    );
     report.total("blocked_clients", |stats| stats.blocked_clients as u64);
     blocking_keys(report, &clients);
 }
@@ -276,7 +284,11 @@ fn memory(report: &mut Page) {
     report.field("mem_replication_backlog", backlog_bytes);
     report.field("mem_total_replication_buffers", stream_bytes);
     report.field("mem_aof_buffer", unwritten_bytes);
-    report.zeros("mem_cluster_links");
+    let bus = report.call.state.cluster.get().map(|node| &node.counts);
+    report.field(
+        "mem_cluster_links",
+        bus.map_or(0, |it| it.buffer_bytes.load(Ordering::Relaxed)),
+    );
     report.field("mem_limit", settings.memory_limit.unwrap_or(0));
     report.field("mem_ledger_total", ledger.total_bytes());
     for (account, name) in Account::ALL {

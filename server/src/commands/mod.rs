@@ -24,7 +24,7 @@ use keyloom_shard::Group;
 use crate::catalog::{Body, CommandTable, Control};
 use crate::engine::ServerHandler;
 use crate::engine::prelude::*;
-use crate::features::{aof, migrate, replication, scripting, slots, snapshot};
+use crate::features::{aof, cluster, migrate, replication, scripting, slots, snapshot};
 
 /// The table of all commands, and the handlers of those that are here.
 pub fn table() -> (CommandTable, Vec<ServerHandler>) {
@@ -45,6 +45,7 @@ pub fn table() -> (CommandTable, Vec<ServerHandler>) {
         (Group::Connection, replication::wait_commands()),
         (Group::Server, replication::commands()),
         (Group::Server, slots::commands()),
+        (Group::Server, cluster::commands()),
         (Group::Connection, slots::connection_commands()),
         (Group::PubSub, pubsub::commands()),
         (Group::Scripting, scripting::commands()),

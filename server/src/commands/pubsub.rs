@@ -1,5 +1,6 @@
 //! Publishing and subscribing.
 
+use keyloom_cluster::wire::Publication;
 use keyloom_shard::glob_matches;
 
 use super::optional_argument;
@@ -159,6 +160,14 @@ fn publish(topic: Topic, call: &mut Call, mut args: Args, reply: &mut Reply) -> 
         .publish_key_events(settings, &mut call.view.effects().notifications);
     let (channel, message) = (args.bytes()?, args.bytes()?);
     reply.count(state.pubsub.publish(settings, topic, channel, message));
+    if let Some(node) = state.cluster.get().filter(|_| !call.session.replays()) {
+        let publication = Publication {
+            is_sharded: topic == ShardChannel,
+            channel: channel.into(),
+            payload: message.into(),
+        };
+        node.publish(publication, || state.clients.pause.write_holds.mark());
+    }
     Ok(())
 }
 

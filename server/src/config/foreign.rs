@@ -23,7 +23,6 @@ pub const PROMISES: &[(&str, &[&str], &str)] = &[
     ("tls-ca-cert-dir", &[""], "directory of authorities"),
     ("tls-ciphers", &[""], "choice of ciphers"),
     ("tls-ciphersuites", &[""], "choice of ciphers"),
-    ("tls-cluster", &["no"], "TLS for MIGRATE"),
     ("tls-key-file-pass", &[""], "support for encrypted keys"),
     ("tls-protocols", &[""], "choice of TLS versions"),
     ("unixsocketgroup", &[""], "choice of the socket's group"),

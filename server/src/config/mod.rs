@@ -38,7 +38,7 @@ pub use access::{ClientCertificates, ConnectionSettings, NewChannels, REQUIREPAS
 pub use aof::{AofSettings, Fsync};
 pub use cgroup::safe_maxmemory;
 pub use clients_limit::ClientsLimit;
-pub use cluster::ClusterMode;
+pub use cluster::{ClusterMode, EndpointType};
 pub use command_line::CommandLine;
 pub use foreign::{set as set_foreign, values as foreign_values};
 pub use keyloom_credentials::text_file;

@@ -110,7 +110,8 @@ pub fn execute<'a>(
     if caller.settings.data.reports_invalidations {
         caller.track(row, words, view.effects());
     }
-    if view.is_recording() {
+    // In a cluster, a message reaches the replicas over the bus.
+    if view.is_recording() && !(row.is(Flags::PUBLISHES) && caller.settings.cluster.map.is_some()) {
         record(row, words, matches!(outcome, Ok(Ok(()))), view);
     }
     let error = match outcome {

@@ -1,6 +1,7 @@
 //! A cluster's slots, as they concern this node's keys and clients.
 
 use std::convert::Infallible;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use keyloom_protocol::{SLOTS, Version, key_slot};
@@ -15,6 +16,7 @@ use crate::engine::redirection::address_for;
 use crate::order::{Order, ShardWork};
 use crate::state::{Client, State};
 
+pub const ALL: RangeInclusive<u16> = 0..=SLOTS as u16 - 1;
 /// How many keys of lost slots a shard deletes between other work.
 const DROPPED_KEYS: usize = 500;
 
@@ -181,10 +183,10 @@ pub fn drop_keys(state: &Arc<State>, order: &Arc<Order>, mut slots: Vec<u16>) {
     }
 }
 
-/// The slots in which this node has keys. It waits for the shards, so it is not for a core.
-pub fn occupied(order: &Order) -> Vec<u16> {
-    each_shard(order, |view| {
-        Vec::from_iter((0..SLOTS as u16).filter(|&slot| view.count_in_slot(slot) > 0))
+/// Those of `slots` in which this node has keys. It waits for the shards, so it is not for a core.
+pub fn occupied(order: &Order, slots: RangeInclusive<u16>) -> Vec<u16> {
+    each_shard(order, move |view| {
+        Vec::from_iter(slots.clone().filter(|&slot| view.count_in_slot(slot) > 0))
     })
 }
 

@@ -9,6 +9,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use super::metrics;
+use crate::features::cluster;
 use crate::order::Order;
 use crate::state::State;
 use crate::state::replication::LinkStage;
@@ -92,11 +93,13 @@ pub(super) fn why_unhealthy(state: &State) -> Option<String> {
 /// A replica that has lost its primary stays ready, as it has the last data that there is.
 fn why_unready(state: &State) -> Option<String> {
     let is_replica = state.settings.current().replication.primary.is_some();
+    // In a cluster, the primary may start only once this node is ready.
+    let can_sync = state.cluster.get().is_none_or(cluster::reaches_primary);
     let link = state.replication.link.lock();
     let reason = match link.stage {
         _ if state.lifecycle.is_stopping() => "stopping",
         _ if state.saves.is_loading() => "loading",
-        _ if !is_replica => return None,
+        _ if !is_replica || !can_sync => return None,
         LinkStage::Syncing => "syncing",
         _ if !link.has_had_current_data => "not in sync yet",
         _ if !state.group.is_known.load(Relaxed) => "not known to the Sentinels yet",

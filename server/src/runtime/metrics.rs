@@ -93,6 +93,9 @@ pub fn page(state: &State, order: &Order) -> String {
     super::aof_metrics::write(&mut page, state, order);
     shards(&mut page, order);
     super::replication_metrics::write(&mut page, state, order);
+    if let Some(node) = state.cluster.get() {
+        super::cluster_metrics::write(&mut page, node);
+    }
     page.text
 }
 

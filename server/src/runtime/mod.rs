@@ -9,6 +9,7 @@
 //! - `logging`, `http`, `metrics`, `aof_metrics`: the log, and the metrics port.
 
 mod aof_metrics;
+mod cluster_metrics;
 mod core;
 pub mod health;
 mod http;

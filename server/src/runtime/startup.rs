@@ -12,8 +12,9 @@ use super::systemd::Systemd;
 use super::{health, http, io, listener, packing, recovery};
 use crate::base::{Clock, VERSION, process};
 use crate::commands;
-use crate::config::{Driver, Settings, safe_maxmemory};
+use crate::config::{ClusterMode, Driver, Settings, safe_maxmemory};
 use crate::engine::Server;
+use crate::features::cluster::Bus;
 use crate::features::group::Group;
 use crate::features::{aof, replication};
 use crate::order::{Message, Order};
@@ -34,6 +35,9 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
         0 => Vec::new(),
         port => listener::bind_port(&settings, port)?,
     };
+    let bus_listeners = (settings.cluster.mode == ClusterMode::On)
+        .then(|| listener::bind_port(&settings, settings.bus_port()?))
+        .transpose()?;
     settings.io = io::choose(settings.io)?;
     if let Some(limit) = settings.memory_limit
         && settings.maxmemory == safe_maxmemory(limit)
@@ -69,6 +73,9 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
     }
     state.stats.samples.note_startup();
     let group = Group::prepare(state, order)?;
+    let bus = bus_listeners
+        .map(|listeners| Bus::prepare(state, order, listeners, random_seed()?))
+        .transpose()?;
     replication::prepare(state, order);
     let (loading, loaded) = crossbeam_channel::bounded::<()>(0);
     let writer = aof::Writer::start(state, order)?;
@@ -87,7 +94,8 @@ pub fn run(mut settings: Settings) -> Result<(), String> {
         if state.saves.is_loading() {
             return;
         }
-        match group.map_or(Ok(()), Group::join) {
+        let joined = group.map_or(Ok(()), Group::join);
+        match joined.and_then(|()| bus.map_or(Ok(()), Bus::start)) {
             Ok(()) => replication::supervise_for_ever(&state, &order),
             Err(reason) => state.lifecycle.ask(Stop::Fatal(reason)),
         }

@@ -16,6 +16,8 @@ pub struct Certificates(Option<Mutex<Renewing<Served>>>);
 #[derive(Clone)]
 pub struct Served {
     pub config: Arc<ServerConfig>,
+    /// For a cluster's bus, where every peer must show a certificate. `None` without authorities.
+    pub for_nodes: Option<Arc<ServerConfig>>,
     /// In Unix seconds.
     pub expires_at: i64,
 }
@@ -73,17 +75,23 @@ fn read(settings: &ConnectionSettings) -> Result<Served, String> {
     let builder = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .map_err(unusable("TLS"))?;
-    let builder = match settings.tls_auth_clients {
-        ClientCertificates::Ignored => builder.with_no_client_auth(),
-        wanted => builder.with_client_cert_verifier(Arc::new(ClientVerifier {
-            authorities: authorities.clone()?,
-            is_mandatory: wanted == ClientCertificates::Required,
-        })),
+    let expires_at = identity.expires_at;
+    let resolver = identity.resolver(authorities.as_deref().ok());
+    let configure = |wanted| {
+        let builder = match wanted {
+            ClientCertificates::Ignored => builder.clone().with_no_client_auth(),
+            wanted => builder
+                .clone()
+                .with_client_cert_verifier(Arc::new(ClientVerifier {
+                    authorities: authorities.clone()?,
+                    is_mandatory: wanted == ClientCertificates::Required,
+                })),
+        };
+        Ok::<_, String>(Arc::new(builder.with_cert_resolver(resolver.clone())))
     };
     Ok(Served {
-        expires_at: identity.expires_at,
-        config: Arc::new(
-            builder.with_cert_resolver(identity.resolver(authorities.as_deref().ok())),
-        ),
+        expires_at,
+        config: configure(settings.tls_auth_clients)?,
+        for_nodes: configure(ClientCertificates::Required).ok(),
     })
 }

@@ -1,12 +1,12 @@
 //! The MIGRATE commands under way, and the sockets that are kept between them.
 
 use std::io::BufReader;
-use std::net::TcpStream;
+
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::base::Counter;
+use crate::base::{Channel, Counter};
 
 const MAX_IDLE_SOCKETS: usize = 64;
 const MAX_IDLE_TIME: Duration = Duration::from_secs(10);
@@ -21,7 +21,7 @@ pub struct Endpoint {
 
 pub struct IdleSocket {
     pub endpoint: Endpoint,
-    pub stream: BufReader<TcpStream>,
+    pub stream: BufReader<Channel>,
     /// The database that the other end is known to have selected.
     pub db: Option<i64>,
 }

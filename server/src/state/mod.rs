@@ -10,6 +10,7 @@
 //! - `saves`, `aof`, `migrations`: how snapshots and rewrites have gone, and MIGRATE's idle sockets.
 //! - `replication`, `replica`: the link to a primary, and each replica's progress.
 //! - `group`: its standing among servers that Sentinels watch.
+//! - `cluster`: its part in a cluster.
 //! - `lifecycle`: starting, making progress and stopping.
 
 pub mod access;
@@ -18,6 +19,7 @@ mod certificates;
 mod client;
 mod client_line;
 mod clients;
+pub mod cluster;
 mod group;
 mod lifecycle;
 mod memory;
@@ -33,6 +35,8 @@ mod session;
 mod stats;
 pub mod tracking;
 
+use std::sync::OnceLock;
+
 use keyloom_shard::Router;
 
 pub use access::{Accounts, Context, Login, Rights};
@@ -41,6 +45,7 @@ pub use aof::Rewrite;
 use certificates::Certificates;
 pub use client::{Client, HomeCore, Report, Side, WaitEnding};
 pub use clients::Clients;
+use cluster::ClusterNode;
 use group::Membership;
 pub use lifecycle::{FinalSave, Lifecycle, Stop};
 pub use memory::{Budget, ClientUsage, Memory, Space};
@@ -82,6 +87,8 @@ pub struct State {
     pub group: Membership,
     pub migrations: Migrations,
     pub lifecycle: Lifecycle,
+    /// Set at the start, in a real cluster alone.
+    pub cluster: OnceLock<ClusterNode>,
 }
 
 impl State {
@@ -117,6 +124,7 @@ impl State {
             replication: Replication::default(),
             group: Membership::new(!settings.group.members.is_empty()),
             migrations: Migrations::default(),
+            cluster: OnceLock::new(),
             lifecycle: Lifecycle::new(shards, now),
             settings: LiveSettings::new(settings),
             commands,

@@ -47,6 +47,8 @@ pub(super) fn rewritten(
     for setting in settings_table() {
         match (setting.name, setting.change) {
             ("dir", _) => editor.write_dir(),
+            // A node keeps its primary in its own file.
+            ("replicaof", _) if live.cluster.map.is_some() => {}
             (name @ "replicaof", _) | (name, Change::Live) => editor.write_live(name),
             (name, Change::AtStart) => editor.write_fixed(name),
             (_, Change::Repeated) => {}

@@ -159,7 +159,8 @@ impl Migration<'_> {
             return self.send(&mut target, outgoing, &state.clock, confirmed);
         }
         call.off_core(|| {
-            let mut peer = TargetSocket::open(&self.target, self.timeout, &state.migrations)?;
+            let mut peer =
+                TargetSocket::open(&self.target, self.timeout, &state.migrations, settings)?;
             // Redis cannot answer itself, so it times out. Sending nothing ends the same way, sooner.
             if leads_here(peer.socket(), settings) {
                 return Err(Error::MigrateRead);

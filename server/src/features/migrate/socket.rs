@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 use keyloom_protocol::{Frame, write_request};
 
 use super::target::Formats;
-use crate::base::{Error, Result};
+use crate::base::{Channel, Error, Result};
+use crate::config::Settings;
+use crate::features::outbound;
 use crate::state::{Endpoint, IdleSocket, Migrations};
 
 /// The timeout applies to each part of this size, so that a large value may take its time.
@@ -47,12 +49,20 @@ pub struct TargetSocket {
 
 impl TargetSocket {
     /// Takes an idle socket, if there is a sound one.
-    pub fn open(target: &Endpoint, timeout: Duration, pool: &Migrations) -> Result<Self> {
+    pub fn open(
+        target: &Endpoint,
+        timeout: Duration,
+        pool: &Migrations,
+        settings: &Settings,
+    ) -> Result<Self> {
         let idle = pool
             .take_socket(target)
             .map(|socket| Self::over(socket, timeout));
-        idle.filter(Self::is_sound)
-            .map_or_else(|| Self::connect(target, timeout), Ok)
+        let suits =
+            |it: &Self| it.socket.stream.get_ref().tls.is_some() == settings.cluster.uses_tls;
+        idle.filter(suits)
+            .filter(Self::is_sound)
+            .map_or_else(|| Self::connect(target, timeout, settings), Ok)
     }
 
     pub fn close(self, pool: &Migrations) {
@@ -70,14 +80,25 @@ impl TargetSocket {
         }
     }
 
-    fn connect(target: &Endpoint, timeout: Duration) -> Result<Self> {
+    fn connect(target: &Endpoint, timeout: Duration, settings: &Settings) -> Result<Self> {
         let addresses = (target.host.as_str(), target.port).to_socket_addrs();
         let mut addresses = addresses.or(Err(Error::MigrateConnect))?;
         // Redis connects without waiting, so it reports a refusal when it first writes.
         let stream =
             addresses.find_map(|address| TcpStream::connect_timeout(&address, timeout).ok());
         let stream = stream.filter(|stream| stream.set_nodelay(true).is_ok());
-        let stream = BufReader::new(stream.ok_or(Error::MigrateWrite)?);
+        let mut socket = stream.ok_or(Error::MigrateWrite)?;
+        let tls = settings.cluster.uses_tls.then(|| {
+            socket.set_read_timeout(Some(timeout)).ok()?;
+            let shaken = outbound::tls::shake_hands(&mut socket, &target.host, settings);
+            shaken
+                .inspect_err(|error| tracing::warn!("MIGRATE cannot connect: {error}"))
+                .ok()
+        });
+        let tls = tls
+            .map(|tls| tls.map(Into::into).ok_or(Error::MigrateConnect))
+            .transpose()?;
+        let stream = BufReader::new(Channel { socket, tls });
         Ok(Self::over(
             IdleSocket {
                 endpoint: target.clone(),
@@ -89,7 +110,7 @@ impl TargetSocket {
     }
 
     pub fn socket(&self) -> &TcpStream {
-        self.socket.stream.get_ref()
+        &self.socket.stream.get_ref().socket
     }
 
     /// Whether the target has neither closed it nor spoken out of turn.
@@ -139,10 +160,8 @@ impl Peer for TargetSocket {
         for mut part in std::mem::take(&mut self.unsent).chunks(WRITE_BYTES) {
             let deadline = Instant::now() + self.timeout;
             while !part.is_empty() {
-                let mut socket = self.socket();
-                let written = socket
-                    .set_write_timeout(time_left(deadline))
-                    .and_then(|()| socket.write(part));
+                let timed = self.socket().set_write_timeout(time_left(deadline));
+                let written = timed.and_then(|()| self.socket.stream.get_mut().write(part));
                 part = &part[progress(written).ok_or(Error::MigrateWrite)?..];
             }
         }

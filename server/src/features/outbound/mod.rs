@@ -1,8 +1,8 @@
 //! Blocking connections to other servers, for threads that are not cores.
 //!
-//! - `tls`: under `tls-replication`.
+//! - `tls`: under `tls-replication` or `tls-cluster`.
 
-mod tls;
+pub mod tls;
 
 use std::io::{self, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};

@@ -16,19 +16,27 @@ use crate::config::Settings;
 
 /// Completes the handshake.
 pub fn open(mut socket: TcpStream, host: &str, settings: &Settings) -> Outcome<Box<dyn Duplex>> {
+    let tls = shake_hands(&mut socket, host, settings)?;
+    Ok(Box::new(StreamOwned::new(tls, socket)))
+}
+
+pub fn shake_hands(
+    socket: &mut TcpStream,
+    host: &str,
+    settings: &Settings,
+) -> Outcome<ClientConnection> {
     let name = ServerName::try_from(host.to_owned()).or_else(|_| {
         let address = socket.peer_addr().map_err(|error| error.to_string());
         address.map(|address| address.ip().into())
     })?;
     let mut tls = ClientConnection::new(configure(settings)?, name).map_err(unusable("TLS"))?;
     while tls.is_handshaking() {
-        (tls.complete_io(&mut socket))
-            .map_err(|error| format!("the TLS handshake failed: {error}"))?;
+        (tls.complete_io(socket)).map_err(|error| format!("the TLS handshake failed: {error}"))?;
     }
-    Ok(Box::new(StreamOwned::new(tls, socket)))
+    Ok(tls)
 }
 
-fn configure(settings: &Settings) -> Outcome<Arc<ClientConfig>> {
+pub fn configure(settings: &Settings) -> Outcome<Arc<ClientConfig>> {
     /// Kept so that files which are caught half renewed do not cost a connection.
     static LAST: Mutex<Option<Renewing<Arc<ClientConfig>>>> = Mutex::new(None);
     let (files, mut last) = (files(settings), LAST.lock());

@@ -35,6 +35,9 @@ pub(super) fn address(host: &[u8], port: i64) -> Result<PrimaryAddress> {
 
 fn replicaof(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     let (state, replication) = (call.state, &call.state.replication);
+    if state.cluster.get().is_some() {
+        return Err(Error::ReplicaOfInCluster);
+    }
     if replication.failover.lock().is_some() {
         return Err(Error::ReplicaOfDuringFailover);
     }

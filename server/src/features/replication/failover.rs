@@ -24,6 +24,9 @@ pub fn commands() -> Vec<Command> {
 
 fn failover(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     let state = call.state;
+    if state.cluster.get().is_some() {
+        return Err(Error::FailoverInCluster);
+    }
     if args.len() == 1 && args.accept("ABORT") {
         abort(state, "it was called off")
             .then_some(())

@@ -26,10 +26,27 @@ pub fn prepare(state: &State, order: &Order) {
 
 /// Returns false if that is its primary already.
 pub fn change(state: &State, primary: Option<PrimaryAddress>) -> bool {
+    switch(state, primary, Reason::Order)
+}
+
+/// The same primary has a new address. It may have come back empty, so the guard stays up.
+pub fn relocate(state: &State, primary: PrimaryAddress) {
+    switch(state, Some(primary), Reason::Move);
+}
+
+#[derive(PartialEq)]
+enum Reason {
+    Order,
+    Move,
+}
+
+fn switch(state: &State, primary: Option<PrimaryAddress>, reason: Reason) -> bool {
     let replication = &state.replication;
     let mut change = replication.change.lock();
     let mut link = replication.link.lock();
-    link.is_ordered = link.stage != LinkStage::Up;
+    if reason == Reason::Order {
+        link.is_ordered = link.stage != LinkStage::Up;
+    }
     let is_same = match (&state.settings.current().replication.primary, &primary) {
         (Some(old), Some(new)) => old.is(&new.host, new.port),
         (old, new) => old.is_none() && new.is_none(),
@@ -41,7 +58,12 @@ pub fn change(state: &State, primary: Option<PrimaryAddress>) -> bool {
     replication.epoch.fetch_add(1, SeqCst);
     replication.is_link_up.store(false, Relaxed);
     *link = LinkStatus {
-        is_ordered: true,
+        is_ordered: reason == Reason::Order || link.is_ordered,
+        followed_until: match link.stage {
+            _ if reason == Reason::Order => None,
+            LinkStage::Up => Some(link.heard_at),
+            _ => link.followed_until,
+        },
         has_had_current_data: link.has_had_current_data
             || state.settings.current().replication.primary.is_none(),
         ..LinkStatus::default()

@@ -8,10 +8,13 @@
 use std::collections::HashMap;
 use std::io::Read;
 
+use keyloom_cluster::Id;
+
 use super::wire::Wire;
 use super::{Link, Outcome};
 use crate::order::StreamPoint;
 use crate::state::Stats;
+use crate::state::replication::LinkStatus;
 
 const MAX_INFO_BYTES: usize = 1 << 20;
 const REFUSAL: &str = "it has come back empty, so this replica keeps its data. REPLICAOF NO ONE \
@@ -50,7 +53,7 @@ impl Guard {
         let Some(followed_until) = followed_until.filter(|_| has_something_to_lose(link)) else {
             return Ok(());
         };
-        let text = ask_for_info(wire)?;
+        let text = ask_for_text(wire, &["INFO"])?;
         let info: HashMap<_, _> = text
             .lines()
             .filter_map(|line| line.split_once(':'))
@@ -92,6 +95,26 @@ impl Guard {
     }
 }
 
+pub fn refuses_empty_primary(link: &LinkStatus) -> bool {
+    link.last_error == REFUSAL && !link.is_ordered
+}
+
+/// In a cluster, another node may have come up at the primary's address.
+pub fn check_node(wire: &mut Wire, link: &Link) -> Outcome {
+    let Some(wanted) = link
+        .state
+        .cluster
+        .get()
+        .and_then(|node| node.machine.lock().followed)
+    else {
+        return Ok(());
+    };
+    match Id::parse(ask_for_text(wire, &["CLUSTER", "MYID"])?.trim_end()) {
+        Some(found) if found != wanted => Err(format!("it is node {found}, and not {wanted}")),
+        _ => Ok(()),
+    }
+}
+
 fn has_something_to_lose(link: &Link) -> bool {
     !link.is_ordered()
         && !link
@@ -104,8 +127,8 @@ fn has_something_to_lose(link: &Link) -> bool {
 }
 
 /// Empty if the primary refuses.
-fn ask_for_info(wire: &mut Wire) -> Outcome<String> {
-    let header = wire.ask(&["INFO"])?;
+fn ask_for_text(wire: &mut Wire, words: &[&str]) -> Outcome<String> {
+    let header = wire.ask(words)?;
     let Some(len) = header
         .strip_prefix('$')
         .and_then(|len| len.parse::<usize>().ok())
@@ -113,7 +136,7 @@ fn ask_for_info(wire: &mut Wire) -> Outcome<String> {
         return Ok(String::new());
     };
     if len > MAX_INFO_BYTES {
-        return Err("its INFO is too long".into());
+        return Err(format!("its {} is too long", words[0]));
     }
     let mut text = vec![0; len + 2];
     wire.read_exact(&mut text)

@@ -29,6 +29,7 @@ use crate::state::State;
 use crate::state::replication::{FailoverStage, LinkStage, LinkStatus};
 use greeting::Offer;
 use guard::Guard;
+pub use guard::refuses_empty_primary;
 use wire::Wire;
 
 /// How often whatever waits looks whether it should go on waiting.
@@ -95,6 +96,7 @@ impl Link {
         let mut wire = Wire::connect(self)?;
         self.enter(LinkStage::Handshake);
         greeting::introduce(&mut wire, &self.state.settings.current())?;
+        guard::check_node(&mut wire, self)?;
         let hands_over = self.hands_over();
         memory.guard.examine(&mut wire, self)?;
         let known = self.order.journal.logs().backlog.point();
