@@ -3,6 +3,7 @@
 //! - `server`: runs Keyloom, Valkey, Redis or memcached on a free port.
 //! - `client`: a blocking client.
 //! - `certificates`: certificates of the usual kinds, sound and unsound.
+//! - `cluster`: nodes of a cluster, a client for them, and a load that verifies.
 //! - `dataset`: data of every type, and comparing two servers' contents.
 //! - `following`, `relay`: primaries and replicas, and a link between them that can be cut.
 //! - `pair`: holds Keyloom's replies against Valkey's.
@@ -11,6 +12,7 @@
 
 pub mod certificates;
 mod client;
+pub mod cluster;
 pub mod dataset;
 pub mod following;
 mod network;

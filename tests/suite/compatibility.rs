@@ -84,14 +84,12 @@ fn the_documented_command_list_is_current() {
 
 #[test]
 fn a_command_of_an_absent_feature_names_the_feature() {
-    let server = Server::keyloom(&[]);
+    // Otherwise some would say that there is no cluster.
+    let server = Server::keyloom(&["--cluster-enabled", "emulated"]);
     let (absent, mut client) = (Listing::of(&server).absent, server.client());
     assert!(absent.len() >= 4);
     for (feature, names) in absent {
-        let expected = match &*feature {
-            "Cluster mode" => "ERR This instance has cluster support disabled".into(),
-            _ => format!("ERR Keyloom does not support {feature}"),
-        };
+        let expected = format!("ERR Keyloom does not support {feature}");
         for name in names {
             assert_eq!(client.error(&format!("{name} on 1")), expected);
         }

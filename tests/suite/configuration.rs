@@ -119,7 +119,7 @@ fn a_bad_line_stops_the_start_and_is_named() {
         ("requirepass secret # mine", "a line of its own"),
         ("requirepass two words", "one value"),
         ("user app on +nope", "rule 2, '+nope'"),
-        ("tls-cluster yes", "no TLS for MIGRATE"),
+        ("tls-ciphers HIGH", "no choice of ciphers"),
         ("include main.conf", "nested too deeply"),
         ("include absent.conf", "cannot read absent.conf"),
     ] {

@@ -10,6 +10,8 @@ mod boundaries;
 mod certificates;
 mod client_admin;
 mod clients;
+mod cluster_bus;
+mod cluster_commands;
 mod command_line;
 mod command_table;
 mod compatibility;
