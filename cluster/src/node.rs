@@ -128,8 +128,8 @@ pub(crate) struct Times {
     pub answered: Millis,
     pub heard: Millis,
     pub dialled: Millis,
-    /// When it last had a link to this node, or was asked to open one.
-    pub knew_me: Millis,
+    /// When it was last sent MEET, or added. Zero once it has opened a link to this node.
+    pub introduced: Millis,
     pub failed: Millis,
     /// When it was last seen to become a primary, or to take a new epoch.
     pub risen: Millis,

@@ -122,13 +122,13 @@ fn cluster_commands_get_valkeys_replies() {
                 "CLUSTER REPLICATE {b} ; CLUSTER REPLICATE {b} ; CLUSTER FORGET {b}
                  CLUSTER SETSLOT 1 STABLE ; CLUSTER MYSHARDID"
             ),
-            "CLUSTER FAILOVER TAKEOVER".into(),
         ];
         wait_until("both are up", || ours.is_up() && theirs.is_up());
         for script in scripts {
             pair.script(&script);
             assert_same_views(&mut pair, &ours, &theirs);
         }
+        pair.script("CLUSTER FAILOVER TAKEOVER ; CLUSTER SLOTS");
         pair.script("CLUSTER RESET ; CLUSTER MYID ; CLUSTER SLOTS ; CLUSTER LINKS");
         pair.script("CLUSTER SET-CONFIG-EPOCH 9 ; CLUSTER RESET HARD ; CLUSTER SET-CONFIG-EPOCH 9");
         assert_ne!(pair.keyloom.text("CLUSTER MYID"), a);

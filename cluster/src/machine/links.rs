@@ -66,7 +66,7 @@ impl Cluster {
         };
         match link.direction {
             Direction::Outbound => node.outbound = None,
-            Direction::Inbound { .. } => (node.inbound, node.times.knew_me) = (None, self.now),
+            Direction::Inbound { .. } => node.inbound = None,
         }
     }
 
@@ -110,7 +110,8 @@ impl Cluster {
         if let Some(old) = self.node(node).inbound {
             self.close(old);
         }
-        self.topology.node(node).inbound = Some(link);
+        let node = self.topology.node(node);
+        (node.inbound, node.times.introduced) = (Some(link), 0);
     }
 
     /// Its outbound link, if that is ready for a ping.
@@ -128,7 +129,7 @@ impl Cluster {
         }
         for id in self.ids_where(|node| self.may_not_know_me(node)) {
             let node = self.topology.node(id);
-            node.times.knew_me = self.now;
+            node.times.introduced = self.now;
             if let Some(link) = node.outbound {
                 self.send_heartbeat(link, Beat::Meet);
             }
@@ -170,12 +171,13 @@ impl Cluster {
         self.actions.push(Action::Connect(link, ip, port));
     }
 
-    /// It answers, but opens no link of its own: its half of the handshake may have timed out.
+    /// It answers, but has never opened a link of its own: its half of the handshake may have timed
+    /// out. One that has stopped doing so has been told to forget this node.
     fn may_not_know_me(&self, node: &Node) -> bool {
-        node.inbound.is_none()
+        node.times.introduced != 0
             && node.is(NodeFlags::MANY_MEETS)
             && !node.is(NodeFlags::DOWN | NodeFlags::HANDSHAKE)
             && self.ready_link(node).is_some()
-            && self.since(node.times.knew_me) > self.handshake_timeout()
+            && self.since(node.times.introduced) > self.handshake_timeout()
     }
 }

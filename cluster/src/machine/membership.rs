@@ -23,7 +23,7 @@ impl Cluster {
             return false;
         }
         let mut node = Node::new(id, flags, address);
-        (node.times.added, node.times.knew_me) = (self.now, self.now);
+        (node.times.added, node.times.introduced) = (self.now, self.now);
         node.times.failed = self.now;
         self.topology.nodes.insert(id, node);
         self.dial(id);

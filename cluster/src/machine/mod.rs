@@ -126,7 +126,7 @@ impl Cluster {
             Topology::alone(me)
         });
         for node in topology.nodes.values_mut() {
-            (node.times.added, node.times.knew_me, node.times.failed) = (now, now, now);
+            node.times.failed = now;
         }
         let mut cluster = Self {
             options,

@@ -85,7 +85,7 @@ fn simulated_small_clusters_settle_with_one_owner_for_each_slot() {
 #[test]
 fn simulated_large_clusters_settle_with_one_owner_for_each_slot() {
     for seed in seeds(2).take(20) {
-        run(seed, [(40, 60), (10, 20)][seed as usize % 2], 12, false);
+        run(seed, [(40, 60), (10, 20)][seed as usize % 2], 8, false);
     }
 }
 

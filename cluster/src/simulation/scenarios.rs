@@ -189,7 +189,7 @@ fn a_node_that_one_forgets_is_forgotten_by_all_and_can_join_again_after_a_reset(
     let mut world = World::formed(10, 3, 1);
     let gone = world.id(3);
     world.order(1, |it| it.forget(gone.as_bytes())).unwrap();
-    world.run_for(5 * TIMEOUT);
+    world.run_for(2 * super::options().forget_for);
     assert!((0..3).all(|host| world.cluster(host).topology().get(gone).is_none()));
     world.order(3, |it| it.reset(Reset::Hard, true)).unwrap();
     assert_eq!(world.hosts[3].dropped.len(), crate::SLOTS);

@@ -10,7 +10,7 @@ use crate::config::{
     settings_table,
 };
 use crate::engine::prelude::*;
-use crate::features::aof;
+use crate::features::{aof, cluster};
 use crate::state::State;
 
 /// Setting one of these, even to the value that it has, reads the files again.
@@ -110,6 +110,7 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     call.state.tracking.trim(&call.state.settings.current());
     call.state.replication.ring();
     aof::obey(call.state, call.order);
+    cluster::obey(call.state, call.order);
     reply.ok();
     Ok(())
 }

@@ -35,6 +35,13 @@ pub fn drive<T>(
     outcome
 }
 
+/// Due after a change of settings. While the data loads, that is left to the bus's start.
+pub fn obey(state: &Arc<State>, order: &Arc<Order>) {
+    if let Some(node) = state.cluster.get().filter(|_| !state.saves.is_loading()) {
+        drive(node, state, order, |_| node.wake());
+    }
+}
+
 pub fn options(settings: &Settings, bus_port: u16) -> Options {
     let cluster = &settings.cluster;
     let ping_ms = i64::from(settings.replication.ping_seconds) * 1000;

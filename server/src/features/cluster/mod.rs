@@ -17,7 +17,7 @@ mod views;
 
 pub use bus::Bus;
 pub use info::Summary;
-pub use machine::reaches_primary;
+pub use machine::{obey, reaches_primary};
 
 use crate::config::ClusterMode;
 use crate::engine::prelude::*;
