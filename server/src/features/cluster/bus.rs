@@ -371,7 +371,11 @@ impl Bus {
             } else {
                 INBOUND_SEND_LIMIT
             };
-            if link.unsent_bytes > limit && (link.flush().is_err() || link.unsent_bytes > limit) {
+            if link.unsent_bytes > limit {
+                // If it has broken, it stays over the limit.
+                _ = link.flush();
+            }
+            if link.unsent_bytes > limit {
                 counts.overflowed_links.fetch_add(1, Relaxed);
                 self.give_up(id, &io::Error::other("too much waits to be sent"));
                 continue;
