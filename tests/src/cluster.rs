@@ -51,6 +51,18 @@ impl Node {
         }
     }
 
+    /// One that starts from a `nodes.conf`, and takes no other node for failed.
+    pub fn from_file(program: Program, file: &str, flags: &str) -> Self {
+        let common = "--cluster-node-timeout 600000 --cluster-require-full-coverage no \
+        --cluster-announce-ip 127.0.0.1 --cluster-announce-port 7000 --cluster-announce-bus-port 7001";
+        let flags = format!("{common} {flags}");
+        let mut node = Self::start(program, &Vec::from_iter(flags.split_whitespace()));
+        node.server.kill();
+        std::fs::write(node.dir().join("nodes.conf"), file).unwrap();
+        node.server.restart();
+        node
+    }
+
     /// As `redis-cli --cluster` takes it.
     pub fn address(&self) -> String {
         format!("127.0.0.1:{}", self.port)

@@ -26,17 +26,6 @@ fn nodes_file(silent: &TcpListener) -> String {
     )
 }
 
-fn node_from(program: Program, file: &str, flags: &str) -> Node {
-    let common = "--cluster-node-timeout 600000 --cluster-require-full-coverage no \
-        --cluster-announce-ip 127.0.0.1 --cluster-announce-port 7000 --cluster-announce-bus-port 7001";
-    let flags = format!("{common} {flags}");
-    let mut node = Node::start(program, &Vec::from_iter(flags.split_whitespace()));
-    node.server.kill();
-    fs::write(node.dir().join("nodes.conf"), file).unwrap();
-    node.server.restart();
-    node
-}
-
 /// Less the times and the state of the links.
 fn lines(node: &Node) -> Vec<String> {
     let lines = node.view().into_values();
@@ -67,8 +56,8 @@ fn cluster_commands_get_valkeys_replies() {
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     let ([a, b, c], file) = (ids(), nodes_file(&silent));
     for shards in [1, 4] {
-        let ours = node_from(Program::Keyloom, &file, &format!("--shards {shards}"));
-        let theirs = node_from(Program::Valkey, &file, "");
+        let ours = Node::from_file(Program::Keyloom, &file, &format!("--shards {shards}"));
+        let theirs = Node::from_file(Program::Valkey, &file, "");
         let connect = |node: &Node| {
             if shards == 1 {
                 node.client()
@@ -152,13 +141,13 @@ fn each_kind_of_node_reads_the_others_file() {
         });
         Vec::from_iter(lines)
     };
-    let first = node_from(Program::Keyloom, &nodes_file(&silent), "");
+    let first = Node::from_file(Program::Keyloom, &nodes_file(&silent), "");
     first
         .client()
         .ok(&format!("CLUSTER SETSLOT 5 MIGRATING {}", ids()[1]));
     for program in [Program::Valkey, Program::Redis, Program::Redis8] {
-        let other = node_from(program, &file_of(&first), "");
-        let back = node_from(Program::Keyloom, &file_of(&other), "");
+        let other = Node::from_file(program, &file_of(&first), "");
+        let back = Node::from_file(Program::Keyloom, &file_of(&other), "");
         assert_eq!(outline(&other), outline(&first), "{program:?}");
         assert_eq!(outline(&back), outline(&first), "{program:?}");
     }

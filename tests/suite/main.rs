@@ -12,6 +12,7 @@ mod client_admin;
 mod clients;
 mod cluster_bus;
 mod cluster_commands;
+mod cluster_slots;
 mod command_line;
 mod command_table;
 mod compatibility;

@@ -11,7 +11,7 @@ use super::program::{find, inputs};
 use super::room::Shortage;
 use crate::catalog::{Body, Row};
 use crate::engine::prelude::*;
-use crate::engine::redirection::{route, slot_of};
+use crate::engine::redirection::{check_presence, route, slot_of};
 use crate::engine::{Origin, Pause, TASK_SLICE, admit, admit_writes};
 use crate::state::scripts::Program;
 use crate::state::scripts::growth::{Refusal, Share};
@@ -254,14 +254,19 @@ impl Bridge<'_, '_> {
         let Some(slot) = slot_of(request.clone()).map_err(|_| crossed())? else {
             return Ok(());
         };
-        match route(request, session, map, settings) {
+        let elsewhere = || attempted("access a non local key in a cluster node");
+        match route(request.clone(), session, map, settings) {
+            // A key that it did not declare may have left already.
+            Ok(Some(transit)) if self.held.is_none() && self.slot == Some(slot) => {
+                check_presence(&transit, request, &self.call.view).map_err(|_| elsewhere())
+            }
             Err(Error::ClusterDown(_)) if map.is_down && !self.has_written => {
                 Err(attempted("access a key while the cluster is down"))
             }
             Ok(None) if *self.slot.get_or_insert(slot) == slot || self.crosses_slots => Ok(()),
             Ok(None) => Err(crossed()),
             _ if self.slot == Some(slot) => Ok(()),
-            _ => Err(attempted("access a non local key in a cluster node")),
+            _ => Err(elsewhere()),
         }
     }
 
