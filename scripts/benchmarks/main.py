@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import applications
+import cluster
 import copies
 import eviction
 import memory
@@ -46,6 +47,8 @@ SECTIONS: dict[str, Callable[[Bench], Iterator[Table]]] = {
     "snapshots": stalls.snapshots,
     "copies": copies.cost,
     "catching-up": copies.catching_up,
+    "cluster-node": cluster.one_node,
+    "cluster-changes": cluster.changes,
 }
 PAGES = [REPOSITORY / "README.md", REPOSITORY / "docs/performance.md"]
 
