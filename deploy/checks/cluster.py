@@ -97,6 +97,11 @@ class Cluster:
                 pod.project(self.lookup)
             elif not pod.thread.is_alive():
                 self.network.detach(self.pods.pop(pod.name).address)
+        kept = {name for workload in self.objects for name in wanted_pods(workload)}
+        for pod in self.pods.values():
+            is_managed = pod.spec.get("restartPolicy") != "Never"
+            if is_managed and pod.name not in kept and pod.grace_seconds is None:
+                pod.delete()
         for workload in self.objects:
             wanted = wanted_pods(workload)
             for name in wanted.keys() - self.pods.keys() - self.unschedulable:

@@ -23,9 +23,12 @@ class Release:
         self.authority: Path | None = None
         self.rendered: list[Object] = []
 
+    def render(self, values: Object) -> None:
+        self.rendered = render({"auth": {"existingSecret": "login"}} | values)
+
     def install(self, values: Object) -> None:
         """Also upgrades."""
-        self.rendered = render({"auth": {"existingSecret": "login"}} | values)
+        self.render(values)
         self.apply()
 
     def apply(self) -> None:

@@ -28,6 +28,10 @@ VALUE_SETS: dict[str, Object] = {
     "five open replicas with extras": EXTRAS
     | {"replicas": 5, "auth": {"enabled": False}, "requireSeparateNodes": True}
     | {"tls": {"existingSecret": "mine"}},
+    "a cluster": {"cluster": {"primaries": 3}},
+    "an open cluster with extras": EXTRAS
+    | {"cluster": {"primaries": 4, "replicas": 0}, "auth": {"enabled": False}}
+    | {"tls": {"existingSecret": "mine"}},
 }
 each_value_set = pytest.mark.parametrize("values", VALUE_SETS.values(), ids=VALUE_SETS.keys())
 
@@ -87,6 +91,7 @@ def test_an_upgrade_changes_no_immutable_field(values: Object) -> None:
 def test_an_upgrade_may_reuse_values_that_lack_the_newer_ones(pods: int) -> None:
     values = {"pods": pods, "auth": {"password": "same"}, "networkPolicy": ON}
     newer = dict.fromkeys(["replicas", "requireSeparateNodes", "tls", "sentinel", "haproxy"])
+    newer["cluster"] = None
     assert render(values | newer | {"persistence": {"appendOnly": None}}) == render(values)
 
 
@@ -137,6 +142,7 @@ def test_replicas_spread_beside_an_affinity_of_ones_own() -> None:
     [
         ({"pods": 2, "replicas": 3}, "only one of the two"),
         ({"pods": 2, "tls": {"existingSecret": "mine"}}, "twemproxy has no TLS"),
+        ({"replicas": 3, "cluster": {"primaries": 3}}, "see `cluster.replicas`"),
         ({"persistence": {"appendOnly": True}}, "needs `persistence.enabled`"),
         ({"replicas": 3, "sentinel": None}, "--reset-then-reuse-values"),
     ],
@@ -176,6 +182,7 @@ def test_the_longest_release_name_leaves_room_for_suffixes(mode: str) -> None:
         {"pods": 0},
         {"replica": 3},
         {"replicas": 0},
+        {"cluster": {"primaries": 2}},
         {"settings": {"requirepass": "visible"}},
         {"resources": {"limits": {"memory": None}}},
         {"persistence": {"save": "often"}},

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 import redis
 
+from certificates import certificate
 from chart import Object, find, pod_template
 from cluster import Cluster
 from group import SENTINELS, assert_every_pod_holds, load, settled_primary
@@ -178,15 +179,6 @@ def test_policies_admit_only_the_named_clients(release: Release) -> None:
             arguments = f"--host={host} --port={port} --command=PING -n1 -c1 --timeout=3"
             client["spec"]["containers"][0]["args"] = arguments.split()
             assert release.cluster.run(client).result() == status, (role, host)
-
-
-def certificate(path: Path, *signing: str | Path) -> dict[str, bytes]:
-    """Self-signed, unless `signing` names an authority."""
-    key, crt = path.with_suffix(".key"), path.with_suffix(".crt")
-    command = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -days 1"
-    names = ["-subj", f"/CN={path.name}", "-addext", "subjectAltName=DNS:*.default.svc"]
-    output(*command.split(), *names, *signing, "-keyout", key, "-out", crt)
-    return {"tls.crt": crt.read_bytes(), "tls.key": key.read_bytes()}
 
 
 def presented(release: Release, service: str, port: int) -> bytes | None:

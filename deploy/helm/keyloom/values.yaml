@@ -12,7 +12,30 @@ pods: 1
 # Pods with the same keys: a primary and its replicas. More than one adds three Sentinels, which
 # replace a lost primary, and puts HAProxy in front. It cannot be combined with `pods`.
 replicas: 1
-# With `replicas`, pods of one kind prefer different nodes and zones. This makes the nodes a must.
+
+# Redis Cluster, for cluster clients. It cannot be combined with `pods` or `replicas`, or switched on
+# a live release. Every pod gets a volume of `persistence.size`, with or without snapshots on it.
+cluster:
+  # 3 or more switches it on. An upgrade moves slots to new primaries, and off those that go.
+  primaries: 0
+  # For each primary.
+  replicas: 1
+  # How long a node may be silent before it is replaced.
+  nodeTimeoutMilliseconds: 5000
+  # Runs `valkey-cli --cluster` at each install and upgrade.
+  job:
+    image:
+      repository: docker.io/valkey/valkey
+      tag: "9.1"
+      pullPolicy: IfNotPresent
+    # For any one step, such as a pod's start or a replica's sync.
+    waitSeconds: 600
+    resources:
+      requests: {cpu: 100m, memory: 32Mi}
+      limits: {memory: 128Mi}
+
+# With `replicas` or `cluster`, pods of one kind prefer different nodes and zones. This makes the
+# nodes a must.
 requireSeparateNodes: false
 
 # The server runs a shard for each core of the CPU limit and sets maxmemory from the memory limit.

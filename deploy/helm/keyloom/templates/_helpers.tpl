@@ -20,14 +20,19 @@ app.kubernetes.io/component: {{ last . }}
 {{- end -}}
 
 {{/*
-How the pods work together: `single`, `sharded` or `failover`.
+How the pods work together: `single`, `sharded`, `failover` or `cluster`.
 
 `helm upgrade --reuse-values` leaves out the values that the installed chart lacked, so nothing
 that an older release renders may rely on a newer value being there.
 */}}
 {{- define "keyloom.mode" -}}
 {{- $sharded := gt (int .Values.pods) 1 -}}
-{{- if le (int .Values.replicas) 1 -}}
+{{- if int (.Values.cluster).primaries -}}
+{{- if or $sharded (gt (int .Values.replicas) 1) -}}
+{{- fail "`cluster.primaries` cannot be combined with `pods` or `replicas`: see `cluster.replicas`" -}}
+{{- end -}}
+cluster
+{{- else if le (int .Values.replicas) 1 -}}
 {{- ternary "sharded" "single" $sharded -}}
 {{- else if $sharded -}}
 {{- fail "`pods` splits the keys and `replicas` copies them: only one of the two may be above 1" -}}
@@ -39,17 +44,17 @@ failover
 {{- end -}}
 
 {{- define "keyloom.serverCount" -}}
-{{ max .Values.pods .Values.replicas }}
+{{ max .Values.pods .Values.replicas (mul (int (.Values.cluster).primaries) (add1 (int (.Values.cluster).replicas))) }}
 {{- end -}}
 
 {{/* The component that the main Service leads to. */}}
 {{- define "keyloom.front" -}}
-{{ get (dict "single" "server" "sharded" "proxy" "failover" "haproxy") (include "keyloom.mode" .) }}
+{{ get (dict "single" "server" "sharded" "proxy" "failover" "haproxy" "cluster" "server") (include "keyloom.mode" .) }}
 {{- end -}}
 
 {{/* Every component that keeps running, separated by spaces. */}}
 {{- define "keyloom.components" -}}
-{{ get (dict "single" "server" "sharded" "server proxy" "failover" "server sentinel haproxy") (include "keyloom.mode" .) }}
+{{ get (dict "single" "server" "sharded" "server proxy" "failover" "server sentinel haproxy" "cluster" "server") (include "keyloom.mode" .) }}
 {{- end -}}
 
 {{/* Kubernetes cannot label the pods of a StatefulSet whose name is longer than 52. */}}
@@ -154,6 +159,9 @@ resources:
 {{- if include "keyloom.tlsSecret" $ -}}
 {{- $url := printf "rediss://%s:6379" (include "keyloom.host" (list $ (include "keyloom.name" $))) -}}
 {{- $target = list $url "--cacert=/etc/keyloom-tls/ca.crt" -}}
+{{- end -}}
+{{- if eq (include "keyloom.mode" $) "cluster" -}}
+{{- $target = append $target "--cluster" -}}
 {{- end -}}
 {{- $login := ternary (list "--password-file=/etc/keyloom/password") (list) $.Values.auth.enabled -}}
 restartPolicy: Never

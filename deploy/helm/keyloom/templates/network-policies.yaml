@@ -27,6 +27,14 @@ spec:
         {{- if not (and (eq . "server") (eq $mode "sharded")) }}
         {{- toYaml $.Values.networkPolicy.clients | nindent 8 }}
         {{- end }}
+    {{- if eq $mode "cluster" }}
+    - ports:
+        - port: bus
+      from:
+        - podSelector:
+            matchLabels:
+              {{- include "keyloom.component" (list $ .) | nindent 14 }}
+    {{- end }}
     {{- if eq . "server" }}
     - ports:
         - port: metrics

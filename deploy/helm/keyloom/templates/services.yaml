@@ -30,5 +30,9 @@ spec:
     - {name: redis, port: 6379, targetPort: redis}
     - {name: metrics, port: 9121, targetPort: metrics}
 {{- if ne (include "keyloom.mode" .) "single" }}
-{{- include "keyloom.podServices" (list . (include "keyloom.name" .) (include "keyloom.serverCount" .) (dict "redis" 6379 "metrics" 9121)) }}
+{{- $ports := dict "redis" 6379 "metrics" 9121 }}
+{{- if eq (include "keyloom.mode" .) "cluster" }}
+{{- $_ := set $ports "bus" 16379 }}
+{{- end }}
+{{- include "keyloom.podServices" (list . (include "keyloom.name" .) (include "keyloom.serverCount" .) $ports) }}
 {{- end }}

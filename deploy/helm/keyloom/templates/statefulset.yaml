@@ -1,5 +1,11 @@
 {{- $name := include "keyloom.name" . }}
 {{- $failover := eq (include "keyloom.mode" .) "failover" }}
+{{- $cluster := eq (include "keyloom.mode" .) "cluster" }}
+{{- /* A node of a cluster is nobody without its nodes.conf. */}}
+{{- $hasVolume := or .Values.persistence.enabled $cluster }}
+{{- if and $cluster (gt (len $name) 41) }}
+{{- fail "the bus has little room for names: with `cluster.primaries`, choose a shorter release name" }}
+{{- end }}
 {{- if and .Values.persistence.appendOnly (not .Values.persistence.enabled) }}
 {{- fail "`persistence.appendOnly` needs `persistence.enabled`" }}
 {{- end }}
@@ -13,6 +19,10 @@ spec:
   serviceName: {{ $name }}-pods
   replicas: {{ include "keyloom.serverCount" . }}
   podManagementPolicy: Parallel
+  {{- if $cluster }}
+  # A primary that is back without its keys is ready at first. Its replica must stay until elected.
+  minReadySeconds: {{ div (mul .Values.cluster.nodeTimeoutMilliseconds 3) 1000 }}
+  {{- end }}
   selector:
     matchLabels:
       {{- include "keyloom.component" (list . "server") | nindent 6 }}
@@ -28,7 +38,7 @@ spec:
     spec:
       {{- include "keyloom.pod" (list . .Values.seccompProfile) | nindent 6 }}
       terminationGracePeriodSeconds: {{ .Values.terminationGracePeriodSeconds }}
-      {{- if $failover }}
+      {{- if or $failover $cluster }}
       {{- include "keyloom.spread" (list . "server" .Values.affinity) | nindent 6 }}
       {{- else if .Values.affinity }}
       affinity:
@@ -67,6 +77,17 @@ spec:
             - --group-sentinel-options=down-after-milliseconds {{ int .Values.sentinel.downAfterMilliseconds }}
               failover-timeout {{ int .Values.sentinel.failoverTimeoutMilliseconds }} parallel-syncs 1
             - --replica-announce-ip={{ include "keyloom.host" (list . "$(POD_NAME)") }}
+            {{- else if $cluster }}
+            - --cluster-enabled=yes
+            - --cluster-node-timeout={{ int .Values.cluster.nodeTimeoutMilliseconds }}
+            - --cluster-announce-ip=$(POD_NAME)
+            - --cluster-announce-hostname={{ include "keyloom.host" (list . "$(POD_NAME)") }}
+            - --cluster-preferred-endpoint-type=hostname
+            {{- if include "keyloom.tlsSecret" . }}
+            - --tls-cluster=yes
+            {{- end }}
+            {{- end }}
+            {{- if or $failover $cluster }}
             - --repl-diskless-sync-delay=0
             {{- if .Values.auth.enabled }}
             - --masterauth-file=/etc/keyloom/password
@@ -78,7 +99,7 @@ spec:
             {{- if kindIs "float64" $value }}{{ $value = int64 $value }}{{ end }}
             - {{ printf "--%s=%v" $name $value | quote }}
             {{- end }}
-          {{- if $failover }}
+          {{- if or $failover $cluster }}
           env:
             - name: POD_NAME
               valueFrom:
@@ -87,6 +108,9 @@ spec:
           ports:
             - {name: redis, containerPort: 6379}
             - {name: metrics, containerPort: 9121}
+            {{- if $cluster }}
+            - {name: bus, containerPort: 16379}
+            {{- end }}
           livenessProbe:
             httpGet: {path: /healthz, port: metrics}
             periodSeconds: 10
@@ -107,15 +131,15 @@ spec:
             - {name: data, mountPath: /data}
             {{- include "keyloom.secretMounts" . | nindent 12 }}
       {{- $secrets := include "keyloom.secretVolumes" (list . (list "tls.crt" "tls.key")) }}
-      {{- if or $secrets (not .Values.persistence.enabled) }}
+      {{- if or $secrets (not $hasVolume) }}
       volumes:
-        {{- if not .Values.persistence.enabled }}
+        {{- if not $hasVolume }}
         - name: data
           emptyDir: {}
         {{- end }}
         {{- $secrets | nindent 8 }}
       {{- end }}
-  {{- if .Values.persistence.enabled }}
+  {{- if $hasVolume }}
   volumeClaimTemplates:
     - metadata:
         name: data
