@@ -32,19 +32,19 @@ def resize(release: Release, primaries: int, replicas: int) -> None:
 
 
 @contextmanager
-def client(release: Release) -> Iterator[RedisCluster]:
-    with RedisCluster("keyloom.default.svc", 6379, **release.client_options()) as connected:
+def client(release: Release, service: str) -> Iterator[RedisCluster]:
+    with RedisCluster(f"{service}.default.svc", 6379, **release.client_options()) as connected:
         yield connected
 
 
-def write(release: Release, value: str) -> None:
-    with client(release) as cluster:
+def write(release: Release, value: str, service: str = "keyloom") -> None:
+    with client(release, service) as cluster:
         for key in KEYS:
             cluster.set(key, value)
 
 
 def assert_holds(release: Release, value: str) -> None:
-    with client(release) as cluster:
+    with client(release, "keyloom") as cluster:
         assert [cluster.get(key) for key in KEYS] == [value] * len(KEYS)
 
 
@@ -84,13 +84,16 @@ def test_a_minority_stops_taking_writes_and_all_pods_rejoin_from_new_addresses(
         wait_until(lambda: refuses_writes(minority, "key:0"))
         wait_until(lambda: sum(release.client(p.name).role()[0] == "master" for p in others) == 3)
         wait_until(lambda: all(is_up(release, pod) for pod in others))
-        with RedisCluster(f"{others[0].name}.default.svc", 6379, **release.client_options()) as most:
-            for key in KEYS:
-                most.set(key, "from the majority")
+        write(release, "from the majority", others[0].name)
         assert refuses_writes(minority, "key:0")
     wait_until(lambda: minority.info("replication").get("master_link_status") == "up")
     settle(release)
     assert_holds(release, "from the majority")
+
+    heir = release.client(old.name)
+    release.cluster.pods["keyloom-3"].delete()
+    wait_until(lambda: heir.role()[0] == "master")
+    settle(release)
 
     for pod in release.servers:
         release.client(pod.name).save()

@@ -127,6 +127,30 @@ fn keyloom_replicas_take_over_a_valkey_cluster_and_hand_it_back_without_losing_a
 }
 
 #[test]
+fn a_primary_that_is_told_to_stop_refuses_if_safe_and_hands_over_if_asked() {
+    let mut cluster = Cluster::form(&[Keyloom; 3], &[Keyloom, Valkey], &[]);
+    cluster.set_node_timeout(600_000);
+    for (old, heir) in [(0, 3), (1, 4)] {
+        let mut client = cluster.nodes[old].client();
+        client.ok("CONFIG SET cluster-manual-failover-timeout 30000 shutdown-on-sigterm failover");
+        assert!(client.error("SHUTDOWN SAFE").contains("Errors trying"));
+        let key = key_in(|slot| usize::from(slot) / 5461 == old);
+        client.ok(&format!("SET {key} kept"));
+        match old {
+            0 => client.send("SHUTDOWN FAILOVER"),
+            _ => cluster.nodes[old].server.signal(libc::SIGTERM),
+        }
+        assert!(cluster.nodes[old].server.wait_for_exit().success());
+        assert_eq!(
+            cluster.nodes[heir].client().text(&format!("GET {key}")),
+            "kept"
+        );
+        cluster.nodes[old].server.respawn();
+        cluster.settle();
+    }
+}
+
+#[test]
 fn a_slot_that_a_valkey_primary_has_opened_stays_open_after_keyloom_takes_over() {
     let cluster = Cluster::form(&[Valkey, Keyloom], &[Keyloom], &[]);
     let [source, target, heir] = &cluster.nodes[..] else {

@@ -17,12 +17,8 @@ impl ShutdownOptions {
         (saves || self.0.contains(&"nosave")).then_some(saves)
     }
 
-    pub fn is_hurried(&self) -> bool {
-        self.0.contains(&"now")
-    }
-
-    pub fn is_forced(&self) -> bool {
-        self.0.contains(&"force")
+    pub fn has(&self, option: &str) -> bool {
+        self.0.contains(&option)
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::systemd::Systemd;
 use crate::features::group::Group;
-use crate::features::{aof, replication, snapshot};
+use crate::features::{aof, cluster, replication, snapshot};
 use crate::order::{Message, Order, ToCoordinator};
 use crate::state::{FinalSave, State, Stop};
 
@@ -22,14 +22,28 @@ pub fn wait_for_stop(
         match state.lifecycle.next_stop(CHORE_PERIOD) {
             Some(Stop::Fatal(reason)) => return Err(reason),
             Some(Stop::Orderly {
+                safe: true,
+                force: false,
+                refusal,
+                ..
+            }) if cluster::owns_slots(state) => {
+                tracing::error!("Not stopping, since this node owns slots");
+                _ = refusal.map(|refusal| refusal.send(()));
+            }
+            Some(Stop::Orderly {
                 save,
                 force,
                 now,
+                failover,
                 refusal,
+                ..
             }) => {
                 tracing::info!("Stopping");
                 systemd.status("Preparing to stop");
                 let _extension = systemd.extend();
+                if failover {
+                    cluster::hand_over(state);
+                }
                 let group = group.filter(|group| !now && group.await_successor());
                 let hold = state.clients.pause.write_holds.mark();
                 let goes_ahead = now || replication::wait_for_replicas(state, order);

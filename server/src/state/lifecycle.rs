@@ -24,6 +24,10 @@ pub enum Stop {
         force: bool,
         /// It does not wait for replicas to catch up.
         now: bool,
+        /// A node that owns slots does not stop.
+        safe: bool,
+        /// Such a node first has a replica take them.
+        failover: bool,
         refusal: Option<Sender<()>>,
     },
     /// With one line for the operator.
@@ -38,8 +42,10 @@ impl Stop {
                 Some(true) => FinalSave::Yes,
                 Some(false) => FinalSave::No,
             },
-            force: options.is_forced(),
-            now: options.is_hurried(),
+            force: options.has("force"),
+            now: options.has("now"),
+            safe: options.has("safe"),
+            failover: options.has("failover"),
             refusal: None,
         }
     }

@@ -82,6 +82,7 @@ spec:
             - --cluster-node-timeout={{ int .Values.cluster.nodeTimeoutMilliseconds }}
             - --cluster-announce-ip=$(POD_NAME)
             - --cluster-announce-hostname={{ include "keyloom.host" (list . "$(POD_NAME)") }}
+            - --shutdown-on-sigterm=failover
             - --cluster-preferred-endpoint-type=hostname
             {{- if include "keyloom.tlsSecret" . }}
             - --tls-cluster=yes

@@ -127,15 +127,20 @@ fn apply(machine: &mut Machine, state: &Arc<State>, order: &Arc<Order>, settings
 pub fn primary_address(cluster: &Cluster, settings: &Settings) -> Option<PrimaryAddress> {
     let topology = cluster.topology();
     let known = topology.my_primary().filter(|it| !it.address.ip.is_empty());
-    topology
-        .me()
-        .is(NodeFlags::REPLICA)
-        .then(|| PrimaryAddress {
-            host: known.map_or("127.0.0.1", |it| &it.address.ip).into(),
-            port: known.map_or(0, |it| {
-                it.address.client_port(settings.replication.uses_tls)
-            }),
-        })
+    let nowhere = || PrimaryAddress {
+        host: "127.0.0.1".into(),
+        port: 0,
+    };
+    (topology.me().is(NodeFlags::REPLICA))
+        .then(|| known.map_or_else(nowhere, |it| client_address(it, settings)))
+}
+
+/// Where this node connects to another as its client.
+pub fn client_address(node: &Node, settings: &Settings) -> PrimaryAddress {
+    PrimaryAddress {
+        host: node.address.ip.as_str().into(),
+        port: node.address.client_port(settings.replication.uses_tls),
+    }
 }
 
 fn direct_replication(machine: &mut Machine, state: &State, settings: &Settings) {

@@ -4,10 +4,12 @@
 //! - `nodes_file`: `nodes.conf`, locked and written safely.
 //! - `machine`: what the protocol is told of the server, and what the server does at its word.
 //! - `orders`, `slot_orders`: the CLUSTER commands that change something.
+//! - `leaving`: the stop of a primary.
 //! - `views`, `info`: those that describe the cluster, be it real or emulated.
 
 mod bus;
 mod info;
+mod leaving;
 mod link;
 mod machine;
 mod nodes_file;
@@ -17,6 +19,7 @@ mod views;
 
 pub use bus::Bus;
 pub use info::Summary;
+pub use leaving::{hand_over, owns_slots};
 pub use machine::{obey, reaches_primary};
 
 use crate::config::ClusterMode;

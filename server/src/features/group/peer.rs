@@ -1,24 +1,21 @@
 //! A Sentinel or another member, and the thread that asks it. Each has a thread of its own, so one
 //! that is silent, or whose name is slow to resolve, delays no other.
 
-use std::io::{Read, Write};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use keyloom_protocol::{Frame, write_request};
+use keyloom_protocol::Frame;
 use parking_lot::{Condvar, Mutex};
 
 use crate::base::process;
 use crate::config::{PrimaryAddress, Settings};
-use crate::features::outbound::{self, Duplex, Outcome};
+use crate::features::outbound::{Line, Outcome};
 use crate::state::State;
 
 const PERIOD: Duration = Duration::from_millis(200);
-const TIMEOUT: Duration = Duration::from_secs(1);
 /// An answer to an older question counts as none. It is also for how long a peer is asked after
 /// someone last looked.
 const FRESH: Duration = Duration::from_millis(1500);
-const MAX_REPLY_BYTES: usize = 1 << 20;
 
 pub trait Report: Clone + Send + 'static {
     fn ask(line: &mut Line, settings: &Settings) -> Outcome<Self>;
@@ -161,68 +158,5 @@ fn register(line: &mut Line, settings: &Settings) -> Outcome {
             error.escape_debug()
         )),
         _ => Ok(()),
-    }
-}
-
-pub struct Line {
-    stream: Box<dyn Duplex>,
-    input: Vec<u8>,
-}
-
-impl Line {
-    /// A login that fails shows in the next reply, unless none was needed.
-    fn open(address: &PrimaryAddress, settings: &Settings) -> Outcome<Self> {
-        let (stream, _) = outbound::connect(address, TIMEOUT, settings)?;
-        let (mut line, replication) = (
-            Self {
-                stream,
-                input: Vec::new(),
-            },
-            &settings.replication,
-        );
-        match (&*replication.primary_user, &*replication.primary_password) {
-            (_, "") => {}
-            ("", password) => _ = line.ask(&["AUTH", password])?,
-            (user, password) => _ = line.ask(&["AUTH", user, password])?,
-        }
-        Ok(line)
-    }
-
-    pub fn ask(&mut self, words: &[&str]) -> Outcome<Frame> {
-        self.send(&[words])?;
-        self.read()
-    }
-
-    fn send(&mut self, requests: &[&[&str]]) -> Outcome {
-        let mut bytes = Vec::new();
-        requests
-            .iter()
-            .for_each(|words| write_request(&mut bytes, words));
-        (self
-            .stream
-            .write_all(&bytes)
-            .and_then(|()| self.stream.flush()))
-        .map_err(|error| error.to_string())
-    }
-
-    fn read(&mut self) -> Outcome<Frame> {
-        let mut part = [0; 16 << 10];
-        while self.input.len() < MAX_REPLY_BYTES {
-            if let Some((frame, len)) =
-                Frame::parse(&self.input).map_err(|error| error.to_string())?
-            {
-                self.input.drain(..len);
-                return Ok(frame);
-            }
-            match self
-                .stream
-                .read(&mut part)
-                .map_err(|error| error.to_string())?
-            {
-                0 => return Err("it has closed the connection".into()),
-                len => self.input.extend_from_slice(&part[..len]),
-            }
-        }
-        Err("its reply is too long".into())
     }
 }

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use keyloom_protocol::Frame;
 
-use super::peer::{Line, Report};
+use super::peer::Report;
 use crate::config::Settings;
-use crate::features::outbound::Outcome;
+use crate::features::outbound::{Line, Outcome};
 use crate::order::{Order, Recency};
 use crate::state::{State, Stats};
 

@@ -1,8 +1,12 @@
 //! Blocking connections to other servers, for threads that are not cores.
 //!
+//! - `line`: for short questions.
 //! - `tls`: under `tls-replication` or `tls-cluster`.
 
+mod line;
 pub mod tls;
+
+pub use line::Line;
 
 use std::io::{self, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};

@@ -29,7 +29,7 @@ pub fn commands() -> Vec<Command> {
             waits | Flags::NO_MULTI | Flags::LOADING | Flags::BUSY,
             shutdown,
         )
-        .syntax("[NOSAVE|SAVE] [NOW] [FORCE] [SAFE] [ABORT]")
+        .syntax("[NOSAVE|SAVE] [NOW] [FORCE] [SAFE] [FAILOVER] [ABORT]")
         .about("Stops the server, after a snapshot if one is asked for or configured."),
     ]
 }
@@ -81,14 +81,15 @@ fn shutdown(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         return Ok(());
     }
     let (mut save, mut force, mut now) = (FinalSave::IfConfigured, false, false);
+    let (mut safe, mut failover) = (false, false);
     while let Some(option) = args.keyword() {
         match &*option {
             b"SAVE" if save != FinalSave::No => save = FinalSave::Yes,
             b"NOSAVE" if save != FinalSave::Yes => save = FinalSave::No,
             b"FORCE" => force = true,
             b"NOW" => now = true,
-            // This concerns a cluster's slots, and there are none.
-            b"SAFE" => {}
+            b"SAFE" => safe = true,
+            b"FAILOVER" if call.state.cluster.get().is_some() => failover = true,
             b"FAILOVER" => return Err(Error::FailoverNeedsCluster),
             _ => return Err(Error::SYNTAX),
         }
@@ -101,6 +102,8 @@ fn shutdown(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
         save,
         force,
         now,
+        safe,
+        failover,
         refusal: Some(refusal),
     });
     // Success has no reply: the connection closes as the process ends.
