@@ -6,6 +6,7 @@ import pytest
 from cluster import Cluster
 from images import use_private_store
 from network import Network
+from processes import output
 from release import Release
 
 
@@ -23,7 +24,10 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
 @pytest.fixture(scope="session", autouse=True)
 def network(tmp_path_factory: pytest.TempPathFactory) -> Network:
     use_private_store()
-    return Network(tmp_path_factory.mktemp("network"))
+    # In memory, so that a busy disk does not hold up the DNS.
+    directory = tmp_path_factory.mktemp("network")
+    output("mount", "-t", "tmpfs", "tmpfs", directory)
+    return Network(directory)
 
 
 @pytest.fixture

@@ -30,6 +30,13 @@ CONTAINER_FIELDS |= {"volumeMounts"}
 Lookup = Callable[[str, str], Object]
 
 
+def weigh_pods() -> None:
+    """On a busy machine, their common cgroup would get the time of one process for all of them."""
+    for name, weight in (f"cpu/{CGROUP}/cpu.shares", 8 * 1024), (f"{CGROUP}/cpu.weight", 8 * 100):
+        if (file := Path("/sys/fs/cgroup", name)).exists():
+            file.write_text(str(weight))
+
+
 @dataclass
 class Probe:
     spec: Object
@@ -185,6 +192,7 @@ class Pod:
                 self.podman_command(), stdin=subprocess.DEVNULL, stdout=log, stderr=log
             )
         wait_until(lambda: process.poll() is not None or self.is_running())
+        weigh_pods()
         probes = {
             kind: Probe(spec, time.monotonic() + spec.get("initialDelaySeconds", 0))
             for kind in ("readinessProbe", "livenessProbe")

@@ -44,7 +44,7 @@ class Network:
             route add {SERVICES} dev lo src {NODE}"""
         output("ip", "-batch", "-", stdin=setup)
         Path("/proc/sys/net/ipv4/ip_forward").write_text("1")
-        self.names = NameServer(NODE)
+        self.names = NameServer(NODE, directory)
         (directory / "resolv.conf").write_text(RESOLV_CONF)
         output("mount", "--bind", directory / "resolv.conf", "/etc/resolv.conf")
         self.free_addresses = map(str, PODS.hosts())
@@ -112,7 +112,8 @@ class Network:
             rules += "".join(f"add rule ip cluster c{number} {line}\n" for line in lines)
         if rules != self.rules:
             output("nft", "-f", "-", stdin=rules)
-        self.rules, self.names.records = rules, records
+        self.rules = rules
+        self.names.publish(records)
 
 
 def policy_rules(objects: list[Object], pods: list[Endpoint]) -> Iterator[str]:

@@ -31,7 +31,7 @@ def test_a_lost_pod_takes_only_its_keys_and_brings_them_back(release: Release) -
     )
     cluster, client = release.cluster, release.client()
     (proxy,) = cluster.component("proxy")
-    lookups = cluster.network.names.queries_from[proxy.address]
+    lookups = cluster.network.names.queries_from(proxy.address)
     with pytest.raises(redis.AuthenticationError):
         redis.Redis("keyloom", protocol=2, driver_info=None).get("key")
 
@@ -45,4 +45,4 @@ def test_a_lost_pod_takes_only_its_keys_and_brings_them_back(release: Release) -
         wait_until(lambda: readable(client) == held[0] | held[2])
     wait_until(lambda: readable(client) == set(KEYS))
     # Each lookup would have held up the requests to the other pods.
-    assert cluster.network.names.queries_from[proxy.address] == lookups
+    assert cluster.network.names.queries_from(proxy.address) == lookups

@@ -37,6 +37,9 @@ start.sh: |
   END
     mv /data/new.conf /data/sentinel.conf
   fi
+  # Sentinel resolves names all the time. Search only the domain that completes them.
+  domain=$(sed -n 's/^search.* svc\.\([^ ]*\).*/\1/p' /etc/resolv.conf)
+  [ -z "$domain" ] || export LOCALDOMAIN="$domain"
   exec valkey-server /data/sentinel.conf --sentinel
 # Updates and drains go on only once this Sentinel can take part in a failover.
 ready.sh: |
