@@ -30,6 +30,13 @@ impl<T: Clone> Live<T> {
         self.version.load(Ordering::Acquire)
     }
 
+    pub fn edit(&self, change: impl FnOnce(&mut T)) {
+        let Ok(()) = self.update(|value| {
+            change(value);
+            Ok::<_, std::convert::Infallible>(())
+        });
+    }
+
     /// Applies all of `change`, or none of it.
     pub fn update<E>(&self, change: impl FnOnce(&mut T) -> Result<(), E>) -> Result<(), E> {
         let mut current = self.current.lock();

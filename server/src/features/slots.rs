@@ -1,6 +1,5 @@
 //! A cluster's slots, as they concern this node's keys and clients.
 
-use std::convert::Infallible;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -85,10 +84,9 @@ fn getkeysinslot(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
 /// Commands that were admitted under the old map may still be on their way to the order. Whoever
 /// must know that they are not, such as SETSLOT before it replies, has to wait for every core.
 pub fn publish(state: &State, map: SlotMap) {
-    let Ok(()) = state.settings.update(|settings| {
-        settings.cluster.map = Some(Arc::new(map));
-        Ok::<_, Infallible>(())
-    });
+    state
+        .settings
+        .edit(|settings| settings.cluster.map = Some(Arc::new(map)));
     let settings = state.settings.current();
     for client in state.clients.all() {
         let waiter = client.details.lock().waiter.clone();

@@ -1,6 +1,5 @@
 //! Reading the files at the start. Each is a snapshot, commands, or the one and then the other.
 
-use std::convert::Infallible;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
@@ -27,7 +26,7 @@ pub fn load(
     state.saves.status.lock().file_bytes = bytes;
     tracing::info!(files = files.len(), bytes, "Loading the append-only file");
     let follows = order.journal.logs().backlog.is_relaying;
-    set_replays(state, true);
+    state.settings.edit(|settings| settings.replays = true);
     let mut loader = Loader {
         state,
         order,
@@ -54,17 +53,10 @@ pub fn load(
     (status.loaded_keys, status.saved_changes) = (keys as usize, changes);
     drop(status);
     resume(directory)?;
-    set_replays(state, follows);
+    state.settings.edit(|settings| settings.replays = follows);
     let elapsed_ms = started.elapsed().as_millis() as u64;
     tracing::info!(keys, elapsed_ms, "Loaded the append-only file");
     Ok(())
-}
-
-fn set_replays(state: &State, replays: bool) {
-    let Ok(()) = state.settings.update(|settings| {
-        settings.replays = replays;
-        Ok::<_, Infallible>(())
-    });
 }
 
 struct Loader<'a> {

@@ -12,7 +12,6 @@ mod leader;
 mod peer;
 mod survey;
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::sleep;
@@ -72,10 +71,9 @@ impl Group {
                 "`group-members` lacks this server, which `replica-announce-ip` makes {host}:{port}"
             )
         })?;
-        let Ok(()) = state.settings.update(|settings| {
-            settings.replication.primary = Some(group.members[me].clone());
-            Ok::<_, Infallible>(())
-        });
+        state
+            .settings
+            .edit(|settings| settings.replication.primary = Some(group.members[me].clone()));
         Ok(Some(Arc::new(Self {
             members: (group.members.iter().map(|it| Peer::watch(it, state)))
                 .collect::<Result<_, _>>()?,

@@ -5,7 +5,6 @@
 //! that was let in runs, and only then does the stream change hands. Writes wait meanwhile, so none
 //! can come before the last of the old primary's, or miss the stream.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -20,7 +19,7 @@ use crate::state::replication::{LinkStage, LinkStatus};
 /// For a server that has yet to load its data.
 pub fn prepare(state: &State, order: &Order) {
     let follows = state.settings.current().replication.primary.is_some();
-    set_replays(state, follows);
+    state.settings.edit(|settings| settings.replays = follows);
     order.change_logs(|logs| logs.backlog.is_relaying = follows);
 }
 
@@ -68,10 +67,9 @@ fn switch(state: &State, primary: Option<PrimaryAddress>, reason: Reason) -> boo
             || state.settings.current().replication.primary.is_none(),
         ..LinkStatus::default()
     };
-    let Ok(()) = state.settings.update(|settings| {
-        settings.replication.primary = primary;
-        Ok::<_, Infallible>(())
-    });
+    state
+        .settings
+        .edit(|settings| settings.replication.primary = primary);
     replication.ring();
     true
 }
@@ -108,7 +106,7 @@ pub fn complete_change(state: &Arc<State>, order: &Arc<Order>) -> u64 {
 }
 
 fn demote(state: &State, order: &Order) {
-    set_replays(state, true);
+    state.settings.edit(|settings| settings.replays = true);
     order.settle();
     order.change_logs(|logs| logs.backlog.is_relaying = true);
     for client in state.clients.all() {
@@ -130,15 +128,8 @@ fn promote(state: &State, order: &Order) {
         }
         backlog.offset()
     });
-    set_replays(state, false);
+    state.settings.edit(|settings| settings.replays = false);
     state.group.renew_lease(state.clock.now());
     state.group.note_joined();
     tracing::info!(offset, "Now a primary");
-}
-
-fn set_replays(state: &State, replays: bool) {
-    let Ok(()) = state.settings.update(|settings| {
-        settings.replays = replays;
-        Ok::<_, Infallible>(())
-    });
 }

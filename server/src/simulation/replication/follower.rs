@@ -47,10 +47,9 @@ impl Follower {
     }
 
     fn new(mut world: World, witness: Witness, seed: u64) -> Self {
-        let Ok(()) = world.state.settings.update(|settings| {
+        world.state.settings.edit(|settings| {
             let (host, port) = ("primary".into(), 1);
             settings.replication.primary = Some(PrimaryAddress { host, port });
-            Ok::<_, std::convert::Infallible>(())
         });
         replication::prepare(&world.state, &world.order);
         // Most deadlines have then passed before they arrive, which must make no difference.

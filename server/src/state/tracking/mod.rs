@@ -181,8 +181,5 @@ impl Tracking {
 
 /// As a setting, it reaches the shards at no cost to them.
 fn report_invalidations(settings: &LiveSettings, is_on: bool) {
-    let Ok(()) = settings.update(|settings| {
-        settings.data.reports_invalidations = is_on;
-        Ok::<_, std::convert::Infallible>(())
-    });
+    settings.edit(|settings| settings.data.reports_invalidations = is_on);
 }
