@@ -27,7 +27,11 @@ pub struct Link {
     pub node: Option<Id>,
     pub(super) heard: Millis,
     pub(super) is_connected: bool,
-    pub(super) has_answered: bool,
+    /// Who the last heartbeat on it said it was from, and how many have come.
+    pub(super) caller: Option<Id>,
+    pub(super) heartbeats: u64,
+    /// The other end surely knows whose link this is.
+    pub(super) is_recognised: bool,
     pub(super) takes_extensions: bool,
 }
 
@@ -91,7 +95,9 @@ impl Cluster {
             node,
             heard: self.now,
             is_connected: direction != Direction::Outbound,
-            has_answered: false,
+            caller: None,
+            heartbeats: 0,
+            is_recognised: false,
             takes_extensions: false,
         };
         self.links.insert(id, link);
@@ -112,6 +118,14 @@ impl Cluster {
         }
         let node = self.topology.node(node);
         (node.inbound, node.times.introduced) = (Some(link), 0);
+    }
+
+    /// A node may have called before this one knew it.
+    pub(super) fn attach_earlier_call(&mut self, node: Id) {
+        let mut calls = self.links.iter().rev();
+        if let Some((&id, _)) = calls.find(|(_, it)| it.node.is_none() && it.caller == Some(node)) {
+            self.attach(id, node);
+        }
     }
 
     /// Its outbound link, if that is ready for a ping.

@@ -26,6 +26,7 @@ impl Cluster {
         (node.times.added, node.times.introduced) = (self.now, self.now);
         node.times.failed = self.now;
         self.topology.nodes.insert(id, node);
+        self.attach_earlier_call(id);
         self.dial(id);
         true
     }
@@ -71,7 +72,7 @@ impl Cluster {
         let is_peer = known == Some(header.sender);
         let (me, local) = (self.topology.me_mut(), local.to_string());
         // Only the first ping on a link is believed, lest two routes take turns.
-        let is_first = is_peer && !self.links[&link].has_answered;
+        let is_first = is_peer && self.links[&link].heartbeats == 1;
         if self.options.address.ip.is_empty()
             && me.address.ip != local
             && (beat == Beat::Meet || is_first || me.address.ip.is_empty())
@@ -84,7 +85,6 @@ impl Cluster {
             address.ip = peer.to_string();
         }
         if is_peer {
-            self.link_mut(link).has_answered = true;
             self.move_node(header.sender, address);
         } else if beat == Beat::Meet
             && known.is_none()
@@ -134,6 +134,7 @@ impl Cluster {
         }
         self.note(format!("Met node {id} at {}", node.address.ip));
         self.topology.nodes.insert(id, node);
+        self.attach_earlier_call(id);
         self.forgotten.remove(&id);
         self.changed();
     }

@@ -98,8 +98,10 @@ impl Cluster {
     fn receive_heartbeat(&mut self, link: LinkId, header: &Header, heartbeat: Heartbeat) {
         let (sender, beat) = (header.sender, heartbeat.beat);
         let takes_extensions = takes_extensions(header, heartbeat.extensions.as_ref());
-        self.link_mut(link).takes_extensions |= takes_extensions;
-        let direction = self.links[&link].direction;
+        let state = self.link_mut(link);
+        state.takes_extensions |= takes_extensions;
+        (state.caller, state.heartbeats) = (Some(sender), state.heartbeats + 1);
+        let direction = state.direction;
         if direction == Direction::Outbound && !self.check_who_answers(link, header) {
             return;
         }
@@ -115,7 +117,6 @@ impl Cluster {
             flags.set(NodeFlags::EXTENSIONS, takes_extensions);
             flags.remove(NodeFlags::MEET);
             if direction == Direction::Outbound && beat == Beat::Pong {
-                self.link_mut(link).has_answered = true;
                 self.take_answer(sender);
             }
             self.take_role(header);

@@ -16,15 +16,20 @@ impl Cluster {
         let (mut light, mut full) = (Vec::new(), Vec::new());
         for node in self.topology.nodes().filter(|node| node.is_peer()) {
             let is_wanted = !publication.is_sharded || node.shard == shard;
-            match node.outbound.filter(|_| is_wanted) {
-                // Until it has answered, it may not know whose link this is.
-                Some(link)
-                    if node.is(NodeFlags::LIGHT_PUBLISH) && self.links[&link].has_answered =>
-                {
-                    light.push(link)
-                }
-                link => full.extend(link),
+            let Some(id) = node.outbound.filter(|_| is_wanted) else {
+                continue;
+            };
+            // Valkey closes a link on which a short header comes before a full one from a node that it
+            // knows. It knows this one by the time that it sends a second heartbeat on its own link.
+            let knows_me = node
+                .inbound
+                .is_some_and(|it| self.links[&it].heartbeats > 1);
+            let link = self.links.get_mut(&id).expect("the link is open");
+            match link.is_recognised && node.is(NodeFlags::LIGHT_PUBLISH) {
+                true => light.push(id),
+                false => full.push(id),
             }
+            link.is_recognised |= knows_me;
         }
         if !full.is_empty() {
             self.send_on(full, Body::Publish(publication.clone()));

@@ -216,7 +216,9 @@ fn nodes_that_swap_addresses_find_each_other() {
 #[test]
 fn a_publication_reaches_all_nodes_or_its_shard() {
     let mut world = World::formed(12, 3, 3);
-    for is_sharded in [false, true] {
+    // The later ones have the short header.
+    world.run_for(2 * TIMEOUT);
+    for is_sharded in [false, false, true] {
         let (channel, payload) = (b"news".to_vec(), b"hello".to_vec());
         world.order(0, |it| {
             it.publish(Publication {
@@ -228,5 +230,5 @@ fn a_publication_reaches_all_nodes_or_its_shard() {
     }
     world.run_for(100);
     let counts = Vec::from_iter(world.hosts.iter().map(|host| host.delivered));
-    assert_eq!(counts, [0, 1, 1, 2, 1, 1]);
+    assert_eq!(counts, [0, 2, 2, 3, 2, 2]);
 }
