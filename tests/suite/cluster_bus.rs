@@ -23,7 +23,9 @@ fn counters() -> Vec<String> {
 
 fn reshape_with_redis_cli(programs: [Program; 4]) {
     // Otherwise the emptied node would turn into a replica while it is still being given orders.
-    let flags = ["--cluster-allow-replica-migration", "no"];
+    let stays = ["--cluster-allow-replica-migration", "no"];
+    // `redis-cli` gives up if a stalled node is taken for failed.
+    let flags = [stays, ["--cluster-node-timeout", "60000"]].concat();
     let mut cluster = Cluster {
         nodes: programs.map(|it| Node::start(it, &flags)).into(),
     };

@@ -248,3 +248,35 @@ fn an_emulated_cluster_is_one_node_with_every_slot_and_no_cross_slot_error() {
         [bulk("cache.example"), Frame::Integer(7000), id]
     );
 }
+
+#[test]
+fn a_node_answers_on_the_bus_while_its_disk_stalls_and_stops_if_that_fails() {
+    let mut node = Node::start(Program::Keyloom, &[]);
+    node.client().ok("CLUSTER SET-CONFIG-EPOCH 1");
+    // Opening a pipe waits for a reader, and syncing one fails.
+    let draft = node.dir().join("nodes.conf.tmp");
+    assert!(
+        std::process::Command::new("mkfifo")
+            .arg(&draft)
+            .status()
+            .unwrap()
+            .success()
+    );
+    let mut waiting = node.client();
+    waiting.send("CLUSTER ADDSLOTS 1");
+    let other = Node::start(Program::Keyloom, &[]);
+    other.client().ok(&format!(
+        "CLUSTER MEET 127.0.0.1 {} {}",
+        node.port, node.bus_port
+    ));
+    wait_until("it has told of its slot", || {
+        other
+            .view()
+            .get(&node.id)
+            .is_some_and(|words| words[8..] == ["1"])
+    });
+    let _reader = fs::File::open(&draft).unwrap();
+    assert_ne!(waiting.read_or_closed(), Some(keyloom_tests::ok()));
+    assert_eq!(node.server.wait_for_exit().code(), Some(1));
+    assert!(node.log().contains("cannot write"));
+}

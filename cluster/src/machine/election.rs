@@ -157,7 +157,7 @@ impl Cluster {
             Some(_) if self.better_claimant(request).is_some() => "its slots have a newer owner",
             Some(_) => {
                 self.topology.last_vote_epoch = epoch;
-                self.changed();
+                self.commit();
                 self.note(format!("Voting for {} in epoch {epoch}", request.sender));
                 return self.send_to(request.sender, Body::Vote);
             }

@@ -75,9 +75,11 @@ pub enum Action {
 
 #[derive(Debug, Default)]
 pub struct Output {
-    /// [`Cluster::file`] has changed, and must be on the disk before any of the messages leaves: a
-    /// node that forgot a vote or an epoch in a restart could give it out again.
+    /// [`Cluster::file`] has changed.
     pub must_save: bool,
+    /// It must be on the disk before any message leaves: a node that forgot a vote, an epoch or a
+    /// role in a restart could go back on it.
+    pub is_binding: bool,
     pub actions: Vec<Action>,
 }
 
@@ -107,6 +109,7 @@ pub struct Cluster {
     traffic: Traffic,
     revision: u64,
     is_unsaved: bool,
+    is_binding: bool,
     /// All nodes are to hear of this one's role and slots at once.
     has_news: bool,
     actions: Vec<Action>,
@@ -145,6 +148,7 @@ impl Cluster {
             traffic: Traffic::default(),
             revision: 0,
             is_unsaved: false,
+            is_binding: false,
             has_news: false,
             actions: Vec::new(),
         };
@@ -230,6 +234,7 @@ impl Cluster {
         }
         Output {
             must_save: take(&mut self.is_unsaved),
+            is_binding: take(&mut self.is_binding),
             actions: take(&mut self.actions),
         }
     }
@@ -238,6 +243,12 @@ impl Cluster {
     pub fn changed(&mut self) {
         self.is_unsaved = true;
         self.revision += 1;
+    }
+
+    /// Has it saved before any other node hears of it.
+    fn commit(&mut self) {
+        self.is_binding = true;
+        self.changed();
     }
 
     fn note(&mut self, text: String) {

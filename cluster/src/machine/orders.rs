@@ -183,7 +183,7 @@ impl Cluster {
         refuse_if(self.topology.me().epoch != 0, Refusal::EpochAlreadySet)?;
         self.topology.me_mut().epoch = epoch;
         self.topology.current_epoch = self.topology.current_epoch.max(epoch);
-        self.changed();
+        self.commit();
         Ok(())
     }
 

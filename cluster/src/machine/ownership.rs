@@ -11,7 +11,7 @@ use crate::wire::{Body, Claim, Header};
 impl Cluster {
     pub(super) fn next_epoch(&mut self) -> u64 {
         self.topology.current_epoch = self.topology.current_epoch.saturating_add(1);
-        self.changed();
+        self.commit();
         self.topology.current_epoch
     }
 
@@ -207,6 +207,6 @@ impl Cluster {
     pub(super) fn start_afresh(&mut self) {
         (self.election, self.handover) = (None, None);
         (self.progress.is_primary_empty, self.has_news) = (false, true);
-        self.changed();
+        self.commit();
     }
 }

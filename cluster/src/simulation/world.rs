@@ -59,6 +59,7 @@ pub struct Host {
     pub dropped: SlotSet,
     pub delivered: usize,
     disk: Option<String>,
+    is_unsaved: bool,
     run: u32,
     /// Each link's other end, and when the last message on it arrives.
     links: BTreeMap<LinkId, (End, Millis)>,
@@ -133,6 +134,7 @@ impl World {
             dropped: SlotSet::default(),
             delivered: 0,
             disk: None,
+            is_unsaved: false,
             run: 0,
             links: BTreeMap::new(),
         });
@@ -215,8 +217,13 @@ impl World {
         if self.voters_forget {
             cluster.forget_vote();
         }
-        if output.must_save && is_small {
-            host.disk = Some(cluster.file());
+        host.is_unsaved |= output.must_save;
+        // A change that binds no one may be slow to reach the disk, and lost in a crash.
+        if host.is_unsaved
+            && is_small
+            && (output.is_binding || host.disk.is_none() || self.rng.u8(..8) == 0)
+        {
+            (host.disk, host.is_unsaved) = (Some(cluster.file()), false);
         }
         for action in output.actions {
             self.carry_out(index, action);

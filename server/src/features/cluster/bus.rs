@@ -1,5 +1,5 @@
-//! The bus's thread. Each turn reads the ready links, tells the protocol, saves `nodes.conf` if
-//! that has changed, and only then sends. It never waits for a core, nor a core for its I/O.
+//! The bus's thread. Each turn reads the ready links, tells the protocol, and sends. It waits for the
+//! disk only where the protocol says so, and never for a core.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
@@ -21,6 +21,7 @@ use socket2::Socket;
 use super::link::Link;
 use super::machine::{drive, options, primary_address};
 use super::nodes_file::NodesFile;
+use super::saver::Saver;
 use crate::base::{Account, Charge, Counter, process};
 use crate::catalog::Topic;
 use crate::config::Settings;
@@ -54,7 +55,7 @@ type Lookup = (LinkId, Option<SocketAddr>);
 pub struct Bus {
     state: Arc<State>,
     order: Arc<Order>,
-    file: NodesFile,
+    saver: Saver,
     poll: Poll,
     listeners: Vec<Socket>,
     links: BTreeMap<LinkId, Link>,
@@ -103,7 +104,7 @@ impl Bus {
         Ok(Self {
             state: state.clone(),
             order: order.clone(),
-            file,
+            saver: Saver::start(file, state.clone())?,
             poll,
             listeners,
             links: BTreeMap::new(),
@@ -120,9 +121,7 @@ impl Bus {
         process::spawn("bus".into(), move || {
             let state = self.state.clone();
             let Err(reason) = self.run(state.cluster.get().expect("it is prepared"));
-            // A node that cannot keep its word must not go on. The file stays locked to the end.
             state.lifecycle.ask(Stop::Fatal(reason));
-            std::mem::forget(self.file);
         })
     }
 
@@ -187,21 +186,16 @@ impl Bus {
             }
             let output = cluster.take_output();
             let text = output.must_save.then(|| cluster.file());
-            (
-                output.actions,
-                text,
-                take(&mut machine.save_waiters),
-                cluster.is_handing_over(),
-            )
+            self.saver.save(text, take(&mut machine.save_waiters));
+            (output, cluster.is_handing_over())
         };
-        let (actions, text, waiters, is_eager) = drive(node, &self.state, &self.order, step);
-        if let Some(text) = text {
-            self.file.save(&text)?;
+        let (output, is_eager) = drive(node, &self.state, &self.order, step);
+        if output.is_binding && !self.saver.wait() {
+            return Err(format!("cannot write {}", settings.cluster.file.display()));
         }
-        self.carry_out(actions, node, &settings);
-        if !waiters.is_empty() || outgoing.hold.is_some() {
-            waiters.into_iter().for_each(|waiter| _ = waiter.send(()));
-            drop(outgoing.hold);
+        self.carry_out(output.actions, node, &settings);
+        if let Some(hold) = outgoing.hold {
+            drop(hold);
             self.order.broadcast(|| order::Message::Resume);
         }
         if !self.lost_slots.is_empty() && self.state.replication.change.lock().is_none() {

@@ -1,7 +1,7 @@
 //! Being a node of Redis Cluster. The protocol is `keyloom_cluster`; routing by slot is `slots`.
 //!
 //! - `bus`, `link`: the thread that drives the protocol, and each of its connections.
-//! - `nodes_file`: `nodes.conf`, locked and written safely.
+//! - `nodes_file`, `saver`: `nodes.conf`, and the thread that writes it.
 //! - `machine`: what the protocol is told of the server, and what the server does at its word.
 //! - `orders`, `slot_orders`: the CLUSTER commands that change something.
 //! - `leaving`: the stop of a primary.
@@ -14,6 +14,7 @@ mod link;
 mod machine;
 mod nodes_file;
 mod orders;
+mod saver;
 mod slot_orders;
 mod views;
 
