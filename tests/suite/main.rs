@@ -11,6 +11,7 @@ mod certificates;
 mod client_admin;
 mod clients;
 mod cluster_bus;
+mod cluster_clients;
 mod cluster_commands;
 mod cluster_slots;
 mod command_line;
