@@ -23,7 +23,7 @@ pub fn commands() -> Vec<Command> {
     let asks = Flags::STALE | Flags::LEAVES_KEYS;
     let counts = Flags::STALE | Flags::WHOLE;
     vec![
-        row("cluster|keyslot", 3, asks | Flags::LOADING, keyslot)
+        row("cluster|keyslot", 3, asks, keyslot)
             .syntax("name")
             .about("Returns the slot of a key."),
         row("cluster|countkeysinslot", 3, counts, countkeysinslot)

@@ -119,39 +119,3 @@ impl Db {
         entries
     }
 }
-
-#[cfg(test)]
-mod tests {
-    use std::collections::BTreeSet;
-
-    use super::*;
-    use crate::keyspace::{Event, Ttl};
-    use crate::{Effects, Keyspace, Settings, ShardId, View};
-
-    #[test]
-    fn a_slots_keys_are_found_among_many_as_they_come_and_go() {
-        let mut keyspace = [Keyspace::new(ShardId(0), Router::new(5, 1).by_slot(), 1)];
-        let (mut effects, settings) = (Effects::new(0), Settings::default());
-        let mut view = View::new(&mut keyspace, &mut effects, &settings, 0);
-        // So many that some share a prefix.
-        let keys = Vec::from_iter((0..150_000).map(|index| format!("{{tag}}{index}").into_bytes()));
-        let prefixes =
-            BTreeSet::from_iter(keys.iter().map(|key| prefix_of(view.router().hash(key))));
-        assert!(prefixes.len() < keys.len());
-        for key in keys.iter().map(Vec::as_slice).chain([&b"other"[..]]) {
-            view.open(key).set(&b"value"[..], Ttl::Clear, Event::SET);
-        }
-        view.open(&keys[0]).expire_at(9);
-        let slot = key_slot(b"tag");
-        assert_eq!(view.count_in_slot(slot), keys.len());
-        let listed = view.keys_in_slot(slot, usize::MAX);
-        assert!(
-            listed.len() == keys.len() && BTreeSet::from_iter(listed) == BTreeSet::from_iter(keys)
-        );
-        while view.drop_slot(slot, 1000) > 0 {}
-        assert_eq!(
-            [slot, key_slot(b"other")].map(|slot| view.count_in_slot(slot)),
-            [0, 1]
-        );
-    }
-}

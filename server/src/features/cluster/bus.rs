@@ -82,10 +82,9 @@ impl Bus {
         let cluster = Cluster::new(options(&settings, bus_port), saved, state.clock.now(), seed);
         file.save(&cluster.file())?;
         tracing::info!(id = %cluster.topology().me().id, bus_port, "A node of a cluster");
-        let Ok(()) = state.settings.update(|settings| {
-            settings.replication.primary = primary_address(&cluster, settings);
-            Ok::<_, Infallible>(())
-        });
+        state
+            .settings
+            .edit(|settings| settings.replication.primary = primary_address(&cluster, settings));
         let watch = || {
             let poll = Poll::new()?;
             for listener in &listeners {
