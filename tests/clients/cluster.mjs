@@ -69,6 +69,7 @@ async function bullmq() {
   // waitUntilFinished lets the failure of its own poll escape, and then times out.
   process.on("unhandledRejection", (error) => console.error(`bullmq: ${error}`));
   const open = (options) => ({
+    timeouts: 0,
     queue: quiet(new Queue("work", options)),
     events: quiet(new QueueEvents("work", { ...options, lastEventId: "0" })),
     worker: quiet(new Worker("work", async (job) => job.id, options)),
@@ -76,9 +77,18 @@ async function bullmq() {
   return {
     async count(tag) {
       queues[tag] ??= open({ connection, prefix: `{${tag}}` });
-      const job = await queues[tag].queue.add("echo", {});
-      // A job that is lost with its primary never finishes.
-      return [job.id, await job.waitUntilFinished(queues[tag].events, 3000)];
+      const parts = queues[tag];
+      const job = await parts.queue.add("echo", {});
+      try {
+        // A job that is lost with its primary never finishes.
+        const result = await job.waitUntilFinished(parts.events, 3000);
+        parts.timeouts = 0;
+        return [job.id, result];
+      } catch (error) {
+        // After seconds of CLUSTERDOWN, a queue can stand still for longer than the test waits.
+        if (++parts.timeouts === 2) delete queues[tag];
+        throw error;
+      }
     },
   };
 }
