@@ -16,10 +16,13 @@ use std::time::Duration;
 use keyloom_tests::Program::Keyloom;
 use keyloom_tests::cluster::{Cluster, key_in, redis_cli};
 use keyloom_tests::following::catch_up;
-use keyloom_tests::{client_program, ok, wait_until};
+use keyloom_tests::{client_program, ok, wait_until, wait_up_to};
 use redis::cluster::{ClusterClient, ClusterConnection, cluster_pipe};
 use redis::cluster_routing::{MultipleNodeRoutingInfo, RoutingInfo, SingleNodeRoutingInfo};
 use redis::{Commands, RedisError, RedisResult, cmd, from_redis_value};
+
+/// BullMQ backs off for long after an outage.
+const RECOVERY: Duration = Duration::from_secs(120);
 
 /// Answers a request.
 type Library = Box<dyn FnMut(&str) -> String + Send>;
@@ -176,7 +179,7 @@ fn go_on(applications: &[Application], when: &str) -> Vec<String> {
     let mut wrong = Vec::new();
     for (application, mark) in applications.iter().zip(marks) {
         let Application { name, progress, .. } = application;
-        wait_until(&format!("{name} works {when}"), || {
+        wait_up_to(RECOVERY, &format!("{name} works {when}"), || {
             assert!(!application.thread.is_finished(), "{name} has ended");
             passes(application) >= mark + 3
         });

@@ -3,7 +3,7 @@
 use std::net::TcpListener;
 
 use keyloom_tests::cluster::{Cluster, Node};
-use keyloom_tests::{Pair, Program, wait_until};
+use keyloom_tests::{Pair, Program, assert_error, wait_until};
 
 /// The other primary, which never answers.
 const OTHER: &str = "bbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbbb";
@@ -241,5 +241,24 @@ fn a_replica_reads_only_when_asked_and_a_lost_slots_keys_go_from_both() {
         ));
         wait_until("they are gone", || replica.integer("DBSIZE") == 1);
         assert_eq!(primary.texts("KEYS *"), ["bar"]);
+    }
+}
+
+#[test]
+fn a_failover_sends_every_waiter_to_the_new_primary() {
+    for program in [Program::Valkey, Program::Keyloom] {
+        let cluster = Cluster::form(&[program], &[program], &[]);
+        let waiters = ["BLPOP b 0", "XREAD BLOCK 0 STREAMS {b}s $"].map(|line| {
+            let mut waiter = cluster.nodes[0].client();
+            waiter.send(line);
+            waiter
+        });
+        let mut primary = cluster.nodes[0].client();
+        wait_until("both wait", || primary.figure("blocked_clients") == 2);
+        cluster.fail_over_to(1);
+        let moved = format!("MOVED 3300 {}", cluster.nodes[1].address());
+        for mut waiter in waiters {
+            assert_error(waiter.read(), &moved);
+        }
     }
 }

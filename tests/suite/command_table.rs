@@ -123,7 +123,7 @@ fn arity_flags_categories_tips_and_key_specifications_are_those_of_the_reference
 
 #[test]
 fn the_documented_arguments_have_every_option_of_the_references() {
-    let lacking = ["script|debug SYNC", "script|debug YES", "shutdown FAILOVER"];
+    let lacking = ["script|debug SYNC", "script|debug YES"];
     let (ours, mut missing) = (supported(), BTreeSet::new());
     for reference in [Program::Valkey, Program::Redis8] {
         let table = table(&Server::start(reference, &[]));

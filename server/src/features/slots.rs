@@ -97,13 +97,21 @@ pub fn publish(state: &State, map: SlotMap) {
 
 /// Ends a wait that no command on this node could end any more.
 pub fn redirect_waiter(client: &Client, waiter: &Waiter, settings: &Settings) {
+    // Only a stream's reader may go on waiting on a replica.
+    redirect(client, waiter, settings, waiter.block.only_reads());
+}
+
+/// The same on a primary that has become a replica, which keeps no waiter.
+pub fn redirect_from_demoted(client: &Client, waiter: &Waiter, settings: &Settings) {
+    redirect(client, waiter, settings, false);
+}
+
+fn redirect(client: &Client, waiter: &Waiter, settings: &Settings, takes_a_copy: bool) {
     let (Some(map), Some(key)) = (&settings.cluster.map, waiter.block.keys.first()) else {
         return;
     };
     let slot = key_slot(&key.bytes);
-    // Only a stream's reader may go on waiting on a replica.
-    let may_stay =
-        map.importing.contains(&slot) || (map.is_copied(slot) && waiter.block.only_reads());
+    let may_stay = map.importing.contains(&slot) || (map.is_copied(slot) && takes_a_copy);
     let error = match map.owners[usize::from(slot)] {
         _ if map.is_down => Error::ClusterDown("The cluster is down"),
         Owner::Nobody => Error::ClusterDown("Hash slot not served"),

@@ -112,7 +112,7 @@ fn demote(state: &State, order: &Order) {
     for client in state.clients.all() {
         let waiter = client.details.lock().waiter.clone();
         if let Some(waiter) = waiter {
-            slots::redirect_waiter(&client, &waiter, &state.settings.current());
+            slots::redirect_from_demoted(&client, &waiter, &state.settings.current());
             client.unblock(&waiter, Some(Error::Demoted));
         }
     }
