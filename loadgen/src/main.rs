@@ -6,7 +6,8 @@
 //!   runs down to one socket.
 //! - `cluster`: the clients of a Redis Cluster, in place of `client`.
 //! - `memcache`: the requests and replies of memcached, for comparisons with it.
-//! - `stats`, `server_cpu`, `progress`, `report`: what was measured; `units` formats it.
+//! - `stats`, `node_figures`, `server_cpu`, `progress`, `report`: what was measured; `units`
+//!   formats it.
 
 mod client;
 mod cluster;
@@ -14,6 +15,7 @@ mod dataset;
 mod experiment;
 mod link;
 mod memcache;
+mod node_figures;
 mod options;
 mod os;
 mod pipeline;

@@ -3,8 +3,8 @@
 use std::{sync::mpsc, thread, time::Instant};
 
 use crate::{
-    cluster::ClusterFigures,
     dataset::Chooser,
+    node_figures::ClusterFigures,
     plan::Plan,
     source::Source,
     stats::Tally,

@@ -6,9 +6,10 @@ use std::collections::VecDeque;
 use anyhow::Result;
 use mio::event::Event;
 
-use super::{directory::NodeId, figures::NodeFigures, slots::Refusal};
+use super::{directory::NodeId, slots::Refusal};
 use crate::{
     link::Link,
+    node_figures::NodeFigures,
     pipeline::{InFlight, Observer, Pipeline},
     source::{Encoded, Source},
     stats::{Tally, printable},

@@ -4,12 +4,10 @@
 //! - `keys`: which argument decides a request's slot.
 //! - `router`: one thread's clients. `connection` keeps their requests until they are answered, and
 //!   `dialer` replaces the connections that are missing.
-//! - `figures`: what was measured of each node.
 
 mod connection;
 mod dialer;
 mod directory;
-mod figures;
 mod keys;
 mod router;
 mod slots;
@@ -18,14 +16,15 @@ use std::{collections::BTreeMap, sync::Arc, thread};
 
 use anyhow::{Context, Result};
 
+pub use self::keys::locate_keys;
 use self::{
     connection::{Connection, Connections},
     directory::{Directory, NodeId},
     router::{Client, Router},
 };
-pub use self::{figures::ClusterFigures, keys::locate_keys};
 use crate::{
     dataset::Chooser,
+    node_figures::ClusterFigures,
     options::Options,
     plan::Plan,
     run::{Run, run, share_out},

@@ -15,11 +15,11 @@ use super::{
     connection::{Connection, Connections, History, Replies, Request},
     dialer::Dialer,
     directory::{Directory, MOST_NODES, NodeId, SlotMap},
-    figures::{ClusterFigures, NodeFigures, Outage},
     keys::slot_of,
     slots::Refusal,
 };
 use crate::{
+    node_figures::{ClusterFigures, NodeFigures, Outage},
     pipeline::{InFlight, MOST_OUTPUT_BYTES},
     plan::Plan,
     source::{Encoded, Source},

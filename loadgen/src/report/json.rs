@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::{Entry, Report};
 use crate::{
-    cluster::ClusterFigures,
+    node_figures::ClusterFigures,
     options::Protocol,
     run::Run,
     stats::{PERCENTILES, Spread, Tally},

@@ -2,7 +2,7 @@
 
 use super::{Entry, Report};
 use crate::{
-    cluster::ClusterFigures,
+    node_figures::ClusterFigures,
     stats::{PERCENTILES, Spread, Tally},
     units::{count, cpu_time, latency},
 };
