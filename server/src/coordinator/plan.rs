@@ -2,7 +2,7 @@
 
 use std::mem::{replace, take};
 
-use keyloom_protocol::Words;
+use keyloom_protocol::{Words, key_slot};
 use keyloom_shard::{
     DbIndex, DbKey, Flags, Footprint, KeyHash, Keys, Loan, Merge, Router, ShardId,
 };
@@ -148,7 +148,7 @@ impl Plan {
     }
 
     /// The path of GET and SET: a data command whose only key is word `key_index`. Returns false,
-    /// having planned nothing, if it must be a job.
+    /// having planned nothing, if it must be a job, or if `takes_slot` says no in a cluster.
     #[inline(always)]
     pub fn add_plain(
         &mut self,
@@ -156,13 +156,18 @@ impl Plan {
         words: Words,
         key_index: usize,
         round: &mut Round,
+        takes_slot: impl FnOnce(u16) -> bool,
     ) -> bool {
         let key = words.at(key_index);
         let hash = self.router.hash(key);
         if self.links.includes(hash.in_db(header.db)) && header.row.is(Flags::WRITE) {
             return false;
         }
-        let shard = self.router.shard_of(key, hash);
+        let shard = match self.router.goes_by_slot().then(|| key_slot(key)) {
+            None => self.router.shard_of(key, hash),
+            Some(slot) if takes_slot(slot) => self.router.shard_of_slot(slot),
+            Some(_) => return false,
+        };
         let op = self
             .batch_for(shard, header.conn, round)
             .push(header, words, [hash]);

@@ -1,6 +1,6 @@
 //! Every reason to refuse a command before it starts, whoever sends it.
 
-use keyloom_protocol::Words;
+use keyloom_protocol::{Words, key_slot};
 use keyloom_shard::{Flags, Keys};
 
 use super::redirection::{is_at_home, route};
@@ -89,7 +89,8 @@ pub fn admit(
     let mut transit = None;
     if let Some(map) = &settings.cluster.map
         && let Origin::Connection | Origin::Queueing = origin
-        && !(row.plain_key).is_some_and(|key| is_at_home(row, words.at(key), session, map))
+        && !(row.plain_key)
+            .is_some_and(|key| is_at_home(row, key_slot(words.at(key)), session, map))
     {
         transit = route([(row, words)].into_iter(), session, map, settings)?;
     }

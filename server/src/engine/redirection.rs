@@ -16,8 +16,7 @@ pub type Request<'a> = (&'static Row, Words<'a>);
 
 /// The path of GET and SET. False leaves it to [`route`].
 #[inline(always)]
-pub fn is_at_home(row: &Row, key: &[u8], session: &Session, map: &SlotMap) -> bool {
-    let slot = key_slot(key);
+pub fn is_at_home(row: &Row, slot: u16, session: &Session, map: &SlotMap) -> bool {
     map.is_settled(slot)
         || (session.reads_from_replica
             && !map.is_down

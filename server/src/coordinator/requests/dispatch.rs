@@ -71,7 +71,7 @@ impl RoundBuilder<'_> {
             && self.transit.is_none()
             && self
                 .plan
-                .add_plain(self.header(row), words, key, &mut self.conn.round)
+                .add_plain(self.header(row), words, key, &mut self.conn.round, |_| true)
         {
             return Disposition::Plain(row, key);
         }

@@ -293,6 +293,7 @@ impl<'a> RoundBuilder<'a> {
         };
         let (header, plan, round) = (self.header(row), &mut *self.plan, &mut self.conn.round);
         let (map, session) = (self.settings.cluster.map.as_deref(), &self.conn.session);
+        let takes_slot = |slot| map.is_none_or(|map| is_at_home(row, slot, session, map));
         let is_limited = row.is(Flags::GROWS) && plan.headroom != usize::MAX;
         let room = MOVED_BYTES.min(if is_limited {
             plan.headroom
@@ -303,8 +304,7 @@ impl<'a> RoundBuilder<'a> {
         let (mut rest, mut count) = (repeats, 0);
         while count < most
             && let Some(len) = parser.parse_repeat(rest, &head)
-            && map.is_none_or(|map| is_at_home(row, parser.words(rest).at(key), session, map))
-            && plan.add_plain(header, parser.words(rest), key, round)
+            && plan.add_plain(header, parser.words(rest), key, round, takes_slot)
         {
             (rest, count) = (&rest[len..], count + 1);
             round.commands += 1;
