@@ -6,7 +6,7 @@
 //! - `renewing`: a value that follows the files that it is made from.
 //! - `channel`: a connection to another server, with or without TLS.
 //! - `slot_map`: who serves each slot of a cluster.
-//! - `process`, `directory`: threads, the kernel's figures, and syncing a rename.
+//! - `process`, `side_threads`, `directory`: threads, the kernel's figures, and syncing a rename.
 
 pub mod allocator;
 mod bell;
@@ -21,6 +21,7 @@ mod ledger;
 mod live;
 pub mod process;
 mod renewing;
+pub mod side_threads;
 mod slot_map;
 
 pub use bell::Bell;

@@ -1,7 +1,6 @@
 //! What a server command is given.
 
 use std::sync::Arc;
-use std::thread;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, TryRecvError};
@@ -12,7 +11,7 @@ use super::execution::{Caller, execute, expiry};
 use super::jobs::Borrowed;
 use super::runner::count_growth;
 use super::task::{Loans, Pause, Pauser};
-use crate::base::{Charge, Error, Pressure, Result};
+use crate::base::{Charge, Error, Pressure, Result, side_threads};
 use crate::catalog::Row;
 use crate::config::Settings;
 use crate::engine::{Interpreter, Origin, admit};
@@ -229,13 +228,12 @@ impl Call<'_> {
     pub fn off_core<T: Send>(&self, work: impl FnOnce() -> T + Send) -> Result<T> {
         let order = self.order;
         let (sender, outcome) = crossbeam_channel::bounded(1);
-        thread::scope(|scope| {
-            let spawned = thread::Builder::new().spawn_scoped(scope, move || {
-                _ = sender.send(work());
-                order.broadcast(|| Message::Resume);
-            });
-            spawned.map_err(|error| Error::NoThread(error.to_string()))?;
-            Ok(self.receive(&outcome).expect("the work does not panic"))
+        let reported = move || {
+            _ = sender.send(work());
+            order.broadcast(|| Message::Resume);
+        };
+        side_threads::beside(reported, || {
+            self.receive(&outcome).expect("the work does not panic")
         })
     }
 }

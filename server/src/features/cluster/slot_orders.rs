@@ -126,16 +126,18 @@ fn setslot(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         return Err(Refusal::SetSlotOnReplica.into());
     }
     let (slot, how) = parse_setslot(args)?;
-    let (is_given_away, is_migrating) = {
+    let (goes_elsewhere, is_own, is_migrating) = {
         let machine = node.machine.lock();
         let (topology, me) = (machine.cluster.topology(), machine.cluster.topology().me());
         let goes_elsewhere = matches!(how, SlotChange::Node(name) if name != me.id.as_bytes());
         let open = topology.open_slots().get(&slot);
         (
-            goes_elsewhere && me.slots.contains(slot),
+            goes_elsewhere,
+            me.slots.contains(slot),
             matches!(open, Some(OpenSlot::MigratingTo(_))),
         )
     };
+    let is_given_away = goes_elsewhere && is_own;
     // No key may appear between the count and the change. A migrating slot takes no new ones.
     let hold =
         (is_given_away && !is_migrating).then(|| call.state.clients.pause.write_holds.mark());
@@ -150,7 +152,15 @@ fn setslot(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         call.order.broadcast(|| Message::Resume);
     }
     changed?;
-    await_effect(call)?;
+    if goes_elsewhere || matches!(how, SlotChange::Importing(_)) {
+        // These need not wait for the disk. After a crash, the bus tells of the new owner, and
+        // loading keys that have arrived opens their slot again.
+        let order = call.order;
+        call.return_keyspaces();
+        call.off_core(|| order.call_roll())?;
+    } else {
+        await_effect(call)?;
+    }
     reply.ok();
     Ok(())
 }
