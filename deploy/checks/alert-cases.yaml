@@ -108,6 +108,12 @@ KeyloomRepeatedFullSyncs:
     labels: {kind: full}
     quiet: [10, 29]
     firing: [45]
+KeyloomClusterDown:
+  - case: the cluster is down for a while
+    series:
+      keyloom_cluster_up: 1 0x3 1
+    quiet: [1, 5]
+    firing: [2]
 KeyloomAppendOnlyFileUnwritable:
   - case: writes fail for a while
     series:

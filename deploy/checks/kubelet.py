@@ -93,7 +93,7 @@ class Pod:
 
     def result(self) -> int:
         """Waits for a pod that is not restarted, and gives its exit status."""
-        wait_until(lambda: not self.thread.is_alive())
+        wait_until(lambda: not self.thread.is_alive(), seconds=900)
         return self.exit_statuses[-1]
 
     def delete(self, grace_seconds: int | None = None) -> None:

@@ -11,9 +11,9 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
-def wait_until(condition: Callable[[], T | None]) -> T:
+def wait_until(condition: Callable[[], T | None], seconds: int = 150) -> T:
     """The condition's first true result. There is time for Sentinels to repeat a split vote."""
-    deadline = time.monotonic() + 150
+    deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never held"
         time.sleep(0.1)

@@ -87,9 +87,19 @@ def test_promtool_accepts_the_rules_and_the_dashboard_queries(tmp_path: Path) ->
     assert output("promtool", "check", "rules", ALERTS, as_rules).count("SUCCESS") == 2
 
 
-def test_every_metric_in_a_query_exists_and_promtool_accepts_them(ports: Ports) -> None:
-    metrics = wait_until(lambda: http_get(f"http://127.0.0.1:{ports.metrics}/metrics"))
+def scrape(port: int) -> str:
+    metrics = wait_until(lambda: http_get(f"http://127.0.0.1:{port}/metrics"))
     output("promtool", "check", "metrics", stdin=metrics)
+    return metrics
+
+
+def test_every_queried_metric_exists_and_promtool_accepts_all(ports: Ports, tmp_path: Path) -> None:
+    node, directory = Ports(free_port(), free_port()), tmp_path / "node"
+    directory.mkdir()
+    arguments = [f"--port={node.redis}", f"--metrics-port={node.metrics}"]
+    arguments += ["--cluster-enabled=yes", f"--cluster-port={free_port()}"]
+    with server(arguments, directory, {}):
+        metrics = scrape(ports.metrics) + scrape(node.metrics)
     queried = set(re.findall(r"keyloom_\w+", ALERTS.read_text() + DASHBOARD.read_text()))
     assert queried - set(re.findall(r"^keyloom_\w+", metrics, re.MULTILINE)) == set()
 

@@ -71,6 +71,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} keeps sending snapshots to its replicas"
           description: Raise repl-backlog-size, or the replicas' client-output-buffer-limit.
+      - alert: KeyloomClusterDown
+        expr: keyloom_cluster_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} serves no keys, as its cluster is down"
       - alert: KeyloomAppendOnlyFileUnwritable
         expr: keyloom_aof_write_failing == 1
         for: 1m
