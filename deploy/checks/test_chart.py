@@ -128,6 +128,24 @@ def test_budgets_keep_a_server_a_quorum_and_a_proxy() -> None:
     assert most == {"keyloom-server": 2, "keyloom-sentinel": 1, "keyloom-haproxy": 1}
 
 
+@pytest.mark.parametrize("is_required", [True, False])
+def test_an_anti_affinity_of_ones_own_is_added_to_the_charts(is_required: bool) -> None:
+    kind = f"{'required' if is_required else 'preferred'}DuringSchedulingIgnoredDuringExecution"
+    values: Object = {"replicas": 3, "requireSeparateNodes": is_required}
+
+    def terms(own: list[Object]) -> list[Object]:
+        objects = render(values | {"affinity": {"podAntiAffinity": {kind: own}}})
+        spec = pod_template(find(objects, "StatefulSet"))["spec"]
+        return list(spec["affinity"]["podAntiAffinity"][kind])
+
+    (charts,) = terms([])
+    assert terms([{"topologyKey": "rack"}]) == [{"topologyKey": "rack"}, charts]
+
+
+def test_a_dot_in_the_release_name_stays_out_of_the_services() -> None:
+    assert find(render({}, release="cache.v2"), "Service", "cache-v2-keyloom")
+
+
 def test_replicas_spread_beside_an_affinity_of_ones_own() -> None:
     spec = pod_template(
         find(render({"replicas": 3, "affinity": {"nodeAffinity": {}}}), "StatefulSet")
@@ -182,6 +200,7 @@ def test_the_longest_release_name_leaves_room_for_suffixes(mode: str) -> None:
         {"pods": 0},
         {"replica": 3},
         {"replicas": 0},
+        {"seccompProfile": {"type": "Localhost"}},
         {"cluster": {"primaries": 2}},
         {"settings": {"requirepass": "visible"}},
         {"resources": {"limits": {"memory": None}}},

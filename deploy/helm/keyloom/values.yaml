@@ -76,7 +76,7 @@ persistence:
 seccompProfile:
   type: RuntimeDefault
 
-# Must cover a primary's handover, of up to 20 seconds, and the last snapshot.
+# Must cover a primary's handover, of up to 30 seconds, and the last snapshot.
 terminationGracePeriodSeconds: 120
 
 podDisruptionBudget:
@@ -145,7 +145,9 @@ loadgen:
     requests: {cpu: 1, memory: 128Mi}
     limits: {memory: 512Mi}
 
-podAnnotations: {}
+# For every pod.
 nodeSelector: {}
 tolerations: []
+# For the servers alone.
+podAnnotations: {}
 affinity: {}

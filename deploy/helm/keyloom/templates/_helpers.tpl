@@ -1,6 +1,6 @@
 {{/* Short enough for the suffixes that this chart and the StatefulSet controller add. */}}
 {{- define "keyloom.name" -}}
-{{- $name := ternary .Release.Name (printf "%s-keyloom" .Release.Name) (contains "keyloom" .Release.Name) -}}
+{{- $name := ternary .Release.Name (printf "%s-keyloom" .Release.Name) (contains "keyloom" .Release.Name) | replace "." "-" -}}
 {{- if gt (len $name) 48 -}}
 {{- printf "%s-%s" (trunc 39 $name) (sha256sum $name | trunc 8) -}}
 {{- else -}}
@@ -118,12 +118,17 @@ securityContext:
 {{- $selector := dict "matchLabels" (include "keyloom.component" (initial .) | fromYaml) -}}
 {{- /* Not a second spread constraint: those pass over every node that lacks one of their labels. */ -}}
 {{- $node := dict "topologyKey" "kubernetes.io/hostname" "labelSelector" $selector -}}
-{{- $apart := dict "preferredDuringSchedulingIgnoredDuringExecution" (list (dict "weight" 100 "podAffinityTerm" $node)) -}}
+{{- $kind := "preferredDuringSchedulingIgnoredDuringExecution" -}}
+{{- $term := dict "weight" 100 "podAffinityTerm" $node -}}
 {{- if (first .).Values.requireSeparateNodes -}}
-{{- $apart = dict "requiredDuringSchedulingIgnoredDuringExecution" (list $node) -}}
+{{- $kind = "requiredDuringSchedulingIgnoredDuringExecution" -}}
+{{- $term = $node -}}
 {{- end -}}
+{{- $affinity := last . | default dict | deepCopy -}}
+{{- $apart := $affinity.podAntiAffinity | default dict -}}
+{{- $apart = set $apart $kind (append (get $apart $kind | default list) $term) -}}
 affinity:
-  {{- merge (last . | default dict | deepCopy) (dict "podAntiAffinity" $apart) | toYaml | nindent 2 }}
+  {{- set $affinity "podAntiAffinity" $apart | toYaml | nindent 2 }}
 topologySpreadConstraints:
   - topologyKey: topology.kubernetes.io/zone
     maxSkew: 1
