@@ -20,12 +20,16 @@ pub const ALL: RangeInclusive<u16> = 0..=SLOTS as u16 - 1;
 const DROPPED_KEYS: usize = 500;
 
 pub fn commands() -> Vec<Command> {
-    let asks = Flags::STALE | Flags::LEAVES_KEYS;
     let counts = Flags::STALE | Flags::WHOLE;
     vec![
-        row("cluster|keyslot", 3, asks, keyslot)
-            .syntax("name")
-            .about("Returns the slot of a key."),
+        row(
+            "cluster|keyslot",
+            3,
+            Flags::STALE | Flags::LEAVES_KEYS,
+            keyslot,
+        )
+        .syntax("name")
+        .about("Returns the slot of a key."),
         row("cluster|countkeysinslot", 3, counts, countkeysinslot)
             .syntax("slot:int")
             .about("Counts this node's keys in a slot."),
@@ -62,7 +66,7 @@ fn keyslot(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     Ok(())
 }
 
-fn slot_at(number: i64) -> Option<u16> {
+pub fn slot_at(number: i64) -> Option<u16> {
     (0..SLOTS as i64).contains(&number).then_some(number as u16)
 }
 

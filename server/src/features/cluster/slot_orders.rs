@@ -2,12 +2,13 @@
 
 use std::ops::RangeInclusive;
 
-use keyloom_cluster::{OpenSlot, Refusal, SLOTS, SlotChange};
+use keyloom_cluster::{OpenSlot, Refusal, SlotChange};
 use keyloom_protocol::parse_integer;
 
 use super::orders::{await_effect, change, has_keys, order, order_row};
 use super::this_node;
 use crate::engine::prelude::*;
+use crate::features::slots::slot_at;
 use crate::order::Message;
 
 pub fn commands() -> Vec<Command> {
@@ -41,8 +42,9 @@ pub fn commands() -> Vec<Command> {
 type Ranges = Vec<RangeInclusive<u16>>;
 
 fn slot(text: &[u8]) -> Result<u16> {
-    let slot = parse_integer(text).filter(|slot| (0..SLOTS as i64).contains(slot));
-    slot.map(|slot| slot as u16).ok_or(Error::SlotOutOfRange)
+    parse_integer(text)
+        .and_then(slot_at)
+        .ok_or(Error::SlotOutOfRange)
 }
 
 fn singles(call: &Call, args: Args) -> Result<Ranges> {
