@@ -1,7 +1,8 @@
 //! Server processes, each with its own port and directory.
 
 use std::fs::{self, File};
-use std::net::TcpStream;
+use std::io::Read;
+use std::net::{Shutdown, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -9,7 +10,7 @@ use std::{env, process};
 
 use tempfile::TempDir;
 
-use crate::{Client, Frame, wait_until};
+use crate::{Client, Frame, PATIENCE, wait_until};
 
 #[derive(Debug, Clone, Copy)]
 pub enum Program {
@@ -178,12 +179,21 @@ impl Server {
         is_up.then_some(server)
     }
 
+    /// That the port is open is not enough: the others may not be yet. A server that has seen a
+    /// client off has opened them all, and no longer counts that client.
     fn comes_up(&mut self) -> bool {
+        let port = self.port;
+        let see_off = || {
+            let mut stream = TcpStream::connect(("127.0.0.1", port))?;
+            stream.set_read_timeout(Some(PATIENCE))?;
+            stream.shutdown(Shutdown::Write)?;
+            stream.read_to_end(&mut Vec::new())
+        };
         let mut exited = false;
-        wait_until("the server listens", || {
-            let listening = TcpStream::connect(("127.0.0.1", self.port)).is_ok();
+        wait_until("the server serves", || {
+            let serves = see_off().is_ok();
             exited = self.child.try_wait().unwrap().is_some();
-            listening || exited
+            serves || exited
         });
         !exited
     }
