@@ -53,7 +53,7 @@ impl Relay {
         });
     }
 
-    /// Passes nothing on until [`Self::mend`].
+    /// Passes nothing on, not even a close, until [`Self::mend`].
     pub fn freeze(&self) {
         self.change(|state| state.is_frozen = true);
     }
@@ -79,9 +79,10 @@ impl Drop for Relay {
 fn carry(mut from: TcpStream, mut to: TcpStream, (state, changed): &(Mutex<State>, Condvar)) {
     _ = to.set_nodelay(true);
     let mut part = vec![0; 64 << 10];
-    while let Ok(len @ 1..) = from.read(&mut part) {
+    loop {
+        let len = from.read(&mut part).unwrap_or(0);
         drop(changed.wait_while(state.lock().unwrap(), |state| state.is_frozen));
-        if to.write_all(&part[..len]).is_err() {
+        if len == 0 || to.write_all(&part[..len]).is_err() {
             break;
         }
     }

@@ -242,7 +242,10 @@ fn a_replica_that_is_too_small_stays_under_its_limit_and_keeps_what_it_has() {
     let replica = keyloom_node(2, &["--memory-limit", "64mb"]);
     follow(&replica, primary.port);
     let (mut client, value) = (primary.client(), "v".repeat(100_000));
+    // It is kept from asking for a snapshot until that is far too large.
+    client.ok("CONFIG SET requirepass meanwhile");
     (0..900).for_each(|key| _ = client.call_args(&["SET", &key.to_string(), &value]));
+    client.call_args(&["CONFIG", "SET", "requirepass", ""]);
     wait_for_error(&replica, "cannot load its snapshot: it does not fit");
     assert!(replica.client().integer("DBSIZE") > 100);
     assert!(replica.peak_resident_bytes() - replica.resident_code_bytes() < 64 << 20);
