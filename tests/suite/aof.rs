@@ -6,12 +6,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use keyloom_tests::dataset::{assert_holds, contents, fill};
-use keyloom_tests::{Client, Frame, Pair, Server, Setup, bulk, ok, show, wait_until};
+use keyloom_tests::{Client, Frame, Pair, Server, Setup, assert_error, bulk, ok, show, wait_until};
 
 use crate::snapshots::{add_ballast, limit_file_size};
 use crate::statistics::{get, with_metrics};
 
 pub const ALWAYS: [&str; 4] = ["--appendonly", "yes", "--appendfsync", "always"];
+/// A write waits for the file for as long as it takes.
+#[rustfmt::skip]
+pub const NEVER: [&str; 6] = ["--appendonly", "yes", "--appendfsync", "no", "--busy-reply-threshold", "0"];
 pub const EVERYSEC: [&str; 2] = ["--appendonly", "yes"];
 
 pub fn each_size(mut body: impl FnMut(Setup)) {
@@ -103,6 +106,38 @@ fn writes_reach_the_file_unasked_and_a_stop_flushes_the_rest() {
         server.restart();
         assert_eq!(server.client().call("GET count"), bulk("2000"));
     }
+}
+
+#[test]
+fn a_write_is_in_the_file_by_the_time_of_its_reply() {
+    each_size(|setup| {
+        let server = setup.start(&NEVER);
+        let [mut client, mut waiter] = [(); 2].map(|()| server.client());
+        let holds = |text: &str| {
+            let file = fs::read(part(&server, "1.incr.aof")).unwrap();
+            String::from_utf8_lossy(&file).contains(text)
+        };
+        for number in 0..100 {
+            client.ok(&format!("SET key:{number} value"));
+            assert!(holds(&format!("key:{number}\r\n")));
+        }
+        waiter.send("BLMOVE from to LEFT LEFT 0");
+        wait_until("it waits", || client.figure("blocked_clients") == 1);
+        client.send("RPUSH from item");
+        assert_eq!(waiter.read(), bulk("item"));
+        assert!(holds("LMOVE"));
+    });
+}
+
+#[test]
+fn a_write_waits_for_an_endless_script_only_until_the_server_is_busy() {
+    let server = Server::keyloom(&[&EVERYSEC[..], &["--busy-reply-threshold", "300"]].concat());
+    let [mut client, mut looping] = [(); 2].map(|()| server.client());
+    looping.send("EVAL \"while true do end\" 1 held");
+    wait_until("writes are refused", || client.call("SET other 1") != ok());
+    client.ok("SCRIPT KILL");
+    assert_error(looping.read(), "killed");
+    client.ok("SET other 2");
 }
 
 #[test]

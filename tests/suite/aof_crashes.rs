@@ -1,4 +1,4 @@
-//! `kill -9` at random moments under `appendfsync always`, with rewrites going on.
+//! `kill -9` at random moments, with rewrites going on.
 
 use std::io::Write;
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
@@ -8,7 +8,7 @@ use keyloom_fuzz::{Rng, setting};
 use keyloom_protocol::write_request;
 use keyloom_tests::{Client, Frame, show, texts, wait_until, words};
 
-use crate::aof::{ALWAYS, each_size, part, parts};
+use crate::aof::{ALWAYS, NEVER, each_size, part, parts};
 use crate::aof_files::assert_redis_accepts;
 use crate::snapshots::add_ballast;
 
@@ -55,9 +55,18 @@ fn count_in(reply: &Frame) -> i64 {
 
 #[test]
 fn kills_lose_no_acknowledged_write_and_leave_no_half_transaction() {
+    kill_again_and_again(&ALWAYS);
+}
+
+#[test]
+fn a_reply_follows_its_write_even_if_nothing_is_synced() {
+    kill_again_and_again(&NEVER);
+}
+
+fn kill_again_and_again(flags: &[&str]) {
     let mut rng = Rng::with_seed(setting("KEYLOOM_SEED", 0));
     each_size(|setup| {
-        let mut server = setup.start(&ALWAYS);
+        let mut server = setup.start(flags);
         let mut client = server.client();
         add_ballast(&mut client, 500);
         let keys: [[String; 4]; WRITERS] =

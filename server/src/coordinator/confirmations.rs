@@ -1,5 +1,5 @@
 //! Connections that wait for the stream of changes to get somewhere: to replicas, in WAIT and
-//! WAITAOF, or to the disk, before any reply goes out under `appendfsync always`.
+//! WAITAOF, or to the append-only file, before their replies go out.
 
 use keyloom_protocol::Reply;
 use keyloom_shard::{Flags, UnixMillis};
@@ -21,6 +21,10 @@ pub enum Confirmation {
     /// Its replies are held until the ticks before this one are on the disk. So are those of reads,
     /// which may show what those ticks wrote.
     Disk(TickNumber),
+    /// A write's replies are held until the ticks before this one are in the file, where they outlive
+    /// the process. For a script that holds up the journal they wait only until this time, at which
+    /// Redis would have answered BUSY.
+    File(TickNumber, Option<UnixMillis>),
     Copies(Box<Copies>),
 }
 
@@ -33,6 +37,8 @@ pub struct Copies {
 #[derive(Default)]
 pub struct Confirming {
     ids: Vec<ConnId>,
+    /// Some wait for the file.
+    wants_write: bool,
     /// They are to be looked at in this tick, or else at the deadline.
     pub is_due: bool,
     pub deadline: Option<UnixMillis>,
@@ -40,20 +46,35 @@ pub struct Confirming {
     pub blocked_count: usize,
 }
 
+impl Confirming {
+    fn wake_by(&mut self, deadline: Option<UnixMillis>) {
+        self.deadline = self.deadline.into_iter().chain(deadline).min();
+    }
+}
+
 impl Coordinator {
     /// The connection's round has run in the ticks before `end`.
     pub(super) fn note_recorded(&mut self, id: ConnId, end: TickNumber) {
         let conn = &mut self.conns[id.index()];
-        if conn.round.flags.intersects(MAY_CHANGE) {
+        let may_change = conn.round.flags.intersects(MAY_CHANGE);
+        if may_change {
             conn.session.written_before = end;
         }
         let aof = &self.settings.aof;
-        if aof.is_on && aof.fsync == Fsync::Always && !conn.session.replays() {
-            if conn.confirmation.replace(Confirmation::Disk(end)).is_none() {
-                self.confirming.ids.push(id);
+        let confirmation = match aof.fsync {
+            _ if !aof.is_on || conn.session.replays() => return,
+            Fsync::Always => Confirmation::Disk(end),
+            _ if !may_change => return,
+            _ => {
+                self.confirming.wants_write = true;
+                let patience = Some(self.settings.busy_reply_threshold_ms).filter(|&it| it > 0);
+                Confirmation::File(end, patience.map(|it| self.now.saturating_add_unsigned(it)))
             }
-            self.confirming.is_due = true;
+        };
+        if conn.confirmation.replace(confirmation).is_none() {
+            self.confirming.ids.push(id);
         }
+        self.confirming.is_due = true;
     }
 
     /// Takes up a wait that has just been asked for, and notices one that is to end early.
@@ -77,13 +98,18 @@ impl Coordinator {
 
     /// Lets go all that have what they wait for.
     pub(super) fn confirm(&mut self, outbox: &mut Outbox) {
-        let mut ids = std::mem::take(&mut self.confirming).ids;
+        let before = std::mem::take(&mut self.confirming);
         self.settings.refresh(&self.state.settings);
+        let (mut ids, policy) = (before.ids, self.settings.aof.fsync);
+        // A write might wait for the sync. So as in Redis, the replies go first while that lasts.
+        let is_syncing = policy == Fsync::EverySecond && self.state.aof.status.lock().is_syncing;
+        if before.wants_write && !is_syncing {
+            outbox.order.journal.write_file();
+        }
         let (now, is_failing) = (
             self.state.clock.now(),
             self.state.saves.file_error().is_some(),
         );
-        let holds_replies = self.settings.aof.fsync == Fsync::Always;
         let (mut logs, mut must_ask) = (outbox.order.journal.logs(), false);
         let is_over = |id: &mut ConnId| {
             let conn = &mut self.conns[id.index()];
@@ -91,18 +117,31 @@ impl Coordinator {
                 Some(Confirmation::Disk(end)) => {
                     conn.confirmation = Some(Confirmation::Disk(end));
                     let only_reads = !conn.round.flags.intersects(MAY_CHANGE);
-                    !holds_replies
+                    policy != Fsync::Always
                         || conn.phase == Phase::Dead
                         || (is_failing && only_reads)
                         || logs.unwritten.as_ref().is_none_or(|it| it.is_released(end))
+                }
+                Some(Confirmation::File(end, deadline)) => {
+                    conn.confirmation = Some(Confirmation::File(end, deadline));
+                    let is_over = match &logs.unwritten {
+                        Some(_) if conn.phase == Phase::Dead => true,
+                        Some(file) if logs.filed >= end => is_syncing || file.has_written(end),
+                        Some(_) if deadline.is_none_or(|at| now < at) => {
+                            self.confirming.wake_by(deadline);
+                            false
+                        }
+                        _ => true,
+                    };
+                    self.confirming.wants_write |= !is_over;
+                    is_over
                 }
                 Some(Confirmation::Copies(mut copies)) => {
                     let is_demoted = self.settings.replication.primary.is_some();
                     let is_over = conn.end_wait(&copies.wait, &logs, is_demoted, now);
                     if !is_over {
                         must_ask |= !std::mem::replace(&mut copies.has_asked, true);
-                        let deadlines = [self.confirming.deadline, copies.wait.deadline];
-                        self.confirming.deadline = deadlines.into_iter().flatten().min();
+                        self.confirming.wake_by(copies.wait.deadline);
                         self.confirming.blocked_count += 1;
                     }
                     conn.confirmation = Some(Confirmation::Copies(copies));
@@ -114,6 +153,9 @@ impl Coordinator {
             is_over
         };
         let over = Vec::from_iter(ids.extract_if(.., is_over));
+        if self.confirming.wants_write {
+            logs.watch_writes(self.id);
+        }
         if !ids.is_empty() {
             logs.watch(self.id);
         }

@@ -304,7 +304,10 @@ impl Connection {
     pub fn flush(&mut self) -> usize {
         if self.output.is_empty()
             || self.phase == Phase::Dead
-            || matches!(self.confirmation, Some(Confirmation::Disk(_)))
+            || matches!(
+                self.confirmation,
+                Some(Confirmation::Disk(_) | Confirmation::File(..))
+            )
         {
             return 0;
         }

@@ -1,7 +1,8 @@
 //! Moving the log to the last increment, and that to the disk.
 //!
-//! One thread writes, and under `appendfsync always` syncs too: whatever comes during a sync shares
-//! the next. Under `everysec` a second thread syncs, so that a slow disk holds up no write.
+//! Under `appendfsync always` one thread writes and syncs: whatever comes during a sync shares the
+//! next. Otherwise a core writes before it replies, which costs less than waking that thread, and
+//! the thread takes what the cores leave. Under `everysec` a second thread syncs.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -21,8 +22,11 @@ use crate::state::{LatencyEvent, State};
 
 /// The most that is copied under the journal's lock.
 const CHUNK_BYTES: usize = 256 << 10;
-/// The rest between two writes that no reply waits for.
+/// How long the thread leaves the log to the cores.
 const WRITE_PERIOD: Duration = Duration::from_millis(1);
+/// The most that a core writes itself, and how long it waits for another's write.
+const CORE_BYTES: usize = 4 << 20;
+const CORE_PATIENCE: Duration = Duration::from_micros(100);
 const SYNC_PERIOD: Duration = Duration::from_secs(1);
 const SLOW_SYNC: Duration = Duration::from_secs(2);
 const RETRY_PERIOD: Duration = Duration::from_millis(200);
@@ -81,7 +85,8 @@ impl Writer {
             order: order.clone(),
             tail: Mutex::default(),
         });
-        let (writing, syncing) = (writer.clone(), writer.clone());
+        let [lent, writing, syncing] = [(); 3].map(|()| writer.clone());
+        order.journal.lend_writer(move || lent.write_on_core());
         process::spawn("aof-writer".into(), move || writing.write_for_ever())?;
         process::spawn("aof-syncer".into(), move || syncing.sync_for_ever())?;
         Ok(writer)
@@ -122,18 +127,22 @@ impl Writer {
             if let Some(unwritten) = &mut logs.unwritten {
                 unwritten.awaited_changes = 0;
             }
-            journal.file_has_work.wait_while(&mut logs, is_idle);
+            if is_idle(&mut logs) {
+                journal.file_has_work.wait(&mut logs);
+            }
             let before = taken;
             taken = logs.unwritten.as_ref().map_or(0, |it| it.changes);
             drop(logs);
+            if self.policy() != Fsync::Always && self.leave_to_cores() {
+                continue;
+            }
             let mut tail = self.tail.lock();
             if self.flush(&mut tail).is_err() {
                 drop(tail);
                 thread::sleep(RETRY_PERIOD);
-            } else if self.policy() != Fsync::Always {
-                drop(tail);
-                thread::sleep(WRITE_PERIOD);
-            } else if self.with_log(|it| it.needs_sync()) == Some(true) {
+            } else if self.policy() == Fsync::Always
+                && self.with_log(|it| it.needs_sync()) == Some(true)
+            {
                 // The clients that this sync lets go are likely to be back at once. A short wait for
                 // them keeps all in one group, where two that alternate would need twice the syncs.
                 // If syncs are quick, it is better that one group runs during the other's.
@@ -143,6 +152,29 @@ impl Writer {
                 usual_sync = (3 * usual_sync + started.elapsed()) / 4;
                 gathering_ends = (usual_sync > QUICK_SYNC)
                     .then(|| Instant::now() + MAX_GATHERING.min(usual_sync / 2));
+            }
+        }
+    }
+
+    /// Waits a little, and returns whether a core has written meanwhile.
+    fn leave_to_cores(&self) -> bool {
+        let written = || self.with_log(|it| it.written().offset);
+        let before = written();
+        thread::sleep(WRITE_PERIOD);
+        written() != before
+    }
+
+    fn write_on_core(&self) {
+        let is_due = |it: &mut Unwritten| {
+            it.is_worth_writing() && it.error().is_none() && it.waiting_bytes() <= CORE_BYTES
+        };
+        if self.with_log(is_due) == Some(true)
+            && let Some(mut tail) = self.tail.try_lock_for(CORE_PATIENCE)
+        {
+            _ = self.flush(&mut tail);
+            // The core has yet to see that the setting has changed.
+            if self.policy() == Fsync::Always {
+                self.state.aof.syncer.ring();
             }
         }
     }
@@ -188,6 +220,7 @@ impl Writer {
             was_synced
         });
         logs.review_congestion();
+        logs.announce_write();
         drop(logs);
         if was_synced && self.policy() == Fsync::EverySecond {
             self.state.aof.syncer.ring();

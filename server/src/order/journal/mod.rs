@@ -16,7 +16,7 @@ mod ticket;
 mod unwritten;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use keyloom_shard::{Records, ShardId};
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -40,6 +40,7 @@ const MAX_WAITING_BYTES: usize = 64 << 20;
 
 pub struct Journal {
     logs: Mutex<Logs>,
+    writer: OnceLock<Box<dyn Fn() + Send + Sync>>,
     /// Signalled when there is something for the file's writer to do.
     pub file_has_work: Condvar,
 }
@@ -58,6 +59,8 @@ pub struct Logs {
     congestion: Option<Permit>,
     /// The cores with connections that wait for a replica or for the disk.
     watchers: Vec<ShardId>,
+    /// Those with connections that wait for a write to the file.
+    write_watchers: Vec<ShardId>,
     mailboxes: Box<[Arc<Mailbox>]>,
 }
 
@@ -92,10 +95,12 @@ impl Journal {
             write_holds,
             congestion: None,
             watchers: Vec::new(),
+            write_watchers: Vec::new(),
             mailboxes,
         };
         Self {
             logs: Mutex::new(logs),
+            writer: OnceLock::new(),
             file_has_work: Condvar::new(),
         }
     }
@@ -103,6 +108,15 @@ impl Journal {
     /// Cores file their ticks under this lock, so it is never held for long.
     pub fn logs(&self) -> MutexGuard<'_, Logs> {
         self.logs.lock()
+    }
+
+    pub fn lend_writer(&self, write: impl Fn() + Send + Sync + 'static) {
+        _ = self.writer.set(Box::new(write));
+    }
+
+    /// Has the caller write what has been filed to the file, if that can be done at once.
+    pub fn write_file(&self) {
+        self.writer.get().inspect(|write| write());
     }
 
     fn file(&self, number: TickNumber, tick: Finished) {
@@ -117,6 +131,7 @@ impl Journal {
             next = logs.release();
         }
         logs.backlog.feed_replicas();
+        logs.announce_write();
         if let Some(unwritten) = &mut logs.unwritten {
             if unwritten.skip_to(logs.filed) {
                 logs.announce();
@@ -183,20 +198,37 @@ impl Logs {
 
     /// Has `core` told, once, when a replica or the disk next confirms something.
     pub fn watch(&mut self, core: ShardId) {
-        if !self.watchers.contains(&core) {
-            self.watchers.push(core);
-        }
+        add_once(&mut self.watchers, core);
+    }
+
+    /// The same, when a tick is next filed or written.
+    pub fn watch_writes(&mut self, core: ShardId) {
+        add_once(&mut self.write_watchers, core);
     }
 
     pub fn announce(&mut self) {
-        for core in self.watchers.drain(..) {
-            self.mailboxes[core.index()].send(ToCoordinator::Confirmed.into());
-        }
+        tell(&mut self.watchers, &self.mailboxes);
+    }
+
+    pub fn announce_write(&mut self) {
+        tell(&mut self.write_watchers, &self.mailboxes);
     }
 
     /// Whether ticks must be recorded.
     pub fn are_wanted(&self) -> bool {
         self.backlog.takes_changes() || self.unwritten.is_some()
+    }
+}
+
+fn add_once(watchers: &mut Vec<ShardId>, core: ShardId) {
+    if !watchers.contains(&core) {
+        watchers.push(core);
+    }
+}
+
+fn tell(watchers: &mut Vec<ShardId>, mailboxes: &[Arc<Mailbox>]) {
+    for core in watchers.drain(..) {
+        mailboxes[core.index()].send(ToCoordinator::Confirmed.into());
     }
 }
 

@@ -184,6 +184,13 @@ impl Unwritten {
         }
     }
 
+    /// Whether `everysec` and `no` let the replies of the ticks before `end` go, once those are
+    /// filed. As in Redis, a write that fails holds none back.
+    pub fn has_written(&self, end: TickNumber) -> bool {
+        let is_promised = self.stage == FileStage::Whole && self.error().is_none();
+        !is_promised || self.written.filed >= end || self.waiting_bytes() == 0
+    }
+
     /// Whether the ticks before `end` are on the disk.
     pub fn has_synced(&self, end: TickNumber) -> bool {
         self.stage == FileStage::Whole && self.synced.filed >= end
