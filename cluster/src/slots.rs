@@ -4,7 +4,8 @@ use std::fmt;
 use std::ops::{BitAnd, BitOr, RangeInclusive, Sub};
 use std::sync::{Arc, LazyLock};
 
-pub const SLOTS: usize = 16384;
+pub use keyloom_protocol::SLOTS;
+
 const WORDS: usize = SLOTS / 64;
 
 /// A bitmap that is cheap to clone, since every message carries one.

@@ -60,6 +60,22 @@ impl SlotMap {
         matches!(self.owners[usize::from(slot)], Owner::Node(node) if Some(node.into()) == self.own_primary)
     }
 
+    /// Whether a client that could wait or subscribe here under `before` may no longer.
+    pub fn takes_from(&self, before: &Self) -> bool {
+        let is_lost = |slot: u16| {
+            let (was, is) = (
+                before.owners[usize::from(slot)],
+                self.owners[usize::from(slot)],
+            );
+            is != Owner::Me
+                && (was == Owner::Me || (before.is_copied(slot) && !self.is_copied(slot)))
+        };
+        let is_dropped = |&slot: &u16| self.owners[usize::from(slot)] != Owner::Me;
+        self.is_down
+            || (0..SLOTS as u16).any(is_lost)
+            || before.importing.difference(&self.importing).any(is_dropped)
+    }
+
     /// Whether this node has a use for the slot's keys.
     pub fn is_held(&self, slot: u16) -> bool {
         self.owners[usize::from(slot)] == Owner::Me

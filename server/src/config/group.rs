@@ -1,13 +1,13 @@
 //! The settings of a server that is one of a group under Sentinels.
 
-use super::PrimaryAddress;
+use super::HostPort;
 use super::text::{self, Parsed, Text};
 
 #[derive(Debug, Clone)]
 pub struct GroupSettings {
     /// Empty if the server is in no group.
-    pub members: Vec<PrimaryAddress>,
-    pub sentinels: Vec<PrimaryAddress>,
+    pub members: Vec<HostPort>,
+    pub sentinels: Vec<HostPort>,
     pub name: String,
     /// Pairs of words, for SENTINEL SET.
     pub sentinel_options: String,
@@ -25,12 +25,12 @@ impl Default for GroupSettings {
     }
 }
 
-impl Text for Vec<PrimaryAddress> {
+impl Text for Vec<HostPort> {
     fn parse(text: &str) -> Parsed<Self> {
         let mut addresses = Self::new();
         for word in text.split_ascii_whitespace() {
             let (host, port) = word.rsplit_once(':').ok_or("give each as host:port")?;
-            let address = PrimaryAddress::new(
+            let address = HostPort::new(
                 host.trim_matches(['[', ']']),
                 text::integer(port, &(1..=65535))?,
             )?;

@@ -45,7 +45,7 @@ pub use keyloom_credentials::text_file;
 use keyloom_shard::MAX_SHARDS;
 pub use log_level::{log_filter, set_log_level};
 pub use origins::Origins;
-pub use replication::{PrimaryAddress, ReplicationSettings};
+pub use replication::{HostPort, ReplicationSettings};
 pub use rewrite::{UserWords, rewrite};
 pub use shutdown::ShutdownOptions;
 pub use sources::{PREFIX, load, read_arguments};

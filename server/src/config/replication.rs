@@ -9,12 +9,12 @@ use super::text_file;
 const MAX_HOST_BYTES: usize = 255;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct PrimaryAddress {
+pub struct HostPort {
     pub host: String,
     pub port: u16,
 }
 
-impl PrimaryAddress {
+impl HostPort {
     pub fn new(host: &str, port: u16) -> Parsed<Self> {
         if host.is_empty() {
             return Err("the host can't be empty".into());
@@ -28,13 +28,13 @@ impl PrimaryAddress {
     }
 }
 
-impl fmt::Display for PrimaryAddress {
+impl fmt::Display for HostPort {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}:{}", self.host, self.port)
     }
 }
 
-impl Text for Option<PrimaryAddress> {
+impl Text for Option<HostPort> {
     fn parse(text: &str) -> Parsed<Self> {
         match Vec::from_iter(text.split_ascii_whitespace())[..] {
             [] => Ok(None),
@@ -43,14 +43,14 @@ impl Text for Option<PrimaryAddress> {
             }
             [host, port] => {
                 let port = text::integer(port, &(0..=65535)).map_err(|_| "Invalid primary port")?;
-                PrimaryAddress::new(host, port).map(Some)
+                HostPort::new(host, port).map(Some)
             }
             _ => Err("give a host and a port, or `no one`".into()),
         }
     }
 
     fn show(&self) -> String {
-        let show = |primary: &PrimaryAddress| format!("{} {}", primary.host, primary.port);
+        let show = |primary: &HostPort| format!("{} {}", primary.host, primary.port);
         self.as_ref().map(show).unwrap_or_default()
     }
 }
@@ -67,7 +67,7 @@ pub(super) fn host_name(text: &str) -> Parsed<String> {
 
 #[derive(Clone)]
 pub struct ReplicationSettings {
-    pub primary: Option<PrimaryAddress>,
+    pub primary: Option<HostPort>,
     pub primary_user: String,
     /// The one to log in with, whether it was given or read from `masterauth-file`.
     pub primary_password: String,

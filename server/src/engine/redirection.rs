@@ -68,9 +68,23 @@ pub fn route<'a>(
     map: &SlotMap,
     settings: &Settings,
 ) -> Result<Option<InTransit>> {
-    let Some(slot) = slot_of(requests.clone())?.filter(|&slot| !map.is_settled(slot)) else {
+    match slot_of(requests.clone())? {
+        Some(slot) => route_slot(slot, requests, session, map, settings),
+        None => Ok(None),
+    }
+}
+
+/// The same, once their slot is known.
+pub fn route_slot<'a>(
+    slot: u16,
+    requests: impl Iterator<Item = Request<'a>> + Clone,
+    session: &Session,
+    map: &SlotMap,
+    settings: &Settings,
+) -> Result<Option<InTransit>> {
+    if map.is_settled(slot) {
         return Ok(None);
-    };
+    }
     let flags = requests
         .clone()
         .fold(Flags::empty(), |flags, (row, _)| flags | row.spec.flags);

@@ -88,9 +88,14 @@ fn getkeysinslot(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
 /// Commands that were admitted under the old map may still be on their way to the order. Whoever
 /// must know that they are not, such as SETSLOT before it replies, has to wait for every core.
 pub fn publish(state: &State, map: SlotMap) {
+    let before = state.settings.current().cluster.map.clone();
+    let concerns_clients = before.is_none_or(|before| map.takes_from(&before));
     state
         .settings
         .edit(|settings| settings.cluster.map = Some(Arc::new(map)));
+    if !concerns_clients {
+        return;
+    }
     let settings = state.settings.current();
     for client in state.clients.all() {
         let waiter = client.details.lock().waiter.clone();

@@ -6,7 +6,7 @@ use keyloom_shard::UnixMillis;
 use parking_lot::Mutex;
 
 use crate::base::{Bell, Error, Permit, Result};
-use crate::config::{PrimaryAddress, Settings};
+use crate::config::{HostPort, Settings};
 
 #[derive(Default)]
 pub struct Replication {
@@ -79,7 +79,7 @@ pub struct LinkStatus {
 
 /// FAILOVER, while it is under way.
 pub struct Failover {
-    pub target: Option<PrimaryAddress>,
+    pub target: Option<HostPort>,
     pub deadline: Option<UnixMillis>,
     pub is_forced: bool,
     pub stage: FailoverStage,

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use keyloom_cluster::{Address, Cluster, Node, NodeFlags, OpenSlot, Options, Progress};
 
 use crate::base::{NodeEndpoint, Owner, SlotMap, process};
-use crate::config::{EndpointType, PrimaryAddress, Settings};
+use crate::config::{EndpointType, HostPort, Settings};
 use crate::features::{replication, slots};
 use crate::order::{Message, Order};
 use crate::state::cluster::{ClusterNode, Machine, WriteHold};
@@ -124,10 +124,10 @@ fn apply(machine: &mut Machine, state: &Arc<State>, order: &Arc<Order>, settings
 }
 
 /// Port 0 stands for a primary whose address is not known, and leads nowhere.
-pub fn primary_address(cluster: &Cluster, settings: &Settings) -> Option<PrimaryAddress> {
+pub fn primary_address(cluster: &Cluster, settings: &Settings) -> Option<HostPort> {
     let topology = cluster.topology();
     let known = topology.my_primary().filter(|it| !it.address.ip.is_empty());
-    let nowhere = || PrimaryAddress {
+    let nowhere = || HostPort {
         host: "127.0.0.1".into(),
         port: 0,
     };
@@ -136,8 +136,8 @@ pub fn primary_address(cluster: &Cluster, settings: &Settings) -> Option<Primary
 }
 
 /// Where this node connects to another as its client.
-pub fn client_address(node: &Node, settings: &Settings) -> PrimaryAddress {
-    PrimaryAddress {
+pub fn client_address(node: &Node, settings: &Settings) -> HostPort {
+    HostPort {
         host: node.address.ip.as_str().into(),
         port: node.address.client_port(settings.replication.uses_tls),
     }

@@ -67,16 +67,20 @@ pub fn change<T>(
 
 /// Waits until the changes so far are on the disk, and no core still goes by an older map.
 pub fn await_effect(call: &mut Call) -> Result {
-    let (node, order) = (this_node(call)?, call.order);
-    let (sender, saved) = crossbeam_channel::bounded(1);
+    let (node, (sender, saved)) = (this_node(call)?, crossbeam_channel::bounded(1));
     node.machine.lock().save_waiters.push(sender);
     node.wake();
+    await_cores(call, || saved.recv().or(Err(Error::NodesFileUnsaved)))
+}
+
+/// Waits until no core still goes by an older map, and then for `more`.
+pub fn await_cores(call: &mut Call, more: impl FnOnce() -> Result + Send) -> Result {
+    let order = call.order;
     call.return_keyspaces();
-    let is_saved = call.off_core(|| {
+    call.off_core(|| {
         order.call_roll();
-        saved.recv().is_ok()
-    })?;
-    is_saved.then_some(()).ok_or(Error::NodesFileUnsaved)
+        more()
+    })?
 }
 
 pub fn order(

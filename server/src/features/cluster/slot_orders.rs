@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use keyloom_cluster::{OpenSlot, Refusal, SlotChange};
 use keyloom_protocol::parse_integer;
 
-use super::orders::{await_effect, change, has_keys, order, order_row};
+use super::orders::{await_cores, await_effect, change, has_keys, order, order_row};
 use super::this_node;
 use crate::engine::prelude::*;
 use crate::features::slots::slot_at;
@@ -157,9 +157,7 @@ fn setslot(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     if goes_elsewhere || matches!(how, SlotChange::Importing(_)) {
         // These need not wait for the disk. After a crash, the bus tells of the new owner, and
         // loading keys that have arrived opens their slot again.
-        let order = call.order;
-        call.return_keyspaces();
-        call.off_core(|| order.call_roll())?;
+        await_cores(call, || Ok(()))?;
     } else {
         await_effect(call)?;
     }

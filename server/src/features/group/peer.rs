@@ -8,7 +8,7 @@ use keyloom_protocol::Frame;
 use parking_lot::{Condvar, Mutex};
 
 use crate::base::process;
-use crate::config::{PrimaryAddress, Settings};
+use crate::config::{HostPort, Settings};
 use crate::features::outbound::{Line, Outcome};
 use crate::state::State;
 
@@ -29,7 +29,7 @@ pub enum Request {
 }
 
 pub struct Peer<R> {
-    pub address: PrimaryAddress,
+    pub address: HostPort,
     shared: Mutex<Shared<R>>,
     is_wanted: Condvar,
 }
@@ -42,7 +42,7 @@ struct Shared<R> {
 }
 
 impl<R: Report> Peer<R> {
-    pub fn watch(address: &PrimaryAddress, state: &Arc<State>) -> Outcome<Arc<Self>> {
+    pub fn watch(address: &HostPort, state: &Arc<State>) -> Outcome<Arc<Self>> {
         let peer = Arc::new(Self {
             address: address.clone(),
             shared: Mutex::new(Shared {

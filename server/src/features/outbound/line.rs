@@ -6,7 +6,7 @@ use std::time::Duration;
 use keyloom_protocol::{Frame, write_request};
 
 use super::{Duplex, Outcome, connect};
-use crate::config::{PrimaryAddress, Settings};
+use crate::config::{HostPort, Settings};
 
 const TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_REPLY_BYTES: usize = 1 << 20;
@@ -18,7 +18,7 @@ pub struct Line {
 
 impl Line {
     /// A login that fails shows in the next reply, unless none was needed.
-    pub fn open(address: &PrimaryAddress, settings: &Settings) -> Outcome<Self> {
+    pub fn open(address: &HostPort, settings: &Settings) -> Outcome<Self> {
         let (stream, _) = connect(address, TIMEOUT, settings)?;
         let (mut line, replication) = (
             Self {

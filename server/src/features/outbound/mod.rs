@@ -12,7 +12,7 @@ use std::io::{self, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
-use crate::config::{PrimaryAddress, Settings};
+use crate::config::{HostPort, Settings};
 
 /// An error is one line for the operator.
 pub type Outcome<T = ()> = Result<T, String>;
@@ -26,7 +26,7 @@ impl<T: Read + Write> Duplex for T {}
 
 /// Resolves the name anew. Returns what to read and write, and the socket under it.
 pub fn connect(
-    PrimaryAddress { host, port }: &PrimaryAddress,
+    HostPort { host, port }: &HostPort,
     timeout: Duration,
     settings: &Settings,
 ) -> Outcome<(Box<dyn Duplex>, TcpStream)> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use keyloom_protocol::parse_integer;
 
 use super::role;
-use crate::config::PrimaryAddress;
+use crate::config::HostPort;
 use crate::engine::Pause;
 use crate::engine::prelude::*;
 use crate::state::Stage;
@@ -28,9 +28,9 @@ pub fn commands() -> Vec<Command> {
     ]
 }
 
-pub(super) fn address(host: &[u8], port: i64) -> Result<PrimaryAddress> {
+pub(super) fn address(host: &[u8], port: i64) -> Result<HostPort> {
     let port = u16::try_from(port).or(Err(Error::PrimaryPort))?;
-    PrimaryAddress::new(&String::from_utf8_lossy(host), port).map_err(Error::PrimaryHost)
+    HostPort::new(&String::from_utf8_lossy(host), port).map_err(Error::PrimaryHost)
 }
 
 fn replicaof(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {

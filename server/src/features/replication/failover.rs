@@ -3,7 +3,7 @@
 
 use super::commands::address;
 use super::{replicas, role};
-use crate::config::PrimaryAddress;
+use crate::config::HostPort;
 use crate::engine::prelude::*;
 use crate::order::Order;
 use crate::state::replication::{Failover, FailoverStage};
@@ -49,7 +49,7 @@ fn failover(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     let mut failover = state.replication.failover.lock();
     let replicas = call.order.journal.logs().backlog.replicas.clone();
     let target = target.map(|(host, port)| address(host, port).ok());
-    let stage_of = |target: &Option<PrimaryAddress>| {
+    let stage_of = |target: &Option<HostPort>| {
         let replica = replicas.iter().find(|it| Some(address_of(it)) == *target);
         replica.map(|replica| replica.stage())
     };
@@ -80,8 +80,8 @@ fn failover(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
     Err(Error::Failover(refusal))
 }
 
-fn address_of(replica: &Replica) -> PrimaryAddress {
-    PrimaryAddress {
+fn address_of(replica: &Replica) -> HostPort {
+    HostPort {
         host: replica.host().into(),
         port: replica.introduction.port,
     }
@@ -131,7 +131,7 @@ pub fn advance(state: &State, order: &Order) -> bool {
     true
 }
 
-fn caught_up(wanted: Option<&PrimaryAddress>, order: &Order) -> Option<PrimaryAddress> {
+fn caught_up(wanted: Option<&HostPort>, order: &Order) -> Option<HostPort> {
     let backlog = &order.journal.logs().backlog;
     let has_all = |replica: &&std::sync::Arc<Replica>| {
         let progress = replica.progress.lock();

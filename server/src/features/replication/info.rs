@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use keyloom_shard::UnixMillis;
 
-use crate::config::{PrimaryAddress, Settings};
+use crate::config::{HostPort, Settings};
 use crate::order::Order;
 use crate::state::replication::{FailoverStage, LinkStage, LinkStatus};
 use crate::state::{Replica, Stage, State};
@@ -102,7 +102,7 @@ pub fn info_fields(state: &State, order: &Order) -> Vec<(String, String)> {
 
 fn describe_link(
     fields: &mut Fields,
-    (primary, link): (&PrimaryAddress, &LinkStatus),
+    (primary, link): (&HostPort, &LinkStatus),
     offset: u64,
     settings: &Settings,
     now: UnixMillis,

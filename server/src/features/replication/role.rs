@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::link;
 use crate::base::Error;
-use crate::config::PrimaryAddress;
+use crate::config::HostPort;
 use crate::features::slots;
 use crate::order::{Logs, Message, Order};
 use crate::state::State;
@@ -24,12 +24,12 @@ pub fn prepare(state: &State, order: &Order) {
 }
 
 /// Returns false if that is its primary already.
-pub fn change(state: &State, primary: Option<PrimaryAddress>) -> bool {
+pub fn change(state: &State, primary: Option<HostPort>) -> bool {
     switch(state, primary, Reason::Order)
 }
 
 /// The same primary has a new address. It may have come back empty, so the guard stays up.
-pub fn relocate(state: &State, primary: PrimaryAddress) {
+pub fn relocate(state: &State, primary: HostPort) {
     switch(state, Some(primary), Reason::Move);
 }
 
@@ -39,7 +39,7 @@ enum Reason {
     Move,
 }
 
-fn switch(state: &State, primary: Option<PrimaryAddress>, reason: Reason) -> bool {
+fn switch(state: &State, primary: Option<HostPort>, reason: Reason) -> bool {
     let replication = &state.replication;
     let mut change = replication.change.lock();
     let mut link = replication.link.lock();

@@ -11,7 +11,7 @@ use super::program::{find, inputs};
 use super::room::Shortage;
 use crate::catalog::{Body, Row};
 use crate::engine::prelude::*;
-use crate::engine::redirection::{check_presence, route, slot_of};
+use crate::engine::redirection::{check_presence, route_slot, slot_of};
 use crate::engine::{Origin, Pause, TASK_SLICE, admit, admit_writes};
 use crate::state::scripts::Program;
 use crate::state::scripts::growth::{Refusal, Share};
@@ -255,7 +255,7 @@ impl Bridge<'_, '_> {
             return Ok(());
         };
         let elsewhere = || attempted("access a non local key in a cluster node");
-        match route(request.clone(), session, map, settings) {
+        match route_slot(slot, request.clone(), session, map, settings) {
             // A key that it did not declare may have left already.
             Ok(Some(transit)) if self.held.is_none() && self.slot == Some(slot) => {
                 check_presence(&transit, request, &self.call.view).map_err(|_| elsewhere())

@@ -8,7 +8,7 @@ use super::link::Link;
 use super::prefixes::Sighting;
 use super::probes::{self, PROBES, READ_AT};
 use super::readers::Readers;
-use crate::config::PrimaryAddress;
+use crate::config::HostPort;
 use crate::features::replication;
 use crate::order::{SnapshotStep, StreamPoint};
 use crate::simulation::world::{Fault, World};
@@ -49,7 +49,7 @@ impl Follower {
     fn new(mut world: World, witness: Witness, seed: u64) -> Self {
         world.state.settings.edit(|settings| {
             let (host, port) = ("primary".into(), 1);
-            settings.replication.primary = Some(PrimaryAddress { host, port });
+            settings.replication.primary = Some(HostPort { host, port });
         });
         replication::prepare(&world.state, &world.order);
         // Most deadlines have then passed before they arrive, which must make no difference.

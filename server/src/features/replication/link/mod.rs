@@ -22,7 +22,7 @@ use parking_lot::MutexGuard;
 
 use super::failover;
 use crate::base::process;
-use crate::config::PrimaryAddress;
+use crate::config::HostPort;
 use crate::features::outbound::Outcome;
 use crate::order::Order;
 use crate::state::State;
@@ -43,7 +43,7 @@ const SOUND_LINK: Duration = Duration::from_secs(10);
 struct Link {
     state: Arc<State>,
     order: Arc<Order>,
-    primary: PrimaryAddress,
+    primary: HostPort,
     epoch: u64,
 }
 
@@ -56,7 +56,7 @@ struct Memory {
     guard: Guard,
 }
 
-pub fn start(state: &Arc<State>, order: &Arc<Order>, primary: PrimaryAddress, epoch: u64) {
+pub fn start(state: &Arc<State>, order: &Arc<Order>, primary: HostPort, epoch: u64) {
     let link = Link {
         state: state.clone(),
         order: order.clone(),
