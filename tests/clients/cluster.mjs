@@ -85,7 +85,7 @@ async function bullmq() {
         parts.timeouts = 0;
         return [job.id, result];
       } catch (error) {
-        // After seconds of CLUSTERDOWN, a queue can stand still for longer than the test waits.
+        // A worker that has reset its blocking connection during CLUSTERDOWN stays idle, on Valkey too.
         if (++parts.timeouts === 2) delete queues[tag];
         throw error;
       }
