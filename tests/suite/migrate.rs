@@ -33,6 +33,18 @@ impl Mock {
         mock
     }
 
+    /// The same over a connection that an earlier MIGRATE has left open.
+    fn receive_second_migration(client: &mut Client, arguments: &str) -> Self {
+        client.ok("SET first 1");
+        let mut mock = Self::receive_migration(client, "first 0 20000");
+        mock.expect("RESTORE", "first");
+        mock.say("+OK\r\n");
+        assert_eq!(client.read(), ok());
+        let port = mock.stream.local_addr().unwrap().port();
+        client.send(&format!("MIGRATE 127.0.0.1 {port} {arguments}"));
+        mock
+    }
+
     fn expect(&mut self, command: &str, argument: &str) {
         assert_eq!(self.request()[..2], [bulk(command), bulk(argument)]);
     }
@@ -115,19 +127,35 @@ fn only_confirmed_keys_are_deleted_whatever_the_target_does() {
         ),
         (&endless, error(READ_ERROR), [0, 1, 1]),
     ] {
-        client.ok("MSET a 1 b 2 c 3");
-        let mut mock = Mock::receive_migration(&mut client, "'' 0 20000 KEYS a missing b c");
-        ["a", "b", "c"]
-            .into_iter()
-            .for_each(|key| mock.expect("RESTORE", key));
-        mock.say(replies);
-        drop(mock);
-        assert_eq!(client.read(), outcome);
-        assert_eq!(
-            ["a", "b", "c"].map(|key| client.integer(&format!("EXISTS {key}"))),
-            left
-        );
+        for receive in [Mock::receive_migration, Mock::receive_second_migration] {
+            client.ok("MSET a 1 b 2 c 3");
+            let mut mock = receive(&mut client, "'' 0 20000 KEYS a missing b c");
+            ["a", "b", "c"]
+                .into_iter()
+                .for_each(|key| mock.expect("RESTORE", key));
+            mock.say(replies);
+            drop(mock);
+            assert_eq!(client.read(), outcome);
+            assert_eq!(
+                ["a", "b", "c"].map(|key| client.integer(&format!("EXISTS {key}"))),
+                left
+            );
+        }
     }
+}
+
+#[test]
+fn a_target_that_falls_silent_in_mid_reply_holds_up_no_one_else() {
+    let server = Server::keyloom(&["--shards", "1"]);
+    let [mut client, mut other] = [(); 2].map(|()| server.client());
+    client.ok("SET key 1");
+    let mut mock = Mock::receive_second_migration(&mut client, "key 0 600000");
+    mock.expect("RESTORE", "key");
+    for part in ["+O", "K\r\n"] {
+        other.ok("SET other 1");
+        mock.say(part);
+    }
+    assert_eq!((client.read(), other.integer("EXISTS key")), (ok(), 0));
 }
 
 #[test]

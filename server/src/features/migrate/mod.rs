@@ -1,7 +1,9 @@
-//! MIGRATE. Its keys are lent to its task, and a thread of its own talks to the target.
+//! MIGRATE. Its keys are lent to its task, and a thread of its own talks to the target, unless
+//! that is `near`.
 
 #[cfg(test)]
 pub mod fake;
+mod near;
 mod socket;
 mod target;
 
@@ -12,6 +14,7 @@ use keyloom_protocol::Words;
 use keyloom_shard::{Footprint, UnixMillis, ValueRef, rdb};
 
 use crate::engine::prelude::*;
+use near::NearTarget;
 use socket::{Peer, TargetSocket};
 use target::Formats;
 
@@ -83,6 +86,7 @@ struct Outgoing<'a> {
     key: &'a [u8],
     value: ValueRef<'a>,
     deadline: Option<UnixMillis>,
+    used_bytes: usize,
 }
 
 fn migrate(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
@@ -137,6 +141,7 @@ fn migrate(call: &mut Call, mut args: Args, reply: &mut Reply) -> Result {
             key,
             value: entry.value(),
             deadline: entry.deadline(),
+            used_bytes: entry.used_bytes(),
         })
     };
     let outgoing: Vec<_> = keys.iter().filter_map(item).collect();
@@ -158,9 +163,21 @@ impl Migration<'_> {
             let mut target = fake::FakeTarget::new(host, *port, self.timeout, call);
             return self.send(&mut target, outgoing, &state.clock, confirmed);
         }
+        let mut idle = TargetSocket::reuse(&self.target, self.timeout, &state.migrations, settings);
+        // Several in a row, or side by side, would add up to a long wait.
+        let is_brief = state.migrations.under_way.count() == 1
+            && !call.in_transaction
+            && !settings.cluster.uses_tls
+            && outgoing.iter().map(|it| it.used_bytes).sum::<usize>() <= near::MAX_BYTES;
+        if let Some(mut socket) = idle.take_if(|_| is_brief) {
+            let mut peer = NearTarget::new(&mut socket, call);
+            let outcome = self.send(&mut peer, outgoing, &state.clock, confirmed);
+            socket.close(&state.migrations);
+            return outcome;
+        }
         call.off_core(|| {
-            let mut peer =
-                TargetSocket::open(&self.target, self.timeout, &state.migrations, settings)?;
+            let connect = || TargetSocket::connect(&self.target, self.timeout, settings);
+            let mut peer = idle.map_or_else(connect, Ok)?;
             // Redis cannot answer itself, so it times out. Sending nothing ends the same way, sooner.
             if leads_here(peer.socket(), settings) {
                 return Err(Error::MigrateRead);

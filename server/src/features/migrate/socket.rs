@@ -5,6 +5,8 @@ use std::net::{TcpStream, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
 use keyloom_protocol::{Frame, write_request};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::net::SendFlags;
 
 use super::target::Formats;
 use crate::base::{Channel, Error, Result};
@@ -48,21 +50,16 @@ pub struct TargetSocket {
 }
 
 impl TargetSocket {
-    /// Takes an idle socket, if there is a sound one.
-    pub fn open(
+    /// Takes an idle socket, if there is a sound one. It never waits.
+    pub fn reuse(
         target: &Endpoint,
         timeout: Duration,
         pool: &Migrations,
         settings: &Settings,
-    ) -> Result<Self> {
-        let idle = pool
-            .take_socket(target)
-            .map(|socket| Self::over(socket, timeout));
-        let suits =
-            |it: &Self| it.socket.stream.get_ref().tls.is_some() == settings.cluster.uses_tls;
-        idle.filter(suits)
-            .filter(Self::is_sound)
-            .map_or_else(|| Self::connect(target, timeout, settings), Ok)
+    ) -> Option<Self> {
+        let idle = Self::over(pool.take_socket(target)?, timeout);
+        let suits = idle.socket.stream.get_ref().tls.is_some() == settings.cluster.uses_tls;
+        (suits && idle.is_sound()).then_some(idle)
     }
 
     pub fn close(self, pool: &Migrations) {
@@ -80,7 +77,7 @@ impl TargetSocket {
         }
     }
 
-    fn connect(target: &Endpoint, timeout: Duration, settings: &Settings) -> Result<Self> {
+    pub fn connect(target: &Endpoint, timeout: Duration, settings: &Settings) -> Result<Self> {
         let addresses = (target.host.as_str(), target.port).to_socket_addrs();
         let mut addresses = addresses.or(Err(Error::MigrateConnect))?;
         // Redis connects without waiting, so it reports a refusal when it first writes.
@@ -115,12 +112,30 @@ impl TargetSocket {
 
     /// Whether the target has neither closed it nor spoken out of turn.
     fn is_sound(&self) -> bool {
-        let socket = self.socket();
-        let quiet = |error: io::Error| error.kind() == io::ErrorKind::WouldBlock;
-        self.socket.stream.buffer().is_empty()
-            && socket.set_nonblocking(true).is_ok()
-            && socket.peek(&mut [0]).is_err_and(quiet)
-            && socket.set_nonblocking(false).is_ok()
+        self.socket.stream.buffer().is_empty() && self.is_readable_in(Duration::ZERO) == Ok(false)
+    }
+
+    fn is_readable_in(&self, time: Duration) -> rustix::io::Result<bool> {
+        let mut sockets = [PollFd::new(self.socket(), PollFlags::IN)];
+        let time = Timespec::try_from(time).unwrap_or_default();
+        poll(&mut sockets, Some(&time)).map(|count| count > 0)
+    }
+
+    /// Sends what the kernel takes without a wait, and returns whether that was all. Not for TLS.
+    pub fn send_at_once(&mut self) -> bool {
+        let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
+        let sent = rustix::net::send(self.socket(), &self.unsent, flags);
+        self.unsent.drain(..sent.unwrap_or(0));
+        self.unsent.is_empty()
+    }
+
+    /// Whether the next reply has come whole by then. Not for TLS.
+    pub fn has_reply_by(&mut self, end: Instant) -> bool {
+        let left = end.saturating_duration_since(Instant::now());
+        if self.socket.stream.buffer().is_empty() && self.is_readable_in(left) == Ok(true) {
+            _ = self.socket.stream.fill_buf();
+        }
+        self.socket.stream.buffer().contains(&b'\n')
     }
 
     /// Appends one line to `reply`, or stops short once that is too long.
