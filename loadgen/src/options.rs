@@ -39,6 +39,12 @@ pub struct Options {
     /// Trust the authorities in this PEM file instead of the system's
     #[arg(long, value_name = "FILE")]
     pub cacert: Option<String>,
+    /// Show the certificate in this PEM file to a server that asks for one
+    #[arg(long, value_name = "FILE", requires = "key")]
+    pub cert: Option<String>,
+    /// The private key of --cert
+    #[arg(long, value_name = "FILE", requires = "cert")]
+    pub key: Option<String>,
     /// Give up on a server that is silent for this long
     #[arg(long, default_value = "5s", value_parser = period)]
     pub timeout: Duration,

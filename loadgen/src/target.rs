@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Error, Result, bail, ensure};
 use fluent_uri::Uri;
-use keyloom_credentials::{Authorities, Names, provider, text_file};
+use keyloom_credentials::{Authorities, Identity, Names, provider, text_file};
 use rustls::{ClientConfig, RootCertStore};
 
 use crate::options::Options;
@@ -122,7 +122,13 @@ fn tls_config(options: &Options) -> Result<Arc<ClientConfig>> {
                 .with_root_certificates(roots)
         }
     };
-    Ok(Arc::new(builder.with_no_client_auth()))
+    Ok(Arc::new(match (&options.cert, &options.key) {
+        (Some(cert), Some(key)) => {
+            let identity = Identity::read(cert, key).map_err(Error::msg)?;
+            builder.with_client_cert_resolver(identity.resolver(None))
+        }
+        _ => builder.with_no_client_auth(),
+    }))
 }
 
 #[cfg(test)]

@@ -468,6 +468,23 @@ fn cacert_accepts_what_redis_does_but_for_another_hosts_certificate() {
     }
 }
 
+#[test]
+fn a_server_that_asks_for_a_certificate_is_shown_one() {
+    let files = Certificates::make();
+    let (_server, port) = files.server(&[]);
+    let run_with = |identity: &str| {
+        let trusted = files.cert("ca");
+        finish(start(&format!(
+            "rediss://127.0.0.1:{port} --cacert {trusted} -c 2 -n 10 {identity}"
+        )))
+    };
+    let showing = |cert, key| format!("--cert {} --key {}", files.cert(cert), files.key(key));
+    let outcome = run_with(&showing("v3", "v3")).expect(0, "");
+    assert_eq!(outcome.number("/requests"), 10.0);
+    run_with("").expect(1, "");
+    run_with(&showing("v3", "missing")).expect(1, "missing.key");
+}
+
 fn ask_memcached(server: &Server, request: &str) -> String {
     let mut socket = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
     write!(socket, "{request}\r\nquit\r\n").unwrap();
