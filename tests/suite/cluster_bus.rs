@@ -153,8 +153,14 @@ fn a_primary_that_is_told_to_stop_refuses_if_safe_and_hands_over_if_asked() {
 }
 
 #[test]
-fn a_slot_that_a_valkey_primary_has_opened_stays_open_after_keyloom_takes_over() {
-    let cluster = Cluster::form(&[Valkey, Keyloom], &[Keyloom], &[]);
+fn a_slot_that_a_primary_has_opened_stays_open_after_its_replica_takes_over() {
+    for (primary, replica) in [(Valkey, Keyloom), (Keyloom, Keyloom), (Keyloom, Valkey)] {
+        fail_over_with_an_open_slot(primary, replica);
+    }
+}
+
+fn fail_over_with_an_open_slot(primary: Program, replica: Program) {
+    let cluster = Cluster::form(&[primary, Keyloom], &[replica], &[]);
     let [source, target, heir] = &cluster.nodes[..] else {
         unreachable!()
     };

@@ -112,7 +112,7 @@ impl Cluster {
         self.change_slot(slot, change, has_keys)
     }
 
-    /// A Valkey primary passes SETSLOT to its replicas, so that a migration outlasts a failover.
+    /// A primary passes SETSLOT to its replicas, so that a migration outlasts a failover.
     pub fn mirror_set_slot(&mut self, slot: u16, change: SlotChange) -> Outcome {
         refuse_if(self.is_primary(), Refusal::SetSlotOnReplica)?;
         self.change_slot(slot, change, false)

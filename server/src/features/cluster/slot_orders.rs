@@ -8,6 +8,7 @@ use keyloom_protocol::parse_integer;
 use super::orders::{await_cores, await_effect, change, has_keys, order, order_row};
 use super::this_node;
 use crate::engine::prelude::*;
+use crate::features::replication;
 use crate::features::slots::slot_at;
 use crate::order::Message;
 
@@ -127,6 +128,7 @@ fn setslot(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
     if call.settings.replication.primary.is_some() {
         return Err(Refusal::SetSlotOnReplica.into());
     }
+    let words = args.words();
     let (slot, how) = parse_setslot(args)?;
     let (goes_elsewhere, is_own, is_migrating) = {
         let machine = node.machine.lock();
@@ -154,6 +156,7 @@ fn setslot(call: &mut Call, args: Args, reply: &mut Reply) -> Result {
         call.order.broadcast(|| Message::Resume);
     }
     changed?;
+    replication::pass_on_setslot(call.order, words);
     if goes_elsewhere || matches!(how, SlotChange::Importing(_)) {
         // These need not wait for the disk. After a crash, the bus tells of the new owner, and
         // loading keys that have arrived opens their slot again.

@@ -20,7 +20,7 @@ mod waits;
 
 pub use info::info_fields;
 pub use link::refuses_empty_primary;
-pub use replicas::{ask_for_offsets, forget, wait_for_replicas};
+pub use replicas::{ask_for_offsets, forget, pass_on_setslot, wait_for_replicas};
 pub use role::{change as change_primary, prepare, relocate as relocate_primary};
 pub use supervisor::supervise_for_ever;
 pub use waits::{commands as wait_commands, count_copies, write_copies};

@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::time::{Duration, Instant};
 
+use keyloom_protocol::{Words, write_request};
 use keyloom_shard::UnixMillis;
 
 use super::transfer::{self, Format};
 use crate::base::{Counter, Pressure, process};
 use crate::config::Settings;
-use crate::order::{Backlog, Order};
+use crate::order::{Backlog, Logs, Order};
 use crate::state::replication::Replication;
 use crate::state::{Replica, Stage, State};
 
@@ -240,6 +241,22 @@ pub fn ask_for_offsets(order: &Order) {
             logs.backlog.ask_for_offsets();
             // They may have acknowledged everything already, while it was held behind a slow tick.
             logs.announce();
+        }));
+    }
+}
+
+/// Adds a CLUSTER SETSLOT to the stream, if a replica is one that takes it: Keyloom, or Valkey from 8 on.
+pub fn pass_on_setslot(order: &Order, words: Words) {
+    let mut request = Vec::new();
+    let arguments = words.iter().skip(2);
+    let words = [&b"CLUSTER"[..], b"SETSLOT"].into_iter().chain(arguments);
+    write_request(&mut request, &Vec::from_iter(words));
+    if let (_, Some(ticket)) = order.pass_gate(&mut []) {
+        ticket.set_mark(Box::new(move |Logs { backlog, .. }| {
+            let takes_it = |it: &Arc<Replica>| it.introduction.valkey_major >= Some(8);
+            if backlog.takes_changes() && backlog.replicas.iter().any(takes_it) {
+                backlog.put(&request, None);
+            }
         }));
     }
 }

@@ -214,7 +214,7 @@ impl Backlog {
         }
     }
 
-    /// Adds whole transactions that have been applied, or a request that changes nothing.
+    /// Adds whole transactions that have been applied, or a request that changes no key.
     pub fn put(&mut self, bytes: &[u8], selected: Option<DbIndex>) {
         if let Some(log) = &mut self.log {
             log.put(bytes);
