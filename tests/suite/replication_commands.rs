@@ -215,3 +215,16 @@ fn a_failover_that_cannot_finish_lets_the_writes_go_on() {
     assert_eq!(client.info("role"), "master");
     assert!(primary.log().contains("can't be sent to a master"));
 }
+
+#[test]
+fn info_gives_the_rate_of_the_stream_at_both_ends() {
+    let (primary, replica) = (keyloom_node(2, &[]), keyloom_node(1, &[]));
+    follow(&replica, primary.port);
+    let (mut client, mut reader) = (primary.client(), replica.client());
+    wait_until("both see the stream", || {
+        client.ok(&format!("SET key {}", "v".repeat(1000)));
+        client.info("instantaneous_output_repl_kbps") != "0.00"
+            && reader.info("instantaneous_input_repl_kbps") != "0.00"
+    });
+    assert_eq!(client.info("instantaneous_input_repl_kbps"), "0.00");
+}

@@ -319,12 +319,15 @@ fn stats(report: &mut Page) {
     report.total("total_commands_processed", Stats::calls);
     report.total("total_net_input_bytes", |stats| stats.traffic.bytes_in);
     report.total("total_net_output_bytes", |stats| stats.traffic.bytes_out);
-    let [commands, bytes_in, bytes_out] = state.stats.samples.per_second();
+    let [commands, rates @ ..] = state.stats.samples.per_second();
     report.field("instantaneous_ops_per_sec", commands);
-    for (name, bytes) in [
-        ("instantaneous_input_kbps", bytes_in),
-        ("instantaneous_output_kbps", bytes_out),
-    ] {
+    let names = [
+        "instantaneous_input_kbps",
+        "instantaneous_output_kbps",
+        "instantaneous_input_repl_kbps",
+        "instantaneous_output_repl_kbps",
+    ];
+    for (name, bytes) in names.into_iter().zip(rates) {
         report.field(name, format_args!("{:.2}", bytes as f64 / 1024.0));
     }
     let rejected = state.clients.rejected.load(Ordering::Relaxed);

@@ -515,7 +515,9 @@ impl Coordinator {
         }
         if self.id == ShardId(0) {
             self.state.memory.budget.forget_reservation();
-            self.state.stats.take_sample(now);
+            self.state
+                .stats
+                .take_sample(now, &self.state.replication.counts);
             self.state.tracking.trim(&self.settings);
         }
         for (_, conn) in &mut self.conns {

@@ -11,6 +11,7 @@ mod recorder;
 mod samples;
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
@@ -25,6 +26,7 @@ pub use latency::{LatencyEvent, LatencyHistory};
 pub use recorder::{Failure, Recorder};
 use samples::Samples;
 
+use super::replication;
 use crate::catalog::{CommandTable, Row};
 use crate::config::Settings;
 
@@ -76,12 +78,14 @@ impl Statistics {
         (used, self.samples.peak_with(used))
     }
 
-    pub fn take_sample(&self, now: UnixMillis) {
+    pub fn take_sample(&self, now: UnixMillis, replication: &replication::Counts) {
         self.memory();
         let counts = [
             self.sum(Stats::calls),
             self.sum(|stats| stats.traffic.bytes_in),
             self.sum(|stats| stats.traffic.bytes_out),
+            replication.bytes_in.load(Relaxed),
+            replication.bytes_out.load(Relaxed),
         ];
         self.samples.add(now, counts);
     }

@@ -11,8 +11,8 @@ use crate::base::process;
 /// At ten a second, rates are over the last second and a half.
 const KEPT: usize = 16;
 
-/// Commands, bytes in and bytes out.
-type Counts = [u64; 3];
+/// Commands, clients' bytes in and out, and the same for replication.
+type Counts = [u64; 5];
 
 #[derive(Default)]
 pub struct Samples {
