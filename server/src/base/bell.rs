@@ -23,7 +23,8 @@ impl Bell {
         _ = self.1.recv();
     }
 
-    pub fn wait_at_most(&self, patience: Duration) {
-        _ = self.1.recv_timeout(patience);
+    /// Returns whether it has rung.
+    pub fn wait_at_most(&self, patience: Duration) -> bool {
+        self.1.recv_timeout(patience).is_ok()
     }
 }

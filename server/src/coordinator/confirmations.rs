@@ -101,11 +101,7 @@ impl Coordinator {
         let before = std::mem::take(&mut self.confirming);
         self.settings.refresh(&self.state.settings);
         let (mut ids, policy) = (before.ids, self.settings.aof.fsync);
-        // A write might wait for the sync. So as in Redis, the replies go first while that lasts.
-        let is_syncing = policy == Fsync::EverySecond && self.state.aof.status.lock().is_syncing;
-        if before.wants_write && !is_syncing {
-            outbox.order.journal.write_file();
-        }
+        let awaits_write = before.wants_write && outbox.order.journal.write_file();
         let (now, is_failing) = (
             self.state.clock.now(),
             self.state.saves.file_error().is_some(),
@@ -126,7 +122,7 @@ impl Coordinator {
                     conn.confirmation = Some(Confirmation::File(end, deadline));
                     let is_over = match &logs.unwritten {
                         Some(_) if conn.phase == Phase::Dead => true,
-                        Some(file) if logs.filed >= end => is_syncing || file.has_written(end),
+                        Some(file) if logs.filed >= end => !awaits_write || file.has_written(end),
                         Some(_) if deadline.is_none_or(|at| now < at) => {
                             self.confirming.wake_by(deadline);
                             false

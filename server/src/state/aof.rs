@@ -8,8 +8,9 @@ use crate::base::Bell;
 #[derive(Default)]
 pub struct Aof {
     pub status: Mutex<AofStatus>,
-    /// For the thread that rewrites and closes the files, and for the one that syncs them.
+    /// For the threads that rewrite and close the files, write them, and sync them.
     pub keeper: Bell,
+    pub writer: Bell,
     pub syncer: Bell,
 }
 

@@ -22,8 +22,9 @@ use crate::state::{LatencyEvent, State};
 
 /// The most that is copied under the journal's lock.
 const CHUNK_BYTES: usize = 256 << 10;
-/// How long the thread leaves the log to the cores.
+/// The thread's rest between two writes that no reply waits for, and while the cores write.
 const WRITE_PERIOD: Duration = Duration::from_millis(1);
+const BACKSTOP_PERIOD: Duration = Duration::from_millis(20);
 /// The most that a core writes itself, and how long it waits for another's write.
 const CORE_BYTES: usize = 4 << 20;
 const CORE_PATIENCE: Duration = Duration::from_micros(100);
@@ -119,6 +120,7 @@ impl Writer {
             |logs: &mut Logs| !(logs.unwritten.as_ref()).is_some_and(Unwritten::is_worth_writing);
         // The count of changes as the last write began.
         let (mut taken, mut usual_sync) = (0, Duration::ZERO);
+        let mut own_end = None;
         loop {
             let mut logs = journal.logs();
             if let Some(deadline) = gathering_ends.take() {
@@ -133,11 +135,13 @@ impl Writer {
             let before = taken;
             taken = logs.unwritten.as_ref().map_or(0, |it| it.changes);
             drop(logs);
-            if self.policy() != Fsync::Always && self.leave_to_cores() {
-                continue;
+            if self.policy() != Fsync::Always {
+                self.leave_to_cores(own_end);
             }
             let mut tail = self.tail.lock();
-            if self.flush(&mut tail).is_err() {
+            let outcome = self.flush(&mut tail);
+            own_end = self.written_offset();
+            if outcome.is_err() {
                 drop(tail);
                 thread::sleep(RETRY_PERIOD);
             } else if self.policy() == Fsync::Always
@@ -156,27 +160,41 @@ impl Writer {
         }
     }
 
-    /// Waits a little, and returns whether a core has written meanwhile.
-    fn leave_to_cores(&self) -> bool {
-        let written = || self.with_log(|it| it.written().offset);
-        let before = written();
+    /// Rests for as long as the cores keep up. `seen` is where the file ended at the last look.
+    fn leave_to_cores(&self, mut seen: Option<u64>) {
         thread::sleep(WRITE_PERIOD);
-        written() != before
-    }
-
-    fn write_on_core(&self) {
-        let is_due = |it: &mut Unwritten| {
-            it.is_worth_writing() && it.error().is_none() && it.waiting_bytes() <= CORE_BYTES
-        };
-        if self.with_log(is_due) == Some(true)
-            && let Some(mut tail) = self.tail.try_lock_for(CORE_PATIENCE)
-        {
-            _ = self.flush(&mut tail);
-            // The core has yet to see that the setting has changed.
-            if self.policy() == Fsync::Always {
-                self.state.aof.syncer.ring();
+        while std::mem::replace(&mut seen, self.written_offset()) != seen {
+            if self.state.aof.writer.wait_at_most(BACKSTOP_PERIOD) {
+                return;
             }
         }
+    }
+
+    fn written_offset(&self) -> Option<u64> {
+        self.with_log(|it| it.written().offset)
+    }
+
+    /// Returns false if replies are not to wait for the write. It might wait for a sync, so as in
+    /// Redis they go first while one lasts.
+    fn write_on_core(&self) -> bool {
+        let aof = &self.state.aof;
+        let is_syncing = aof.status.lock().is_syncing && self.policy() == Fsync::EverySecond;
+        let is_brief = |it: &mut Unwritten| match it.waiting_bytes() {
+            0 => None,
+            bytes => Some(bytes <= CORE_BYTES && it.is_worth_writing() && it.error().is_none()),
+        };
+        if let Some(is_brief) = self.with_log(is_brief).flatten() {
+            let tail = (is_brief && !is_syncing).then(|| self.tail.try_lock_for(CORE_PATIENCE));
+            match tail.flatten() {
+                Some(mut tail) => _ = self.flush(&mut tail),
+                None => aof.writer.ring(),
+            }
+            // The core has yet to see that the setting has changed.
+            if self.policy() == Fsync::Always {
+                aof.syncer.ring();
+            }
+        }
+        !is_syncing
     }
 
     fn sync_for_ever(&self) {

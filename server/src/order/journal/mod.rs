@@ -40,7 +40,7 @@ const MAX_WAITING_BYTES: usize = 64 << 20;
 
 pub struct Journal {
     logs: Mutex<Logs>,
-    writer: OnceLock<Box<dyn Fn() + Send + Sync>>,
+    writer: OnceLock<Box<dyn Fn() -> bool + Send + Sync>>,
     /// Signalled when there is something for the file's writer to do.
     pub file_has_work: Condvar,
 }
@@ -110,13 +110,14 @@ impl Journal {
         self.logs.lock()
     }
 
-    pub fn lend_writer(&self, write: impl Fn() + Send + Sync + 'static) {
+    pub fn lend_writer(&self, write: impl Fn() -> bool + Send + Sync + 'static) {
         _ = self.writer.set(Box::new(write));
     }
 
-    /// Has the caller write what has been filed to the file, if that can be done at once.
-    pub fn write_file(&self) {
-        self.writer.get().inspect(|write| write());
+    /// Has the caller write what has been filed to the file, if that can be done at once. Returns
+    /// whether replies are to wait until it is written.
+    pub fn write_file(&self) -> bool {
+        self.writer.get().is_some_and(|write| write())
     }
 
     fn file(&self, number: TickNumber, tick: Finished) {
