@@ -326,3 +326,26 @@ fn a_job_that_waits_for_its_turn_is_skipped_and_monitored_once() {
         1
     );
 }
+
+/// Such a script pauses at once, with every shard, and large SETs queue behind it as jobs.
+#[test]
+fn scripts_migrate_keys_beside_large_writes() {
+    let (server, target) = (Server::keyloom(&["--shards", "2"]), Server::valkey(&[]));
+    let (clients, rounds) = (20, 40);
+    let script = "return redis.call('MIGRATE', '127.0.0.1', ARGV[1], KEYS[1], 0, 30000)";
+    std::thread::scope(|scope| {
+        for number in 0..clients {
+            let (mut client, port) = (server.client(), target.port.to_string());
+            scope.spawn(move || {
+                for round in 0..rounds {
+                    let key = format!("{number}:{round}");
+                    let value = "v".repeat([1, 70_000][(number + round) % 2]);
+                    assert_eq!(client.call_args(&["SET", &key, &value]), ok());
+                    assert_eq!(client.call_args(&["EVAL", script, "1", &key, &port]), ok());
+                }
+            });
+        }
+    });
+    let sizes = [&server, &target].map(|it| it.client().integer("DBSIZE") as usize);
+    assert_eq!(sizes, [0, clients * rounds]);
+}

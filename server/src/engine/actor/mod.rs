@@ -140,7 +140,9 @@ impl Actor {
     /// a job that spans shards.
     #[inline]
     pub fn step_as_visitor(&mut self, slice: Slice, jobs: &mut Jobs, outbox: &mut Outbox) -> bool {
+        // A job that has paused may have taken the keyspace along.
         if self.current.is_none()
+            && self.keyspace.is_some()
             && self
                 .next
                 .as_ref()
