@@ -12,9 +12,7 @@ use crate::snapshots::{add_ballast, limit_file_size};
 use crate::statistics::{get, with_metrics};
 
 pub const ALWAYS: [&str; 4] = ["--appendonly", "yes", "--appendfsync", "always"];
-/// A write waits for the file for as long as it takes.
-#[rustfmt::skip]
-pub const NEVER: [&str; 6] = ["--appendonly", "yes", "--appendfsync", "no", "--busy-reply-threshold", "0"];
+pub const NEVER: [&str; 4] = ["--appendonly", "yes", "--appendfsync", "no"];
 pub const EVERYSEC: [&str; 2] = ["--appendonly", "yes"];
 
 pub fn each_size(mut body: impl FnMut(Setup)) {
@@ -130,14 +128,21 @@ fn a_write_is_in_the_file_by_the_time_of_its_reply() {
 }
 
 #[test]
-fn a_write_waits_for_an_endless_script_only_until_the_server_is_busy() {
-    let server = Server::keyloom(&[&EVERYSEC[..], &["--busy-reply-threshold", "300"]].concat());
-    let [mut client, mut looping] = [(); 2].map(|()| server.client());
+fn a_write_behind_an_endless_script_is_acknowledged_only_once_it_is_in_the_file() {
+    let server = Server::keyloom(&[&NEVER[..], &["--busy-reply-threshold", "0"]].concat());
+    let [mut client, mut writer, mut looping] = [(); 3].map(|()| server.client());
     looping.send("EVAL \"while true do end\" 1 held");
-    wait_until("writes are refused", || client.call("SET other 1") != ok());
+    wait_until("it runs", || client.figure("long_running_scripts") == 1);
+    writer.send("SET other written");
+    wait_until("the write has run", || client.integer("EXISTS other") == 1);
+    writer.stream.set_nonblocking(true).unwrap();
+    assert!(writer.stream.peek(&mut [0]).is_err());
+    writer.stream.set_nonblocking(false).unwrap();
     client.ok("SCRIPT KILL");
     assert_error(looping.read(), "killed");
-    client.ok("SET other 2");
+    assert_eq!(writer.read(), ok());
+    let file = fs::read(part(&server, "1.incr.aof")).unwrap();
+    assert!(file.ends_with(b"written\r\n"));
 }
 
 #[test]

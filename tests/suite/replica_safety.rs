@@ -331,3 +331,19 @@ fn writes_behind_a_paused_script_wait_once_the_stream_holds_too_many() {
     assert_error(looper.read(), "killed");
     assert_follows(&replica, &primary);
 }
+
+#[test]
+fn a_write_is_on_its_way_to_the_replica_by_the_time_of_its_reply() {
+    for io in ["epoll", "glommio"] {
+        let mut primary = keyloom_node(4, &["--io", io, "--repl-ping-replica-period", "3600"]);
+        let replica = keyloom_node(1, &[]);
+        follow(&replica, primary.port);
+        let mut client = primary.client();
+        client.ok("SET count 0");
+        assert_follows(&replica, &primary);
+        (0..200).for_each(|_| _ = client.integer("INCR count"));
+        primary.kill();
+        wait_for_link(&replica, "down");
+        assert_eq!(replica.client().text("GET count"), "200");
+    }
+}

@@ -22,9 +22,8 @@ pub enum Confirmation {
     /// which may show what those ticks wrote.
     Disk(TickNumber),
     /// A write's replies are held until the ticks before this one are in the file, where they outlive
-    /// the process. For a script that holds up the journal they wait only until this time, at which
-    /// Redis would have answered BUSY.
-    File(TickNumber, Option<UnixMillis>),
+    /// the process.
+    File(TickNumber),
     Copies(Box<Copies>),
 }
 
@@ -46,12 +45,6 @@ pub struct Confirming {
     pub blocked_count: usize,
 }
 
-impl Confirming {
-    fn wake_by(&mut self, deadline: Option<UnixMillis>) {
-        self.deadline = self.deadline.into_iter().chain(deadline).min();
-    }
-}
-
 impl Coordinator {
     /// The connection's round has run in the ticks before `end`.
     pub(super) fn note_recorded(&mut self, id: ConnId, end: TickNumber) {
@@ -59,6 +52,7 @@ impl Coordinator {
         let may_change = conn.round.flags.intersects(MAY_CHANGE);
         if may_change {
             conn.session.written_before = end;
+            self.has_recorded = true;
         }
         let aof = &self.settings.aof;
         let confirmation = match aof.fsync {
@@ -67,8 +61,7 @@ impl Coordinator {
             _ if !may_change => return,
             _ => {
                 self.confirming.wants_write = true;
-                let patience = Some(self.settings.busy_reply_threshold_ms).filter(|&it| it > 0);
-                Confirmation::File(end, patience.map(|it| self.now.saturating_add_unsigned(it)))
+                Confirmation::File(end)
             }
         };
         if conn.confirmation.replace(confirmation).is_none() {
@@ -118,17 +111,12 @@ impl Coordinator {
                         || (is_failing && only_reads)
                         || logs.unwritten.as_ref().is_none_or(|it| it.is_released(end))
                 }
-                Some(Confirmation::File(end, deadline)) => {
-                    conn.confirmation = Some(Confirmation::File(end, deadline));
-                    let is_over = match &logs.unwritten {
-                        Some(_) if conn.phase == Phase::Dead => true,
-                        Some(file) if logs.filed >= end => !awaits_write || file.has_written(end),
-                        Some(_) if deadline.is_none_or(|at| now < at) => {
-                            self.confirming.wake_by(deadline);
-                            false
-                        }
-                        _ => true,
-                    };
+                Some(Confirmation::File(end)) => {
+                    conn.confirmation = Some(Confirmation::File(end));
+                    let is_over = conn.phase == Phase::Dead
+                        || logs.unwritten.as_ref().is_none_or(|it| {
+                            logs.filed >= end && (!awaits_write || it.has_written(end))
+                        });
                     self.confirming.wants_write |= !is_over;
                     is_over
                 }
@@ -137,7 +125,8 @@ impl Coordinator {
                     let is_over = conn.end_wait(&copies.wait, &logs, is_demoted, now);
                     if !is_over {
                         must_ask |= !std::mem::replace(&mut copies.has_asked, true);
-                        self.confirming.wake_by(copies.wait.deadline);
+                        let deadlines = [self.confirming.deadline, copies.wait.deadline];
+                        self.confirming.deadline = deadlines.into_iter().flatten().min();
                         self.confirming.blocked_count += 1;
                     }
                     conn.confirmation = Some(Confirmation::Copies(copies));

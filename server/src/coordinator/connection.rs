@@ -306,7 +306,7 @@ impl Connection {
             || self.phase == Phase::Dead
             || matches!(
                 self.confirmation,
-                Some(Confirmation::Disk(_) | Confirmation::File(..))
+                Some(Confirmation::Disk(_) | Confirmation::File(_))
             )
         {
             return 0;

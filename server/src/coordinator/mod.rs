@@ -88,6 +88,8 @@ pub struct Coordinator {
     timeouts: BTreeSet<(UnixMillis, ConnId)>,
     blocked_count: usize,
     confirming: Confirming,
+    /// Replies that are about to go acknowledge changes in the stream.
+    has_recorded: bool,
     plan: Plan,
     /// Ticks whose replies are not all collected.
     ticks: Slab<TickReplies>,
@@ -126,6 +128,7 @@ impl Coordinator {
             timeouts: BTreeSet::new(),
             blocked_count: 0,
             confirming: Confirming::default(),
+            has_recorded: false,
             plan: Plan::new(id, state.router, spare_bytes),
             ticks: Slab::new(),
             spare_replies: TickReplies::default(),
@@ -445,6 +448,10 @@ impl Coordinator {
     pub fn send_replies(&mut self, outbox: &mut Outbox) {
         if self.confirming.is_due {
             self.confirm(outbox);
+        }
+        let journal = &outbox.order.journal;
+        if journal.take_unsent() | std::mem::take(&mut self.has_recorded) {
+            links::send_ahead(journal, &self.state);
         }
         self.publish(outbox);
         let mut ids = std::mem::take(&mut self.to_flush);

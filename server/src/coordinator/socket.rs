@@ -1,6 +1,7 @@
 //! A connection's socket, as the coordinator sees it. The drivers implement this.
 
 use std::io::{self, IoSlice};
+use std::os::fd::OwnedFd;
 
 /// What to expect of the next read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -36,6 +37,11 @@ pub trait Stream: std::any::Any {
     /// For CLIENT LIST; negative if there is none.
     fn descriptor(&self) -> i32 {
         -1
+    }
+
+    /// A second handle, through which any thread can send, if bytes go to the socket as they are.
+    fn share(&self) -> Option<OwnedFd> {
+        None
     }
 
     /// Whether bytes of its own, such as a handshake's, wait for room. The next read sends them.

@@ -45,6 +45,8 @@ const SPANNING: &[&str] = &[
     // It pauses between its calls, and then has to be lent its keys.
     "EVAL \"local n = redis.call('incr', KEYS[1]) for i = 1, 30000 do end return {n, redis.call('rpush', KEYS[2], n), redis.call('get', KEYS[1])}\" 2 $k $l",
     "EVAL \"return redis.call('incr', 'k' .. ARGV[1] % 4)\" 0 $v",
+    // It pauses with every shard.
+    "EVAL \"for i = 1, 30000 do end return redis.call('incr', 'k' .. ARGV[1] % 4)\" 0 $v",
 ];
 const RARE: &[&str] = &[
     "FLUSHDB",

@@ -52,7 +52,7 @@ pub use memory::{Budget, ClientUsage, Memory, Space};
 pub use migrations::{Endpoint, IdleSocket, Migrations};
 pub use pause::{ClientPause, Paused};
 pub use pubsub::{PubSub, Subscriptions};
-pub use replica::{Introduction, Replica, Stage};
+pub use replica::{Introduction, Outlet, Replica, Stage};
 use replication::Replication;
 pub use saves::Saves;
 pub use scripts::{Pinned, Scripts};

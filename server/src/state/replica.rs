@@ -1,5 +1,6 @@
 //! A replica, as its primary knows it.
 
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
@@ -66,6 +67,14 @@ pub struct Request {
     pub offset: Option<u64>,
 }
 
+/// A replica's socket, for a core that sends it changes before it acknowledges them.
+#[derive(Default)]
+pub struct Outlet {
+    pub socket: Option<OwnedFd>,
+    /// What the socket had no room for. The replica's connection sends it next.
+    pub unsent: Vec<u8>,
+}
+
 pub struct Replica {
     pub client: Arc<Client>,
     pub introduction: Introduction,
@@ -75,6 +84,10 @@ pub struct Replica {
     pub progress: Mutex<Progress>,
     /// What is to be sent before the stream.
     pub parts: (Sender<Part>, Receiver<Part>),
+    /// Held by whoever sends. Taken before the journal's lock.
+    pub outlet: Mutex<Outlet>,
+    /// Its connection has sent all, and leaves what comes to the outlet. It changes under that lock.
+    pub is_left_to_outlet: AtomicBool,
     /// These two change only under the journal's lock.
     sent: AtomicU64,
     is_caught_up: AtomicBool,
@@ -98,6 +111,8 @@ impl Replica {
                 costly_since: None,
             }),
             parts: crossbeam_channel::bounded(QUEUED_PARTS),
+            outlet: Mutex::default(),
+            is_left_to_outlet: false.into(),
             sent: NOTHING_SENT.into(),
             is_caught_up: false.into(),
         }

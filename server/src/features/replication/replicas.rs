@@ -226,6 +226,7 @@ pub fn count_good(
 /// Its connection has closed.
 pub fn forget(replica: &Arc<Replica>, state: &State, order: &Order) {
     tracing::info!(replica = replica.client.peer, "A replica has gone");
+    replica.outlet.lock().socket = None;
     let settings = state.settings.current();
     let backlog = &mut order.journal.logs().backlog;
     backlog

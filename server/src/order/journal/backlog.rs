@@ -251,8 +251,13 @@ impl Backlog {
         sent < log.end()
     }
 
-    /// Tells those that wait for more, drops those that are too far behind, and frees what none needs.
-    pub(super) fn feed_replicas(&mut self) {
+    fn feed_replicas(&mut self) {
+        self.review_replicas(Replica::wake_if_caught_up);
+    }
+
+    /// Has `tell` see to those that lack something, drops those that are too far behind, and frees
+    /// what none needs.
+    pub(super) fn review_replicas(&mut self, mut tell: impl FnMut(&Replica)) {
         let Some(log) = &mut self.log else { return };
         let kept_from = log.end().saturating_sub(self.kept_bytes);
         let mut needed_from = kept_from;
@@ -272,7 +277,7 @@ impl Backlog {
                 return false;
             }
             needed_from = needed_from.min(sent);
-            replica.wake_if_caught_up();
+            tell(replica);
             true
         });
         log.forget_before(needed_from);

@@ -16,8 +16,10 @@ mod ticket;
 mod unwritten;
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
+use crossbeam_utils::CachePadded;
 use keyloom_shard::{Records, ShardId};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
@@ -40,6 +42,8 @@ const MAX_WAITING_BYTES: usize = 64 << 20;
 
 pub struct Journal {
     logs: Mutex<Logs>,
+    /// Something waits for a replica's outlet. The next core to end a tick sends it.
+    has_unsent: CachePadded<AtomicBool>,
     writer: OnceLock<Box<dyn Fn() -> bool + Send + Sync>>,
     /// Signalled when there is something for the file's writer to do.
     pub file_has_work: Condvar,
@@ -100,6 +104,7 @@ impl Journal {
         };
         Self {
             logs: Mutex::new(logs),
+            has_unsent: Default::default(),
             writer: OnceLock::new(),
             file_has_work: Condvar::new(),
         }
@@ -108,6 +113,11 @@ impl Journal {
     /// Cores file their ticks under this lock, so it is never held for long.
     pub fn logs(&self) -> MutexGuard<'_, Logs> {
         self.logs.lock()
+    }
+
+    #[inline]
+    pub fn take_unsent(&self) -> bool {
+        self.has_unsent.load(Relaxed) && self.has_unsent.swap(false, Relaxed)
     }
 
     pub fn lend_writer(&self, write: impl Fn() -> bool + Send + Sync + 'static) {
@@ -131,7 +141,11 @@ impl Journal {
             logs.append(tick);
             next = logs.release();
         }
-        logs.backlog.feed_replicas();
+        logs.backlog
+            .review_replicas(|replica| match replica.is_left_to_outlet.load(Relaxed) {
+                true => self.has_unsent.store(true, Relaxed),
+                false => replica.wake_if_caught_up(),
+            });
         logs.announce_write();
         if let Some(unwritten) = &mut logs.unwritten {
             if unwritten.skip_to(logs.filed) {

@@ -130,6 +130,10 @@ impl Stream for Socket {
         std::os::fd::AsRawFd::as_raw_fd(self)
     }
 
+    fn share(&self) -> Option<OwnedFd> {
+        self.as_fd().try_clone_to_owned().ok()
+    }
+
     fn read(&mut self, buffer: &mut Vec<u8>) -> io::Result<Received> {
         receive(self.as_fd(), buffer)
     }

@@ -11,7 +11,7 @@ use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -214,17 +214,26 @@ struct RingStream {
     on_writable: Waker,
 }
 
+impl RingStream {
+    fn socket(&self) -> BorrowedFd<'_> {
+        // SAFETY: the stream owns the descriptor.
+        unsafe { BorrowedFd::borrow_raw(self.stream.as_raw_fd()) }
+    }
+}
+
 impl Stream for RingStream {
     fn descriptor(&self) -> i32 {
         self.descriptor
     }
 
+    fn share(&self) -> Option<OwnedFd> {
+        self.socket().try_clone_to_owned().ok()
+    }
+
     fn read(&mut self, buffer: &mut Vec<u8>) -> io::Result<Received> {
         let before = buffer.len();
         if !self.armed {
-            // SAFETY: the stream owns the descriptor, and outlives this call.
-            let socket = unsafe { BorrowedFd::borrow_raw(self.stream.as_raw_fd()) };
-            let received = super::epoll::receive(socket, buffer)?;
+            let received = super::epoll::receive(self.socket(), buffer)?;
             self.armed = received == Received::Drained && buffer.len() == before;
             EVENTS.with_borrow_mut(|events| {
                 events.credit = if self.armed {
