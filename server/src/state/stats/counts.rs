@@ -15,7 +15,7 @@ pub struct CommandStats {
     pub rejected: u64,
     pub failed: u64,
     /// In nanoseconds.
-    pub latency: Option<Histogram<u64>>,
+    pub latency: Option<Box<Histogram<u64>>>,
 }
 
 impl CommandStats {
@@ -25,7 +25,7 @@ impl CommandStats {
         self.rejected += other.rejected;
         self.failed += other.failed;
         if let Some(latency) = &other.latency {
-            *self.latency.get_or_insert_with(new_histogram) += latency;
+            **self.latency.get_or_insert_with(new_histogram) += &**latency;
         }
     }
 }
@@ -113,6 +113,7 @@ impl Stats {
     }
 }
 
-pub(super) fn new_histogram() -> Histogram<u64> {
-    Histogram::new_with_bounds(1, 60_000_000_000, 2).expect("the bounds are valid")
+/// Each core has one for each command. Buckets that are 6% wide take 4 KB; at 1% they would take 30.
+pub(super) fn new_histogram() -> Box<Histogram<u64>> {
+    Box::new(Histogram::new_with_bounds(1, 60_000_000_000, 1).expect("the bounds are valid"))
 }
