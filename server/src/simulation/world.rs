@@ -513,6 +513,9 @@ impl World {
             "EVAL \"for db = 0, 1 do redis.call('select', db) \
              for _, key in ipairs(redis.call('keys', '*')) do redis.call('del', key) end end\" 0",
         );
+        // KEYS does not show what has expired and waits for upkeep.
+        self.set_time(self.now() + 1000);
+        self.settle();
         assert!(self.state.clients.len() == 0, "a client is left");
         let exclusion = &self.order.exclusion;
         let marks = [
