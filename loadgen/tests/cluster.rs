@@ -81,8 +81,13 @@ impl Load {
         // SAFETY: `kill` takes no pointer, and the child is unreaped, so the id is still its own.
         assert_eq!(unsafe { libc::kill(child.id() as i32, libc::SIGINT) }, 0);
         let outcome = finish(child).expect(130, "interrupted");
+        // A stalled node can lose its connections, and a RENAME that then runs twice finds no key.
+        let nodes = outcome.json["cluster"]["nodes"].as_array().unwrap();
+        let has_resent = nodes.iter().any(|node| node["lost_connections"] != 0);
+        let repeats = outcome.json["error_replies"]["ERR no such key"].as_f64();
+        let excused = repeats.filter(|_| has_resent).unwrap_or(0.0);
         let faults = ["/errors", "/mismatches"].map(|name| outcome.number(name));
-        assert_eq!(faults, [0.0; 2], "{}", outcome.stderr);
+        assert_eq!(faults, [excused, 0.0], "{}", outcome.stderr);
         outcome
     }
 }

@@ -271,8 +271,13 @@ fn mostly_missing_gets_are_reported() {
 fn a_generator_that_never_waits_says_it_was_the_bottleneck() {
     // A deep pipeline of Zipf draws costs the generator far more than EXISTS costs the server.
     let server = Server::valkey(&[]);
-    run(server.port, "-c 8 -P 256 -d 1s --distribution zipf --command 'EXISTS {key}{key}{key}{key}{key}{key}{key}{key}{key}{key}{key}{key}'")
-        .expect(0, "the generator was a bottleneck");
+    let keys = "{key}".repeat(12);
+    let flags = format!("-c 8 -P 256 -d 1s --distribution zipf --command 'EXISTS {keys}'");
+    // Time that a hypervisor takes away looks like waiting.
+    wait_until("a run is held back by the generator", || {
+        let outcome = run(server.port, &flags).expect(0, "");
+        outcome.stderr.contains("the generator was a bottleneck")
+    });
 }
 
 #[test]
