@@ -87,10 +87,12 @@ impl Group {
         client
     }
 
+    /// The period of publishing stays: after four of those, a Sentinel undoes a promotion that it has
+    /// not been told of.
     fn hurry_sentinels(&self) {
         (0..3).for_each(|index| {
             self.sentinel(index)
-                .ok("SENTINEL DEBUG info-period 300 publish-period 200 tilt-trigger 60000")
+                .ok("SENTINEL DEBUG info-period 300 tilt-trigger 60000")
         });
     }
 
@@ -153,6 +155,17 @@ fn a_primary_that_restarts_empty_before_it_is_missed_comes_back_as_a_replica() {
     );
     assert_ne!(group.settle(), first);
     group.assert_all_hold("precious");
+}
+
+#[test]
+fn a_member_that_is_left_following_a_replica_turns_to_the_primary() {
+    let group = Group::start(&[]);
+    let primary = group.settle();
+    let [astray, sibling] = [1, 2].map(|step| &group.members[(primary + step) % 3]);
+    // They would mend it after this long, though only for a replica that they know of.
+    (0..3).for_each(|it| (group.sentinel(it)).ok("SENTINEL SET keyloom failover-timeout 600000"));
+    (astray.client()).ok(&format!("REPLICAOF 127.0.0.1 {}", sibling.server.port));
+    assert_eq!(group.settle(), primary);
 }
 
 #[test]

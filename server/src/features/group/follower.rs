@@ -114,3 +114,17 @@ pub fn is_known(survey: &Survey, waited: Duration) -> bool {
         .filter(|(_, it)| it.promotable.contains(&survey.me));
     knowing.count() == survey.sentinels.len() || waited >= DISCOVERY
 }
+
+/// For a replica that has a link to `followed`. A failover that is undone can leave it behind another
+/// replica, where no Sentinel sees it. `None` once it is clear that this is not so.
+pub fn review_link(survey: &Survey, followed: usize) -> Option<Step> {
+    let named = survey.verdict().and_then(|it| it.named);
+    let primary = named.filter(|&it| survey.role_of(it) == Some(Role::Primary));
+    match (survey.role_of(followed), primary) {
+        (Some(Role::Primary), _) => None,
+        (Some(Role::Replica), Some(primary)) if !survey.is_failing_over() => {
+            Some(Step::Follow(primary))
+        }
+        _ => Some(Step::Wait),
+    }
+}

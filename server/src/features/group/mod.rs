@@ -105,17 +105,19 @@ impl Group {
     /// Returns once it is a primary: true if it has made itself one.
     fn follow(&self) -> bool {
         let (state, mut follower) = (&*self.state, None);
-        let mut in_sync_since = None;
+        let (mut in_sync_since, mut sound_primary) = (None, None);
         while !self.is_primary() {
             let now = Instant::now();
             if state.replication.is_link_up.load(Relaxed) {
                 follower = None;
+                self.review_link(&mut sound_primary);
                 if !state.group.is_known.load(Relaxed) {
                     let waited = now - *in_sync_since.get_or_insert(now);
                     let is_known = follower::is_known(&self.survey(now - waited, false), waited);
                     state.group.is_known.store(is_known, Relaxed);
                 }
             } else if !state.lifecycle.is_stopping() {
+                sound_primary = None;
                 let settings = state.settings.current();
                 let persists = settings.aof.is_on || !settings.save.is_empty();
                 let follower = follower.get_or_insert_with(|| Follower::new(now, persists));
@@ -127,6 +129,19 @@ impl Group {
             sleep(PERIOD);
         }
         false
+    }
+
+    /// Asks around until the member that it follows is known to be a primary, and so `sound`.
+    fn review_link(&self, sound: &mut Option<usize>) {
+        let primary = self.state.settings.current().replication.primary.clone();
+        let followed = (self.members.iter()).position(|it| Some(&it.address) == primary.as_ref());
+        if let Some(followed) = followed.filter(|&it| *sound != Some(it)) {
+            let survey = self.survey(Instant::now() - 3 * PERIOD, true);
+            match follower::review_link(&survey, followed) {
+                Some(step) => _ = self.take(step),
+                None => *sound = Some(followed),
+            }
+        }
     }
 
     /// Returns once it is a replica.
