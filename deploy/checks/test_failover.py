@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
 
 from certificates import certificate
 from chart import Object, find, pod_template
@@ -75,6 +77,9 @@ def lose_with_a_sentinel(cluster: Cluster, pod: Pod) -> AbstractContextManager[N
 def survive(release: Release, fault: Fault, report: Report) -> None:
     old = settled_primary(release)
     others = [release.client(pod.name) for pod in release.servers if pod is not old]
+    # A Sentinel closes the clients of each server that it reconfigures.
+    for client in others:
+        client.set_retry(Retry(NoBackoff(), 3))
     subscriber = release.client().pubsub()
     subscriber.subscribe("silence")
     assert subscriber.get_message(timeout=60)
